@@ -1,0 +1,85 @@
+"""The design matrix, one row at a time.
+
+Responses are evaluated in closed form at any time, so the run's length need not be known and no
+row depends on a later one.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from rtfmri.study.events import Event, conditions_of
+from rtfmri.study.schema import Glm
+from rtfmri.volume import Floats
+
+# Delay of the peak and of the undershoot (s), their dispersion (s), and the undershoot's weight.
+_HRFS = {"spm": (6.0, 16.0, 1.0, 0.167), "glover": (6.0, 12.0, 0.9, 0.48)}
+_HRF_LENGTH_S = 32.0
+_DERIVATIVE_STEP_S = 0.1
+
+
+class Design:
+    """Columns: conditions, their derivatives, drift from the constant up, and motion."""
+
+    def __init__(
+        self,
+        events: Sequence[Event],
+        settings: Glm,
+        tr_s: float,
+        offsets_s: Floats,
+        span: tuple[int, int | None],
+    ) -> None:
+        """`offsets_s` has one entry per group of voxels: when, within a volume, it is sampled.
+
+        `span` is the index of the first analysed volume, and the run's length if it is known.
+        """
+        self._settings = settings
+        self._tr_s = tr_s
+        self._offsets_s = offsets_s
+        self._first, length = span
+        conditions = conditions_of(events)
+        self._onsets_s = np.array([event.onset_s for event in events])
+        self._durations_s = np.array([event.duration_s for event in events])
+        self._weights = np.zeros((len(events), len(conditions)))
+        for row, event in zip(self._weights, events, strict=True):
+            row[conditions.index(event.condition)] = event.modulation
+        self._frequencies: Floats | None = None
+        if settings.high_pass_s is not None and length is not None:
+            analysed = length - self._first
+            count = min(int(2 * analysed * tr_s / settings.high_pass_s), analysed - 1)
+            self._frequencies = np.pi * np.arange(count + 1) / analysed
+        self.columns = self.rows(self._first, np.zeros(6)).shape[1]
+
+    def rows(self, index: int, motion: Floats) -> Floats:
+        """Return the (groups, columns) design rows of one volume."""
+        times_s = index * self._tr_s + self._offsets_s
+        parts = [self._responses(times_s)]
+        if self._settings.derivative:
+            earlier = self._responses(times_s - _DERIVATIVE_STEP_S)
+            parts.append((parts[0] - earlier) / _DERIVATIVE_STEP_S)
+        elapsed = index - self._first
+        if self._frequencies is None:
+            shared = (elapsed / 100) ** np.arange(self._settings.drift_order + 1)
+        else:
+            shared = np.cos(self._frequencies * (elapsed + 0.5))
+        if self._settings.motion_regressors:
+            shared = np.concatenate([shared, motion])
+        return np.hstack([*parts, np.tile(shared, (len(times_s), 1))])
+
+    def _responses(self, times_s: Floats) -> Floats:
+        ends_s = self._onsets_s + self._durations_s + _HRF_LENGTH_S
+        active = (self._onsets_s < times_s.max()) & (ends_s > times_s.min())
+        since_s = times_s[:, None] - self._onsets_s[active]
+        durations_s = self._durations_s[active]
+        # As in SPM, an event of no duration weighs as much as one of a second.
+        lengths_s = np.where(durations_s > 0, durations_s, 1e-3)
+        boxcar = self._step_response(since_s) - self._step_response(since_s - lengths_s)
+        return (boxcar / np.where(durations_s > 0, 1, lengths_s)) @ self._weights[active]
+
+    def _step_response(self, since_s: Floats) -> Floats:
+        """Integrate the HRF, a difference of two gamma densities, to a plateau of about one."""
+        peak_s, undershoot_s, dispersion_s, weight = _HRFS[self._settings.hrf]
+        x = np.clip(since_s, 0, _HRF_LENGTH_S) / dispersion_s
+        rise = special.gammainc(peak_s / dispersion_s, x)
+        return (rise - weight * special.gammainc(undershoot_s / dispersion_s, x)) / (1 - weight)

@@ -1,0 +1,114 @@
+"""The live GLM: z-maps after every volume, over the whole run and over a sliding window."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtfmri.analyses.design import Design
+from rtfmri.analyses.interface import Context, MapKey, ZMap
+from rtfmri.analyses.kalman import RefinedKalman
+from rtfmri.analyses.pooling import NeighbourPooling
+from rtfmri.errors import UserError
+from rtfmri.messages import Message, alert
+from rtfmri.preprocess.preprocessor import Frame
+from rtfmri.study.schema import Glm
+from rtfmri.volume import Floats, Indices
+
+_GROUP_SPAN_S = 0.25
+"""Voxels sampled within this time of each other share a design. The HRF is far slower."""
+
+NO_TR = "The GLM needs the TR, and the files do not give it. Give --tr, or scanner.tr_s."
+
+
+class GlmAnalysis:
+    """See `rtfmri.analyses.interface.Analysis`."""
+
+    name = "GLM"
+
+    def __init__(self) -> None:
+        self.maps: dict[MapKey, ZMap] = {}
+
+    def start(self, context: Context) -> Iterator[Message]:
+        if context.tr_s is None:
+            raise UserError(NO_TR)
+        self._context = context
+        plan, space, backend = context.plan, context.space, context.backend
+        settings, scanner = plan.study.glm, plan.study.scanner
+
+        times_s = space.sample_times_s if settings.slice_timing else None
+        if times_s is None:
+            times_s = np.full(len(space.flat), context.tr_s / 2)
+        order, sizes, offsets_s = _group_by_time(times_s)
+        self._flat = backend.upload(space.flat[order])
+        self._unsort = np.argsort(order)
+        pooling = None
+        if settings.autocorrelation == "pooled":
+            fwhm_mm = plan.study.preprocess.smooth_fwhm_mm
+            pooling = NeighbourPooling(backend, space.grid, space.flat[order], fwhm_mm)
+
+        variants: dict[int | None, Glm] = {None: settings}
+        if settings.window_volumes:
+            # A window is too short for more than a line, and higher powers of a time far from
+            # zero could not be told apart within it.
+            linear = {"drift_order": min(settings.drift_order, 1), "high_pass_s": None}
+            variants[settings.window_volumes] = settings.model_copy(update=linear)
+        self._models = {}
+        for window, variant in variants.items():
+            span = (scanner.skip, scanner.volumes)
+            design = Design(plan.events, variant, context.tr_s, offsets_s, span)
+            fit = RefinedKalman(backend, sizes, design.columns, pooling=pooling, window=window)
+            self._models[window is not None] = (design, fit)
+
+        late = [e for e in plan.events if e.onset_s >= (scanner.volumes or np.inf) * context.tr_s]
+        if late:
+            yield alert(
+                "warning",
+                "events_beyond_run",
+                f"{len(late)} of {len(plan.events)} events begin after the run's last volume. "
+                "Check that onsets are in seconds, and the number of volumes.",
+            )
+
+    def step(self, frame: Frame) -> Iterator[Message]:
+        context = self._context
+        values = context.backend.take(frame.smoothed, self._flat)
+        maps: dict[MapKey, ZMap] = {}
+        message: Message = {"type": "activation", "index": frame.index}
+        for window, (design, fit) in self._models.items():
+            fit.update(frame.index, values, design.rows(frame.index, frame.motion))
+            summaries = message["window" if window else "contrasts"] = {}
+            for name, weights in context.plan.contrasts.items():
+                contrast = np.zeros((len(weights), design.columns))
+                contrast[:, : weights.shape[1]] = weights
+                summaries[name] = None
+                if (z := fit.z_scores(contrast)) is not None:
+                    z_map = ZMap(frame.index, context.space, z[self._unsort])
+                    maps[MapKey(name, window)] = z_map
+                    summaries[name] = _summarise(z_map, context.plan.study.glm.threshold_z)
+        self.maps = maps
+        yield message
+
+    def end(self) -> Iterator[Message]:
+        for name in self._context.plan.contrasts:
+            if MapKey(name, False) not in self.maps:
+                yield alert(
+                    "warning",
+                    "contrast_not_estimable",
+                    f"There is no map for the contrast {name!r}: the run was too short, one of its "
+                    "conditions never occurred, or it cannot be told from the other regressors.",
+                )
+
+
+def _group_by_time(times_s: Floats) -> tuple[Indices, list[int], Floats]:
+    """Return the order that sorts voxels into groups, the groups' sizes and their mean times."""
+    bins = ((times_s - times_s.min()) // _GROUP_SPAN_S).astype(int)
+    _, groups, sizes = np.unique(bins, return_inverse=True, return_counts=True)
+    return np.argsort(groups, kind="stable"), sizes.tolist(), np.bincount(groups, times_s) / sizes
+
+
+def _summarise(z_map: ZMap, threshold_z: float) -> Message:
+    peak = z_map.values.argmax()
+    return {
+        "peak_z": float(z_map.values[peak]),
+        "peak_mm": z_map.space.grid.world(z_map.space.flat[[peak]])[:, 0].tolist(),
+        "active_voxels": int(np.count_nonzero(z_map.values > threshold_z)),
+    }

@@ -1,0 +1,55 @@
+"""What the pipeline asks of an analysis."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from rtfmri.compute.interface import Backend
+from rtfmri.messages import Message
+from rtfmri.preprocess.preprocessor import Frame, Space
+from rtfmri.study.plan import Plan
+from rtfmri.volume import Floats, Placed, unmask
+
+
+@dataclass(frozen=True)
+class Context:
+    """What stays the same through a run."""
+
+    plan: Plan
+    backend: Backend
+    space: Space
+    tr_s: float | None
+
+
+class MapKey(NamedTuple):
+    contrast: str
+    window: bool
+
+
+@dataclass(frozen=True)
+class ZMap:
+    """A z-score for each voxel of the mask, as of volume `index`. It is never changed."""
+
+    index: int
+    space: Space
+    values: Floats
+
+    def image(self) -> Placed:
+        return Placed(unmask(self.values, self.space.flat, self.space.grid), self.space.grid)
+
+
+class Analysis(Protocol):
+    """One object serves one run. If a call raises, the analysis is reported and switched off."""
+
+    name: str
+    maps: dict[MapKey, ZMap]
+    """The latest maps. Other threads read this, so replace it and do not change it."""
+
+    def start(self, context: Context) -> Iterable[Message]:
+        """Prepare, once the reference and mask are known."""
+
+    def step(self, frame: Frame) -> Iterable[Message]:
+        """Take one usable volume. Indices rise, but may leave gaps."""
+
+    def end(self) -> Iterable[Message]:
+        """Finish the run."""

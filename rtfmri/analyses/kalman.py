@@ -1,0 +1,176 @@
+"""The refined Kalman filter (Roche et al. 2004): a GLM with AR(1) noise, one volume at a time.
+
+This is the information form: it keeps sums, not an inverse, and so needs no starting value and can
+also forget a volume. docs/methods.md has the formulas.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtfmri.analyses.zscores import f_to_z, t_to_z
+from rtfmri.compute.interface import Backend, Basis, DeviceArray
+from rtfmri.volume import Floats
+
+Pooling = Callable[[DeviceArray], DeviceArray]
+
+_EMPTY = 1e-12
+"""A column with a smaller sum of squares has not begun."""
+_COLLINEAR = 1e-9
+_MIN_DOF = 3
+_MAX_AUTOCORRELATION = 0.95
+_POOLED_ROUNDS = 4
+_PAPER_ROUNDS = 200
+_NORMAL_DOF = 1e6
+
+
+@dataclass(frozen=True)
+class _Sample:
+    index: int
+    values: DeviceArray
+    rows: Floats
+
+
+@dataclass(frozen=True)
+class _Solution:
+    basis: Basis
+    null_space: Floats
+    """(g, p, p) projection of a scaled contrast onto what the design cannot yet tell apart."""
+    scale: Floats
+    autocorrelation: DeviceArray
+
+
+class RefinedKalman:
+    """Fits voxels that are sorted into groups, each with its own design of `columns` columns.
+
+    The designs must contain a constant. Given `pooling`, AR(1) coefficients are corrected for bias
+    and passed through it, and tests use Student's t. Without it, this is the paper's estimator.
+    Given `window`, only volumes within that many of the newest count.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        group_sizes: Sequence[int],
+        columns: int,
+        *,
+        pooling: Pooling | None,
+        window: int | None = None,
+    ) -> None:
+        self._backend = backend
+        self._group_sizes = group_sizes
+        self._pooling = pooling
+        self._window = window
+        self._sums = backend.voxel_sums(group_sizes, columns)
+        self._hessians = np.zeros((2, len(group_sizes), columns, columns))
+        self._count = self._pairs = 0
+        self._recent: deque[_Sample] = deque(maxlen=None if window else 1)
+        self._offset: DeviceArray = None
+        self._solution: _Solution | None = None
+
+    def update(self, index: int, values: DeviceArray, rows: Floats) -> None:
+        """Take volume `index`: (voxels,) float32 values and (groups, columns) design rows.
+
+        Indices must rise. Across a gap, no lag-one product is formed.
+        """
+        if self._offset is None:
+            self._offset = values  # The constant absorbs it, and the sums keep more digits.
+        sample = _Sample(index, values - self._offset, np.ascontiguousarray(rows))
+        self._accumulate(sample, self._recent[-1] if self._recent else None, 1)
+        self._recent.append(sample)
+        while self._window and self._recent[0].index <= index - self._window:
+            self._accumulate(self._recent.popleft(), self._recent[0], -1)
+        if self._window:
+            # Subtraction would leave rounding dust in a column that has become empty again.
+            inside = np.stack([sample.rows for sample in self._recent], axis=1)
+            self._hessians[0] = inside.mT @ inside
+        self._solution = self._solve()
+
+    def autocorrelation(self) -> Floats | None:
+        """Return each voxel's AR(1) coefficient, or None while there are too few volumes."""
+        if self._solution is None:
+            return None
+        return self._backend.download(self._solution.autocorrelation).astype(np.float64)
+
+    def z_scores(self, contrast: Floats) -> Floats | None:
+        """Test a (rows, columns) contrast: by t if it has one row, else by F.
+
+        Rows must be independent. Returns None while the contrast cannot be estimated.
+        """
+        if self._solution is None:
+            return None
+        solution, basis = self._solution, self._solution.basis
+        scaled = contrast * solution.scale[:, None]
+        lost = np.linalg.norm(scaled @ solution.null_space, axis=2)
+        if (lost > 1e-4 * np.linalg.norm(scaled, axis=2)).any():
+            return None
+        effects, criterion = map(
+            self._backend.download,
+            self._sums.effects(basis, solution.autocorrelation, contrast @ basis.vectors.mT),
+        )
+        if self._pooling:
+            variance, dof = criterion / np.repeat(basis.dof, self._group_sizes), basis.dof.min()
+        else:
+            variance, dof = criterion / basis.count, _NORMAL_DOF
+        precision = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
+        if len(contrast) == 1:
+            return t_to_z(effects[0] * np.sqrt(precision), dof)
+        return f_to_z((effects**2).mean(axis=0) * precision, len(contrast), dof)
+
+    def _accumulate(self, sample: _Sample, other: _Sample | None, sign: int) -> None:
+        neighbour = None
+        self._count += sign
+        self._hessians[0] += sign * sample.rows[:, :, None] * sample.rows[:, None]
+        if other is not None and abs(other.index - sample.index) == 1:
+            neighbour = (other.values, other.rows)
+            self._pairs += sign
+            product = sample.rows[:, :, None] * other.rows[:, None]
+            self._hessians[1] += sign * (product + product.mT) / 2
+        self._sums.accumulate(sample.values, sample.rows, neighbour, sign)
+
+    def _solve(self) -> _Solution | None:
+        plain, lagged = self._hessians
+        squares = np.diagonal(plain, axis1=1, axis2=2)
+        begun = squares > _EMPTY
+        scale = 1 / np.sqrt(np.where(begun, squares, 1))
+        unit = scale * begun
+        powers, directions = np.linalg.eigh(plain * unit[:, :, None] * unit[:, None])
+        kept = powers > _COLLINEAR
+        dof = (self._count - kept.sum(axis=1)).astype(np.float64)
+        if dof.min() < _MIN_DOF or self._pairs < _MIN_DOF:
+            return None
+
+        lengths = kept / np.sqrt(np.where(kept, powers, 1))
+        whiten = unit[:, :, None] * directions * lengths[:, None]
+        # True eigenvalues lie within +-1. A 2 sorts each dropped direction behind them.
+        dropped_last = 2.0 * ~kept[:, None] * np.eye(kept.shape[1])
+        eigenvalues, rotation = np.linalg.eigh(whiten.mT @ lagged @ whiten + dropped_last)
+        eigenvalues[eigenvalues > 1.5] = 0
+        gamma = self._count / self._pairs
+        basis = Basis(
+            vectors=np.ascontiguousarray((whiten @ rotation).mT),
+            eigenvalues=eigenvalues,
+            dof=dof,
+            bound=_autocorrelation_bound(gamma * np.abs(eigenvalues).max(axis=1)),
+            count=self._count,
+            gamma=gamma,
+        )
+        self._sums.project(basis)
+        if self._pooling:
+            estimates = self._pooling(self._sums.autocorrelation(basis, _POOLED_ROUNDS, True))
+        else:
+            estimates = self._sums.autocorrelation(basis, _PAPER_ROUNDS, False)
+        null_space = (directions * ~kept[:, None]) @ directions.mT
+        return _Solution(basis, null_space, scale, estimates)
+
+
+def _autocorrelation_bound(largest: Floats) -> Floats:
+    """Return the largest |a| at which the Hessian keeps half of the exact likelihood's curvature.
+
+    Its smallest eigenvalue, 1 + a**2 - 2 * a * `largest`, reaches zero before a = 1 wherever
+    `largest` exceeds one. The bound is where it equals (1 - a)**2 / 2.
+    """
+    half_sum = np.maximum(2 * largest - 1, 1)
+    return np.minimum(half_sum - np.sqrt(half_sum**2 - 1), _MAX_AUTOCORRELATION)

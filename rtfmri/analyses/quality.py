@@ -1,0 +1,53 @@
+"""Framewise displacement and DVARS, as fMRIPrep defines them but causal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtfmri.compute.interface import Backend, DeviceArray
+from rtfmri.preprocess.preprocessor import Frame, Space
+from rtfmri.volume import Floats
+
+_HEAD_RADIUS_MM = 50.0
+
+
+def framewise_displacement(before: Floats, after: Floats) -> float:
+    """Sum the absolute changes of six motion parameters, with rotations as arcs (Power 2012).
+
+    >>> framewise_displacement(np.zeros(6), np.array([0.5, -0.5, 0, 0, 0.01, 0]))
+    1.5
+    """
+    change = np.abs(after - before)
+    return float(change[:3].sum() + _HEAD_RADIUS_MM * change[3:].sum())
+
+
+@dataclass(frozen=True)
+class Quality:
+    fd_mm: float
+    dvars: float
+    global_signal: float
+
+
+class QualityMeter:
+    """Compares each volume with the last usable one. The first gets zeros."""
+
+    def __init__(self, backend: Backend, space: Space) -> None:
+        self._backend = backend
+        self._flat = backend.upload(space.flat)
+        self._previous: tuple[Floats, DeviceArray] | None = None
+        self._scale = 1.0
+
+    def measure(self, frame: Frame) -> Quality:
+        values = self._backend.take(frame.realigned, self._flat)
+        if self._previous is None:
+            # DVARS is given for a brain whose median is 1000. Only the first volume is known yet.
+            self._scale = 1000 / (abs(float(np.median(self._backend.download(values)))) or 1000)
+        motion, earlier = self._previous or (frame.motion, values)
+        if frame.problem is None:
+            self._previous = (frame.motion, values)
+        change = (values - earlier).astype(np.float64)
+        return Quality(
+            framewise_displacement(motion, frame.motion),
+            self._scale * float((change * change).mean()) ** 0.5,
+            float(values.mean(dtype=np.float64)),
+        )

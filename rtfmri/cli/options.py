@@ -1,0 +1,76 @@
+"""The options that ``serve`` and ``replay`` share, and the settings that they stand for."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from rtfmri.errors import UserError
+
+Study = Annotated[Path | None, Option(metavar="FILE", help="A study file; see 'rtfmri init'.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for recordings.")]
+Port = Annotated[
+    int | None, Option(metavar="N", help="Publish here (default 5570); requests go to N + 1.")
+]
+Events = Annotated[Path | None, Option(metavar="FILE", help="BIDS events; switches the GLM on.")]
+Tr = Annotated[float | None, Option(metavar="S", help="The TR, in place of the headers'.")]
+Skip = Annotated[int | None, Option(metavar="N", help="Record but do not analyse N volumes.")]
+Volumes = Annotated[
+    int | None, Option(metavar="N", help="End each run after N volumes, skipped ones included.")
+]
+Smooth = Annotated[float | None, Option(metavar="MM", help="Smoothing, as FWHM (default 6).")]
+Contrast = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=EXPR", help="A contrast, such as hands=left-right. May be repeated."),
+]
+Reference = Annotated[Path | None, Option(metavar="FILE", help="The volume to realign to.")]
+Device = Annotated[str | None, Option(metavar="auto|cpu|cuda", help="Where to compute.")]
+
+_SHORTCUTS = {
+    "watch": ("scanner", "watch"),
+    "poll": ("scanner", "poll"),
+    "tr": ("scanner", "tr_s"),
+    "skip": ("scanner", "skip"),
+    "volumes": ("scanner", "volumes"),
+    "out": ("output", "folder"),
+    "smooth": ("preprocess", "smooth_fwhm_mm"),
+    "reference": ("preprocess", "reference"),
+    "events": ("glm", "events"),
+    "contrast": ("glm", "contrasts"),
+    "port": ("network", "port"),
+    "device": ("compute", "device"),
+}
+
+
+def shortcut_settings(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn the options that were given into tables of settings, checked one by one."""
+    from rtfmri.study.file import validate
+
+    settings: dict[str, Any] = {}
+    for option, (section, key) in _SHORTCUTS.items():
+        value = options.get(option)
+        if value is None or value is False or value in ([], ()):
+            continue
+        if option == "contrast":
+            value = _contrasts(value)
+        try:
+            validate({section: {key: value}})
+        except UserError as error:
+            raise UserError(f"--{option}: {error}") from error
+        settings.setdefault(section, {})[key] = value
+    return settings
+
+
+def _contrasts(options: list[str]) -> dict[str, str]:
+    contrasts = {}
+    for option in options:
+        # A name may begin with "=", so the first character is never the separator.
+        rest, separator, expression = option[1:].partition("=")
+        name = option[:1] + rest
+        if not separator:
+            raise UserError(f"--contrast needs NAME=EXPR, as in hands=left-right, not {option!r}.")
+        if name in contrasts:
+            raise UserError(f"--contrast is given twice with the name {name!r}.")
+        contrasts[name] = expression
+    return contrasts

@@ -1,0 +1,58 @@
+"""``rtfmri replay``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Context, Exit, Option
+
+from rtfmri.cli import options
+
+
+def replay(
+    context: Context,
+    source: Annotated[
+        Path,
+        Argument(metavar="INPUT", help="A 4D file, a folder of scanner files or a recorded run."),
+    ],
+    out: options.Out = None,
+    speed: Annotated[
+        float | None, Option(metavar="X", help="Publish too, at X times the scanner's pace.")
+    ] = None,
+    port: options.Port = None,
+    study: options.Study = None,
+    events: options.Events = None,
+    tr: options.Tr = None,
+    skip: options.Skip = None,
+    volumes: options.Volumes = None,
+    smooth: options.Smooth = None,
+    contrast: options.Contrast = None,
+    reference: options.Reference = None,
+    device: options.Device = None,
+) -> None:
+    """Run the live pipeline over stored data.
+
+    A recorded run is replayed with its own settings, unless --study replaces them.
+    """
+    from rtfmri.cli.status import open_display
+    from rtfmri.recording.settings import open_recording
+    from rtfmri.replay import replay as replay_runs
+    from rtfmri.shell import stop_on_signals
+    from rtfmri.study.file import merge, read_settings, validate
+    from rtfmri.study.plan import make_plan
+
+    recording = open_recording(source)
+    as_recorded = None if study else recording
+    settings = read_settings(study) if study else as_recorded.settings if as_recorded else {}
+    resolved = validate(merge(settings, options.shortcut_settings(context.params)))
+    plan = make_plan(resolved, as_recorded.events if as_recorded else ())
+    with stop_on_signals() as stop, open_display() as display:
+        replay_runs(
+            recording.bold if recording else source,
+            plan,
+            display,
+            stop,
+            speed=speed,
+            leave_out=recording.not_analysed if recording else (),
+        )
+    if display.errors:
+        raise Exit(1)

@@ -1,0 +1,42 @@
+"""``rtfmri serve``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Context, Option
+
+from rtfmri.cli import options
+
+
+def serve(
+    context: Context,
+    watch: Annotated[
+        Path | None, Option(metavar="DIR", help="The scanner's export folder.")
+    ] = None,
+    out: options.Out = None,
+    port: options.Port = None,
+    poll: Annotated[bool, Option("--poll", help="Do without file events.")] = False,
+    runs: Annotated[int | None, Option(metavar="N", min=1, help="Exit after N runs.")] = None,
+    study: options.Study = None,
+    events: options.Events = None,
+    tr: options.Tr = None,
+    skip: options.Skip = None,
+    volumes: options.Volumes = None,
+    smooth: options.Smooth = None,
+    contrast: options.Contrast = None,
+    reference: options.Reference = None,
+    device: options.Device = None,
+) -> None:
+    """Watch an export folder; analyse, publish and record each run."""
+    from rtfmri.shell import stop_on_signals
+
+    with stop_on_signals() as stop:
+        from rtfmri import server
+        from rtfmri.cli.status import open_display
+        from rtfmri.study.file import merge, read_settings, validate
+        from rtfmri.study.plan import make_plan
+
+        settings = read_settings(study) if study else {}
+        plan = make_plan(validate(merge(settings, options.shortcut_settings(context.params))))
+        with open_display() as display:
+            server.serve(plan, display, stop, runs=runs)

@@ -1,0 +1,141 @@
+"""The status display: a line for each alert and run, and on a terminal a live panel below them."""
+
+import math
+import sys
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from statistics import median
+
+from rich.console import Console, RenderableType
+from rich.live import Live
+from rich.panel import Panel
+from rich.table import Table
+from rich.text import Text
+
+from rtfmri.messages import Message
+
+_REDRAW_S = 0.2
+_TRACE = "▁▂▃▄▅▆▇█"
+_TRACE_VOLUMES = 40
+_TRACE_FULL_MM = 0.5
+_STYLES = {"info": "", "warning": "yellow", "error": "bold red"}
+_ENDINGS = {
+    "complete": "is complete",
+    "next_series": "ended as the next began",
+    "silence": "ended in silence",
+    "stopped": "was stopped",
+    "input_failed": "broke off",
+}
+
+
+def _plain(text: str, style: str = "") -> Text:
+    """Users' text is never read as markup or as a terminal's control codes."""
+    return Text("".join(letter if letter.isprintable() else "?" for letter in text), style)
+
+
+class StatusDisplay:
+    """See `rtfmri.shell.Display`. With no `live` panel, it only prints lines."""
+
+    def __init__(self, live: Live | None) -> None:
+        self._live = live
+        self._lines: list[tuple[str, str]] = []
+        self._latest: dict[str, Message] = {}
+        self._recent: deque[Message] = deque(maxlen=_TRACE_VOLUMES)
+        self._drawn = 0.0
+        self._changed = True
+        self.errors = 0
+
+    def say(self, text: str, style: str = "") -> None:
+        # A closed terminal or pipe is no reason to stop in the middle of a scan.
+        with suppress(OSError):
+            if self._live:
+                self._live.console.print(_plain(text, style), soft_wrap=True)
+            else:
+                print(_plain(text).plain, file=sys.stderr if style else sys.stdout, flush=True)
+
+    def show(self, message: Message) -> None:
+        kind = message["type"]
+        if kind == "run_start":
+            self._latest.clear()
+            self._recent.clear()
+            self._lines.append((f"{message['run']} began: {_geometry(message)}.", ""))
+        elif kind == "run_end":
+            self._lines.append((_summary(message), ""))
+            self._lines += [(f"  {name}: {text}", "") for name, text in self._peaks("contrasts")]
+        elif kind == "alert":
+            self.errors += message["level"] == "error"
+            text = f"{message['level'].capitalize()}: {message['text']} [{message['code']}]"
+            self._lines.append((text, _STYLES[message["level"]]))
+        elif kind == "volume":
+            self._recent.append(message)
+        self._latest[kind] = message
+        self._changed = True
+
+    def refresh(self) -> None:
+        lines, self._lines = self._lines, []
+        if self._live and self._changed and (lines or time.monotonic() - self._drawn > _REDRAW_S):
+            self._drawn, self._changed = time.monotonic(), False
+            with suppress(OSError):
+                self._live.update(self._panel(), refresh=True)
+        for text, style in lines:
+            self.say(text, style)
+
+    def _panel(self) -> RenderableType:
+        start = self._latest.get("run_start")
+        if start is None or "run_end" in self._latest:
+            return Panel("Waiting for a run. Ctrl-C stops.", border_style="dim", expand=False)
+        rows = [("Scan", _geometry(start))]
+        if self._recent:
+            volume = self._recent[-1]
+            total = f" of {start['volumes']}" if start["volumes"] else ""
+            shifts = " ".join(f"{value:+.2f}" for value in volume["motion"][:3])
+            turns = " ".join(f"{math.degrees(value):+.2f}" for value in volume["motion"][3:])
+            heights = (int(len(_TRACE) * each["fd"] / _TRACE_FULL_MM) for each in self._recent)
+            trace = "".join(_TRACE[min(height, len(_TRACE) - 1)] for height in heights)
+            typical_ms = median(each["latency_ms"] for each in self._recent)
+            rows += [
+                ("Volumes", f"{volume['index'] + 1}{total}"),
+                ("Motion", f"{shifts} mm   {turns} deg"),
+                ("FD", f"{volume['fd']:.2f} mm  {trace}"),
+                ("DVARS", f"{volume['dvars']:.1f}"),
+                ("Latency", f"{volume['latency_ms']:.0f} ms (median {typical_ms:.0f})"),
+                *self._peaks("contrasts"),
+                *((f"{name} (window)", text) for name, text in self._peaks("window")),
+            ]
+        table = Table.grid(padding=(0, 2))
+        for label, text in rows:
+            table.add_row(_plain(label, "bold"), _plain(text))
+        return Panel(table, title=_plain(start["run"]), title_align="left", border_style="cyan")
+
+    def _peaks(self, which: str) -> Iterator[tuple[str, str]]:
+        for name, peak in self._latest.get("activation", {}).get(which, {}).items():
+            if peak is None:
+                yield name, "not estimable yet"
+            else:
+                place = ", ".join(str(round(value)) for value in peak["peak_mm"])
+                active = peak["active_voxels"]
+                yield name, f"peak z {peak['peak_z']:.1f} at ({place}) mm, {active} voxels active"
+
+
+def _geometry(start: Message) -> str:
+    matrix = " x ".join(map(str, start["shape"]))
+    return f"{matrix}, TR {start['tr']:g} s" if start["tr"] else f"{matrix}, TR unknown"
+
+
+def _summary(end: Message) -> str:
+    counts = ("received", "analysed", "skipped", "unusable", "missing")
+    listed = ", ".join(f"{end[name]} {name}" for name in counts if end[name] or name == "analysed")
+    return f"{end['run']} {_ENDINGS[end['reason']]}. Volumes: {listed}."
+
+
+@contextmanager
+def open_display(*, plain: bool = False) -> Iterator[StatusDisplay]:
+    """Yield a display, with the live panel if the output is a terminal."""
+    if plain or not sys.stdout.isatty():
+        yield StatusDisplay(None)
+        return
+    # Drawn only on request: a thread that drew by itself would take the GIL from the pipeline.
+    with Live(console=Console(), auto_refresh=False, transient=True) as live:
+        yield StatusDisplay(live)

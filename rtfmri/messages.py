@@ -1,0 +1,25 @@
+"""Messages are dictionaries that JSON can hold. docs/messages.md lists their fields."""
+
+import json
+from collections.abc import Callable
+from typing import Any, Literal
+
+VERSION = 1
+DEFAULT_PORT = 5570
+
+Message = dict[str, Any]
+Send = Callable[[Message], None]
+Level = Literal["info", "warning", "error"]
+
+
+def alert(level: Level, code: str, text: str, index: int | None = None) -> Message:
+    """Return an ``alert`` message, without the fields that are added when it is sent."""
+    message: Message = {"type": "alert", "level": level, "code": code, "text": text}
+    if index is not None:
+        message["index"] = index
+    return message
+
+
+def encode(message: Message) -> bytes:
+    """Return strict JSON in ASCII, which any language can read."""
+    return json.dumps(message, allow_nan=False, separators=(",", ":")).encode()

@@ -1,0 +1,243 @@
+"""The Python client: every message once and in order, whatever ZeroMQ drops."""
+
+import json
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import zmq
+from numpy.typing import NDArray
+
+from rtfmri.messages import DEFAULT_PORT, Message, encode
+
+_FIRST_CONTACT_S = 0.5
+_ASK_AGAIN_S = 1.0
+_POLL_S = 0.05
+
+
+class RequestError(Exception):
+    """The server refused a request. The text says why."""
+
+
+@dataclass(frozen=True)
+class StatMap:
+    """A z-map as of volume `index`. `affine` takes voxel indices to RAS+ millimetres."""
+
+    index: int
+    data: NDArray[np.float32]
+    affine: NDArray[np.float64]
+
+
+def _log(code: str, text: str) -> None:
+    logging.getLogger("rtfmri").warning(text)
+
+
+class Client:
+    """A connection to ``rtfmri serve``, for one thread. The server need not be running yet.
+
+    Messages start with the run in progress, from its beginning, or else with the next message.
+
+    Parameters
+    ----------
+    port, host
+        Where the server publishes.
+    heartbeats
+        Whether to deliver ``heartbeat`` messages too.
+    quiet_after_s
+        How long the server may be silent before it counts as `quiet`.
+    on_notice
+        Called from `receive` with a code and a sentence: ``server_quiet``, ``server_back``,
+        ``server_restarted`` or ``messages_lost``. By default, these are logged as warnings.
+    """
+
+    def __init__(
+        self,
+        port: int = DEFAULT_PORT,
+        host: str = "127.0.0.1",
+        *,
+        heartbeats: bool = False,
+        quiet_after_s: float = 3.0,
+        on_notice: Callable[[str, str], object] = _log,
+    ) -> None:
+        self._heartbeats = heartbeats
+        self._quiet_after_s = quiet_after_s
+        self._on_notice = on_notice
+        self._where = f"{host}:{port}"
+        self._request_endpoint = f"tcp://{host}:{port + 1}"
+        self._context = zmq.Context()
+        self._context.linger = 0
+        self._subscriber = self._context.socket(zmq.SUB)
+        self._subscriber.subscribe(b"")
+        # A new connection may be to a new server, whose numbers mean something else.
+        self._connections = self._subscriber.get_monitor_socket(zmq.EVENT_CONNECTED)
+        self._fetcher = self._context.socket(zmq.DEALER)
+        try:
+            self._subscriber.connect(f"tcp://{self._where}")
+            self._fetcher.connect(self._request_endpoint)
+        except zmq.ZMQError as error:
+            self.close()
+            raise ValueError(f"{self._where!r} is not a host and a port.") from error
+        self._poller = zmq.Poller()
+        for socket in (self._connections, self._subscriber, self._fetcher):
+            self._poller.register(socket, zmq.POLLIN)
+
+        self._ready: deque[Message] = deque()
+        self._live: deque[Message] = deque()
+        self._stream: str | None = None
+        self._last_seq = 0
+        self._fetch_id = 0
+        self._asked: float | None = None
+        self._heard = time.monotonic()
+        self._told_quiet = False
+        try:
+            status = self.status(_FIRST_CONTACT_S)
+        except TimeoutError:
+            return  # Then all that the server will send is news.
+        self._stream = status["stream"]
+        self._last_seq = status["seq"] if status["run_seq"] is None else status["run_seq"] - 1
+        self._connections.poll(round(1000 * _FIRST_CONTACT_S))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Iterator[Message]:
+        """Yield messages for ever, across runs and restarts of the server."""
+        while True:
+            if (message := self.receive()) is not None:
+                yield message
+
+    def close(self) -> None:
+        self._context.destroy(linger=0)
+
+    @property
+    def quiet(self) -> bool:
+        """Whether the server has been silent for too long, as of the last call to `receive`."""
+        return self._told_quiet
+
+    def receive(self, timeout_s: float | None = None) -> Message | None:
+        """Return the next message, or None after `timeout_s`. With 0, it never waits."""
+        deadline = math.inf if timeout_s is None else time.monotonic() + timeout_s
+        self._pump(0)
+        while not self._ready and (left_s := deadline - time.monotonic()) > 0:
+            self._pump(min(left_s, _POLL_S))
+        return self._ready.popleft() if self._ready else None
+
+    def status(self, timeout_s: float = 2.0) -> Message:
+        """Return the server's state, run, newest volume index and last `seq`."""
+        return self._request({"type": "status"}, timeout_s)[0]
+
+    def z_map(self, contrast: str, *, window: bool = False, timeout_s: float = 2.0) -> StatMap:
+        """Return the newest map of a contrast: over the run so far, or over the sliding window."""
+        request = {"type": "map", "contrast": contrast, "window": window}
+        reply, (voxels,) = self._request(request, timeout_s)
+        data = np.frombuffer(voxels, "<f4").reshape(reply["shape"], order="F").astype(np.float32)
+        return StatMap(reply["index"], data, np.array(reply["affine"]))
+
+    def send_event(self, app: str, name: str, data: Any = None, timeout_s: float = 2.0) -> None:
+        """Have the server publish and record an ``app_event``. `data` is anything JSON can hold."""
+        self._request({"type": "event", "app": app, "name": name, "data": data}, timeout_s)
+
+    def _request(self, request: Message, timeout_s: float) -> tuple[Message, list[bytes]]:
+        # A socket for each request: one that timed out can then never be delivered later.
+        with self._context.socket(zmq.REQ) as socket:
+            socket.connect(self._request_endpoint)
+            socket.send(encode(request))
+            if not socket.poll(round(1000 * timeout_s)):
+                raise TimeoutError(f"The server at {self._where} did not answer.")
+            body, *attachments = socket.recv_multipart()
+        reply = json.loads(body)
+        if not reply["ok"]:
+            raise RequestError(reply["error"])
+        return reply, attachments
+
+    def _pump(self, wait_s: float) -> None:
+        """Take in what has arrived, and move on to `_ready` whatever is known to come next."""
+        if self._poller.poll(math.ceil(1000 * wait_s)):
+            arrived = [json.loads(frames[-1]) for frames in _drain(self._subscriber)]
+            # Looked at second, as a connection is announced before any message that it brings.
+            reconnected = bool(_drain(self._connections))
+            if reconnected and self._stream is not None:
+                self._use_live()
+            self._live += arrived
+            if reconnected:
+                self._fetch()
+            replies = _drain(self._fetcher)
+            for frames in replies:
+                self._use_history(json.loads(frames[-1]))
+            if arrived or replies:
+                self._heard = time.monotonic()
+        now = time.monotonic()
+        if self._asked is not None and now - self._asked > _ASK_AGAIN_S and not self._told_quiet:
+            self._fetch()
+        self._use_live()
+        if (now - self._heard > self._quiet_after_s) != self._told_quiet:
+            self._told_quiet = not self._told_quiet
+            if self._told_quiet:
+                self._give_up_fetching()
+                self._on_notice("server_quiet", f"Nothing is coming from {self._where}.")
+            else:
+                self._on_notice("server_back", f"The server at {self._where} is there now.")
+
+    def _fetch(self) -> None:
+        self._fetch_id += 1
+        self._asked = time.monotonic()
+        request = {"type": "history", "since": self._last_seq, "id": self._fetch_id}
+        if self._fetcher.poll(0, zmq.POLLOUT):
+            self._fetcher.send(encode(request))
+
+    def _use_history(self, reply: Message) -> None:
+        if reply.get("id") != self._fetch_id or not reply["ok"]:
+            return
+        self._asked = None
+        restarted = self._stream not in (None, reply["stream"])
+        self._stream = reply["stream"]
+        if restarted:
+            self._last_seq = 0
+            self._live.clear()  # Some may be the old server's; the new one's are in its history.
+            self._on_notice("server_restarted", f"The server at {self._where} was restarted.")
+        else:
+            for message in reply["messages"]:
+                self._deliver(message)
+        if restarted or self._last_seq < reply["seq"]:
+            self._fetch()
+
+    def _use_live(self) -> None:
+        while self._live and self._asked is None:
+            message = self._live[0]
+            heartbeat = message["type"] == "heartbeat"
+            if message["seq"] > self._last_seq + (0 if heartbeat else 1):
+                self._fetch()
+            elif not heartbeat:
+                self._deliver(self._live.popleft())
+            elif self._live.popleft() and self._heartbeats:
+                self._ready.append(message)
+
+    def _give_up_fetching(self) -> None:
+        """The server is gone, so what did arrive is all there will be."""
+        while self._live:
+            if (message := self._live.popleft())["type"] != "heartbeat":
+                self._deliver(message)
+
+    def _deliver(self, message: Message) -> None:
+        lost = message["seq"] - self._last_seq - 1
+        if lost < 0:
+            return
+        self._last_seq = message["seq"]
+        self._ready.append(message)
+        if lost:
+            self._on_notice("messages_lost", f"{lost} messages could not be fetched again.")
+
+
+def _drain(socket: zmq.Socket) -> list[list[bytes]]:
+    messages = []
+    while socket.poll(0):
+        messages.append(socket.recv_multipart())
+    return messages

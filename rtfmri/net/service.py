@@ -1,0 +1,175 @@
+"""The server's side of the network: the publisher, its heartbeat, and the request port."""
+
+import json
+import queue
+import threading
+import time
+from collections.abc import Callable
+from types import TracebackType
+from typing import Self, TypeVar
+
+import zmq
+
+from rtfmri.errors import UserError, cause, suggest
+from rtfmri.messages import VERSION, Message, encode
+from rtfmri.net.publisher import Publisher, bind, is_loopback
+from rtfmri.volume import Placed
+
+MapSource = Callable[[str, bool], tuple[int, Placed] | None]
+_T = TypeVar("_T")
+
+_HEARTBEAT_S = 0.5
+_HISTORY_PAGE = 500
+_LARGEST_REQUEST_BYTES = 64 * 1024
+_LARGEST_FRAME_BYTES = 1024 * 1024
+"""A peer that sends more is disconnected without an answer."""
+_WAITING_EVENTS = 1000
+_FAREWELL_S = 0.3
+_DEEPEST_NESTING = 32
+_KIND_NAMES: dict[type, str] = {str: "text", int: "a whole number", bool: "true or false"}
+
+
+class Service:
+    """Answers requests and sends heartbeats from a thread of its own. Use it in a ``with``."""
+
+    def __init__(self, address: str, port: int, *, allow_unencrypted: bool = False) -> None:
+        if not is_loopback(address) and not allow_unencrypted:
+            raise UserError(
+                f"On {address}, anyone on that network could read the results and send events. "
+                "If that is acceptable, set network.allow_unencrypted = true."
+            )
+        self._context = zmq.Context()
+        try:
+            self.publisher = Publisher(self._context, address, port)
+            self._router = self._context.socket(zmq.ROUTER)
+            self._router.maxmsgsize = _LARGEST_FRAME_BYTES
+            self._router.linger = 0
+            bind(self._router, address, port + 1)
+        except UserError:
+            self._context.destroy(linger=0)
+            raise
+        self.maps: MapSource = lambda contrast, window: None
+        self._events: queue.Queue[Message] = queue.Queue(_WAITING_EVENTS)
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._serve, name="requests", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if error is None:
+            # A client that missed the last messages learns so from this, and has time to ask.
+            self.publisher.set_state("stopping")
+            self.publisher.heartbeat()
+            time.sleep(_FAREWELL_S)
+        self._stop.set()
+        self._thread.join()
+        self._router.close()
+        self.publisher.close()
+        self._context.term()
+
+    def take_events(self) -> list[Message]:
+        """Return the ``app_event`` messages that apps have sent since the last call."""
+        return [self._events.get() for _ in range(self._events.qsize())]
+
+    def _serve(self) -> None:
+        next_heartbeat = 0.0
+        while not self._stop.is_set():
+            if time.monotonic() >= next_heartbeat:
+                self.publisher.heartbeat()
+                next_heartbeat = time.monotonic() + _HEARTBEAT_S
+            if self._router.poll(50):
+                # The frames before the body route the reply, from REQ and DEALER sockets alike.
+                *route, body = self._router.recv_multipart()
+                self._router.send_multipart([*route, *self._answer(body)])
+
+    def _answer(self, body: bytes) -> list[bytes]:
+        reply: Message = {"ok": True, "version": VERSION}
+        try:
+            request = _parse(body)
+            if "id" in request:
+                reply["id"] = request["id"]
+            handlers = {
+                "status": self._status,
+                "history": self._history,
+                "map": self._map,
+                "event": self._event,
+            }
+            kind = _field(request, "type", str)
+            if kind not in handlers:
+                raise UserError(f"There is no request {kind!r}. {suggest(kind, handlers)}")
+            return handlers[kind](request, reply)
+        except Exception as error:
+            text = str(error) if isinstance(error, UserError) else cause(error)
+            return [encode(reply | {"ok": False, "error": text})]
+
+    def _status(self, request: Message, reply: Message) -> list[bytes]:
+        return [encode(reply | self.publisher.status())]
+
+    def _history(self, request: Message, reply: Message) -> list[bytes]:
+        status, bodies = self.publisher.history(_field(request, "since", int), _HISTORY_PAGE)
+        # The stored JSON is spliced in. Parsing it again would hold the GIL against the pipeline.
+        return [encode(reply | status)[:-1] + b',"messages":[' + b",".join(bodies) + b"]}"]
+
+    def _map(self, request: Message, reply: Message) -> list[bytes]:
+        contrast = _field(request, "contrast", str)
+        found = self.maps(contrast, _field({"window": False} | request, "window", bool))
+        if found is None:
+            raise UserError(
+                f"There is no such map of {contrast!r}: it is not in the study, "
+                "or cannot be estimated yet."
+            )
+        index, image = found
+        reply |= {"index": index, "shape": image.grid.shape, "affine": image.grid.affine.tolist()}
+        return [encode(reply), image.data.astype("<f4").tobytes(order="F")]
+
+    def _event(self, request: Message, reply: Message) -> list[bytes]:
+        event = {
+            "type": "app_event",
+            "app": _field(request, "app", str),
+            "name": _field(request, "name", str),
+            "data": request.get("data"),
+        }
+        try:
+            self._events.put_nowait(event)
+        except queue.Full:
+            raise UserError("Events are coming faster than they can be recorded.") from None
+        return [encode(reply)]
+
+
+def _parse(body: bytes) -> Message:
+    if len(body) > _LARGEST_REQUEST_BYTES:
+        raise UserError(f"A request may hold at most {_LARGEST_REQUEST_BYTES} bytes.")
+    try:
+        request = json.loads(body)
+        encode(request)  # Python reads NaN and 1e999, which could not be sent on.
+    except (ValueError, RecursionError):
+        request = None
+    if not isinstance(request, dict) or _depth(request) > _DEEPEST_NESTING:
+        raise UserError('A request must be a plain JSON object, such as {"type": "status"}.')
+    return request
+
+
+def _depth(value: object) -> int:
+    level, depth = [value], 0
+    while level := [
+        child
+        for item in level
+        if isinstance(item, dict | list)
+        for child in (item.values() if isinstance(item, dict) else item)
+    ]:
+        depth += 1
+    return depth
+
+
+def _field(request: Message, name: str, kind: type[_T]) -> _T:
+    value = request.get(name)
+    if not isinstance(value, kind):
+        raise UserError(f"The request needs {name!r}, as {_KIND_NAMES[kind]}.")
+    return value

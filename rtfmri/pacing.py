@@ -1,0 +1,27 @@
+"""Playing a run at the scanner's pace."""
+
+import time
+from collections.abc import Callable
+
+from rtfmri.errors import UserError
+
+
+def check_speed(speed: float) -> None:
+    if not speed > 0:
+        raise UserError(f"--speed must be above 0, not {speed:g}.")
+
+
+class Pacer:
+    """Waits for absolute deadlines, so that delays never add up."""
+
+    def __init__(self, speed: float, sleep: Callable[[float], object] = time.sleep) -> None:
+        check_speed(speed)
+        self._speed = speed
+        self._sleep = sleep
+        self._due: float | None = None
+
+    def wait(self, interval_s: float) -> None:
+        """Return `interval_s` of scanner time after the last deadline; at once the first time."""
+        now = time.monotonic()
+        self._due = now if self._due is None else self._due + interval_s / self._speed
+        self._sleep(max(self._due - now, 0))

@@ -1,0 +1,186 @@
+"""The synchronous core: volumes in, messages out. It knows no files, sockets, threads or clock."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rtfmri.analyses.glm import GlmAnalysis
+from rtfmri.analyses.interface import Analysis, Context, MapKey, ZMap
+from rtfmri.analyses.quality import Quality, QualityMeter
+from rtfmri.compute.interface import Backend
+from rtfmri.errors import UserError, cause
+from rtfmri.messages import Message, Send, alert
+from rtfmri.preprocess.preprocessor import Frame, Options, Preprocessor, Space, is_blank
+from rtfmri.study.events import conditions_of
+from rtfmri.study.plan import Plan
+from rtfmri.volume import Floats, Series, Volume
+
+_UNMEASURED = Quality(0.0, 0.0, 0.0)
+
+
+class Pipeline:
+    """Analyses one run. Call `start`, then `step` for each volume in order, then `end`."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        backend: Backend,
+        series: Series,
+        analyses: Sequence[Analysis] | None = None,
+    ) -> None:
+        self._plan = plan
+        self._backend = backend
+        self.series = _with_checked_timing(series, plan.study.scanner.tr_s)
+        if analyses is None:
+            analyses = [GlmAnalysis()] if plan.events else []
+        self._analyses = list(analyses)
+        self._running: list[Analysis] = []
+        self._stages: tuple[Preprocessor, QualityMeter] | None = None
+        self._failed = False
+        self._next_index = 0
+        self._counts = dict.fromkeys(("received", "skipped", "analysed", "unusable", "missing"), 0)
+
+    @property
+    def space(self) -> Space | None:
+        """The reference and mask, once a volume has been analysed."""
+        return self._stages[0].space if self._stages else None
+
+    @property
+    def maps(self) -> dict[MapKey, ZMap]:
+        """The latest z-maps."""
+        return {key: z for analysis in self._analyses for key, z in analysis.maps.items()}
+
+    def start(self) -> list[Message]:
+        """Announce the run."""
+        series, scanner = self.series, self._plan.study.scanner
+        announcement = {
+            "type": "run_start",
+            "shape": list(series.grid.shape),
+            "affine": series.grid.affine.tolist(),
+            "voxel_mm": series.grid.voxel_mm.tolist(),
+            "tr": series.tr_s,
+            "slice_times": series.slice_times_s and list(series.slice_times_s),
+            "series_number": series.number,
+            "conditions": list(conditions_of(self._plan.events)),
+            "contrasts": list(self._plan.contrasts),
+            "skip": scanner.skip,
+            "volumes": scanner.volumes,
+        }
+        return [announcement, *(alert("warning", "header", text) for text in series.warnings)]
+
+    def step(self, volume: Volume, send: Send | None = None) -> list[Message]:
+        """Analyse one volume and return its messages.
+
+        `send` gets each message as soon as it exists, so that none waits for a later analysis.
+        """
+        if volume.index < self._next_index:
+            raise ValueError(f"Volume {volume.index} came after volume {self._next_index - 1}.")
+        messages = []
+        for message in self._step(replace(volume, series=self.series)):
+            messages.append(message)
+            if send is not None:
+                send(message)
+        return messages
+
+    def end(self, reason: str) -> list[Message]:
+        """Finish the run. The last message is ``run_end``."""
+        messages = [m for a in list(self._running) for m in self._guarded(a, a.end, None)]
+        if self._counts["received"] == self._counts["skipped"]:
+            text = f"Nothing was analysed: all {self._counts['skipped']} volumes were skipped."
+            messages.append(alert("warning", "nothing_analysed", text))
+        return [*messages, {"type": "run_end", "reason": reason, **self._counts}]
+
+    def _step(self, volume: Volume) -> Iterator[Message]:
+        if volume.index > self._next_index:
+            first, last = self._next_index, volume.index - 1
+            self._counts["missing"] += last - first + 1
+            which = f"Volume {first} is" if first == last else f"Volumes {first} to {last} are"
+            text = f"{which} missing. The design stays aligned in time."
+            yield alert("warning", "volumes_missing", text, first)
+        self._next_index = volume.index + 1
+        self._counts["received"] += 1
+        if volume.index < self._plan.study.scanner.skip:
+            self._counts["skipped"] += 1
+        elif not self._failed:
+            try:
+                yield from self._analyse(volume)
+            except Exception as error:
+                self._failed = True
+                text = f"The rest of this run is recorded but not analysed. {_describe(error)}"
+                yield alert("error", "preprocessing_failed", text, volume.index)
+
+    def _analyse(self, volume: Volume) -> Iterator[Message]:
+        first = self._stages is None
+        if self._stages is None:
+            if is_blank(volume.data):
+                still = (np.eye(4), np.zeros(6))
+                yield from self._report(volume.index, *still, _UNMEASURED, "it is blank")
+                return
+            settings = self._plan.study.preprocess
+            affine = settings.motion == "affine"
+            options = Options(
+                settings.smooth_fwhm_mm, affine, self._plan.reference, self._plan.mask
+            )
+            preprocessor = Preprocessor(self._backend, options, volume)
+            self._stages = (preprocessor, QualityMeter(self._backend, preprocessor.space))
+        preprocessor, meter = self._stages
+        frame = preprocessor.process(volume)
+        quality = meter.measure(frame)
+        yield from self._report(frame.index, frame.matrix, frame.motion, quality, frame.problem)
+        if first:
+            context = Context(self._plan, self._backend, preprocessor.space, self.series.tr_s)
+            self._running = list(self._analyses)
+            for analysis in self._analyses:
+                yield from self._guarded(analysis, partial(analysis.start, context), frame)
+        if frame.problem is None:
+            for analysis in list(self._running):
+                yield from self._guarded(analysis, partial(analysis.step, frame), frame)
+
+    def _report(
+        self, index: int, matrix: Floats, motion: Floats, quality: Quality, problem: str | None
+    ) -> Iterator[Message]:
+        self._counts["analysed" if problem is None else "unusable"] += 1
+        yield {
+            "type": "volume",
+            "index": index,
+            "matrix": matrix.tolist(),
+            "motion": motion.tolist(),
+            "fd": quality.fd_mm,
+            "dvars": quality.dvars,
+            "global_signal": quality.global_signal,
+            "usable": problem is None,
+        }
+        if problem is not None:
+            text = f"Volume {index} is left out of the analysis: {problem}."
+            yield alert("warning", "volume_unusable", text, index)
+        elif quality.fd_mm > self._plan.study.preprocess.fd_alert_mm:
+            text = f"The head moved {quality.fd_mm:.2f} mm at volume {index}."
+            yield alert("warning", "head_motion", text, index)
+
+    def _guarded(
+        self, analysis: Analysis, call: Callable[[], Iterable[Message]], frame: Frame | None
+    ) -> Iterator[Message]:
+        try:
+            yield from call()
+        except Exception as error:
+            self._running.remove(analysis)
+            text = f"The {analysis.name} is switched off for this run. {_describe(error)}"
+            yield alert("error", "analysis_failed", text, frame.index if frame else None)
+
+
+def _describe(error: Exception) -> str:
+    return str(error) if isinstance(error, UserError) else cause(error)
+
+
+def _with_checked_timing(series: Series, given_tr_s: float | None) -> Series:
+    """Apply the study's TR, and drop slice times that cannot be right."""
+    tr_s = given_tr_s or series.tr_s
+    times_s, warnings = series.slice_times_s, list(series.warnings)
+    if tr_s and series.tr_s and abs(tr_s - series.tr_s) > 0.005:
+        warnings.append(f"The files give a TR of {series.tr_s:g} s; {tr_s:g} s is used, as set.")
+    if times_s and not 0 <= min(times_s) <= max(times_s) <= (tr_s or np.inf):
+        warnings.append("The slice times do not fit within one TR, and are not used.")
+        times_s = None
+    return replace(series, tr_s=tr_s, slice_times_s=times_s, warnings=tuple(warnings))

@@ -1,0 +1,1 @@
+"""From a volume as received to realigned, masked and smoothed values."""

@@ -1,0 +1,126 @@
+"""Phase-based motion estimation (Eklund 2012, sections 5.2 to 5.4)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm
+
+from rtfmri.compute.interface import Backend, DeviceArray
+from rtfmri.preprocess.quadrature import select_points
+from rtfmri.preprocess.smoothing import gaussian_taps
+from rtfmri.preprocess.transforms import generators
+from rtfmri.volume import Floats, Grid, Placed
+
+_MIN_SLICES = 5
+"""A thinner slab leaves no room for a filter across it, and is corrected in its plane only."""
+_MIN_COARSE_SIZE = 12
+_MAX_STEPS = 30
+_TOLERANCE_VOXELS = 0.005
+_NEAR_AGREEMENT = 0.8
+"""Above this mean cosine of the phase differences, the finest scale can finish alone."""
+_LOST_AGREEMENT = 0.5
+_MAX_TURN_COSINE = 0.6
+_BLUR_SIGMA_VOXELS = 0.6
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A transform from the reference's world to a volume's, and how well it fits, from -1 to 1."""
+
+    matrix: Floats
+    agreement: float
+
+    @property
+    def found(self) -> bool:
+        return self.agreement >= _LOST_AGREEMENT
+
+
+class _Scale:
+    """The fit at one resolution."""
+
+    def __init__(
+        self, backend: Backend, reference: Placed, source: Grid, factor: int, affine: bool
+    ) -> None:
+        self._backend = backend
+        grid = reference.grid
+        thinnest = np.minimum(grid.shape, source.shape)
+        axes = [axis for axis in range(3) if thinnest[axis] >= _MIN_SLICES]
+        wanted = np.round(factor * grid.voxel_mm.min() / grid.voxel_mm)
+        steps = np.maximum(np.minimum(wanted, thinnest // _MIN_COARSE_SIZE), 1).astype(int)
+        self._every = tuple(slice(None, None, step) for step in steps)
+        self._blur = gaussian_taps(
+            _BLUR_SIGMA_VOXELS * steps * np.isin(range(3), axes), reach_sigmas=3
+        )
+        self._grid, self._source = (
+            Grid(tuple(-(-np.array(full.shape) // steps)), full.affine @ np.diag([*steps, 1]))
+            for full in (grid, source)
+        )
+        self._tolerance_mm = _TOLERANCE_VOXELS * factor**2 * grid.voxel_mm.min()
+        self._moves = generators(grid, axes, affine)
+        # The reference goes through the same blur as the volumes, that of resampling included.
+        shrunk = self.shrink(backend.upload(reference.data))
+        image = backend.download(backend.resample(shrunk, np.eye(4), self._grid.shape, sharp=False))
+        self._points = [
+            select_points(backend, image, self._grid, axis, axes, self._moves) for axis in axes
+        ]
+
+    def shrink(self, image: DeviceArray) -> DeviceArray:
+        """Blur a volume, bring it to this resolution and scale it to a mean magnitude of one."""
+        shrunk = self._backend.convolve(image, self._blur)[self._every]
+        return shrunk / (abs(shrunk).mean() + np.float32(1e-30))
+
+    def fit(self, shrunk: DeviceArray, matrix: Floats, give_up_below: float = -1.0) -> Estimate:
+        """Take Gauss-Newton steps from `matrix`, unless the agreement is below a limit."""
+        agreement = -1.0
+        for _ in range(_MAX_STEPS):
+            mapping = self._source.inverse @ matrix @ self._grid.affine
+            turned = self._source.voxel_mm * np.diag(mapping)[:3] / self._grid.voxel_mm
+            if turned.min() < _MAX_TURN_COSINE:
+                return Estimate(matrix, -1.0)
+            moved = self._backend.resample(shrunk, mapping, self._grid.shape, sharp=False)
+            sums = [
+                self._backend.phase_sums(moved, points, mapping, self._source.shape)
+                for points in self._points
+            ]
+            weight = sum(part.weight for part in sums)
+            if weight < 1e-3:
+                return Estimate(matrix, -1.0)
+            agreement = sum(part.agreement for part in sums) / weight
+            if agreement < give_up_below:
+                break
+            hessian = np.sum([part.hessian for part in sums], axis=0)
+            gradient = np.sum([part.gradient for part in sums], axis=0)
+            step = np.linalg.lstsq(hessian, gradient, rcond=1e-6)[0]
+            matrix = matrix @ expm(np.tensordot(step, self._moves, 1))
+            if np.linalg.norm(step) < self._tolerance_mm:
+                break
+        return Estimate(matrix, agreement)
+
+
+class MotionEstimator:
+    """Finds where a reference lies in volumes on the grid `source`.
+
+    Both grids must have about the same voxel size and axes that point about the same way.
+    """
+
+    def __init__(
+        self, backend: Backend, reference: Placed, source: Grid, *, affine: bool = False
+    ) -> None:
+        self._fine = _Scale(backend, reference, source, 1, affine)
+        # Coarse scales have too few points to pin down twelve parameters.
+        self._coarse = [_Scale(backend, reference, source, factor, False) for factor in (4, 2)]
+
+    def estimate(self, image: DeviceArray, start: Floats) -> Estimate:
+        """Register one volume, searching from `start`, usually the previous volume's matrix."""
+        shrunk = self._fine.shrink(image)
+        estimate = self._fine.fit(shrunk, start, give_up_below=_NEAR_AGREEMENT)
+        if estimate.agreement >= _NEAR_AGREEMENT:
+            return estimate
+        matrix = start
+        for scale in self._coarse:
+            coarse = scale.fit(scale.shrink(image), matrix)
+            matrix = coarse.matrix if coarse.found else matrix
+        estimate = self._fine.fit(shrunk, matrix)
+        if estimate.agreement >= _NEAR_AGREEMENT:
+            return estimate
+        return max(estimate, self._fine.fit(shrunk, start), key=lambda fit: fit.agreement)

@@ -1,0 +1,169 @@
+"""Realigning and smoothing the volumes of one run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtfmri.compute.interface import Backend, DeviceArray
+from rtfmri.errors import UserError
+from rtfmri.preprocess.mask import brain_mask
+from rtfmri.preprocess.motion import MotionEstimator
+from rtfmri.preprocess.regrid import like_run, mask_on
+from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
+from rtfmri.preprocess.transforms import motion_parameters
+from rtfmri.volume import (
+    Floats,
+    Grid,
+    Image,
+    Indices,
+    Placed,
+    Volume,
+    as_image,
+    flat_indices,
+    transform,
+)
+
+_MAX_DAMAGED_SHARE = 0.01
+_LARGEST_VALUE = 1e15
+"""Larger values are damage, and their squares would overflow float32."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to preprocess."""
+
+    fwhm_mm: float
+    affine: bool = False
+    reference: Placed | None = None
+    mask: Placed | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Where a run is analysed: the reference's grid, and the mask's voxels on it."""
+
+    reference: Placed
+    flat: Indices
+    sample_times_s: Floats | None
+    """For each mask voxel, when its smoothed signal is taken, from the start of a volume."""
+
+    @property
+    def grid(self) -> Grid:
+        return self.reference.grid
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One volume on the reference's grid. Images are on the compute device."""
+
+    index: int
+    matrix: Floats
+    motion: Floats
+    realigned: DeviceArray
+    smoothed: DeviceArray
+    problem: str | None
+    """Why the volume must not be analysed. Its matrix is then the last good one."""
+
+
+def finite_or(data: Image, fallback: Image | float) -> tuple[Image, int]:
+    """Replace voxels that are not numbers, and count those that had a value in `fallback`."""
+    if data.min() > -_LARGEST_VALUE and data.max() < _LARGEST_VALUE:
+        return data, 0
+    damaged = ~(np.abs(data) < _LARGEST_VALUE)
+    lost = np.count_nonzero(damaged & (fallback != 0))
+    return as_image(np.where(damaged, fallback, data)), int(lost)
+
+
+def is_blank(data: Image) -> bool:
+    """Tell whether a volume shows nothing that could serve as a reference."""
+    finite, _ = finite_or(data, 0.0)
+    return not finite.max() > max(finite.min(), 0)
+
+
+class Preprocessor:
+    """Set up from the first volume to be analysed, which is then passed to `process` as well."""
+
+    def __init__(self, backend: Backend, options: Options, first: Volume) -> None:
+        self._backend = backend
+        self._source = first.series.grid
+        self._last_good, _ = finite_or(first.data, 0.0)
+        self._matrix = np.eye(4)
+        self._first_index = first.index
+        reference = Placed(self._last_good, self._source)
+        if options.reference is not None:
+            reference = like_run(options.reference, self._source)
+        self._grid = reference.grid
+        self._motion = MotionEstimator(backend, reference, self._source, affine=options.affine)
+        self._taps = gaussian_taps(options.fwhm_mm / FWHM_PER_SIGMA / self._grid.voxel_mm)
+        if options.reference is not None:
+            self._matrix = self._find(reference)
+
+        mask = brain_mask(reference.data)
+        if options.mask is not None:
+            mask = mask_on(options.mask, self._grid)
+        flat = flat_indices(mask)
+        at = transform(self._mapping(), self._grid.voxels(flat)).T
+        flat = flat[((at > -0.5) & (at < np.array(self._source.shape) - 0.5)).all(axis=1)]
+        if len(flat) == 0:
+            raise UserError("The mask has no voxel inside the scanned slab.")
+        self.space = Space(reference, flat, self._sample_times(first, flat))
+
+    def process(self, volume: Volume) -> Frame:
+        """Estimate motion, reslice and smooth."""
+        data, lost = finite_or(volume.data, self._last_good)
+        image = self._backend.upload(data)
+        problem = None
+        if lost > _MAX_DAMAGED_SHARE * len(self.space.flat):
+            problem = f"{lost} of its voxels are not numbers"
+        elif volume.index != self._first_index:
+            estimate = self._motion.estimate(image, self._matrix)
+            if estimate.found:
+                self._matrix, self._last_good = estimate.matrix, data
+            else:
+                problem = "it is blank" if is_blank(data) else "it does not match the reference"
+        realigned = self._backend.resample(image, self._mapping(), self._grid.shape)
+        smoothed = self._backend.convolve(realigned, self._taps)
+        motion = motion_parameters(self._matrix)
+        return Frame(volume.index, self._matrix, motion, realigned, smoothed, problem)
+
+    def _mapping(self) -> Floats:
+        return self._source.inverse @ self._matrix @ self._grid.affine
+
+    def _find(self, reference: Placed) -> Floats:
+        """Find a given reference, even if the head has moved far, or the slab along with it."""
+        first = Placed(self._last_good, self._source)
+        same_slab = np.eye(4)
+        left, _, right = np.linalg.svd(
+            (first.grid.affine[:3, :3] / first.grid.voxel_mm)
+            @ (reference.grid.affine[:3, :3] / reference.grid.voxel_mm).T
+        )
+        same_slab[:3, :3] = left @ right
+        centred = [np.eye(4), same_slab]
+        here, there = _centre_of_brain(first), _centre_of_brain(reference)
+        for start in centred:
+            start[:3, 3] = here - start[:3, :3] @ there
+        image = self._backend.upload(first.data)
+        estimates = [self._motion.estimate(image, start) for start in (np.eye(4), *centred)]
+        best = max(estimates, key=lambda estimate: estimate.agreement)
+        if not best.found:
+            raise UserError(
+                "The reference cannot be matched to this run. "
+                "It must be an EPI volume of the same head, with the slab in about the same place."
+            )
+        return best.matrix
+
+    def _sample_times(self, first: Volume, flat: Indices) -> Floats | None:
+        """Reslicing and smoothing mix slices, so their times are mixed in the same way."""
+        series = first.series
+        if series.slice_times_s is None:
+            return None
+        across = [axis for axis in range(3) if axis != series.slice_axis]
+        times = np.broadcast_to(np.expand_dims(series.slice_times_s, across), self._source.shape)
+        backend = self._backend
+        moved = backend.resample(backend.upload(as_image(times)), self._mapping(), self._grid.shape)
+        mixed = backend.take(backend.convolve(moved, self._taps), backend.upload(flat))
+        return backend.download(mixed).astype(np.float64)
+
+
+def _centre_of_brain(image: Placed) -> Floats:
+    return image.grid.world(flat_indices(brain_mask(image.data))).mean(axis=1)

@@ -1,0 +1,75 @@
+"""Quadrature filters, and the points of a reference at which their phase is worth following."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtfmri.compute.interface import Backend, PhasePoints
+from rtfmri.volume import Floats, Grid, Image
+
+_CENTRE_FREQUENCY = np.pi / 3
+_POINTS_PER_FILTER = 7000
+
+
+def quadrature_taps(reach: int) -> NDArray[np.complex64]:
+    """Return a complex filter of 2 * `reach` + 1 taps that passes one side of the spectrum.
+
+    It is a windowed complex wave. Its real part ignores a constant. Where there are taps to spare
+    its imaginary part ignores a ramp, which is what smooth shading adds to even tissue.
+    """
+    steps = np.arange(-reach, reach + 1)
+    window = np.cos(np.pi * steps / (2 * reach + 2))
+    even = window * np.cos(_CENTRE_FREQUENCY * steps)
+    odd = window * np.sin(_CENTRE_FREQUENCY * steps)
+    even -= window * even.sum() / window.sum()
+    if reach > 2:
+        odd -= window * steps * (odd @ steps) / (window @ steps**2)
+    return (even / np.linalg.norm(even) - 1j * odd / np.linalg.norm(odd)).astype(np.complex64)
+
+
+def select_points(
+    backend: Backend, image: Image, grid: Grid, axis: int, axes: list[int], moves: Floats
+) -> PhasePoints:
+    """Filter the blurred reference along `axis` and keep its strongest responses.
+
+    `axes` are those along which the head may move, and `moves` the generators of that motion.
+    """
+    size = grid.shape[axis]
+    reach = 3 if size >= 16 else 2 if size >= 9 else 1
+    taps = quadrature_taps(reach)
+    # The outermost voxels were blurred with their own reflection, and must not be read.
+    margin = np.array([int(n in axes) for n in range(3)])
+    margin[axis] += reach
+
+    inner = [slice(edge, length - edge) for edge, length in zip(margin, grid.shape, strict=True)]
+    power = np.zeros(grid.shape, np.float32, order="F")
+    total = np.zeros(power[tuple(inner)].shape, np.complex64, order="F")
+    for step, tap in enumerate(taps, -reach):
+        shifted = list(inner)
+        shifted[axis] = slice(inner[axis].start + step, inner[axis].stop + step)
+        total += tap * image[tuple(shifted)]
+    power[tuple(inner)] = total.real**2 + total.imag**2
+    strength = power.ravel(order="F")
+    keep = min(_POINTS_PER_FILTER, total.size // 2)
+    flat = np.flatnonzero(strength > max(np.partition(strength, -keep - 1)[-keep - 1], 1e-10))
+
+    strides = (1, grid.shape[0], grid.shape[0] * grid.shape[1])
+    support = flat + strides[axis] * np.arange(-reach, reach + 1)[:, None]
+    values = image.ravel(order="F")
+    response = taps @ values[support]
+    phase_gradient = np.zeros((3, len(flat)))
+    for n in axes:
+        ahead, behind = taps @ values[support + strides[n]], taps @ values[support - strides[n]]
+        phase_gradient[n] = np.angle(ahead * response.conj() + response * behind.conj())
+
+    voxels = grid.voxels(flat)
+    voxel_moves = (grid.inverse @ moves @ grid.affine)[:, :3]
+    displacements = voxel_moves[:, :, :3] @ voxels + voxel_moves[:, :, 3:]
+    return PhasePoints(
+        axis=axis,
+        taps=taps,
+        margin=margin.astype(float),
+        flat=backend.upload(flat),
+        voxels=backend.upload(voxels.astype(np.float32)),
+        response=backend.upload(np.array([response.real, response.imag], np.float32)),
+        jacobian=backend.upload((displacements * phase_gradient).sum(axis=1).astype(np.float32)),
+    )

@@ -1,0 +1,47 @@
+"""Bringing references and masks from other grids, always through their affines."""
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from rtfmri.volume import Grid, Mask, Placed, as_image
+
+
+def like_run(reference: Placed, run: Grid) -> Placed:
+    """Give a reference the run's axis order, axis directions and voxel size.
+
+    It keeps its own slab, so nothing is cut off when the run's slab lies elsewhere.
+    """
+    cosines = (run.affine[:3, :3] / run.voxel_mm).T @ (
+        reference.grid.affine[:3, :3] / reference.grid.voxel_mm
+    )
+    order = optimize.linear_sum_assignment(-np.abs(cosines))[1]
+    data, affine = reference.data.transpose(order), reference.grid.affine[:, [*order, 3]]
+    for axis in range(3):
+        if cosines[axis, order[axis]] < 0:
+            data = np.flip(data, axis)
+            affine[:, 3] += (data.shape[axis] - 1) * affine[:, axis]
+            affine[:, axis] *= -1
+    turned = Placed(as_image(data), Grid(data.shape, affine))
+    if turned.grid.matches(run):
+        return Placed(turned.data, run)
+    steps = run.voxel_mm / turned.grid.voxel_mm
+    if np.allclose(steps, 1, atol=0.02):
+        return turned
+    shape = np.maximum(np.round(data.shape / steps), 1).astype(int)
+    mapping = np.diag([*steps, 1])
+    mapping[:3, 3] = (np.array(data.shape) - 1 - (shape - 1) * steps) / 2
+    # Blur as much as a larger voxel averages: a box of width w has a variance of w**2 / 12.
+    blurred = ndimage.gaussian_filter(turned.data, np.sqrt(np.maximum(steps**2 - 1, 0) / 12))
+    data = ndimage.affine_transform(blurred, mapping, output_shape=tuple(shape), mode="nearest")
+    return Placed(as_image(data), Grid(data.shape, affine @ mapping))
+
+
+def mask_on(mask: Placed, grid: Grid) -> Mask:
+    """Return the voxels of `grid` whose centres lie where `mask` is above zero."""
+    return ndimage.affine_transform(
+        mask.data > 0,
+        mask.grid.inverse @ grid.affine,
+        output_shape=grid.shape,
+        order=0,
+        mode="grid-constant",
+    )

@@ -1,0 +1,22 @@
+"""Gaussian kernels for the back end's separable filter."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtfmri.volume import Floats
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+
+def gaussian_taps(sigma_voxels: ArrayLike, reach_sigmas: float = 4.0) -> list[Floats]:
+    """Return, for each axis, a unit-sum Gaussian from its centre outwards.
+
+    >>> [len(taps) for taps in gaussian_taps([1.0, 0.5, 0.0])]
+    [5, 3, 1]
+    """
+    kernels = []
+    for sigma in np.asarray(sigma_voxels, float):
+        steps = np.arange(int(reach_sigmas * sigma + 0.5) + 1)
+        taps = np.exp(-0.5 * (steps / max(sigma, 1e-6)) ** 2)
+        kernels.append(taps / (2 * taps.sum() - taps[0]))
+    return kernels

@@ -1,0 +1,61 @@
+"""Head motion as matrices and as six parameters."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtfmri.volume import Floats, Grid
+
+
+def rigid_matrix(motion: ArrayLike) -> Floats:
+    """Return T @ Rx @ Ry @ Rz for three translations (mm) and three rotations (radians).
+
+    Rotations are right-handed, about the RAS+ axes through the world origin.
+
+    >>> rigid_matrix([0, 0, 5, 0, 0, np.pi / 2]).round() @ [1, 0, 0, 1]
+    array([0., 1., 5., 1.])
+    """
+    parameters = np.asarray(motion, float)
+    matrix = np.eye(4)
+    matrix[:3, 3] = parameters[:3]
+    for axis, angle in enumerate(parameters[3:]):
+        first, second = (axis + 1) % 3, (axis + 2) % 3
+        turn = np.eye(4)
+        turn[first, first] = turn[second, second] = np.cos(angle)
+        turn[second, first], turn[first, second] = np.sin(angle), -np.sin(angle)
+        matrix = matrix @ turn
+    return matrix
+
+
+def motion_parameters(matrix: Floats) -> Floats:
+    """Invert `rigid_matrix`. A matrix that also stretches gives its nearest rotation."""
+    left, _, right = np.linalg.svd(matrix[:3, :3])
+    turn = left @ right
+    angles = [
+        np.arctan2(-turn[1, 2], turn[2, 2]),
+        np.arcsin(np.clip(turn[0, 2], -1, 1)),
+        np.arctan2(-turn[0, 1], turn[0, 0]),
+    ]
+    return np.concatenate([matrix[:3, 3], angles]) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+
+def generators(grid: Grid, axes: list[int], affine: bool) -> Floats:
+    """Return (parameters, 4, 4) small world moves that span the motion to be estimated.
+
+    Moves stay within the span of the grid's `axes`: all three, or two for a single slice. They turn
+    about the grid's centre and are scaled so that a unit moves the brain by about a millimetre.
+    """
+    directions = np.linalg.qr(grid.affine[:3, axes])[0].T
+    centre = (grid.affine @ [*((np.array(grid.shape) - 1) / 2), 1])[:3]
+    radius_mm = np.max(grid.voxel_mm * grid.shape) / 4
+    moves = []
+    for n, direction in enumerate(directions):
+        shift = np.zeros((4, 4))
+        shift[:3, 3] = direction
+        moves.append(shift)
+        for other in directions if affine else directions[:n]:
+            linear = np.outer(direction, other) / radius_mm
+            move = np.zeros((4, 4))
+            move[:3, :3] = linear if affine else linear - linear.T
+            move[:3, 3] = -move[:3, :3] @ centre
+            moves.append(move)
+    return np.array(moves)

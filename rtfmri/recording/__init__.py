@@ -1,0 +1,1 @@
+"""A run's folder on disk. docs/recordings.md describes the format."""

@@ -1,0 +1,61 @@
+"""The names of a recording's files."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+FORMAT_VERSION = 1
+
+BOLD = "bold.nii"
+SIDECAR = "bold.json"
+MESSAGES = "messages.jsonl"
+SETTINGS = "settings.json"
+CONFOUNDS = "desc-confounds_timeseries.tsv"
+REFERENCE = "boldref.nii.gz"
+MASK = "desc-brain_mask.nii.gz"
+GIVEN_IMAGES = {"reference": "desc-given_boldref.nii.gz", "mask": "desc-given_mask.nii.gz"}
+
+_LONGEST_LABEL_BYTES = 100
+
+
+@dataclass(frozen=True)
+class RunFiles:
+    folder: Path
+    name: str
+
+    def __getitem__(self, ending: str) -> Path:
+        return self.folder / f"{self.name}_{ending}"
+
+
+def z_map_ending(contrast: str, window: bool) -> str:
+    """Return a map's name. Characters that a file system could misread are written as in a URL.
+
+    >>> z_map_ending("go/stop", window=False)
+    'contrast-go%2Fstop_stat-z_statmap.nii.gz'
+    """
+    label = re.sub(r'[\x00-\x1f\x7f/\\:*?"<>|%]', lambda match: f"%{ord(match[0]):02X}", contrast)
+    if len(encoded := label.encode()) > _LONGEST_LABEL_BYTES:
+        start = encoded[: _LONGEST_LABEL_BYTES - 9].decode(errors="ignore")
+        label = f"{start}~{hashlib.sha256(encoded).hexdigest()[:8]}"
+    return f"contrast-{label}{'_desc-window' if window else ''}_stat-z_statmap.nii.gz"
+
+
+def run_name(label: str | None, number: int) -> str:
+    return f"{label}_run-{number:03d}" if label else f"run-{number:03d}"
+
+
+def claim_folder(out: Path, label: str | None, at_least: int) -> tuple[RunFiles, int]:
+    """Make and return a folder, and its number: one above any run in `out` with this label."""
+    out.mkdir(parents=True, exist_ok=True)
+    pattern = re.compile(re.escape(run_name(label, 0)[:-3]) + r"(\d+)")
+    taken = [int(match[1]) for path in out.iterdir() if (match := pattern.fullmatch(path.name))]
+    number = max(at_least, max(taken, default=0) + 1)
+    while True:
+        name = run_name(label, number)
+        try:
+            (out / name).mkdir()
+        except FileExistsError:  # Another server shares the folder.
+            number += 1
+        else:
+            return RunFiles(out / name, name), number

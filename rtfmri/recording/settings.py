@@ -1,0 +1,98 @@
+"""The settings of a recorded run, stored so that it can be replayed with no other file."""
+
+import json
+import platform
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+from rtfmri.errors import UserError
+from rtfmri.recording import layout
+from rtfmri.recording.layout import RunFiles
+from rtfmri.recording.writing import write_image, write_json
+from rtfmri.study.events import Event
+from rtfmri.study.file import Settings
+from rtfmri.study.plan import Plan
+from rtfmri.study.schema import PATH_SETTINGS
+from rtfmri.textfile import read_text
+
+_VERSIONS = {"python": platform.python_version()} | {
+    name: version(name) for name in ("rtfmri", "numpy", "scipy", "numba", "nibabel", "pydicom")
+}
+_REPLAYED_SECTIONS = ("scanner", "output", "preprocess", "glm")
+
+
+def write_settings(files: RunFiles, plan: Plan, device: str) -> None:
+    """Paths may name a patient and files may move, so what they hold is stored in their place."""
+    study = plan.study.model_dump(mode="json")
+    for section, key in PATH_SETTINGS:
+        del study[section][key]
+    given = {"reference": plan.reference, "mask": plan.mask}
+    for role, image in given.items():
+        if image is not None:
+            write_image(files[layout.GIVEN_IMAGES[role]], image)
+    fields = {
+        "format_version": layout.FORMAT_VERSION,
+        "versions": _VERSIONS,
+        "device": device,
+        "study": study,
+        "given": [role for role, image in given.items() if image is not None],
+        "contrast_weights": {name: rows.tolist() for name, rows in plan.contrasts.items()},
+        "events": [asdict(event) for event in plan.events],
+    }
+    write_json(files[layout.SETTINGS], fields)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What a replay needs to repeat a recorded run."""
+
+    bold: Path
+    settings: Settings
+    events: tuple[Event, ...]
+    not_analysed: frozenset[int]
+    """Volumes that never came, or came too late."""
+
+
+def open_recording(folder: Path) -> Recording | None:
+    """Open a run's folder, or a folder with one run in it. Return None if it is neither."""
+    ending = f"_{layout.SETTINGS}"
+    for depth in ("", "*/"):
+        runs = [
+            RunFiles(path.parent, path.name.removesuffix(ending))
+            for path in sorted(folder.glob(f"{depth}*{ending}"))
+        ]
+        runs = [files for files in runs if files[layout.MESSAGES].exists()]
+        if len(runs) > 1:
+            names = ", ".join(files.name for files in runs)
+            raise UserError(f"The folder holds several recorded runs. Name one of them: {names}.")
+        if runs:
+            return _read(runs[0])
+    return None
+
+
+def _read(files: RunFiles) -> Recording:
+    def load(ending: str) -> Settings:
+        try:
+            return dict(json.loads(read_text(files[ending], files[ending].name)))
+        except (ValueError, TypeError) as error:
+            raise UserError(f"The recording's {files[ending].name} is damaged: {error}.") from error
+
+    stored = load(layout.SETTINGS)
+    if stored.get("format_version") != layout.FORMAT_VERSION:
+        raise UserError(
+            f"The recording has format version {stored.get('format_version')}, and this rtfmri "
+            f"reads version {layout.FORMAT_VERSION}. Upgrade rtfmri."
+        )
+    sidecar = load(layout.SIDECAR)
+    try:
+        settings = {section: dict(stored["study"][section]) for section in _REPLAYED_SECTIONS}
+        for role in stored["given"]:
+            settings["preprocess"][role] = files[layout.GIVEN_IMAGES[role]]
+        events = tuple(Event(**fields) for fields in stored["events"])
+        not_analysed = frozenset(sidecar["MissingVolumes"] + sidecar["LateVolumes"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise UserError(f"The recording's JSON files are damaged: {error!r}.") from error
+    bold = files[layout.BOLD]
+    zipped = files[f"{layout.BOLD}.gz"]
+    return Recording(zipped if zipped.exists() else bold, settings, events, not_analysed)

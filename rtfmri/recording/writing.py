@@ -1,0 +1,80 @@
+"""Writing files so that a crash at any moment leaves them readable."""
+
+import gzip
+import json
+import math
+import os
+from io import FileIO
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rtfmri.volume import Grid, Image, Placed
+
+_DATA_OFFSET = 352
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    temporary = path.with_name(f".{path.name}.tmp")
+    try:
+        temporary.write_bytes(content)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_json(path: Path, fields: object) -> None:
+    write_atomically(path, json.dumps(fields, indent=1).encode() + b"\n")
+
+
+def write_all(file: FileIO, content: bytes | memoryview) -> None:
+    """An unbuffered write may take only part of what it is given."""
+    rest = memoryview(content).cast("B")
+    while rest:
+        rest = rest[file.write(rest) :]
+
+
+def nifti_header(grid: Grid, dtype: DTypeLike = np.float32) -> nib.Nifti1Header:
+    """Return a header with the geometry and nothing else, so that no detail is carried over."""
+    header = nib.Nifti1Header()
+    header.set_data_shape(grid.shape)
+    header.set_data_dtype(dtype)
+    header.set_qform(grid.affine, "scanner")
+    header.set_sform(grid.affine, "scanner")
+    header.set_xyzt_units("mm", "sec")
+    header["pixdim"][4] = 0
+    return header
+
+
+def write_image(path: Path, image: Placed, dtype: DTypeLike = np.float32, z: bool = False) -> None:
+    """Write a gzipped NIfTI file."""
+    header = nifti_header(image.grid, dtype)
+    if z:
+        header.set_intent("z score")
+    content = nib.Nifti1Image(image.data.astype(dtype), image.grid.affine, header).to_bytes()
+    write_atomically(path, gzip.compress(content, compresslevel=1, mtime=0))
+
+
+class GrowingNifti:
+    """A 4D float32 file whose header counts a volume only once it is wholly written."""
+
+    def __init__(self, path: Path, grid: Grid, tr_s: float | None) -> None:
+        self._header = nifti_header(grid)
+        self._header["dim"][[0, 4]] = 4, 0
+        self._header["pixdim"][4] = tr_s or 0
+        self._header["vox_offset"] = _DATA_OFFSET
+        self._volume_bytes = 4 * math.prod(grid.shape)
+        self.count = 0
+        self.file = FileIO(path, "x")
+
+    def write(self, index: int, image: Image) -> None:
+        """Store a volume at its index. Volumes that were passed over read as zeros."""
+        self.file.seek(_DATA_OFFSET + index * self._volume_bytes, os.SEEK_SET)
+        write_all(self.file, image.T.data)
+        if index >= self.count:
+            self._header["dim"][4] = index + 1
+            self.file.seek(0)
+            write_all(self.file, self._header.binaryblock)
+            self.count = index + 1

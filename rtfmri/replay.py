@@ -1,0 +1,92 @@
+"""The same pipeline over stored runs: at full speed, or paced and published."""
+
+import threading
+import time
+from collections.abc import Collection
+from contextlib import ExitStack
+from pathlib import Path
+
+from rtfmri.analyses.glm import NO_TR
+from rtfmri.errors import UserError
+from rtfmri.messages import Message
+from rtfmri.net.service import Service
+from rtfmri.pacing import Pacer
+from rtfmri.runner import Runner, output_folder
+from rtfmri.scanner.stored import StoredRun, find_runs
+from rtfmri.shell import Display, open_service, warn_if_exposed
+from rtfmri.study.plan import Plan
+from rtfmri.warmup import warm_backend
+
+_JOIN_S = 0.3
+"""Time for subscribers that were waiting for the port to connect."""
+
+
+def replay(
+    source: Path,
+    plan: Plan,
+    display: Display,
+    stop: threading.Event,
+    *,
+    speed: float | None = None,
+    leave_out: Collection[int] = (),
+) -> None:
+    """Analyse and record every run in `source`, without the volumes `leave_out`."""
+    scanner, network = plan.study.scanner, plan.study.network
+    pacer = None if speed is None else Pacer(speed, stop.wait)
+    left_out: list[Message] = []
+    runs = find_runs(source, left_out.append)
+    for run in runs:
+        _check(run, plan, paced=pacer is not None)
+    out = output_folder(plan)
+
+    with ExitStack() as stack:
+        service = stack.enter_context(open_service(network)) if pacer else None
+        listeners = [service.publisher.publish, display.show] if service else [display.show]
+        runner = Runner(plan, warm_backend(plan.study.compute.device), out, listeners)
+        if service:
+            service.maps = runner.latest_map
+            display.say(f"Ready: publishing on {network.bind}:{network.port}.")
+            stop.wait(_JOIN_S)
+            warn_if_exposed(network, runner.send)
+        for message in left_out:
+            runner.send(message)
+
+        for run in runs:
+            reason = "input_failed"
+            runner.begin(run.series)
+            try:
+                for volume in run.volumes():
+                    if stop.is_set() or volume.index >= (scanner.volumes or volume.index + 1):
+                        break
+                    if pacer:
+                        pacer.wait(scanner.tr_s or run.series.tr_s or 0)
+                    if volume.index not in leave_out:
+                        runner.analyse(volume, time.monotonic())
+                    _between_volumes(runner, service, display)
+                reason = "stopped" if stop.is_set() else "complete"
+            finally:
+                runner.end(reason)
+                display.refresh()
+            if stop.is_set():
+                break
+
+
+def _between_volumes(runner: Runner, service: Service | None, display: Display) -> None:
+    for event in service.take_events() if service else ():
+        runner.send(event)
+    display.refresh()
+
+
+def _check(run: StoredRun, plan: Plan, paced: bool) -> None:
+    scanner = plan.study.scanner
+    if (scanner.tr_s or run.series.tr_s) is None:
+        doubts = "".join(f" {text}" for text in run.series.warnings)
+        if plan.events:
+            raise UserError(NO_TR + doubts)
+        if paced:
+            raise UserError(
+                f"--speed needs the TR, and the files do not give it. Give --tr.{doubts}"
+            )
+    length = max(run.count, max(run.files) + 1)
+    if scanner.skip >= length:
+        raise UserError(f"--skip {scanner.skip} leaves nothing of a run of {length} volumes.")

@@ -1,0 +1,1 @@
+"""From the files that a scanner writes to volumes in order."""

@@ -1,0 +1,133 @@
+"""Contrast expressions, such as ``left - right`` or ``(house + scene) / 2 - face``."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from rtfmri.errors import UserError, suggest
+from rtfmri.study.events import clean_name
+from rtfmri.volume import Floats
+
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?(?![\w.])")
+_QUOTED = re.compile(r"""(["'`])(.*?)\1""")
+_OPERATORS = "+-*/();"
+
+_Value = float | Floats
+_Token = str | _Value
+
+
+def resolve_contrasts(
+    expressions: Mapping[str, str], conditions: Sequence[str]
+) -> dict[str, Floats]:
+    """Return (rows, conditions) weights by name: by default, each condition against baseline."""
+    if not expressions:
+        return dict(zip(conditions, np.eye(len(conditions))[:, None], strict=True))
+    contrasts: dict[str, Floats] = {}
+    for given_name, expression in expressions.items():
+        name = clean_name(given_name)
+        if not name or name.casefold() in map(str.casefold, contrasts):
+            raise UserError(f"Each contrast needs a name of its own; {given_name!r} is not one.")
+        try:
+            contrasts[name] = parse_contrast(expression, conditions)
+        except ValueError as error:
+            raise UserError(f"Cannot use the contrast {name} = {expression!r}: {error}") from error
+    return contrasts
+
+
+def parse_contrast(expression: str, conditions: Sequence[str]) -> Floats:
+    """Return independent rows of weights. Semicolons separate the rows of an F contrast.
+
+    A name may hold any character: the longest name that fits is taken, and quotes settle doubt.
+
+    >>> parse_contrast("no-go - 2 * go", ["go", "no-go"])
+    array([[-2.,  1.]])
+    """
+    tokens = _tokens(clean_name(expression).replace("\u2212", "-"), conditions)[::-1]
+    rows: list[Floats] = []
+    while True:
+        row = _sum(tokens)
+        if isinstance(row, float) or not row.any():
+            raise ValueError("it gives no weight to any condition.")
+        if np.linalg.matrix_rank(np.array([*rows, row])) > len(rows):
+            rows.append(row)
+        if tokens and not _take(tokens, ";"):
+            raise ValueError("an operator is missing, or a bracket is not opened.")
+        if not tokens:
+            return np.array(rows)
+
+
+def _tokens(text: str, conditions: Sequence[str]) -> list[_Token]:
+    weights = {
+        name.lower(): row for name, row in zip(conditions, np.eye(len(conditions)), strict=True)
+    }
+    longest_first = "|".join(map(re.escape, sorted(weights, key=len, reverse=True)))
+    names = re.compile(rf"({longest_first})(?=\s*([{re.escape(_OPERATORS)}]|$))")
+    tokens: list[_Token] = []
+    text = text.lower()
+    while text := text.lstrip():
+        name, number, quoted = names.match(text), _NUMBER.match(text), _QUOTED.match(text)
+        if name and number and name[0] == number[0]:
+            # A condition called "2": it is a number only as a factor or a divisor.
+            divisor = tokens and isinstance(tokens[-1], str) and tokens[-1] == "/"
+            name = None if divisor or text[name.end() :].lstrip().startswith("*") else name
+        if name:
+            tokens.append(weights[name[0]])
+            text = text[name.end() :]
+        elif quoted and quoted[2] in weights:
+            tokens.append(weights[quoted[2]])
+            text = text[quoted.end() :]
+        elif number:
+            tokens.append(float(number[0]))
+            text = text[number.end() :]
+        elif text[0] in _OPERATORS:
+            tokens.append(text[0])
+            text = text[1:]
+        else:
+            word = quoted[2] if quoted else re.split(f"[{re.escape(_OPERATORS)}]", text)[0].strip()
+            raise ValueError(f"the events have no condition {word!r}. {suggest(word, conditions)}")
+    return tokens
+
+
+def _take(tokens: list[_Token], operators: str) -> str | None:
+    """Remove and return the next token, the last in the list, if it is one of `operators`."""
+    if tokens and isinstance(token := tokens[-1], str) and token in operators:
+        tokens.pop()
+        return token
+    return None
+
+
+def _sum(tokens: list[_Token]) -> _Value:
+    total = _product(tokens)
+    while operator := _take(tokens, "+-"):
+        term = _product(tokens)
+        if isinstance(term, float) != isinstance(total, float):
+            raise ValueError("a number cannot be added to a condition.")
+        total = total + term if operator == "+" else total - term
+    return total
+
+
+def _product(tokens: list[_Token]) -> _Value:
+    product = _factor(tokens)
+    while operator := _take(tokens, "*/"):
+        factor = _factor(tokens)
+        if operator == "*" and (isinstance(product, float) or isinstance(factor, float)):
+            product = product * factor
+        elif operator == "/" and isinstance(factor, float) and factor != 0:
+            product = product / factor
+        else:
+            raise ValueError("conditions can be multiplied or divided only by non-zero numbers.")
+    return product
+
+
+def _factor(tokens: list[_Token]) -> _Value:
+    if sign := _take(tokens, "+-"):
+        return _factor(tokens) * (1.0 if sign == "+" else -1.0)
+    if _take(tokens, "("):
+        inner = _sum(tokens)
+        if not _take(tokens, ")"):
+            raise ValueError("a bracket is not closed.")
+        return inner
+    if not tokens or isinstance(token := tokens.pop(), str):
+        raise ValueError("a condition or number is missing.")
+    return token

@@ -1,0 +1,132 @@
+"""BIDS events files, also as spreadsheets save them."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from rtfmri.errors import UserError
+from rtfmri.textfile import read_text
+
+_DELIMITERS = "\t;,| "
+_MISSING = {"", "n/a", "na", "nan", "#n/a"}
+_ONLY_CONDITION = "task"
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Event:
+    """Onsets count from the start of the first stored volume."""
+
+    onset_s: float
+    duration_s: float
+    condition: str
+    modulation: float = 1.0
+
+
+def conditions_of(events: Iterable[Event]) -> tuple[str, ...]:
+    """Return the conditions' names, sorted, so that the order of rows does not matter."""
+    return tuple(sorted({event.condition for event in events}))
+
+
+def clean_name(name: str) -> str:
+    """Give one spelling to names that look the same."""
+    return " ".join(unicodedata.normalize("NFC", name).replace("\u200b", "").split())
+
+
+def read_events(path: Path) -> tuple[Event, ...]:
+    """Read a table with onset, duration and, optionally, trial_type and modulation.
+
+    Rows whose trial_type is ``n/a`` are left out. A duration of ``n/a`` counts as 0.
+    """
+    what = f"the events file {path}"
+    text = read_text(path, what)
+    try:
+        events = [event for line, row in _rows(text) if (event := _event(line, row))]
+        if not events:
+            raise ValueError("it lists no events")
+        _check_spelling(conditions_of(events))
+    except (ValueError, csv.Error) as error:
+        raise UserError(f"Cannot use {what}: {error}.") from error
+    return tuple(sorted(events, key=lambda event: (event.onset_s, event.condition)))
+
+
+def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
+    lines = text.split("\n")
+    start, delimiter, header = _find_header(lines)
+    body = "\n".join(line.strip() if delimiter == " " else line for line in lines[start + 1 :])
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True)
+    width = max(n for n, name in enumerate(header, 1) if name)
+    for raw_cells in reader:
+        line = start + 1 + reader.line_num
+        cells = [clean_name(cell) for cell in raw_cells]
+        if not any(cells) or cells[0].startswith("#") or list(map(_column, cells)) == header:
+            continue
+        if any(cells[width:]):
+            raise ValueError(
+                f"line {line} has more cells than the header. "
+                "Quote any cell that contains the separator, such as a decimal comma"
+            )
+        if "trial_type" in header[len(cells) :]:
+            raise ValueError(f"line {line} has fewer cells than the header")
+        yield line, dict(zip(header, cells + [""] * len(header), strict=False))
+
+
+def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
+    for number, line in enumerate(lines):
+        for delimiter in _DELIMITERS:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            header = [_column(cell) for cell in cells]
+            if "onset" in header and "duration" in header:
+                _check_header(header)
+                return number, delimiter, header
+    raise ValueError("no line names the columns 'onset' and 'duration'")
+
+
+def _check_header(header: list[str]) -> None:
+    for name in ("onset", "duration", "trial_type", "modulation"):
+        if header.count(name) > 1:
+            raise ValueError(f"it has two columns named {name!r}")
+    others = [name for name in header if name not in ("", "onset", "duration", "modulation")]
+    if others and "trial_type" not in others:
+        raise ValueError(
+            f"it has no column 'trial_type', but has {', '.join(map(repr, others))}. "
+            "Name the column of conditions 'trial_type'"
+        )
+
+
+def _column(cell: str) -> str:
+    name = re.sub(r"\s*[(\[](s|sec|seconds)[)\]]$", "", clean_name(cell).casefold())
+    return re.sub(r"^trial[ -]?type$", "trial_type", name)
+
+
+def _event(line: int, row: dict[str, str]) -> Event | None:
+    def number(column: str, default: float | None) -> float:
+        cell = row.get(column, "").replace("\u2212", "-")
+        if default is not None and cell.casefold() in _MISSING:
+            return default
+        if _NUMBER.fullmatch(cell) and math.isfinite(value := float(cell.replace(",", "."))):
+            return value
+        raise ValueError(f"on line {line}, the {column} {cell!r} is not a plain number")
+
+    condition = row.get("trial_type", _ONLY_CONDITION)
+    if condition.casefold() in ("", "n/a", "#n/a"):
+        return None
+    event = Event(number("onset", None), number("duration", 0), condition, number("modulation", 1))
+    if event.duration_s < 0:
+        raise ValueError(f"on line {line}, the duration {event.duration_s:g} is negative")
+    return event
+
+
+def _check_spelling(conditions: tuple[str, ...]) -> None:
+    seen: dict[str, str] = {}
+    for name in conditions:
+        if (other := seen.setdefault(name.casefold(), name)) != name:
+            raise ValueError(
+                f"the conditions {other!r} and {name!r} differ only in letter case. "
+                "Spell them alike if they are one condition, and rename one if not"
+            )

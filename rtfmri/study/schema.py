@@ -1,0 +1,199 @@
+"""Every setting. The descriptions are also the comments that ``rtfmri init`` writes."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from rtfmri.messages import DEFAULT_PORT
+
+PathSetting = Annotated[Path | None, Field(strict=False)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Scanner(Section):
+    """Where the volumes come from."""
+
+    watch: PathSetting = Field(
+        default=None, examples=["export"], description="The folder that the scanner writes to."
+    )
+    poll: bool = Field(
+        default=False,
+        description="Do without the system's file events, and only look at the folder.",
+    )
+    tr_s: float | None = Field(
+        default=None,
+        gt=0,
+        le=60,
+        examples=[2.0],
+        description="The TR in seconds, if the headers lack it or have it wrong.",
+    )
+    skip: int = Field(
+        default=0, ge=0, description="Volumes at the start to record but not analyse."
+    )
+    volumes: int | None = Field(
+        default=None,
+        gt=0,
+        examples=[200],
+        description="Volumes in a run, skipped ones included. The run ends with the last of them.",
+    )
+    end_after_s: float | None = Field(
+        default=None,
+        gt=0,
+        examples=[15.0],
+        description="Seconds of silence that end a run. "
+        "By default 15, or 60 if 'volumes' is set, and at least 5 TRs.",
+    )
+
+    @model_validator(mode="after")
+    def _leaves_volumes(self) -> Self:
+        if self.volumes is not None and self.skip >= self.volumes:
+            raise ValueError(f"skip ({self.skip}) must be less than volumes ({self.volumes})")
+        return self
+
+
+class Output(Section):
+    """Where runs are recorded."""
+
+    folder: PathSetting = Field(
+        default=None,
+        examples=["recordings"],
+        description="Each run gets a new folder inside this one.",
+    )
+    label: str | None = Field(
+        default=None,
+        pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,59}$",
+        examples=["sub-01_task-motor"],
+        description="The start of every run's name: letters, digits, '-' and '_'.",
+    )
+
+
+class Preprocess(Section):
+    """Realignment, mask and smoothing."""
+
+    motion: Literal["rigid", "affine"] = Field(
+        default="rigid",
+        description="Motion correction with 6 parameters ('rigid') or 12 ('affine').",
+    )
+    reference: PathSetting = Field(
+        default=None,
+        examples=["reference.nii.gz"],
+        description="An EPI volume to realign to. By default the first analysed volume.",
+    )
+    mask: PathSetting = Field(
+        default=None,
+        examples=["mask.nii.gz"],
+        description="The voxels to analyse, on any grid. By default the brain in the reference.",
+    )
+    smooth_fwhm_mm: float = Field(
+        default=6.0, ge=0, le=50, description="Gaussian smoothing in millimetres; 0 for none."
+    )
+    fd_alert_mm: float = Field(
+        default=0.5, gt=0, description="Framewise displacement above which an alert is raised."
+    )
+
+
+class Glm(Section):
+    """The incremental GLM. It runs when there are events."""
+
+    events: PathSetting = Field(
+        default=None,
+        examples=["events.tsv"],
+        description="A BIDS events file: onset, duration, trial_type and perhaps modulation.",
+    )
+    contrasts: dict[str, str] = Field(
+        default={},
+        examples=[{"hands": "left - right", "either": "left; right"}],
+        description="Contrasts by name; rows joined by ';' make an F contrast. "
+        "By default each condition against baseline.",
+    )
+    hrf: Literal["spm", "glover"] = Field(
+        default="spm", description="The response: 'spm' or 'glover'."
+    )
+    derivative: bool = Field(default=False, description="Add each condition's time derivative.")
+    drift_order: int = Field(
+        default=3, ge=0, le=5, description="The order of the polynomial drift."
+    )
+    high_pass_s: float | None = Field(
+        default=None,
+        ge=10,
+        examples=[128.0],
+        description="Model drift by cosines down to this period instead. Needs scanner.volumes.",
+    )
+    motion_regressors: bool = Field(default=False, description="Add the six motion parameters.")
+    slice_timing: bool = Field(
+        default=True, description="Sample the design when each slice was taken, not at mid-volume."
+    )
+    autocorrelation: Literal["pooled", "paper"] = Field(
+        default="pooled",
+        description="'pooled' gives valid z-scores; 'paper' is Roche's estimator, too liberal.",
+    )
+    window_volumes: int | None = Field(
+        default=None,
+        ge=10,
+        le=1000,
+        examples=[60],
+        description="Also make maps from only this many of the latest volumes.",
+    )
+    threshold_z: float = Field(
+        default=3.09, description="The z above which voxels count as active."
+    )
+
+
+class Network(Section):
+    """Where messages are published."""
+
+    port: int = Field(
+        default=DEFAULT_PORT,
+        ge=1,
+        le=65533,
+        description="Messages go here; requests to the next port.",
+    )
+    bind: str = Field(default="127.0.0.1", description="The IPv4 address to listen on.")
+    allow_unencrypted: bool = Field(
+        default=False,
+        description="Required if 'bind' is not loopback: anyone there can then connect.",
+    )
+
+
+class Compute(Section):
+    """Where the numbers are computed."""
+
+    device: Literal["auto", "cpu", "cuda"] = Field(
+        default="auto",
+        description="'auto' or 'cpu'. This version has no GPU back end and refuses 'cuda'.",
+    )
+
+
+class Study(Section):
+    """A whole study file."""
+
+    version: Literal[1] = 1
+    scanner: Scanner = Scanner()
+    output: Output = Output()
+    preprocess: Preprocess = Preprocess()
+    glm: Glm = Glm()
+    network: Network = Network()
+    compute: Compute = Compute()
+
+    @model_validator(mode="after")
+    def _cosines_know_the_length(self) -> Self:
+        if self.glm.high_pass_s is not None and self.scanner.volumes is None:
+            raise ValueError("glm.high_pass_s needs the run's length: set scanner.volumes")
+        return self
+
+
+SECTIONS: dict[str, type[Section]] = {
+    name: type(field.default)
+    for name, field in Study.model_fields.items()
+    if isinstance(field.default, Section)
+}
+PATH_SETTINGS = tuple(
+    (section, key)
+    for section, model in SECTIONS.items()
+    for key, field in model.model_fields.items()
+    if field.annotation == Path | None
+)

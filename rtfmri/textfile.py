@@ -1,0 +1,36 @@
+"""Text files as people and their programs save them."""
+
+import codecs
+from pathlib import Path
+
+from rtfmri.errors import UserError, cause
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, what: str) -> str:
+    """Return the text of a UTF-8, -16 or -32 file, with plain newlines.
+
+    `what` names the file in errors. A legacy code page cannot be told from its bytes, so it is
+    refused and not guessed.
+    """
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise UserError(f"Cannot read {what}: {cause(error)}.") from error
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise UserError(
+            f"Line {line} of {what} is not Unicode text. Save the file as plain text in UTF-8."
+        ) from error
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")

@@ -1,0 +1,95 @@
+"""Volumes and where they lie.
+
+World coordinates are RAS+ millimetres. Images are float32 arrays indexed (i, j, k) and stored in
+Fortran order, as in a NIfTI file, so that each slice is contiguous.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Image = NDArray[np.float32]
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
+
+def as_image(values: ArrayLike) -> Image:
+    """Return `values` with the type and memory order of an image, copying only if need be."""
+    return np.require(np.asarray(values), np.float32, ["F", "W", "A"])
+
+
+class Grid:
+    """The shape of an image, and the affine that takes its voxel indices to world points."""
+
+    def __init__(self, shape: tuple[int, ...], affine: ArrayLike) -> None:
+        self.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
+        # NIfTI stores float32. Rounding at once lets a recording replay to the same numbers.
+        self.affine: Floats = np.asarray(affine, np.float32).astype(np.float64)
+        self.inverse: Floats = np.linalg.inv(self.affine).astype(np.float64)
+        self.voxel_mm: Floats = np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def matches(self, other: "Grid") -> bool:
+        """Tell whether both grids put the same voxels in the same places."""
+        return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)
+
+    def voxels(self, flat: Indices) -> Floats:
+        """Return the (3, n) voxel indices of positions in the flattened image."""
+        return np.array(np.unravel_index(flat, self.shape, order="F"), np.float64)
+
+    def world(self, flat: Indices) -> Floats:
+        """Return the (3, n) world points of positions in the flattened image."""
+        return transform(self.affine, self.voxels(flat))
+
+
+def transform(matrix: NDArray[np.floating], points: Floats) -> Floats:
+    """Apply a 4 x 4 matrix to (3, n) points."""
+    return matrix[:3, :3] @ points + matrix[:3, 3:]
+
+
+def flat_indices(mask: Mask) -> Indices:
+    """Return the positions of a mask's voxels in the flattened image."""
+    return np.flatnonzero(mask.ravel(order="F"))
+
+
+def unmask(values: ArrayLike, flat: Indices, grid: Grid) -> Image:
+    """Return an image that holds `values` at the positions `flat` and zero elsewhere."""
+    image = np.zeros(np.prod(grid.shape), np.float32)
+    image[flat] = values
+    return image.reshape(grid.shape, order="F")
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """An image with its grid: a reference, a mask or a map."""
+
+    data: Image
+    grid: Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """What the volumes of one run have in common."""
+
+    key: str
+    """Tells series apart. It may come from a path, so it must reach no output."""
+    grid: Grid
+    tr_s: float | None = None
+    slice_times_s: tuple[float, ...] | None = None
+    """When each slice along `slice_axis` is taken, from the start of its volume."""
+    slice_axis: int = 2
+    number: int | None = None
+    """The series number shown on the scanner's console."""
+    scanner_corrected: bool = False
+    warnings: tuple[str, ...] = ()
+    """Doubts about the headers, for the operator."""
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """One volume as received. `index` counts from the first that the scanner stored."""
+
+    series: Series
+    index: int
+    data: Image

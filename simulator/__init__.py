@@ -1,0 +1,1 @@
+"""A virtual subject and a virtual scanner, for rehearsals, tests and the demo."""

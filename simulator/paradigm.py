@@ -1,0 +1,44 @@
+"""What the virtual subject can do, and what it does by default."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rtfmri.study.events import Event
+
+
+@dataclass(frozen=True)
+class Area:
+    """A motor area: a Gaussian blob in MNI space, with its sustained response at the centre."""
+
+    centre_mm: tuple[float, float, float]
+    percent: float
+    sigma_mm: float = 6.0
+
+
+# Each limb is moved by the opposite hemisphere.
+AREAS = {
+    "left_hand": Area((38, -22, 56), 3.0),
+    "right_hand": Area((-38, -22, 56), 2.6),
+    "left_foot": Area((9, -30, 66), 2.0),
+    "right_foot": Area((-9, -30, 66), 1.8),
+}
+
+_BLOCK_S, _REST_S = 14.0, 10.0
+_ORDER = (0, 1, 2, 3, 1, 0, 3, 2)
+
+MOTOR_EVENTS = tuple(
+    Event(_REST_S + n * (_BLOCK_S + _REST_S), _BLOCK_S, list(AREAS)[limb])
+    for n, limb in enumerate(_ORDER)
+)
+
+
+def duration_s(events: Sequence[Event]) -> float:
+    """Return the length of a run that lets the last response fade."""
+    return max(event.onset_s + event.duration_s for event in events) + 8
+
+
+def write_events(path: Path, events: Sequence[Event]) -> None:
+    """Write BIDS events whose conditions are names of `AREAS`."""
+    rows = [f"{e.onset_s:g}\t{e.duration_s:g}\t{e.condition}\t{e.modulation:g}\n" for e in events]
+    path.write_text("onset\tduration\ttrial_type\tmodulation\n" + "".join(rows), encoding="utf-8")

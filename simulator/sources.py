@@ -1,0 +1,64 @@
+"""What ``rtfmri simulate`` can play: the virtual subject, or stored runs."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import takewhile
+from pathlib import Path
+
+from rtfmri.errors import UserError
+from rtfmri.recording.settings import open_recording
+from rtfmri.recording.writing import write_image
+from rtfmri.scanner.stored import find_runs
+from rtfmri.study.events import Event
+from simulator.export import Delivery, copied, encoded, next_series_number
+from simulator.paradigm import AREAS, duration_s, write_events
+from simulator.subject import VirtualSubject
+
+
+def virtual_run(
+    subject: VirtualSubject, events: Sequence[Event], to: Path, file_format: str, limit: int | None
+) -> Iterator[Delivery]:
+    """Scan the subject through `events`, or for `limit` volumes."""
+    count = limit or math.ceil(duration_s(events) / (subject.series.tr_s or 1))
+    volumes = subject.perform(events, count)
+    return encoded(subject.series, volumes, file_format, next_series_number(to))
+
+
+def stored_runs(
+    source: Path, to: Path, file_format: str | None, tr_s: float | None, limit: int | None
+) -> Iterator[Delivery]:
+    """Play a file, a folder or a recording. With no format, a folder's files are copied."""
+    recording = open_recording(source)
+    if recording:
+        source = recording.bold
+    if source.is_dir() and to.resolve().is_relative_to(source.resolve()):
+        raise UserError("--to must lie outside the folder that is played.")
+    runs = find_runs(source, lambda alert: print(alert["text"]))
+    for run in runs:
+        run.series = replace(run.series, tr_s=tr_s or run.series.tr_s)
+        if run.series.tr_s is None:
+            raise UserError("The files do not give the TR. Give --tr.")
+    if file_format is None and source.is_dir() and all(r.count == len(r.files) for r in runs):
+        yield from copied(source, runs, to, limit)
+        return
+    for run in runs:
+        volumes = takewhile(lambda volume: volume.index < (limit or math.inf), run.volumes())
+        kept = (v for v in volumes if not recording or v.index not in recording.not_analysed)
+        yield from encoded(run.series, kept, file_format or "nifti", next_series_number(to))
+
+
+def write_truth(folder: Path, subject: VirtualSubject, events: Sequence[Event]) -> None:
+    """Write what the subject was told to do, where its areas lie, and what happened."""
+    folder.mkdir(parents=True, exist_ok=True)
+    write_events(folder / "events.tsv", events)
+    write_image(folder / "brain_mask.nii.gz", subject.brain_mask())
+    for name in AREAS:
+        write_image(folder / f"{name}_percent.nii.gz", subject.activation(name))
+    columns = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", *AREAS]
+    rows = [
+        [f"{value:.8g}" for value in (*truth.motion, *truth.response.values())]
+        for truth in subject.truth
+    ]
+    text = "".join("\t".join(row) + "\n" for row in [columns, *rows])
+    (folder / "timeseries.tsv").write_text(text, encoding="utf-8")

@@ -1,0 +1,188 @@
+"""The virtual subject: a head in a scanner, which knows what its brain and its head did."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from rtfmri.errors import UserError, suggest
+from rtfmri.preprocess.transforms import rigid_matrix
+from rtfmri.study.events import Event, conditions_of
+from rtfmri.volume import Floats, Grid, Image, Placed, Series, Volume, as_image, transform
+from simulator.anatomy import template_head
+from simulator.balloon import Balloon
+from simulator.paradigm import AREAS
+
+Activity = Callable[[float], Mapping[str, float]]
+"""How active each motor area is, from 0 to 1, at a time in seconds from the start of the run."""
+
+_FIELD_OF_VIEW_MM = np.array([211.2, 211.2, 120.0])
+_SLAB_CENTRE_MM = (0, -18, 22)
+_SLAB_TILT_RAD = 0.1
+_BALLOON_STEP_S = 0.05
+
+# Standard deviations; together they give a temporal SNR near 60 in the brain.
+_THERMAL = 11.0
+_FLUCTUATION = 0.008
+_PULSE, _BREATH = 0.010, 0.003
+_FLUCTUATION_TIME_S = 2.0
+_DRIFT = 0.012
+_DRIFT_TIME_S = 300.0
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What really happened during one volume."""
+
+    motion: Floats
+    """Three translations and three rotations, as in ``volume`` messages."""
+    response: dict[str, float]
+    """Each area's signal change at its centre, in percent, at mid-volume."""
+
+
+class VirtualSubject:
+    """Gives one volume for each call of `scan`. At the first, world coordinates are MNI's.
+
+    `motion` scales the head's movement; 1 is a cooperative adult.
+    """
+
+    def __init__(
+        self,
+        seed: int = 0,
+        *,
+        shape: tuple[int, int, int] = (64, 64, 32),
+        tr_s: float = 1.0,
+        motion: float = 1.0,
+    ) -> None:
+        self._random = np.random.default_rng(seed)
+        self._head = template_head()
+        self._tr_s = tr_s
+        self._motion_scale = motion
+        grid = _slab(shape)
+        # Interleaved, to the 2.5 ms that Siemens headers keep.
+        order = np.argsort([*range(0, shape[2], 2), *range(1, shape[2], 2)])
+        self._slice_times_s = np.floor(400 * order * tr_s / shape[2]) / 400
+        self.series = Series(f"virtual {seed}", grid, tr_s, tuple(self._slice_times_s.tolist()))
+        self.truth: list[Truth] = []
+
+        self._points_mm = grid.world(np.arange(np.prod(shape)))
+        self._grey, self._fluid = self._still(self._head.grey), self._still(self._head.fluid)
+        # The coil's sensitivity stays with the scanner when the head moves.
+        x, y, _ = self._points_mm / 100
+        self._coil = self._shaped(1 + 0.04 * x - 0.06 * y + 0.08 * (x * x + y * y))
+        self._drift_map = 0.7 + 0.5 * self._smooth_noise(6.0)
+        self._fluctuation = self._smooth_noise(0.7)
+        self._balloon = Balloon(len(AREAS))
+        self._response = np.zeros(len(AREAS))
+        self._posture = np.zeros(6)
+        self._phases = self._random.uniform(0, 2 * np.pi, 2)
+
+    def brain_mask(self) -> Placed:
+        return Placed(as_image(self._still(self._head.brain) > 0.5), self.series.grid)
+
+    def activation(self, area: str) -> Placed:
+        """Return an area's sustained response in percent, with the head where it began."""
+        percent = AREAS[area].percent * _blob(area, self._points_mm)
+        return Placed(as_image(self._shaped(percent)), self.series.grid)
+
+    def scan(self, activity: Activity) -> Volume:
+        """Live through one TR and return its volume."""
+        index = len(self.truth)
+        responses, at_mid_volume = self._respond(activity, index * self._tr_s)
+        pulse, breath = self._rhythms()
+        motion = self._move(index, float(breath.mean()))
+        self.truth.append(Truth(motion, at_mid_volume))
+
+        in_head = transform(np.linalg.inv(rigid_matrix(motion)), self._points_mm)
+        change = self._physiology(index, pulse, breath)
+        for name, by_slice in zip(AREAS, responses, strict=True):
+            change += self._shaped(_blob(name, in_head)) * by_slice / 100
+        signal = self._shaped(self._head.sample(self._head.intensity, in_head))
+        real, imaginary = _THERMAL * self._random.standard_normal((2, *signal.shape), np.float32)
+        magnitude = np.hypot(signal * self._coil * (1 + change) + real, imaginary)
+        return Volume(self.series, index, as_image(magnitude.round()))
+
+    def perform(self, events: Sequence[Event], volumes: int) -> Iterator[Volume]:
+        """Return the volumes of a run in which the subject follows `events`."""
+        for name in conditions_of(events):
+            if name not in (*AREAS, "rest"):
+                raise UserError(f"The virtual subject cannot do {name!r}. {suggest(name, AREAS)}")
+
+        def activity(time_s: float) -> dict[str, float]:
+            return {
+                event.condition: event.modulation
+                for event in events
+                if 0 <= time_s - event.onset_s < (event.duration_s or 1)
+            }
+
+        return (self.scan(activity) for _ in range(volumes))
+
+    def _respond(self, activity: Activity, start_s: float) -> tuple[Floats, dict[str, float]]:
+        """Return (areas, slices) responses in percent, and each area's at mid-volume."""
+        times_s = np.linspace(0, self._tr_s, int(np.ceil(self._tr_s / _BALLOON_STEP_S)) + 1)
+        course = [self._response]
+        for time_s in times_s[:-1] + times_s[1] / 2:
+            levels = activity(start_s + time_s)
+            drive = np.clip([levels.get(name, 0.0) for name in AREAS], 0, 1)
+            course.append(self._balloon.step(drive, times_s[1]))
+        self._response = course[-1]
+        percent = np.array(course).T * [[area.percent] for area in AREAS.values()]
+        middle = [float(np.interp(self._tr_s / 2, times_s, row)) for row in percent]
+        by_slice = np.array([np.interp(self._slice_times_s, times_s, row) for row in percent])
+        return by_slice, dict(zip(AREAS, middle, strict=True))
+
+    def _rhythms(self) -> Floats:
+        """Return the heartbeat and the breath, of unit variance, at each slice's time."""
+        rates_hz = np.array([1.13, 0.27]) * (1 + 0.06 * self._random.normal(size=2))
+        phases = self._phases[:, None] + 2 * np.pi * rates_hz[:, None] * self._slice_times_s
+        self._phases += 2 * np.pi * rates_hz * self._tr_s
+        return np.sqrt(2) * np.sin(phases)
+
+    def _move(self, index: int, breath: float) -> Floats:
+        """The head wanders, nods a little with each breath, and now and then shifts."""
+        if index == 0:
+            return np.zeros(6)
+        unit = np.array([0.5, 1, 1.5, 0.02, 0.008, 0.008])
+        self._posture += 0.012 * np.sqrt(self._tr_s) * unit * self._random.normal(size=6)
+        if self._random.random() < self._tr_s / 90:
+            self._posture += 0.1 * unit * self._random.normal(size=6)
+        return self._motion_scale * (self._posture + 0.01 * breath * unit * [0, 1, 1, 1, 0, 0])
+
+    def _physiology(self, index: int, pulse: Floats, breath: Floats) -> Floats:
+        """Return the relative change of signal from everything but the task."""
+        keep = np.exp(-self._tr_s / _FLUCTUATION_TIME_S)
+        fresh = self._smooth_noise(0.7)
+        self._fluctuation = keep * self._fluctuation + np.sqrt(1 - keep**2) * fresh
+        warmed = 1 - np.exp(-index * self._tr_s / _DRIFT_TIME_S)
+        return (
+            _FLUCTUATION * (0.5 + self._grey) * self._fluctuation
+            + _PULSE * self._fluid * pulse
+            + _BREATH * self._grey * breath
+            + _DRIFT * warmed * self._drift_map
+        )
+
+    def _smooth_noise(self, sigma_voxels: float) -> Floats:
+        noise = self._random.standard_normal(self.series.grid.shape, np.float32)
+        smooth = ndimage.gaussian_filter(noise, sigma_voxels, mode="wrap")
+        return smooth / smooth.std()
+
+    def _still(self, image: Image) -> Floats:
+        return self._shaped(self._head.sample(image, self._points_mm))
+
+    def _shaped(self, values: Floats | Image) -> Floats:
+        return np.asarray(values, np.float64).reshape(self.series.grid.shape, order="F")
+
+
+def _blob(name: str, points_mm: Floats) -> Floats:
+    area = AREAS[name]
+    squares = ((points_mm - np.array(area.centre_mm)[:, None]) ** 2).sum(axis=0) / area.sigma_mm**2
+    return np.exp(-0.5 * squares, out=np.zeros_like(squares), where=squares < 25)
+
+
+def _slab(shape: tuple[int, int, int]) -> Grid:
+    """A slightly tilted axial slab, in the LAS order that mosaics are read in."""
+    affine = rigid_matrix([*_SLAB_CENTRE_MM, _SLAB_TILT_RAD, 0, 0])
+    affine[:3, :3] *= _FIELD_OF_VIEW_MM / shape * [-1, 1, 1]
+    affine[:3, 3] -= affine[:3, :3] @ (np.array(shape) - 1) / 2
+    return Grid(shape, affine)
