@@ -6,29 +6,33 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.volume import Floats, Grid, Image, transform
+from rtfmri.volume import Grid, Image, Placed, as_image
+from simulator.sampling import sample
 
 # Relative brightness in a gradient-echo EPI.
 _GREY, _WHITE, _FLUID, _SCALP = 900.0, 700.0, 1200.0, 260.0
+_SCALP_DEPTH_MM = (7, 12)
+_TEXTURE = 0.06
 _BLUR_SIGMA_MM = 1.3
 """Stands for the scanner's point spread and slice profile."""
-_PAD = 10
-_STEP_MM = 1.5
+_CORNER_MM = np.array([-93.0, -126, -81])
+_EXTENT_MM = np.array([186, 222, 186])
 
 
 @dataclass(frozen=True)
 class Head:
-    """Images on a fine grid in MNI space."""
+    """Images in MNI space: the EPI's intensity, and three shares from 0 to 1."""
 
-    grid: Grid
-    intensity: Image
-    grey: Image
-    fluid: Image
-    brain: Image
+    intensity: Placed
+    grey: Placed
+    fluid: Placed
+    brain: Placed
 
-    def sample(self, image: Image, points_mm: Floats) -> Image:
-        """Return the values of one of the images at (3, n) points."""
-        return ndimage.map_coordinates(image, transform(self.grid.inverse, points_mm), order=1)
+
+def _box(step_mm: float) -> Grid:
+    affine = np.diag([step_mm, step_mm, step_mm, 1])
+    affine[:3, 3] = _CORNER_MM
+    return Grid(tuple(_EXTENT_MM // step_mm), affine)
 
 
 @cache
@@ -36,33 +40,33 @@ def template_head() -> Head:
     """Build the head. This takes a few seconds, once."""
     from nilearn import datasets
 
-    templates = [
-        datasets.load_mni152_template(resolution=1),
-        datasets.load_mni152_gm_template(resolution=1),
-        datasets.load_mni152_wm_template(resolution=1),
-    ]
-    to_template = np.diag([_STEP_MM, _STEP_MM, _STEP_MM, 1])
-    to_template[:3, 3] = -_PAD * _STEP_MM
-    shape = tuple(int(size / _STEP_MM) + 2 * _PAD for size in templates[0].shape)
+    fine, coarse = _box(1.5), _box(3.0)
     t1, grey, white = (
-        ndimage.affine_transform(
-            image.get_fdata(dtype=np.float32), to_template, output_shape=shape, order=1
+        sample(Placed(as_image(image.dataobj), Grid(image.shape, image.affine)), fine)
+        for image in (
+            datasets.load_mni152_template(resolution=1),
+            datasets.load_mni152_gm_template(resolution=1),
+            datasets.load_mni152_wm_template(resolution=1),
         )
-        for image in templates
     )
-    inside = ndimage.binary_fill_holes(ndimage.binary_closing(t1 > 0.1, iterations=2))
+
+    def from_coarse(values: np.ndarray) -> Image:
+        return sample(Placed(as_image(values), coarse), fine)
+
+    inside = as_image(t1 > 0.1)
     grey, white = grey * inside, white * inside
     fluid = np.clip(inside - grey - white, 0, 1)
-    distance_mm = _STEP_MM * ndimage.distance_transform_edt(~inside)
-    scalp = (distance_mm > 7) & (distance_mm < 12)
-    intensity = _GREY * grey + _WHITE * white + _FLUID * fluid + _SCALP * scalp
+    outside = ~ndimage.binary_fill_holes(inside[::2, ::2, ::2])
+    distance_mm = from_coarse(ndimage.distance_transform_edt(outside, sampling=coarse.voxel_mm))
+    scalp = (distance_mm > _SCALP_DEPTH_MM[0]) & (distance_mm < _SCALP_DEPTH_MM[1])
     # The template is a symmetric average. A real head has detail, and unlike halves.
-    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 2.0)
-    intensity *= 1 + 0.06 * texture / texture.std()
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=coarse.shape), 1.0)
+    intensity = _GREY * grey + _WHITE * white + _FLUID * fluid + _SCALP * scalp
+    intensity *= 1 + _TEXTURE * from_coarse(texture / texture.std())
+    sigma = _BLUR_SIGMA_MM / fine.voxel_mm
     return Head(
-        Grid(shape, templates[0].affine @ to_template),
         *(
-            ndimage.gaussian_filter(image.astype(np.float32), _BLUR_SIGMA_MM / _STEP_MM)
+            Placed(as_image(ndimage.gaussian_filter(image, sigma)), fine)
             for image in (intensity, grey, fluid, inside)
-        ),
+        )
     )

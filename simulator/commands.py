@@ -45,6 +45,8 @@ def simulate(
     ] = None,
 ) -> None:
     """Play a run, or the virtual subject, into a folder as a scanner would."""
+    from threadpoolctl import threadpool_limits
+
     from rtfmri.shell import stop_on_signals
     from rtfmri.study.events import read_events
     from simulator import export, sources
@@ -56,7 +58,8 @@ def simulate(
     if source is not None and (events or truth):
         raise UserError("--events and --truth are for the virtual subject: give no INPUT.")
     task = read_events(events) if events else MOTOR_EVENTS
-    with stop_on_signals() as stop:
+    # Idle BLAS threads spin, and the server may be sharing this computer.
+    with stop_on_signals() as stop, threadpool_limits(1):
         if source is None:
             subject = VirtualSubject(seed, tr_s=tr or 1.0)
             deliveries = sources.virtual_run(subject, task, to, file_format or "mosaic", volumes)

@@ -13,15 +13,15 @@ class Area:
 
     centre_mm: tuple[float, float, float]
     percent: float
-    sigma_mm: float = 6.0
+    sigma_mm: float = 7.0
 
 
 # Each limb is moved by the opposite hemisphere.
 AREAS = {
     "left_hand": Area((38, -22, 56), 3.0),
-    "right_hand": Area((-38, -22, 56), 2.6),
-    "left_foot": Area((9, -30, 66), 2.0),
-    "right_foot": Area((-9, -30, 66), 1.8),
+    "right_hand": Area((-38, -22, 56), 2.8),
+    "left_foot": Area((10, -30, 66), 2.2),
+    "right_foot": Area((-10, -30, 66), 2.0),
 }
 
 _BLOCK_S, _REST_S = 14.0, 10.0

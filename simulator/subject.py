@@ -1,5 +1,6 @@
 """The virtual subject: a head in a scanner, which knows what its brain and its head did."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from rtfmri.volume import Floats, Grid, Image, Placed, Series, Volume, as_image,
 from simulator.anatomy import template_head
 from simulator.balloon import Balloon
 from simulator.paradigm import AREAS
+from simulator.sampling import sample
 
 Activity = Callable[[float], Mapping[str, float]]
 """How active each motor area is, from 0 to 1, at a time in seconds from the start of the run."""
@@ -23,8 +25,9 @@ _SLAB_TILT_RAD = 0.1
 _BALLOON_STEP_S = 0.05
 
 # Standard deviations; together they give a temporal SNR near 60 in the brain.
-_THERMAL = 11.0
-_FLUCTUATION = 0.008
+_THERMAL = 12.5
+_FLUCTUATION = 0.007
+_FLUCTUATION_SIGMA_VOXELS = 0.55
 _PULSE, _BREATH = 0.010, 0.003
 _FLUCTUATION_TIME_S = 2.0
 _DRIFT = 0.012
@@ -67,24 +70,26 @@ class VirtualSubject:
         self.truth: list[Truth] = []
 
         self._points_mm = grid.world(np.arange(np.prod(shape)))
-        self._grey, self._fluid = self._still(self._head.grey), self._still(self._head.fluid)
+        self._grey, self._fluid = sample(self._head.grey, grid), sample(self._head.fluid, grid)
+        self._near = {name: np.flatnonzero(_blob(name, self._points_mm) > 1e-5) for name in AREAS}
         # The coil's sensitivity stays with the scanner when the head moves.
         x, y, _ = self._points_mm / 100
         self._coil = self._shaped(1 + 0.04 * x - 0.06 * y + 0.08 * (x * x + y * y))
         self._drift_map = 0.7 + 0.5 * self._smooth_noise(6.0)
-        self._fluctuation = self._smooth_noise(0.7)
+        self._fluctuation = self._smooth_noise(_FLUCTUATION_SIGMA_VOXELS)
         self._balloon = Balloon(len(AREAS))
         self._response = np.zeros(len(AREAS))
         self._posture = np.zeros(6)
         self._phases = self._random.uniform(0, 2 * np.pi, 2)
 
     def brain_mask(self) -> Placed:
-        return Placed(as_image(self._still(self._head.brain) > 0.5), self.series.grid)
+        grid = self.series.grid
+        return Placed(as_image(sample(self._head.brain, grid) > 0.5), grid)
 
     def activation(self, area: str) -> Placed:
         """Return an area's sustained response in percent, with the head where it began."""
         percent = AREAS[area].percent * _blob(area, self._points_mm)
-        return Placed(as_image(self._shaped(percent)), self.series.grid)
+        return Placed(self._shaped(percent), self.series.grid)
 
     def scan(self, activity: Activity) -> Volume:
         """Live through one TR and return its volume."""
@@ -94,14 +99,11 @@ class VirtualSubject:
         motion = self._move(index, float(breath.mean()))
         self.truth.append(Truth(motion, at_mid_volume))
 
-        in_head = transform(np.linalg.inv(rigid_matrix(motion)), self._points_mm)
-        change = self._physiology(index, pulse, breath)
-        for name, by_slice in zip(AREAS, responses, strict=True):
-            change += self._shaped(_blob(name, in_head)) * by_slice / 100
-        signal = self._shaped(self._head.sample(self._head.intensity, in_head))
-        real, imaginary = _THERMAL * self._random.standard_normal((2, *signal.shape), np.float32)
-        magnitude = np.hypot(signal * self._coil * (1 + change) + real, imaginary)
-        return Volume(self.series, index, as_image(magnitude.round()))
+        matrix = rigid_matrix(motion)
+        change = self._physiology(index, pulse, breath) + self._task(responses, matrix)
+        signal = sample(self._head.intensity, self.series.grid, matrix) * self._coil * (1 + change)
+        real, imaginary = signal + _THERMAL * self._noise(), _THERMAL * self._noise()
+        return Volume(self.series, index, as_image(np.sqrt(real**2 + imaginary**2).round()))
 
     def perform(self, events: Sequence[Event], volumes: int) -> Iterator[Volume]:
         """Return the volumes of a run in which the subject follows `events`."""
@@ -149,35 +151,43 @@ class VirtualSubject:
             self._posture += 0.1 * unit * self._random.normal(size=6)
         return self._motion_scale * (self._posture + 0.01 * breath * unit * [0, 1, 1, 1, 0, 0])
 
-    def _physiology(self, index: int, pulse: Floats, breath: Floats) -> Floats:
+    def _task(self, responses: Floats, matrix: Floats) -> Image:
+        """Return the relative change of signal in the motor areas, which move with the head."""
+        columns, rows, slices = self.series.grid.shape
+        change = np.zeros(columns * rows * slices, np.float32)
+        for (name, near), by_slice in zip(self._near.items(), responses, strict=True):
+            in_head = transform(np.linalg.inv(matrix), self._points_mm[:, near])
+            change[near] += _blob(name, in_head) * by_slice[near // (columns * rows)] / 100
+        return self._shaped(change)
+
+    def _physiology(self, index: int, pulse: Floats, breath: Floats) -> Image:
         """Return the relative change of signal from everything but the task."""
-        keep = np.exp(-self._tr_s / _FLUCTUATION_TIME_S)
-        fresh = self._smooth_noise(0.7)
-        self._fluctuation = keep * self._fluctuation + np.sqrt(1 - keep**2) * fresh
-        warmed = 1 - np.exp(-index * self._tr_s / _DRIFT_TIME_S)
+        keep = math.exp(-self._tr_s / _FLUCTUATION_TIME_S)
+        fresh = self._smooth_noise(_FLUCTUATION_SIGMA_VOXELS)
+        self._fluctuation = keep * self._fluctuation + math.sqrt(1 - keep**2) * fresh
+        warmed = 1 - math.exp(-index * self._tr_s / _DRIFT_TIME_S)
         return (
             _FLUCTUATION * (0.5 + self._grey) * self._fluctuation
-            + _PULSE * self._fluid * pulse
-            + _BREATH * self._grey * breath
+            + _PULSE * self._fluid * pulse.astype(np.float32)
+            + _BREATH * self._grey * breath.astype(np.float32)
             + _DRIFT * warmed * self._drift_map
         )
 
-    def _smooth_noise(self, sigma_voxels: float) -> Floats:
-        noise = self._random.standard_normal(self.series.grid.shape, np.float32)
-        smooth = ndimage.gaussian_filter(noise, sigma_voxels, mode="wrap")
+    def _smooth_noise(self, sigma_voxels: float) -> Image:
+        smooth = ndimage.gaussian_filter(self._noise().T, sigma_voxels, mode="wrap", truncate=2.5).T
         return smooth / smooth.std()
 
-    def _still(self, image: Image) -> Floats:
-        return self._shaped(self._head.sample(image, self._points_mm))
+    def _noise(self) -> Image:
+        return self._random.standard_normal(self.series.grid.shape[::-1], np.float32).T
 
-    def _shaped(self, values: Floats | Image) -> Floats:
-        return np.asarray(values, np.float64).reshape(self.series.grid.shape, order="F")
+    def _shaped(self, values: Floats | Image) -> Image:
+        return as_image(values.reshape(self.series.grid.shape, order="F"))
 
 
 def _blob(name: str, points_mm: Floats) -> Floats:
     area = AREAS[name]
     squares = ((points_mm - np.array(area.centre_mm)[:, None]) ** 2).sum(axis=0) / area.sigma_mm**2
-    return np.exp(-0.5 * squares, out=np.zeros_like(squares), where=squares < 25)
+    return np.exp(-0.5 * squares)
 
 
 def _slab(shape: tuple[int, int, int]) -> Grid:

@@ -26,12 +26,12 @@ def brain_mask(image: Image) -> Mask:
 
 
 def _threshold(image: Image) -> float:
-    """Find the level that is half the median of what lies above it."""
+    """Find the level that is two fifths of the median of what lies above it."""
     values = np.sort(image[image > 0])
     if len(values) == 0:
         return 0.0
     level = min(float(values.mean()), float(values[-1]))
     for _ in range(20):
         above = values[np.searchsorted(values, level) :]
-        level = float(above[len(above) // 2]) / 2
+        level = 0.4 * float(above[len(above) // 2])
     return level
