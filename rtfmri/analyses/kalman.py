@@ -7,6 +7,7 @@ also forget a volume. docs/methods.md has the formulas.
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -68,7 +69,6 @@ class RefinedKalman:
         self._count = self._pairs = 0
         self._recent: deque[_Sample] = deque(maxlen=None if window else 1)
         self._offset: DeviceArray = None
-        self._solution: _Solution | None = None
 
     def update(self, index: int, values: DeviceArray, rows: Floats) -> None:
         """Take volume `index`: (voxels,) float32 values and (groups, columns) design rows.
@@ -86,7 +86,7 @@ class RefinedKalman:
             # Subtraction would leave rounding dust in a column that has become empty again.
             inside = np.stack([sample.rows for sample in self._recent], axis=1)
             self._hessians[0] = inside.mT @ inside
-        self._solution = self._solve()
+        self.__dict__.pop("_solution", None)
 
     def autocorrelation(self) -> Floats | None:
         """Return each voxel's AR(1) coefficient, or None while there are too few volumes."""
@@ -130,7 +130,9 @@ class RefinedKalman:
             self._hessians[1] += sign * (product + product.mT) / 2
         self._sums.accumulate(sample.values, sample.rows, neighbour, sign)
 
-    def _solve(self) -> _Solution | None:
+    @cached_property
+    def _solution(self) -> _Solution | None:
+        """Solved when first needed after an update, and shared by all contrasts."""
         plain, lagged = self._hessians
         squares = np.diagonal(plain, axis1=1, axis2=2)
         begun = squares > _EMPTY

@@ -1,0 +1,67 @@
+"""False positives at p < 0.001 on AR(1) noise, as a multiple of the nominal rate."""
+
+from itertools import product
+
+import numpy as np
+from scipy import stats
+
+from rtfmri.analyses.design import Design
+from rtfmri.analyses.kalman import RefinedKalman
+from rtfmri.analyses.pooling import NeighbourPooling
+from rtfmri.compute.interface import Backend
+from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
+from rtfmri.study.events import Event
+from rtfmri.study.schema import Glm
+from rtfmri.volume import Grid
+from rtfmri.warmup import warm_backend
+
+TR_S = 2.0
+GRID = Grid((56, 56, 48), np.diag([3.0, 3, 3, 1]))
+BLOCKS = tuple(Event(onset, 20, "task") for onset in range(20, 480, 40))
+EVENTS = tuple(
+    Event(4.0 * n, 1, f"kind {kind:02d}")
+    for n, kind in enumerate(np.random.default_rng(0).permuted(np.tile(range(11), (11, 1)), axis=1).flat)
+)
+
+
+def false_positive_ratio(
+    backend: Backend,
+    events: tuple[Event, ...],
+    scans: int,
+    a: float,
+    *,
+    fwhm_mm: float = 0.0,
+    pooled: bool = True,
+) -> float:
+    """Test the first condition in both tails, which doubles the count and steadies the ratio."""
+    random = np.random.default_rng([scans, round(100 * a)])
+    flat = np.arange(np.prod(GRID.shape))
+    design = Design(events, Glm(), TR_S, np.zeros(1), (0, scans))
+    pooling = NeighbourPooling(backend, GRID, flat, fwhm_mm) if pooled else None
+    fit = RefinedKalman(backend, [len(flat)], design.columns, pooling=pooling)
+    taps = gaussian_taps(fwhm_mm / FWHM_PER_SIGMA / GRID.voxel_mm)
+    noise = random.standard_normal(GRID.shape[::-1], np.float32).T / (1 - a * a) ** 0.5
+    for index in range(scans):
+        noise = a * noise + random.standard_normal(GRID.shape[::-1], np.float32).T
+        values = backend.take(backend.convolve(noise, taps), flat)
+        fit.update(index, values, design.rows(index, np.zeros(6)))
+    z = fit.z_scores(np.eye(1, design.columns))
+    return float(np.mean(np.abs(z) > stats.norm.isf(0.001)) / 0.002)
+
+
+def main() -> None:
+    backend = warm_backend("cpu")
+    cases = {
+        "Blocks, 5 columns": (BLOCKS, {}),
+        "Events, 15 columns": (EVENTS, {}),
+        "Blocks, smoothed 6 mm": (BLOCKS, {"fwhm_mm": 6.0}),
+        "Blocks, paper's estimator": (BLOCKS, {"pooled": False}),
+    }
+    print(f"{'':28}{'scans':>6}{'a = 0':>8}{'0.3':>8}{'0.6':>8}")
+    for (label, (events, options)), scans in product(cases.items(), (80, 160, 240)):
+        ratios = [false_positive_ratio(backend, events, scans, a, **options) for a in (0, 0.3, 0.6)]
+        print(f"{label:28}{scans:6}" + "".join(f"{ratio:8.2f}" for ratio in ratios), flush=True)
+
+
+if __name__ == "__main__":
+    main()
