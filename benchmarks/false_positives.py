@@ -18,10 +18,16 @@ from rtfmri.warmup import warm_backend
 TR_S = 2.0
 GRID = Grid((56, 56, 48), np.diag([3.0, 3, 3, 1]))
 BLOCKS = tuple(Event(onset, 20, "task") for onset in range(20, 480, 40))
-EVENTS = tuple(
-    Event(4.0 * n, 1, f"kind {kind:02d}")
-    for n, kind in enumerate(np.random.default_rng(0).permuted(np.tile(range(11), (11, 1)), axis=1).flat)
-)
+
+
+def rapid_events(idle_slots: int) -> tuple[Event, ...]:
+    """Eleven kinds of event, one every 4 s, in shuffled rounds that also hold some idle slots."""
+    rounds = np.tile(range(11 + idle_slots), (11, 1))
+    kinds = np.random.default_rng(0).permuted(rounds, axis=1).flat
+    return tuple(Event(4.0 * n, 1, f"kind {kind:02d}") for n, kind in enumerate(kinds) if kind < 11)
+
+
+EVENTS = rapid_events(idle_slots=4)
 
 
 def false_positive_ratio(
@@ -31,6 +37,7 @@ def false_positive_ratio(
     a: float,
     *,
     fwhm_mm: float = 0.0,
+    spread: float = 0.0,
     pooled: bool = True,
 ) -> float:
     """Test the first condition in both tails, which doubles the count and steadies the ratio."""
@@ -40,9 +47,10 @@ def false_positive_ratio(
     pooling = NeighbourPooling(backend, GRID, flat, fwhm_mm) if pooled else None
     fit = RefinedKalman(backend, [len(flat)], design.columns, pooling=pooling)
     taps = gaussian_taps(fwhm_mm / FWHM_PER_SIGMA / GRID.voxel_mm)
-    noise = random.standard_normal(GRID.shape[::-1], np.float32).T / (1 - a * a) ** 0.5
+    memory = random.uniform(a - spread, a + spread, GRID.shape[::-1]).astype(np.float32).T
+    noise = random.standard_normal(GRID.shape[::-1], np.float32).T / np.sqrt(1 - memory**2)
     for index in range(scans):
-        noise = a * noise + random.standard_normal(GRID.shape[::-1], np.float32).T
+        noise = memory * noise + random.standard_normal(GRID.shape[::-1], np.float32).T
         values = backend.take(backend.convolve(noise, taps), flat)
         fit.update(index, values, design.rows(index, np.zeros(6)))
     z = fit.z_scores(np.eye(1, design.columns))
@@ -55,6 +63,8 @@ def main() -> None:
         "Blocks, 5 columns": (BLOCKS, {}),
         "Events, 15 columns": (EVENTS, {}),
         "Blocks, smoothed 6 mm": (BLOCKS, {"fwhm_mm": 6.0}),
+        "Blocks, a +-0.2 by voxel": (BLOCKS, {"spread": 0.2}),
+        "Events with no idle time": (rapid_events(idle_slots=0), {}),
         "Blocks, paper's estimator": (BLOCKS, {"pooled": False}),
     }
     print(f"{'':28}{'scans':>6}{'a = 0':>8}{'0.3':>8}{'0.6':>8}")

@@ -15,7 +15,8 @@ from rtfmri.analyses.zscores import f_to_z, t_to_z
 from rtfmri.compute.interface import Backend, Basis, DeviceArray
 from rtfmri.volume import Floats
 
-Pooling = Callable[[DeviceArray], DeviceArray]
+Pooling = Callable[[DeviceArray, float], DeviceArray]
+"""Takes AR(1) estimates and their sampling variance, and returns the coefficients to use."""
 
 _EMPTY = 1e-12
 """A column with a smaller sum of squares has not begun."""
@@ -161,11 +162,26 @@ class RefinedKalman:
         )
         self._sums.project(basis)
         if self._pooling:
-            estimates = self._pooling(self._sums.autocorrelation(basis, _POOLED_ROUNDS, True))
+            own = self._sums.autocorrelation(basis, _POOLED_ROUNDS, True)
+            estimates = self._pooling(own, _sampling_variance(basis, float(own.mean())))
         else:
             estimates = self._sums.autocorrelation(basis, _PAPER_ROUNDS, False)
         null_space = (directions * ~kept[:, None]) @ directions.mT
         return _Solution(basis, null_space, scale, estimates)
+
+
+def _sampling_variance(basis: Basis, a: float) -> float:
+    """Return the variance of an AR(1) estimate near `a`, as the inverse of its Fisher information.
+
+    Each basis vector takes away the information at one frequency, whose cosine is its eigenvalue.
+    That is the long-run limit. In simulations of short runs the variance is up to (n / dof)**2
+    times larger, and the larger figure is the safe one.
+    """
+    used = np.arange(basis.eigenvalues.shape[1]) < (basis.count - basis.dof)[:, None]
+    scores = used * 2 * (basis.eigenvalues - a) / (1 + a * a - 2 * a * basis.eigenvalues)
+    lost = (scores**2).sum(axis=1) + scores.sum(axis=1) ** 2 / basis.dof
+    information = max(basis.count / (1 - a * a) - lost.mean() / 2, 1.0)
+    return float((basis.count / basis.dof.min()) ** 2 / information)
 
 
 def _autocorrelation_bound(largest: Floats) -> Floats:

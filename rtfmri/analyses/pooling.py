@@ -1,16 +1,22 @@
-"""Averaging of noisy estimates over neighbouring voxels, by normalised convolution."""
+"""Steadying each voxel's AR(1) coefficient with those of its neighbours.
+
+One voxel's estimate is so noisy that z-scores based on it are too liberal. But in real brains the
+coefficient also changes from one voxel to the next, and an average alone is too liberal wherever a
+voxel's own is higher. So the differences from the local average are scaled down to the spread that
+chance cannot explain, over the whole mask. Where chance explains it all, the average is used.
+"""
 
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.preprocess.smoothing import gaussian_taps
-from rtfmri.volume import Grid, Indices
+from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
+from rtfmri.volume import Floats, Grid, Indices
 
 _INDEPENDENT_VOXELS = 25
 
 
 class NeighbourPooling:
-    """Averages the values at the positions `flat` over about 25 independent voxels.
+    """Pools estimates at the positions `flat` over about 25 independent voxels.
 
     Voxels that were smoothed by `smoothed_fwhm_mm` are not independent, so the kernel grows.
     """
@@ -21,8 +27,8 @@ class NeighbourPooling:
         # Only the box around the voxels is filtered.
         voxels = grid.voxels(flat).astype(np.intp)
         voxels -= voxels.min(axis=1, keepdims=True)
-        rows, columns, slices = (int(last) + 1 for last in voxels.max(axis=1))
-        self._shape = (rows, columns, slices)
+        columns, rows, slices = (int(last) + 1 for last in voxels.max(axis=1))
+        self._shape = (columns, rows, slices)
         self._flat = backend.upload(np.ravel_multi_index(tuple(voxels), self._shape, order="F"))
         self._backend = backend
 
@@ -33,10 +39,34 @@ class NeighbourPooling:
         sigma = samples * sample_voxels / (2 * np.sqrt(np.pi))
         self._taps = gaussian_taps(sigma * wide, reach_sigmas=2.5)
         self._weights = self._blur(backend.upload(np.ones(len(flat), np.float32)))
+        smoothing = gaussian_taps(smoothed_fwhm_mm / FWHM_PER_SIGMA / grid.voxel_mm)
+        self._chance_share = _share_left_by_pooling(self._taps, smoothing)
 
-    def __call__(self, values: DeviceArray) -> DeviceArray:
-        return self._blur(values) / self._weights
+    def __call__(self, estimates: DeviceArray, variance: float) -> DeviceArray:
+        """Return steadier coefficients, given estimates with a sampling `variance`."""
+        average = self._blur(estimates) / self._weights  # Normalised convolution.
+        detail = estimates - average
+        observed = float((detail * detail).mean())
+        by_chance = self._chance_share * variance
+        real_share = 1 - by_chance / observed if observed > by_chance else 0.0
+        return average + real_share**0.5 * detail
 
     def _blur(self, values: DeviceArray) -> DeviceArray:
         image = self._backend.place(values, self._flat, self._shape)
         return self._backend.take(self._backend.convolve(image, self._taps), self._flat)
+
+
+def _share_left_by_pooling(pooling: list[Floats], smoothing: list[Floats]) -> float:
+    """Return the variance of an estimate's error less the pooled error, over that of the error.
+
+    Two voxels' errors correlate as the square of their noise's correlation.
+    """
+    with_average = of_average = 1.0
+    for halves in zip(pooling, smoothing, strict=True):
+        kernel, blur = (np.concatenate([half[:0:-1], half]) for half in halves)
+        correlation = (np.convolve(blur, blur) / (blur @ blur)) ** 2
+        once = np.convolve(correlation, kernel)
+        twice = np.convolve(once, kernel)
+        with_average *= once[len(once) // 2]
+        of_average *= twice[len(twice) // 2]
+    return float(1 - 2 * with_average + of_average)
