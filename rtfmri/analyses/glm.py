@@ -39,12 +39,12 @@ class GlmAnalysis:
         if times_s is None:
             times_s = np.full(len(space.flat), context.tr_s / 2)
         order, sizes, offsets_s = _group_by_time(times_s)
-        self._flat = backend.upload(space.flat[order])
-        self._unsort = np.argsort(order)
+        self._flat = space.flat[order]
+        self._device_flat = backend.upload(self._flat)
         pooling = None
         if settings.autocorrelation == "pooled":
             fwhm_mm = plan.study.preprocess.smooth_fwhm_mm
-            pooling = NeighbourPooling(backend, space.grid, space.flat[order], fwhm_mm)
+            pooling = NeighbourPooling(backend, space.grid, self._flat, fwhm_mm)
 
         variants: dict[int | None, Glm] = {None: settings}
         if settings.window_volumes:
@@ -70,7 +70,7 @@ class GlmAnalysis:
 
     def step(self, frame: Frame) -> Iterator[Message]:
         context = self._context
-        values = context.backend.take(frame.smoothed, self._flat)
+        values = context.backend.take(frame.smoothed, self._device_flat)
         maps: dict[MapKey, ZMap] = {}
         message: Message = {"type": "activation", "index": frame.index}
         for window, (design, fit) in self._models.items():
@@ -81,7 +81,7 @@ class GlmAnalysis:
                 contrast[:, : weights.shape[1]] = weights
                 summaries[name] = None
                 if (z := fit.z_scores(contrast)) is not None:
-                    z_map = ZMap(frame.index, context.space, z[self._unsort])
+                    z_map = ZMap(frame.index, context.space.grid, self._flat, z)
                     maps[MapKey(name, window)] = z_map
                     summaries[name] = _summarise(z_map, context.plan.study.glm.threshold_z)
         self.maps = maps
@@ -109,6 +109,6 @@ def _summarise(z_map: ZMap, threshold_z: float) -> Message:
     peak = z_map.values.argmax()
     return {
         "peak_z": float(z_map.values[peak]),
-        "peak_mm": z_map.space.grid.world(z_map.space.flat[[peak]])[:, 0].tolist(),
+        "peak_mm": z_map.grid.world(z_map.flat[[peak]])[:, 0].tolist(),
         "active_voxels": int(np.count_nonzero(z_map.values > threshold_z)),
     }

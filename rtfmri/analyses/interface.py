@@ -8,7 +8,7 @@ from rtfmri.compute.interface import Backend
 from rtfmri.messages import Message
 from rtfmri.preprocess.preprocessor import Frame, Space
 from rtfmri.study.plan import Plan
-from rtfmri.volume import Floats, Placed, unmask
+from rtfmri.volume import Grid, Image, Indices, Placed, unmask
 
 
 @dataclass(frozen=True)
@@ -28,14 +28,15 @@ class MapKey(NamedTuple):
 
 @dataclass(frozen=True)
 class ZMap:
-    """A z-score for each voxel of the mask, as of volume `index`. It is never changed."""
+    """A z-score for each of the positions `flat`, as of volume `index`. It is never changed."""
 
     index: int
-    space: Space
-    values: Floats
+    grid: Grid
+    flat: Indices
+    values: Image
 
     def image(self) -> Placed:
-        return Placed(unmask(self.values, self.space.flat, self.space.grid), self.space.grid)
+        return Placed(unmask(self.values, self.flat, self.grid), self.grid)
 
 
 class Analysis(Protocol):

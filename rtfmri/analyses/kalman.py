@@ -13,7 +13,7 @@ import numpy as np
 
 from rtfmri.analyses.zscores import f_to_z, t_to_z
 from rtfmri.compute.interface import Backend, Basis, DeviceArray
-from rtfmri.volume import Floats
+from rtfmri.volume import Floats, Image
 
 Pooling = Callable[[DeviceArray, float], DeviceArray]
 """Takes AR(1) estimates and their sampling variance, and returns the coefficients to use."""
@@ -25,7 +25,7 @@ _MIN_DOF = 3
 _MAX_AUTOCORRELATION = 0.95
 _POOLED_ROUNDS = 4
 _PAPER_ROUNDS = 200
-_NORMAL_DOF = 1e6
+_NORMAL_DOF = 10**6
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class RefinedKalman:
             return None
         return self._backend.download(self._solution.autocorrelation).astype(np.float64)
 
-    def z_scores(self, contrast: Floats) -> Floats | None:
+    def z_scores(self, contrast: Floats) -> Image | None:
         """Test a (rows, columns) contrast: by t if it has one row, else by F.
 
         Rows must be independent. Returns None while the contrast cannot be estimated.
@@ -107,18 +107,16 @@ class RefinedKalman:
         lost = np.linalg.norm(scaled @ solution.null_space, axis=2)
         if (lost > 1e-4 * np.linalg.norm(scaled, axis=2)).any():
             return None
-        effects, criterion = map(
-            self._backend.download,
-            self._sums.effects(basis, solution.autocorrelation, contrast @ basis.vectors.mT),
-        )
+        # Orthonormal rows ask the same question, and keep float32 well conditioned.
+        rows, triangle = np.linalg.qr(basis.vectors @ contrast.T)
+        rows *= np.sign(triangle[:, :1, :1])
+        effects = self._backend.download(self._sums.effects(rows.mT))
+        divisor, dof = basis.count, _NORMAL_DOF
         if self._pooling:
-            variance, dof = criterion / np.repeat(basis.dof, self._group_sizes), basis.dof.min()
-        else:
-            variance, dof = criterion / basis.count, _NORMAL_DOF
-        precision = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
+            divisor = dof = int(basis.dof.min())
         if len(contrast) == 1:
-            return t_to_z(effects[0] * np.sqrt(precision), dof)
-        return f_to_z((effects**2).mean(axis=0) * precision, len(contrast), dof)
+            return t_to_z(effects[0] * divisor**0.5, dof)
+        return f_to_z((effects**2).mean(axis=0) * divisor, len(contrast), dof)
 
     def _accumulate(self, sample: _Sample, other: _Sample | None, sign: int) -> None:
         neighbour = None
@@ -166,6 +164,7 @@ class RefinedKalman:
             estimates = self._pooling(own, _sampling_variance(basis, float(own.mean())))
         else:
             estimates = self._sums.autocorrelation(basis, _PAPER_ROUNDS, False)
+        self._sums.refine(basis, estimates)
         null_space = (directions * ~kept[:, None]) @ directions.mT
         return _Solution(basis, null_space, scale, estimates)
 

@@ -82,7 +82,7 @@ class VoxelSums(Protocol):
         """
 
     def project(self, basis: Basis) -> None:
-        """Solve ordinary least squares in `basis`, ready for the two calls below."""
+        """Solve ordinary least squares in `basis`, ready for the calls below."""
 
     def autocorrelation(self, basis: Basis, rounds: int, unbiased: bool) -> DeviceArray:
         """Refine the fit up to `rounds` times and return each voxel's AR(1) coefficient.
@@ -90,13 +90,14 @@ class VoxelSums(Protocol):
         With `unbiased`, allow for the part of the noise that the design absorbs.
         """
 
-    def effects(
-        self, basis: Basis, autocorrelation: DeviceArray, contrast: Floats
-    ) -> tuple[DeviceArray, DeviceArray]:
-        """Fit with the given coefficients, and test a (g, rows, p) contrast written in `basis`.
+    def refine(self, basis: Basis, autocorrelation: DeviceArray) -> None:
+        """Minimise the criterion with the given (v,) coefficients, ready for `effects`."""
 
-        Returns (rows, v) effects, decorrelated and divided by their standard deviations under
-        unit noise, and the (v,) minimum of the criterion, as a sum of squares.
+    def effects(self, contrast: Floats) -> DeviceArray:
+        """Test a (g, rows, p) contrast, written in the basis, whose rows are orthonormal.
+
+        Returns (rows, v) decorrelated effects: t statistics divided by the square root of their
+        degrees of freedom. A voxel with no noise gets zero.
         """
 
 

@@ -6,14 +6,15 @@ Voxels are stored in blocks that share a design and fit the cache. Inner loops r
 from collections.abc import Sequence
 
 import numpy as np
-from numpy import uint64
+from numpy import float32, uint64
 
 from rtfmri.compute.cpu.jit import kernel
 from rtfmri.compute.interface import Basis
 from rtfmri.volume import Floats, Image, Indices
 
 _BLOCK = 128
-_SETTLED = 1e-8
+_SETTLED = 2e-7
+_ONE, _TWO = float32(1), float32(2)  # A plain 1 would turn float32 arithmetic into float64.
 
 
 @kernel("void(i8[:, ::1], f4[::1], f8[:, ::1], f4[::1], f8[:, ::1], f8, f8, f8[:, :, :, ::1])")
@@ -46,38 +47,41 @@ def _accumulate(
             lagged[columns, v] += lag_sign * now[v] * other[v]
 
 
-@kernel("void(i8[:, ::1], f8[:, :, :, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, :, :, ::1])")
-def _project(
-    blocks: Indices, sums: Floats, vectors: Floats, eigenvalues: Floats, fit: Floats
-) -> None:
+@kernel("void(i8[:, ::1], f8[:, :, :, ::1], f8[:, :, ::1], f8[:, ::1], f4[:, :, :, ::1])")
+def _project(blocks: Indices, sums: Floats, vectors: Floats, eigenvalues: Floats, fit: Image) -> None:
+    """The sums cancel to many digits here. What is left, scaled to unit residuals, fits float32."""
     columns = eigenvalues.shape[1]
+    beta, slope = np.empty((columns, _BLOCK)), np.empty((columns, _BLOCK))
+    squares, products, scale = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
     for block in range(len(blocks)):
         group = blocks[block, 0]
-        for part in range(2):
-            source, target = sums[block, part], fit[block, part]
-            for j in range(columns):
-                for v in range(_BLOCK):
-                    target[j, v] = 0.0
-                for m in range(columns):
-                    weight = vectors[group, j, m]
-                    for v in range(_BLOCK):
-                        target[j, v] += weight * source[m, v]
-            for v in range(_BLOCK):
-                target[columns, v] = source[columns, v]
-        beta, slope = fit[block, 0], fit[block, 1]
+        plain, lagged = sums[block, 0], sums[block, 1]
+        np.dot(vectors[group], plain[:columns], beta)
+        np.dot(vectors[group], lagged[:columns], slope)
+        for v in range(_BLOCK):
+            squares[v], products[v] = plain[columns, v], lagged[columns, v]
         for j in range(columns):
             eigenvalue = eigenvalues[group, j]
             for v in range(_BLOCK):
                 pull = slope[j, v] - eigenvalue * beta[j, v]
-                beta[columns, v] -= beta[j, v] * beta[j, v]
-                slope[columns, v] -= beta[j, v] * (slope[j, v] + pull)
+                squares[v] -= beta[j, v] * beta[j, v]
+                products[v] -= beta[j, v] * (slope[j, v] + pull)
                 slope[j, v] = pull
+        for v in range(_BLOCK):
+            # A voxel with no noise, to rounding, has nothing to be tested against.
+            noisy = squares[v] > 1e-13 * plain[columns, v] + 1e-60
+            scale[v] = 1 / np.sqrt(squares[v]) if noisy else 0.0
+            fit[block, 1, columns, v] = products[v] * scale[v] * scale[v]
+        for j in range(columns):
+            for v in range(_BLOCK):
+                fit[block, 0, j, v] = beta[j, v] * scale[v]
+                fit[block, 1, j, v] = slope[j, v] * scale[v]
 
 
-@kernel("f4[::1](i8[:, ::1], f8[:, :, :, ::1], f8[:, ::1], f8[::1], f8[::1], i8, f8, i8, b1)")
+@kernel("f4[::1](i8[:, ::1], f4[:, :, :, ::1], f8[:, ::1], f8[::1], f8[::1], i8, f4, i8, b1)")
 def _autocorrelation(
     blocks: Indices,
-    fit: Floats,
+    fit: Image,
     eigenvalues: Floats,
     dof: Floats,
     bounds: Floats,
@@ -88,102 +92,113 @@ def _autocorrelation(
 ) -> Image:
     columns = eigenvalues.shape[1]
     result = np.empty(blocks[-1, 1] + blocks[-1, 2], np.float32)
-    a, squares, products = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
-    absorbed, absorbed_lag = np.empty(_BLOCK), np.empty(_BLOCK)
+    a = np.empty(_BLOCK, np.float32)
+    squares, products = np.empty_like(a), np.empty_like(a)
+    absorbed, absorbed_lag = np.empty_like(a), np.empty_like(a)
     for block in range(len(blocks)):
         group, start, count = blocks[block]
-        bound, slope = bounds[group], fit[block, 1]
+        bound, slope = float32(bounds[group]), fit[block, 1]
+        share = float32(1 / dof[group] if unbiased else 0)
         # A ratio of two unbiased sums still falls short, here by about a / dof.
-        gain = gamma * (1 + 1 / dof[group]) if unbiased else gamma
-        a[:] = 0.0
+        gain = gamma * (_ONE + share)
+        a[:] = 0
         for _ in range(rounds):
             for v in range(_BLOCK):
-                squares[v], products[v] = fit[block, 0, columns, v], slope[columns, v]
-                absorbed[v] = absorbed_lag[v] = 0.0
+                squares[v], products[v] = _ONE, slope[columns, v]
+                absorbed[v] = absorbed_lag[v] = 0
             for j in range(volumes - int(dof[group])):
-                eigenvalue = eigenvalues[group, j]
+                eigenvalue = float32(eigenvalues[group, j])
                 for v in range(_BLOCK):
-                    plain = 1 + a[v] * (a[v] - 2 * eigenvalue)
-                    scaled = 1 + a[v] * (a[v] - 2 * gamma * eigenvalue)
-                    both = 1 / (plain * scaled)  # One division serves for two.
-                    change = -2 * gamma * a[v] * slope[j, v] * plain * both
+                    plain = _ONE + a[v] * (a[v] - _TWO * eigenvalue)
+                    scaled = _ONE + a[v] * (a[v] - _TWO * gamma * eigenvalue)
+                    both = _ONE / (plain * scaled)  # One division serves for two.
+                    change = -_TWO * gamma * a[v] * slope[j, v] * plain * both
                     squares[v] += change * change
-                    products[v] += change * (eigenvalue * change - 2 * slope[j, v])
+                    products[v] += change * (eigenvalue * change - _TWO * slope[j, v])
                     absorbed[v] += scaled * both
                     absorbed_lag[v] += eigenvalue * scaled * both
-            share = 1 / dof[group] if unbiased else 0.0
-            moved = 0.0
+            moved = float32(0)
             for v in range(_BLOCK):
-                noise = share * ((1 + a[v] * a[v]) * squares[v] - 2 * a[v] * products[v])
+                noise = share * ((_ONE + a[v] * a[v]) * squares[v] - _TWO * a[v] * products[v])
                 lag = products[v] + noise * absorbed_lag[v]
-                power = max(squares[v] + noise * absorbed[v], 1e-30)
-                update = min(max(gain * lag / power, -bound), bound)
+                update = min(max(gain * lag / (squares[v] + noise * absorbed[v]), -bound), bound)
                 moved += abs(update - a[v])
                 a[v] = update
             if moved < _SETTLED * _BLOCK:
                 break
-        for v in range(count):
-            result[start + v] = a[v]
+        for v in range(uint64(count)):
+            result[uint64(start) + v] = a[v]
     return result
 
 
-@kernel(
-    "Tuple((f8[:, ::1], f8[::1]))"
-    "(i8[:, ::1], f8[:, :, :, ::1], f8[:, ::1], f8[::1], f8, f4[::1], f8[:, :, ::1])"
-)
-def _effects(
+@kernel("void(i8[:, ::1], f4[:, :, :, ::1], f8[:, ::1], f8[::1], f4, f4[::1], f4[:, :, :, ::1])")
+def _refine(
     blocks: Indices,
-    fit: Floats,
+    fit: Image,
     eigenvalues: Floats,
     bounds: Floats,
     gamma: float,
     autocorrelation: Image,
-    contrast: Floats,
-) -> tuple[Floats, Floats]:
-    rows, columns = contrast.shape[1:]
-    effects, criterion = np.empty((rows, autocorrelation.size)), np.empty(autocorrelation.size)
-    a, minimum = np.zeros(_BLOCK), np.empty(_BLOCK)
-    inverse, refined = np.empty(_BLOCK), np.empty(_BLOCK)
-    effect, covariance = np.empty((rows, _BLOCK)), np.empty((rows, rows, _BLOCK))
+    refined: Image,
+) -> None:
+    columns = eigenvalues.shape[1]
+    a = np.empty(_BLOCK, np.float32)
     for block in range(len(blocks)):
         group, start, count = blocks[block]
-        beta, slope, bound = fit[block, 0], fit[block, 1], bounds[group]
-        a[:] = 0.0
+        beta, slope, bound = fit[block, 0], fit[block, 1], float32(bounds[group])
+        effect, inverse = refined[block, 0], refined[block, 1]
+        a[:] = 0
         for v in range(uint64(count)):
             a[v] = min(max(autocorrelation[uint64(start) + v], -bound), bound)
         for v in range(_BLOCK):
-            minimum[v] = (1 + a[v] * a[v]) * beta[columns, v] - 2 * gamma * a[v] * slope[columns, v]
-        effect[:] = 0.0
-        covariance[:] = 0.0
+            effect[columns, v] = _ONE + a[v] * (a[v] - _TWO * gamma * slope[columns, v])
         for j in range(columns):
-            eigenvalue = eigenvalues[group, j]
+            eigenvalue = float32(eigenvalues[group, j])
             for v in range(_BLOCK):
-                inverse[v] = 1 / (1 + a[v] * (a[v] - 2 * gamma * eigenvalue))
-                push = 2 * gamma * a[v] * slope[j, v]
-                refined[v] = beta[j, v] - push * inverse[v]
-                minimum[v] -= push * push * inverse[v]
-            for row in range(rows):
+                inverse[j, v] = _ONE / (_ONE + a[v] * (a[v] - _TWO * gamma * eigenvalue))
+            for v in range(_BLOCK):
+                push = _TWO * gamma * a[v] * slope[j, v]
+                effect[j, v] = beta[j, v] - push * inverse[j, v]
+                effect[columns, v] -= push * push * inverse[j, v]
+
+
+@kernel("f4[:, ::1](i8[:, ::1], f4[:, :, :, ::1], f4[:, :, ::1])")
+def _effects(blocks: Indices, refined: Image, contrast: Image) -> Image:
+    rows, columns = contrast.shape[1:]
+    result = np.empty((rows, blocks[-1, 1] + blocks[-1, 2]), np.float32)
+    factor = np.empty(_BLOCK, np.float32)
+    effect = np.empty((rows, _BLOCK), np.float32)
+    covariance = np.empty((rows, rows, _BLOCK), np.float32)
+    for block in range(len(blocks)):
+        group, start, count = blocks[block]
+        beta, inverse = refined[block, 0], refined[block, 1]
+        for row in range(rows):
+            for v in range(_BLOCK):
+                effect[row, v] = 0
+            for j in range(columns):
                 weight = contrast[group, row, j]
                 for v in range(_BLOCK):
-                    effect[row, v] += weight * refined[v]
-                for other in range(row + 1):
-                    pair = weight * contrast[group, other, j]
+                    effect[row, v] += weight * beta[j, v]
+            for other in range(row + 1):
+                for v in range(_BLOCK):
+                    covariance[row, other, v] = 0
+                for j in range(columns):
+                    weight = contrast[group, row, j] * contrast[group, other, j]
                     for v in range(_BLOCK):
-                        covariance[row, other, v] += pair * inverse[v]
+                        covariance[row, other, v] += weight * inverse[j, v]
         # Cholesky elimination, in all the block's voxels at once.
         for row in range(rows):
             for later in range(row + 1, rows):
                 for v in range(_BLOCK):
-                    refined[v] = covariance[later, row, v] / covariance[row, row, v]
-                    effect[later, v] -= refined[v] * effect[row, v]
+                    factor[v] = covariance[later, row, v] / covariance[row, row, v]
+                    effect[later, v] -= factor[v] * effect[row, v]
                 for other in range(row + 1, later + 1):
                     for v in range(_BLOCK):
-                        covariance[later, other, v] -= refined[v] * covariance[other, row, v]
+                        covariance[later, other, v] -= factor[v] * covariance[other, row, v]
             for v in range(uint64(count)):
-                effects[row, uint64(start) + v] = effect[row, v] / np.sqrt(covariance[row, row, v])
-        for v in range(uint64(count)):
-            criterion[uint64(start) + v] = minimum[v]
-    return effects, criterion
+                variance = max(covariance[row, row, v] * beta[columns, v], float32(1e-12))
+                result[row, uint64(start) + v] = effect[row, v] / np.sqrt(variance)
+    return result
 
 
 class CpuVoxelSums:
@@ -201,9 +216,11 @@ class CpuVoxelSums:
         )
         # Per block: X'y with y'y below it, then the same for lag-one products.
         self._sums = np.zeros((len(self._blocks), 2, columns + 1, _BLOCK))
-        # Per block: the least-squares fit with its residuals' sum of squares below it, then the
-        # residuals' lag-one products with each basis vector and with themselves.
-        self._fit = np.zeros_like(self._sums)
+        # Per block: the least-squares fit, then its residuals' lag-one products with each basis
+        # vector and, below those, with themselves.
+        self._fit = np.zeros(self._sums.shape, np.float32)
+        # Per block: the refined fit with the criterion's minimum below it, then its variances.
+        self._refined = np.zeros_like(self._fit)
 
     def accumulate(
         self, values: Image, rows: Floats, neighbour: tuple[Image, Floats] | None, sign: float
@@ -227,15 +244,16 @@ class CpuVoxelSums:
             unbiased,
         )
 
-    def effects(
-        self, basis: Basis, autocorrelation: Image, contrast: Floats
-    ) -> tuple[Floats, Floats]:
-        return _effects(
+    def refine(self, basis: Basis, autocorrelation: Image) -> None:
+        _refine(
             self._blocks,
             self._fit,
             basis.eigenvalues,
             basis.bound,
             basis.gamma,
             autocorrelation,
-            np.ascontiguousarray(contrast),
+            self._refined,
         )
+
+    def effects(self, contrast: Floats) -> Image:
+        return _effects(self._blocks, self._refined, np.ascontiguousarray(contrast, np.float32))
