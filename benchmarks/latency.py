@@ -98,7 +98,9 @@ def server(folder: Path) -> Iterator[Client]:
     (folder / "export").mkdir()
     options = ["--watch", "export", "--out", "out", "--events", "events.tsv", "--port", str(port)]
     command = [sys.executable, "-m", "rtfmri", "serve", *options]
-    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as process:
         try:
             if not process.stdout.readline().startswith(b"Ready"):
                 raise RuntimeError("The server did not start.")
@@ -176,7 +178,9 @@ def report(timings: Timings) -> None:
     print(f"\n{'Stage':44}{'median ms':>10}{'share':>9}")
     for label, median in medians.items():
         print(f"{label:44}{median:10.1f}{median / total:9.0%}")
-    print(f"\nThe run's first volume, which sets up the reference: {timings.first('volume'):.0f} ms")
+    print(
+        f"\nThe run's first volume, which sets up the reference: {timings.first('volume'):.0f} ms"
+    )
 
 
 def main() -> None:

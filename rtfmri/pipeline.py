@@ -15,7 +15,7 @@ from rtfmri.messages import Message, Send, alert
 from rtfmri.preprocess.preprocessor import Frame, Options, Preprocessor, Space, is_blank
 from rtfmri.study.events import conditions_of
 from rtfmri.study.plan import Plan
-from rtfmri.volume import Floats, Series, Volume
+from rtfmri.volume import LONGEST_TR_S, Floats, Series, Volume
 
 _UNMEASURED = Quality(0.0, 0.0, 0.0)
 
@@ -180,7 +180,7 @@ def _with_checked_timing(series: Series, given_tr_s: float | None) -> Series:
     times_s, warnings = series.slice_times_s, list(series.warnings)
     if tr_s and series.tr_s and abs(tr_s - series.tr_s) > 0.005:
         warnings.append(f"The files give a TR of {series.tr_s:g} s; {tr_s:g} s is used, as set.")
-    if times_s and not 0 <= min(times_s) <= max(times_s) <= (tr_s or np.inf):
+    if times_s and not all(0 <= time_s <= (tr_s or LONGEST_TR_S) for time_s in times_s):
         warnings.append("The slice times do not fit within one TR, and are not used.")
         times_s = None
     return replace(series, tr_s=tr_s, slice_times_s=times_s, warnings=tuple(warnings))

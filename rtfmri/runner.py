@@ -10,7 +10,7 @@ from pathlib import Path
 
 from rtfmri.compute.interface import Backend
 from rtfmri.errors import UserError, cause
-from rtfmri.messages import VERSION, Message, Send, alert
+from rtfmri.messages import VERSION, Message, Send, alert, encode
 from rtfmri.pipeline import Pipeline
 from rtfmri.recording.layout import claim_folder, run_name
 from rtfmri.recording.recorder import Recorder
@@ -113,9 +113,10 @@ class Runner:
         self.send(message)
 
     def _record(self, message: Message) -> Message:
-        self._seq += 1
-        envelope = {"version": VERSION, "run": self._run, "seq": self._seq, "time": time.time()}
+        envelope = {"version": VERSION, "run": self._run, "seq": self._seq + 1, "time": time.time()}
         stamped = {"type": message["type"], **envelope, **message}
+        encode(stamped)  # A message that cannot be sent must not use up a number.
+        self._seq += 1
         if self._recorder is not None:
             with self._saving("messages"):
                 self._recorder.add_message(stamped)

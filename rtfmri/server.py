@@ -6,7 +6,8 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-from rtfmri.errors import UserError
+from rtfmri.errors import UserError, cause
+from rtfmri.messages import alert
 from rtfmri.runner import Runner, output_folder
 from rtfmri.scanner.assembly import Assembler, Limits
 from rtfmri.scanner.intake import Intake
@@ -42,7 +43,11 @@ def serve(
         def take_what_came() -> None:
             files = watcher.wait()
             for file in files:
-                intake.take(file, time.monotonic())
+                try:
+                    intake.take(file, time.monotonic())
+                except Exception as error:  # Even our own mistake must not end a scan.
+                    text = f"A file could not be dealt with. Please report this: {cause(error)}"
+                    runner.send(alert("error", "internal_error", text))
             for event in service.take_events():
                 runner.send(event)
             if not files:  # While there is a backlog, an overdue volume may well be in it.

@@ -14,6 +14,8 @@ Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
+LONGEST_TR_S = 60.0
+
 
 def as_image(values: ArrayLike) -> Image:
     """Return `values` with the type and memory order of an image, copying only if need be."""

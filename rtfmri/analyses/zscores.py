@@ -34,7 +34,7 @@ def f_to_z(f: Image, rows: int, dof: int) -> Image:
     lower = special.betainc(rows / 2, dof / 2, -np.expm1(-squares))
     table = np.where(upper < 0.5, -special.ndtri(upper), special.ndtri(np.maximum(lower, 1e-300)))
     s_squared = np.maximum(np.log1p(rows * f / dof), float(squares[0]))
-    return _look_up(0.5 * np.log(s_squared), first, last, table.astype(np.float32))
+    return _look_up(np.log(s_squared, dtype=np.float32) / 2, first, last, table.astype(np.float32))
 
 
 @lru_cache(maxsize=2)
@@ -53,4 +53,6 @@ def _look_up(x: Image, first: float, last: float, table: Image) -> Image:
     position = (x - first) * ((len(table) - 1) / (last - first))
     whole = np.minimum(np.trunc(position), len(table) - 2)
     cell = whole.astype(np.intp)
-    return table.take(cell, mode="clip") + (position - whole) * np.diff(table).take(cell, mode="clip")
+    return table.take(cell, mode="clip") + (position - whole) * np.diff(table).take(
+        cell, mode="clip"
+    )

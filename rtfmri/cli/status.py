@@ -137,5 +137,6 @@ def open_display(*, plain: bool = False) -> Iterator[StatusDisplay]:
         yield StatusDisplay(None)
         return
     # Drawn only on request: a thread that drew by itself would take the GIL from the pipeline.
-    with Live(console=Console(), auto_refresh=False, transient=True) as live:
+    starting = _plain("Starting. The first time, compiling takes half a minute.", "dim")
+    with Live(starting, console=Console(), auto_refresh=False, transient=True) as live:
         yield StatusDisplay(live)

@@ -88,10 +88,13 @@ class Client:
 
         self._ready: deque[Message] = deque()
         self._live: deque[Message] = deque()
+        """Published messages that are not yet known to come next."""
         self._stream: str | None = None
         self._last_seq = 0
+        self._last_time = math.inf
         self._fetch_id = 0
         self._asked: float | None = None
+        """When history was last asked for, until the answer comes."""
         self._heard = time.monotonic()
         self._told_quiet = False
         try:
@@ -100,7 +103,8 @@ class Client:
             return  # Then all that the server will send is news.
         self._stream = status["stream"]
         self._last_seq = status["seq"] if status["run_seq"] is None else status["run_seq"] - 1
-        self._connections.poll(round(1000 * _FIRST_CONTACT_S))
+        if self._connections.poll(round(1000 * _FIRST_CONTACT_S)):
+            _drain(self._connections)  # This connection is to the server that just answered.
 
     def __enter__(self) -> Self:
         return self
@@ -164,8 +168,6 @@ class Client:
             arrived = [json.loads(frames[-1]) for frames in _drain(self._subscriber)]
             # Looked at second, as a connection is announced before any message that it brings.
             reconnected = bool(_drain(self._connections))
-            if reconnected and self._stream is not None:
-                self._use_live()
             self._live += arrived
             if reconnected:
                 self._fetch()
@@ -181,7 +183,7 @@ class Client:
         if (now - self._heard > self._quiet_after_s) != self._told_quiet:
             self._told_quiet = not self._told_quiet
             if self._told_quiet:
-                self._give_up_fetching()
+                self._flush_live(before=math.inf)
                 self._on_notice("server_quiet", f"Nothing is coming from {self._where}.")
             else:
                 self._on_notice("server_back", f"The server at {self._where} is there now.")
@@ -198,11 +200,11 @@ class Client:
             return
         self._asked = None
         restarted = self._stream not in (None, reply["stream"])
+        if self._stream != reply["stream"]:
+            restarted |= self._flush_live(before=reply["started"])
         self._stream = reply["stream"]
         if restarted:
-            self._last_seq = 0
-            self._live.clear()  # Some may be the old server's; the new one's are in its history.
-            self._on_notice("server_restarted", f"The server at {self._where} was restarted.")
+            self._restart()
         else:
             for message in reply["messages"]:
                 self._deliver(message)
@@ -217,20 +219,31 @@ class Client:
                 self._fetch()
             elif not heartbeat:
                 self._deliver(self._live.popleft())
-            elif self._live.popleft() and self._heartbeats:
-                self._ready.append(message)
+            else:
+                self._live.popleft()
+                if self._heartbeats:
+                    self._ready.append(message)
 
-    def _give_up_fetching(self) -> None:
-        """The server is gone, so what did arrive is all there will be."""
-        while self._live:
-            if (message := self._live.popleft())["type"] != "heartbeat":
-                self._deliver(message)
+    def _flush_live(self, before: float) -> bool:
+        """Deliver what a server sent before it left, gaps and all. Tell whether there was any."""
+        waiting = len(self._live)
+        while self._live and self._live[0]["time"] < before:
+            if (message := self._live.popleft())["type"] == "heartbeat":
+                continue
+            if message["seq"] <= self._last_seq and message["time"] > self._last_time:
+                self._restart()  # A newer message with an older number.
+            self._deliver(message)
+        return len(self._live) < waiting
+
+    def _restart(self) -> None:
+        self._last_seq = 0
+        self._on_notice("server_restarted", f"The server at {self._where} was restarted.")
 
     def _deliver(self, message: Message) -> None:
         lost = message["seq"] - self._last_seq - 1
         if lost < 0:
             return
-        self._last_seq = message["seq"]
+        self._last_seq, self._last_time = message["seq"], message["time"]
         self._ready.append(message)
         if lost:
             self._on_notice("messages_lost", f"{lost} messages could not be fetched again.")

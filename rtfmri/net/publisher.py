@@ -49,6 +49,7 @@ class Publisher:
         self._history: deque[bytes] = deque(maxlen=_HISTORY_MESSAGES)
         self._status: Message = {
             "stream": secrets.token_hex(8),
+            "started": time.time(),
             "state": "starting",
             "run": None,
             "run_seq": None,

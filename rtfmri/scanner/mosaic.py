@@ -9,7 +9,7 @@ from pydicom import Dataset
 from pydicom.pixels import get_decoder
 
 from rtfmri.scanner.contents import MAX_VOLUMES, Contents, Unreadable, Unwanted, checked_grid
-from rtfmri.volume import Floats, Grid, Image, Series
+from rtfmri.volume import LONGEST_TR_S, Floats, Grid, Image, Series
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # The package warns on import that it is experimental.
@@ -116,8 +116,8 @@ def _describe(header: Dataset, key: str) -> Series:
 
 
 def _tr_s(header: Dataset) -> float | None:
-    tr_ms = float(header.get("RepetitionTime") or 0)
-    return tr_ms / 1000 if 0 < tr_ms < math.inf else None
+    tr_s = float(header.get("RepetitionTime") or 0) / 1000
+    return tr_s if 0 < tr_s <= LONGEST_TR_S else None
 
 
 def _private_fields(header: Dataset) -> dict[str, list[Any]]:

@@ -17,12 +17,11 @@ import numpy as np
 from rtfmri.errors import UserError
 from rtfmri.scanner.contents import MAX_VOLUMES, Contents, Unreadable, checked_grid
 from rtfmri.textfile import read_text
-from rtfmri.volume import Grid, Image, Series, as_image
+from rtfmri.volume import LONGEST_TR_S, Grid, Image, Series, as_image
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
 _SECONDS_PER_UNIT = {8: 1.0, 16: 1e-3, 24: 1e-6}
-_LONGEST_TR_S = 60
 
 
 def _header_class(start: bytes) -> type[nib.Nifti1Header] | None:
@@ -103,7 +102,7 @@ def _describe(header: nib.Nifti1Header, shape: tuple[int, ...], count: int) -> S
     return Series(
         f"NIfTI {shape} {count > 1}",
         checked_grid(shape, affine),
-        tr_s=tr_s if 0 < tr_s <= _LONGEST_TR_S else None,
+        tr_s=tr_s if 0 < tr_s <= LONGEST_TR_S else None,
         slice_times_s=times_s,
         slice_axis=2 if slice_axis is None else slice_axis,
         warnings=tuple(warnings),
@@ -111,9 +110,9 @@ def _describe(header: nib.Nifti1Header, shape: tuple[int, ...], count: int) -> S
 
 
 def _with_assumed_tr(series: Series, step: float) -> Series:
-    if not 0 < step < 1000 * _LONGEST_TR_S:
+    if not 0 < step < 1000 * LONGEST_TR_S:
         return series
-    tr_s = round(step if step <= _LONGEST_TR_S else step / 1000, 6)
+    tr_s = round(step if step <= LONGEST_TR_S else step / 1000, 6)
     text = f"The NIfTI header has no usable unit of time, and its TR is read as {tr_s:g} s."
     return replace(series, tr_s=tr_s, warnings=(*series.warnings, text))
 
@@ -138,7 +137,7 @@ def _apply(series: Series, fields: object) -> Series:
     if not isinstance(fields, dict):
         raise ValueError("It must hold one JSON object")
     if (tr_s := fields.get("RepetitionTime")) is not None:
-        if not _is_number(tr_s) or not 0 < tr_s <= _LONGEST_TR_S:
+        if not _is_number(tr_s) or not 0 < tr_s <= LONGEST_TR_S:
             raise ValueError(f"RepetitionTime must be a number of seconds, not {tr_s!r}")
         series = replace(series, tr_s=float(tr_s))
     if isinstance(number := fields.get("SeriesNumber"), int):

@@ -12,6 +12,7 @@ from rtfmri.volume import Floats
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?(?![\w.])")
 _QUOTED = re.compile(r"""(["'`])(.*?)\1""")
 _OPERATORS = "+-*/();"
+_LARGEST_NUMBER = 1e9
 
 _Value = float | Floats
 _Token = str | _Value
@@ -47,12 +48,12 @@ def parse_contrast(expression: str, conditions: Sequence[str]) -> Floats:
     rows: list[Floats] = []
     while True:
         row = _sum(tokens)
+        if tokens and not _take(tokens, ";"):
+            raise ValueError("an operator is missing, or a bracket is not opened.")
         if isinstance(row, float) or not row.any():
             raise ValueError("it gives no weight to any condition.")
         if np.linalg.matrix_rank(np.array([*rows, row])) > len(rows):
             rows.append(row)
-        if tokens and not _take(tokens, ";"):
-            raise ValueError("an operator is missing, or a bracket is not opened.")
         if not tokens:
             return np.array(rows)
 
@@ -78,7 +79,9 @@ def _tokens(text: str, conditions: Sequence[str]) -> list[_Token]:
             tokens.append(weights[quoted[2]])
             text = text[quoted.end() :]
         elif number:
-            tokens.append(float(number[0]))
+            if (value := float(number[0])) > _LARGEST_NUMBER:
+                raise ValueError(f"the number {number[0]} is too large.")
+            tokens.append(value)
             text = text[number.end() :]
         elif text[0] in _OPERATORS:
             tokens.append(text[0])

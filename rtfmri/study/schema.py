@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from rtfmri.messages import DEFAULT_PORT
+from rtfmri.volume import LONGEST_TR_S
 
 PathSetting = Annotated[Path | None, Field(strict=False)]
 
@@ -27,7 +28,7 @@ class Scanner(Section):
     tr_s: float | None = Field(
         default=None,
         gt=0,
-        le=60,
+        le=LONGEST_TR_S,
         examples=[2.0],
         description="The TR in seconds, if the headers lack it or have it wrong.",
     )

@@ -48,7 +48,9 @@ def _accumulate(
 
 
 @kernel("void(i8[:, ::1], f8[:, :, :, ::1], f8[:, :, ::1], f8[:, ::1], f4[:, :, :, ::1])")
-def _project(blocks: Indices, sums: Floats, vectors: Floats, eigenvalues: Floats, fit: Image) -> None:
+def _project(
+    blocks: Indices, sums: Floats, vectors: Floats, eigenvalues: Floats, fit: Image
+) -> None:
     """The sums cancel to many digits here. What is left, scaled to unit residuals, fits float32."""
     columns = eigenvalues.shape[1]
     beta, slope = np.empty((columns, _BLOCK)), np.empty((columns, _BLOCK))

@@ -1,0 +1,140 @@
+"""The filter against batch solutions written with n x n matrices."""
+
+import numpy as np
+import pytest
+from scipy import optimize, signal, stats
+
+from benchmarks import false_positives
+from rtfmri.analyses.kalman import RefinedKalman
+from rtfmri.analyses.pooling import NeighbourPooling
+from rtfmri.analyses.zscores import f_to_z, t_to_z
+from rtfmri.volume import Grid
+
+LENGTH, VOXELS = 240, 6
+T_CONTRAST = np.array([[1.0, -1, 0, 0, 0]])
+F_CONTRAST = np.eye(3, 5, dtype=float)[[0, 1]]
+
+
+def problem(seed):
+    random = np.random.default_rng(seed)
+    steps = np.arange(LENGTH)
+    tasks = [np.sin(steps / 2 + seed), signal.lfilter([1], [1, -0.5], random.normal(size=LENGTH))]
+    design = np.column_stack([*tasks, np.vander(steps / 100, 3)])
+    noise = signal.lfilter([1], [1, -0.3], random.normal(size=(LENGTH, VOXELS)), axis=0)
+    return design, np.float32(900 + design @ random.normal(0, 0.4, (5, VOXELS)) + noise)
+
+
+def weights(indices, a):
+    """The matrix W for which the criterion is r'Wr / 2."""
+    adjacent = np.abs(np.subtract.outer(indices, indices)) == 1
+    gamma = len(indices) / (adjacent.sum() / 2)
+    return (1 + a * a) * np.eye(len(indices)) - gamma * a * adjacent
+
+
+def batch(design, values, indices, a):
+    x, y, w = design[indices], values[indices].astype(float), weights(indices, a)
+    covariance = np.linalg.inv(x.T @ w @ x)
+    beta = covariance @ x.T @ w @ y
+    return beta, covariance, (y - x @ beta) @ w @ (y - x @ beta)
+
+
+def f_statistic(contrast, beta, covariance, variance):
+    effect = contrast @ beta
+    return effect @ np.linalg.solve(contrast @ covariance @ contrast.T, effect) / variance / 2
+
+
+def test_the_papers_estimator_minimises_its_criterion_at_every_length(backend):
+    design, values = problem(0)
+    fit = RefinedKalman(backend, [VOXELS], 5, pooling=None)
+    for last in range(LENGTH):
+        fit.update(last, backend.upload(values[last]), design[last : last + 1])
+        if last < 19:
+            continue
+        indices, voxel = np.arange(last + 1), last % VOXELS
+        a = optimize.minimize_scalar(
+            lambda a, *fixed: batch(*fixed, a)[2],
+            args=(design, values[:, voxel], indices),
+            bounds=(-0.6, 0.6),
+            options={"xatol": 1e-7},
+        ).x
+        beta, covariance, minimum = batch(design, values[:, voxel], indices, a)
+        variance = minimum / len(indices)
+        z = (T_CONTRAST @ beta / np.sqrt(variance * T_CONTRAST @ covariance @ T_CONTRAST.T)).item()
+        chi_squared = 2 * f_statistic(F_CONTRAST, beta, covariance, variance)
+        assert fit.autocorrelation()[voxel] == pytest.approx(a, abs=1e-4)
+        assert fit.z_scores(T_CONTRAST)[voxel] == pytest.approx(z, abs=2e-3)
+        expected = stats.norm.isf(stats.chi2.sf(chi_squared, 2))
+        assert fit.z_scores(F_CONTRAST)[voxel] == pytest.approx(expected, abs=5e-3)
+
+
+@pytest.mark.parametrize("window", [None, 30])
+def test_the_default_is_the_batch_fit_for_its_coefficients_with_groups_and_gaps(backend, window):
+    designs, values = zip(problem(1), problem(2), strict=True)
+    fit = RefinedKalman(backend, [VOXELS] * 2, 5, pooling=lambda a, _: a / 2, window=window)
+    arrived = np.delete(np.arange(LENGTH), [7, 50, 51, 52, 54, 200])
+    for count, last in enumerate(arrived, 1):
+        rows = np.array([design[last] for design in designs])
+        fit.update(last, backend.upload(np.hstack(values)[last]), rows)
+        if count < 12:
+            continue
+        indices = arrived[(arrived <= last) & (arrived > last - (window or LENGTH))]
+        voxel, dof = last % (2 * VOXELS), len(indices) - 5
+        group, own = divmod(voxel, VOXELS)
+        a = fit.autocorrelation()[voxel]
+        beta, covariance, minimum = batch(designs[group], values[group][:, own], indices, a)
+        t = T_CONTRAST @ beta / np.sqrt(minimum / dof * T_CONTRAST @ covariance @ T_CONTRAST.T)
+        z = np.copysign(stats.norm.isf(stats.t.sf(abs(t.item()), dof)), t.item())
+        assert fit.z_scores(T_CONTRAST)[voxel] == pytest.approx(z, abs=2e-3)
+        p = stats.f.sf(f_statistic(F_CONTRAST, beta, covariance, minimum / dof), 2, dof)
+        assert fit.z_scores(F_CONTRAST)[voxel] == pytest.approx(stats.norm.isf(p), abs=2e-3)
+
+
+def test_a_contrast_has_a_value_only_while_the_design_determines_it(backend):
+    design, values = problem(3)
+    design[:20, 1] = design[40:, 1] = 0
+    design = np.column_stack([design, design[:, 0]])
+    second, twin, both_twins = np.eye(6)[[1]], np.eye(6)[[0]], np.array([[1.0, 0, 0, 0, 0, 1]])
+    fit = RefinedKalman(backend, [VOXELS], 6, pooling=None, window=25)
+    for index in range(80):
+        fit.update(index, backend.upload(values[index]), design[index : index + 1])
+        assert (fit.z_scores(second) is not None) == (20 <= index < 64)
+        assert (fit.z_scores(both_twins) is not None) == (index >= 6)
+        assert fit.z_scores(twin) is None
+
+
+def test_constant_and_wandering_voxels_give_finite_scores(backend):
+    design, values = problem(4)
+    values[:, 0], values[:, 1] = 5, np.cumsum(np.cumsum(values[:, 1] - 900))
+    fit = RefinedKalman(backend, [VOXELS], 5, pooling=lambda a, _: a)
+    for index in range(LENGTH):
+        fit.update(index, backend.upload(values[index]), design[index : index + 1])
+        if index > 8:
+            z = fit.z_scores(T_CONTRAST)
+            assert z[0] == 0
+            assert np.isfinite(z).all()
+
+
+@pytest.mark.parametrize("a", [0.0, 0.3, 0.6])
+@pytest.mark.parametrize(("design", "scans"), [("BLOCKS", 80), ("EVENTS", 80), ("BLOCKS", 240)])
+def test_false_positives_are_near_the_nominal_rate(backend, design, scans, a):
+    events = getattr(false_positives, design)
+    assert 0.7 < false_positives.false_positive_ratio(backend, events, scans, a) < 1.4
+
+
+def test_pooling_removes_chance_differences_and_keeps_real_ones(backend):
+    grid, random = Grid((30, 30, 30), np.eye(4)), np.random.default_rng(0)
+    pooling = NeighbourPooling(backend, grid, np.arange(30**3), 0.0)
+    chance, real = np.float32(random.normal(0, [[0.05], [0.2]], (2, 30**3)))
+    assert backend.download(pooling(backend.upload(0.3 + chance), 0.05**2)).std() < 0.015
+    kept = backend.download(pooling(backend.upload(0.3 + real + chance), 0.05**2))
+    assert kept.std() == pytest.approx(0.2, rel=0.02)
+
+
+@pytest.mark.parametrize("dof", [3, 20, 150, 5000])
+def test_z_tables_equal_scipy(dof):
+    t = np.float32(np.linspace(0.02, 25, 400))
+    expected = stats.norm.isf(stats.t.sf(t.astype(float), dof))
+    np.testing.assert_allclose(t_to_z(-t, dof), -expected, atol=5e-4)
+    expected = stats.norm.isf(stats.f.sf(t.astype(float) ** 1.5, 3, dof))
+    np.testing.assert_allclose(f_to_z(t**1.5, 3, dof), expected, atol=2e-3)
+    assert 37 < t_to_z(np.float32([1e4]), 5000)[0] < t_to_z(np.float32([1e5]), 5000)[0]

@@ -1,0 +1,46 @@
+import os
+import tarfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from rtfmri.warmup import warm_backend
+from simulator.subject import VirtualSubject
+from tests.support import SHORT_EVENTS
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real runs and scanner exports."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("RTFMRI_TEST_DATA", default)).resolve()
+    if not (folder / "runs").is_dir():
+        reason = f"no real data in {folder}; set RTFMRI_TEST_DATA"
+        if os.environ.get("CI"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def neurofeedback_dicom(data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("neurofeedback")
+    with tarfile.open(data / "runs/neurofeedback/dicom.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder / "dicom"
+
+
+@pytest.fixture(scope="session", params=["cpu"])
+def backend(request):
+    return warm_backend(request.param)
+
+
+@pytest.fixture(scope="session")
+def volumes():
+    """Forty small volumes of the virtual subject, following SHORT_EVENTS at a TR of 2 s."""
+    subject = VirtualSubject(1, shape=(40, 40, 20), tr_s=2.0, motion=0.5)
+    return list(subject.perform(SHORT_EVENTS, 40))

@@ -1,0 +1,107 @@
+"""Scripts of arrivals: "a3" is volume 3 of series a, "a3'" has other content, "+5" waits 5 s."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rtfmri.scanner.assembly import Assembler, Limits
+from rtfmri.volume import Grid, Series, Volume, as_image
+
+GRID = Grid((2, 2, 2), np.eye(4))
+SERIES = {
+    "a": Series("a", GRID, 2.0, number=1),
+    "m": Series("m", GRID, 2.0, number=2, scanner_corrected=True),
+    "b": Series("b", GRID, 2.0, number=3),
+}
+
+
+class Log(list):
+    def begin(self, series):
+        self.append(f"[{series.key}")
+
+    def analyse(self, volume, noticed):
+        self.append(str(volume.index))
+
+    def amend(self, volume):
+        self.append(f"amend{volume.index}")
+
+    def end(self, reason):
+        self.append(f"{reason}]")
+
+    def send(self, message):
+        self.append(message["code"])
+
+
+def play(script, **limits):
+    log, now = Log(), 0.0
+    assembler = Assembler(log, Limits(**limits))
+    for step in script.split():
+        if step[0] == "+":
+            now += float(step)
+        else:
+            index = int(step[1:].rstrip("'"))
+            data = as_image(np.full(GRID.shape, index + 0.5 * step.endswith("'")))
+            assembler.add(Volume(SERIES[step[0]], index, data), now)
+        assembler.tick(now)
+    assembler.end_run("stopped")
+    return " ".join(log)
+
+
+@pytest.mark.parametrize(
+    ("script", "limits", "expected"),
+    [
+        ("a1 a0 a3 a2", {}, "[a 0 1 2 3 stopped]"),
+        ("a0 a0 a1 a0 a1 a2 a2", {}, "[a 0 1 2 stopped]"),
+        ("a0 a2 +0.9 a1", {}, "[a 0 1 2 stopped]"),
+        ("a0 a2 +1 a1 a3", {}, "[a 0 2 amend1 volume_late 3 stopped]"),
+        ("a0 a2 b0", {}, "[a 0 2 next_series] [b 0 stopped]"),
+        ("a0 +7 +1 a1 a2", {}, "[a 0 no_volumes 1 2 stopped]"),
+        ("a0 +15 a1", {}, "[a 0 silence] [a 1 stopped]"),
+        ("a0 +30 a1", {"volumes": 2}, "[a 0 no_volumes 1 complete]"),
+        ("a0 +1", {"end_after_s": 1}, "[a 0 silence]"),
+        ("a0 a1 a2 a3", {"volumes": 2}, "[a 0 1 complete] surplus_volumes"),
+        ("a0 a2 a3", {"volumes": 3}, "[a 0 2 complete] surplus_volumes"),
+        ("a5 a6", {"volumes": 3}, "surplus_volumes"),
+        ("a0 b0 b1", {"runs": 1}, "[a 0 next_series]"),
+        ("a0 m0 a1 m1", {}, "[a 0 series_skipped 1 stopped]"),
+        ("m0 m1", {}, "[m 0 1 stopped]"),
+        ("a0 a1 a1'", {}, "[a 0 1 amend1 volume_changed stopped]"),
+        ("a0 b0 a1 b1", {}, "[a 0 next_series] [b 0 volume_late 1 stopped]"),
+        ("a0 b0 a1 a2 a3", {}, "[a 0 next_series] [b 0 next_series] [a 1 2 3 stopped]"),
+        ("a0 a1 a0 a1", {"volumes": 2}, "[a 0 1 complete] [a 0 1 complete]"),
+        ("a0 a1 a1 a0", {"volumes": 2}, "[a 0 1 complete]"),
+        ("a0 a1 a2 a0 a1 a2", {}, "[a 0 1 2 next_series] [a 0 1 2 stopped]"),
+        ("a0 a1 a0' a1'", {}, "[a 0 1 amend0 volume_changed amend1 volume_changed stopped]"),
+        ("a0 a1 a2 a3 a0' a1'", {}, "[a 0 1 2 3 next_series] [a 0 1 stopped]"),
+    ],
+)
+def test_scripts(script, limits, expected):
+    assert play(script, **limits) == expected
+
+
+@given(st.permutations(range(12)))
+def test_any_order_within_the_wait_gives_one_whole_run(order):
+    script = " ".join(f"a{index} a{index}" for index in order)
+    assert play(script, volumes=12) == f"[a {' '.join(map(str, range(12)))} complete]"
+
+
+steps = st.sampled_from(
+    [f"{s}{n}{c}" for s in "abm" for n in range(5) for c in ("", "'")] + ["+1", "+20"] * 5
+)
+
+
+@given(st.lists(steps, max_size=60), st.sampled_from([None, 1, 4]))
+def test_whatever_comes_runs_never_overlap_and_indices_rise(script, volumes):
+    last = None
+    for entry in play(" ".join(script), volumes=volumes).split():
+        if entry.startswith("["):
+            assert last is None
+            last = -1
+        elif entry.endswith("]") or entry.startswith("amend"):
+            assert last is not None
+            last = None if entry.endswith("]") else last
+        elif entry.isdigit():
+            assert int(entry) > last
+            last = int(entry)
+    assert last is None

@@ -1,0 +1,167 @@
+"""Helpers that several test files share."""
+
+import json
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import contextmanager
+
+import nibabel as nib
+import numpy as np
+
+from rtfmri import Client
+from rtfmri.cli.status import StatusDisplay
+from rtfmri.pipeline import Pipeline
+from rtfmri.server import serve
+from rtfmri.study.events import Event
+from rtfmri.study.file import merge, validate
+from rtfmri.study.plan import make_plan
+from simulator.mosaic import MosaicWriter
+
+PATIENCE_S = 60
+SHORT_EVENTS = (
+    Event(6, 12, "left_hand"),
+    Event(24, 12, "right_hand"),
+    Event(42, 12, "left_hand"),
+    Event(60, 12, "right_hand"),
+)
+
+
+def free_port():
+    """Return a free port whose successor is free too."""
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as first:
+            port = first.getsockname()[1]
+            try:
+                socket.create_server(("127.0.0.1", port + 1)).close()
+            except (OSError, OverflowError):
+                continue
+            return port
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "rtfmri", *map(str, arguments)]
+
+
+def rtfmri(*arguments, status=0, **options):
+    """Run a command to its end, and check its exit status."""
+    done = subprocess.run(command(*arguments), capture_output=True, text=True, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+@contextmanager
+def server_process(*arguments):
+    """Yield ``rtfmri serve``, once it is ready, and a client of it."""
+    port = free_port()
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command("serve", "--port", port, *arguments), **pipes) as process:
+        try:
+            line = process.stdout.readline()
+            assert line.startswith("Ready"), line or process.stderr.read()
+            process.port = port
+            with Client(port) as client:
+                yield process, client
+        finally:
+            process.kill()
+
+
+@contextmanager
+def server_thread(folder, settings=None, events=(), runs=None):
+    """Yield a client of a real server in this process, which watches ``folder / "export"``."""
+    port, ready, stop = free_port(), threading.Event(), threading.Event()
+    places = {
+        "scanner": {"watch": folder / "export"},
+        "output": {"folder": folder / "out"},
+        "network": {"port": port},
+    }
+    plan = make_plan(validate(merge(places, settings or {})), events)
+    options = {"runs": runs, "on_ready": ready.set}
+    thread = threading.Thread(target=serve, args=(plan, StatusDisplay(None), stop), kwargs=options)
+    with Client(port) as client:
+        thread.start()
+        try:
+            assert ready.wait(PATIENCE_S)
+            yield client
+        finally:
+            stop.set()
+            thread.join()
+
+
+def until(client, kind, **fields):
+    """Return the messages up to and including the first of a type that has these fields."""
+    messages, deadline = [], time.monotonic() + PATIENCE_S
+    while time.monotonic() < deadline:
+        if message := client.receive(0.1):
+            messages.append(message)
+            if message["type"] == kind and fields.items() <= message.items():
+                return messages
+    raise AssertionError(f"No {kind} {fields} came, after {messages[-5:]}")
+
+
+def of_type(messages, kind):
+    return [message for message in messages if message["type"] == kind]
+
+
+def indices(messages):
+    return [message["index"] for message in of_type(messages, "volume")]
+
+
+def codes(messages):
+    return [message["code"] for message in of_type(messages, "alert")]
+
+
+def numbers(messages):
+    """Return results without what depends on when and where they were computed."""
+    varying = {"time", "latency_ms", "run", "seq"}
+    kept = [message for message in messages if message["type"] in ("volume", "activation")]
+    return [{key: value for key, value in m.items() if key not in varying} for m in kept]
+
+
+def only(folder, pattern):
+    (path,) = folder.rglob(pattern)
+    return path
+
+
+def recorded_messages(folder):
+    return list(map(json.loads, only(folder, "*_messages.jsonl").read_text().splitlines()))
+
+
+def run_pipeline(backend, volumes, settings=None, events=(), analyses=None):
+    plan = make_plan(validate(settings or {}), events)
+    pipeline = Pipeline(plan, backend, volumes[0].series, analyses)
+    messages = pipeline.start()
+    for volume in volumes:
+        messages += pipeline.step(volume)
+    return pipeline, messages + pipeline.end("complete")
+
+
+def mosaics(volumes, number=1):
+    """Return (name, content) for each volume, as one new series."""
+    writer = MosaicWriter(volumes[0].series, number)
+    return [writer.encode(volume) for volume in volumes]
+
+
+def write_files(folder, files):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in files:
+        (folder / name).write_bytes(content)
+
+
+def save_4d(path, volumes):
+    series = volumes[0].series
+    image = nib.Nifti1Image(np.stack([volume.data for volume in volumes], -1), series.grid.affine)
+    image.header.set_xyzt_units("mm", "sec")
+    image.header["pixdim"][4] = series.tr_s
+    image.to_filename(path)
+    return path
+
+
+def assert_same_in_world(data, affine, expected, atol=0.0):
+    """Compare an array with a nibabel image, whatever the order of their axes."""
+    ours, theirs = map(nib.as_closest_canonical, (nib.Nifti1Image(data, affine), expected))
+    np.testing.assert_allclose(ours.affine, theirs.affine, atol=0.01)
+    np.testing.assert_allclose(ours.get_fdata().squeeze(), theirs.get_fdata().squeeze(), atol=atol)
