@@ -34,7 +34,7 @@ def f_to_z(f: Image, rows: int, dof: int) -> Image:
     lower = special.betainc(rows / 2, dof / 2, -np.expm1(-squares))
     table = np.where(upper < 0.5, -special.ndtri(upper), special.ndtri(np.maximum(lower, 1e-300)))
     s_squared = np.maximum(np.log1p(rows * f / dof), float(squares[0]))
-    return _look_up(np.log(s_squared, dtype=np.float32) / 2, first, last, table.astype(np.float32))
+    return _look_up(np.log(np.sqrt(s_squared)), first, last, table.astype(np.float32))
 
 
 @lru_cache(maxsize=2)

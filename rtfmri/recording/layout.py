@@ -1,9 +1,11 @@
 """The names of a recording's files."""
 
 import hashlib
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import quote
 
 FORMAT_VERSION = 1
 
@@ -35,6 +37,10 @@ def z_map_ending(contrast: str, window: bool) -> str:
     'contrast-go%2Fstop_stat-z_statmap.nii.gz'
     """
     label = re.sub(r'[\x00-\x1f\x7f/\\:*?"<>|%]', lambda match: f"%{ord(match[0]):02X}", contrast)
+    try:
+        os.fsencode(label)
+    except UnicodeEncodeError:  # The system's locale has no such letters.
+        label = quote(contrast, safe=" ")
     if len(encoded := label.encode()) > _LONGEST_LABEL_BYTES:
         start = encoded[: _LONGEST_LABEL_BYTES - 9].decode(errors="ignore")
         label = f"{start}~{hashlib.sha256(encoded).hexdigest()[:8]}"

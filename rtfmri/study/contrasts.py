@@ -11,8 +11,9 @@ from rtfmri.volume import Floats
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?(?![\w.])")
 _QUOTED = re.compile(r"""(["'`])(.*?)\1""")
-_OPERATORS = "+-*/();"
 _LARGEST_NUMBER = 1e9
+_DASHES = "\u2212\u2013\u2014"  # What word processors make of a minus.
+_OPERATORS = f"+-*/();{_DASHES}"
 
 _Value = float | Floats
 _Token = str | _Value
@@ -44,7 +45,7 @@ def parse_contrast(expression: str, conditions: Sequence[str]) -> Floats:
     >>> parse_contrast("no-go - 2 * go", ["go", "no-go"])
     array([[-2.,  1.]])
     """
-    tokens = _tokens(clean_name(expression).replace("\u2212", "-"), conditions)[::-1]
+    tokens = _tokens(clean_name(expression), conditions)[::-1]
     rows: list[Floats] = []
     while True:
         row = _sum(tokens)
@@ -84,7 +85,7 @@ def _tokens(text: str, conditions: Sequence[str]) -> list[_Token]:
             tokens.append(value)
             text = text[number.end() :]
         elif text[0] in _OPERATORS:
-            tokens.append(text[0])
+            tokens.append("-" if text[0] in _DASHES else text[0])
             text = text[1:]
         else:
             word = quoted[2] if quoted else re.split(f"[{re.escape(_OPERATORS)}]", text)[0].strip()

@@ -13,7 +13,9 @@ from rtfmri.errors import UserError
 from rtfmri.textfile import read_text
 
 _DELIMITERS = "\t;,| "
-_MISSING = {"", "n/a", "na", "nan", "#n/a"}
+_MISSING = {"", "n/a", "na", "nan"}
+_COLUMNS = ("onset", "duration", "trial_type", "modulation")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _ONLY_CONDITION = "task"
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
@@ -35,7 +37,7 @@ def conditions_of(events: Iterable[Event]) -> tuple[str, ...]:
 
 def clean_name(name: str) -> str:
     """Give one spelling to names that look the same."""
-    return " ".join(unicodedata.normalize("NFC", name).replace("\u200b", "").split())
+    return " ".join(re.sub("[\u200b\0]", "", unicodedata.normalize("NFC", name)).split())
 
 
 def read_events(path: Path) -> tuple[Event, ...]:
@@ -64,7 +66,9 @@ def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
     for raw_cells in reader:
         line = start + 1 + reader.line_num
         cells = [clean_name(cell) for cell in raw_cells]
-        if not any(cells) or cells[0].startswith("#") or list(map(_column, cells)) == header:
+        if broken := next(filter(_SPREADSHEET_ERROR.fullmatch, _used(header, cells)), None):
+            raise ValueError(f"line {line} holds the spreadsheet error {broken}")
+        if not any(cells) or _is_comment(cells) or list(map(_column, cells)) == header:
             continue
         if any(cells[width:]):
             raise ValueError(
@@ -74,6 +78,15 @@ def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
         if "trial_type" in header[len(cells) :]:
             raise ValueError(f"line {line} has fewer cells than the header")
         yield line, dict(zip(header, cells + [""] * len(header), strict=False))
+
+
+def _used(header: list[str], cells: list[str]) -> list[str]:
+    return [cell for name, cell in zip(header, cells, strict=False) if name in _COLUMNS]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A first cell such as ``#1``, with others beside it, is a condition's name."""
+    return cells[0].split(" ")[0] == "#" or (cells[0].startswith("#") and not any(cells[1:]))
 
 
 def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
@@ -88,7 +101,7 @@ def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
 
 
 def _check_header(header: list[str]) -> None:
-    for name in ("onset", "duration", "trial_type", "modulation"):
+    for name in _COLUMNS:
         if header.count(name) > 1:
             raise ValueError(f"it has two columns named {name!r}")
     others = [name for name in header if name not in ("", "onset", "duration", "modulation")]
@@ -114,7 +127,7 @@ def _event(line: int, row: dict[str, str]) -> Event | None:
         raise ValueError(f"on line {line}, the {column} {cell!r} is not a plain number")
 
     condition = row.get("trial_type", _ONLY_CONDITION)
-    if condition.casefold() in ("", "n/a", "#n/a"):
+    if condition.casefold() in ("", "n/a"):
         return None
     event = Event(number("onset", None), number("duration", 0), condition, number("modulation", 1))
     if event.duration_s < 0:

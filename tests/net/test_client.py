@@ -27,7 +27,14 @@ def publish(service, count, kind="volume", run="run-001", size=0):
     for _ in range(count):
         seq = service.publisher.status()["seq"] + 1
         service.publisher.publish(
-            {"type": kind, "run": run, "seq": seq, "time": time.time(), "pad": "x" * size}
+            {
+                "type": kind,
+                "run": run,
+                "seq": seq,
+                "index": seq,
+                "time": time.time(),
+                "pad": "x" * size,
+            }
         )
 
 
