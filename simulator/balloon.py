@@ -1,16 +1,16 @@
 """The balloon model of the BOLD response (Buxton et al. 1998; Eklund 2012, section 3.2).
 
-Blood flow follows neural activity as a damped oscillator, as in Friston et al. 2000.
+Blood flow follows neural activity as a damped oscillator, so the response overshoots and undershoots.
 """
 
 import numpy as np
 
 from rtfmri.volume import Floats
 
-_EFFICACY = 0.25
-_SIGNAL_DECAY_PER_S = 0.65
-_FLOW_FEEDBACK_PER_S2 = 0.41
-_TRANSIT_S = 0.98
+_EFFICACY = 0.2
+_SIGNAL_DECAY_PER_S = 0.64
+_FLOW_FEEDBACK_PER_S2 = 0.32
+_TRANSIT_S = 2.0
 _STIFFNESS = 0.32
 _RESTING_EXTRACTION = 0.34
 

@@ -44,7 +44,7 @@ def simulate(
         Path | None, Option(metavar="DIR", help="Write the virtual subject's ground truth here.")
     ] = None,
 ) -> None:
-    """Play a run, or the virtual subject, into a folder as a scanner would."""
+    """Play a run, or the virtual subject, as a scanner would."""
     from threadpoolctl import threadpool_limits
 
     from rtfmri.shell import stop_on_signals

@@ -21,6 +21,7 @@ from simulator.paradigm import AREAS, MOTOR_EVENTS, duration_s
 
 _FOUND_Z = 5.0
 _FOUND_MM = 8.0
+"""Where an area's response has fallen to half."""
 
 
 def run_demo(out: Path, speed: float, seed: int, headless: bool) -> bool:

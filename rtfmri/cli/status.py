@@ -78,11 +78,12 @@ class StatusDisplay:
         if self._live and self._changed and (lines or time.monotonic() - self._drawn > _REDRAW_S):
             self._drawn, self._changed = time.monotonic(), False
             with suppress(OSError):
-                self._live.update(self._panel(), refresh=True)
+                # Room is left for an echoed ^C, which would otherwise wrap and tear the panel.
+                self._live.update(self._panel(min(self._live.console.width - 4, 90)), refresh=True)
         for text, style in lines:
             self.say(text, style)
 
-    def _panel(self) -> RenderableType:
+    def _panel(self, width: int) -> RenderableType:
         start = self._latest.get("run_start")
         if start is None or "run_end" in self._latest:
             return Panel("Waiting for a run. Ctrl-C stops.", border_style="dim", expand=False)
@@ -107,7 +108,8 @@ class StatusDisplay:
         table = Table.grid(padding=(0, 2))
         for label, text in rows:
             table.add_row(_plain(label, "bold"), _plain(text))
-        return Panel(table, title=_plain(start["run"]), title_align="left", border_style="cyan")
+        title = _plain(start["run"])
+        return Panel(table, title=title, title_align="left", border_style="cyan", width=width)
 
     def _peaks(self, which: str) -> Iterator[tuple[str, str]]:
         for name, peak in self._latest.get("activation", {}).get(which, {}).items():

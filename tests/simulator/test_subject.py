@@ -23,8 +23,8 @@ def test_the_balloon_follows_its_equations_as_scipy_solves_them():
         signal, flow, volume, deoxy = state
         outflow = volume ** (1 / 0.32)
         inflow = flow * (1 - 0.66 ** (1 / flow)) / 0.34
-        drive = 0.25 * (time_s < 40) - 0.65 * signal - 0.41 * (flow - 1)
-        return [drive, signal, (flow - outflow) / 0.98, (inflow - outflow * deoxy / volume) / 0.98]
+        drive = 0.2 * (time_s < 40) - 0.64 * signal - 0.32 * (flow - 1)
+        return [drive, signal, (flow - outflow) / 2, (inflow - outflow * deoxy / volume) / 2]
 
     times_s = 0.05 * np.arange(1, 1201)
     _, _, v, q = integrate.solve_ivp(change, (0, 60), [0, 1, 1, 1], t_eval=times_s, max_step=0.1).y
@@ -32,7 +32,7 @@ def test_the_balloon_follows_its_equations_as_scipy_solves_them():
     balloon = Balloon(1)
     response = np.array([balloon.step(np.array([float(t <= 40)]), 0.05)[0] for t in times_s])
     np.testing.assert_allclose(response, expected / expected[790], atol=0.03)
-    assert 5 < times_s[response.argmax()] < 9
+    assert 5 < times_s[response.argmax()] < 11
     assert response.min() < -0.05
 
 
