@@ -1,6 +1,6 @@
 """The balloon model of the BOLD response (Buxton et al. 1998; Eklund 2012, section 3.2).
 
-Blood flow follows neural activity as a damped oscillator, so the response overshoots and undershoots.
+Blood flow follows neural activity as a damped oscillator, which gives the undershoot.
 """
 
 import numpy as np
