@@ -22,4 +22,11 @@ def alert(level: Level, code: str, text: str, index: int | None = None) -> Messa
 
 def encode(message: Message) -> bytes:
     """Return strict JSON in ASCII, which any language can read."""
-    return json.dumps(message, allow_nan=False, separators=(",", ":")).encode()
+    return json.dumps(message, allow_nan=False, separators=(",", ":"), default=_plain).encode()
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and arrays become Python's."""
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"JSON cannot hold a {type(value).__name__}.")
+    return value.tolist()

@@ -1,9 +1,28 @@
-"""Playing a run at the scanner's pace."""
+"""Playing a run at the scanner's pace, until told to stop."""
 
 import time
 from collections.abc import Callable
 
 from rtfmri.errors import UserError
+
+
+class Stop:
+    """A request to stop. It has no lock, unlike an `Event`, so a signal handler may set it."""
+
+    def __init__(self) -> None:
+        self._requested = False
+
+    def set(self) -> None:
+        self._requested = True
+
+    def is_set(self) -> bool:
+        return self._requested
+
+    def wait(self, seconds: float) -> None:
+        """Sleep, but not for long after the request."""
+        end = time.monotonic() + seconds
+        while not self._requested and (left_s := end - time.monotonic()) > 0:
+            time.sleep(min(left_s, 0.05))
 
 
 def check_speed(speed: float) -> None:

@@ -12,7 +12,7 @@ from rtfmri.analyses.quality import Quality, QualityMeter
 from rtfmri.compute.interface import Backend
 from rtfmri.errors import UserError, cause
 from rtfmri.messages import Message, Send, alert
-from rtfmri.preprocess.preprocessor import Frame, Options, Preprocessor, Space, is_blank
+from rtfmri.preprocess.preprocessor import BLANK, Frame, Options, Preprocessor, Space, is_blank
 from rtfmri.study.events import conditions_of
 from rtfmri.study.plan import Plan
 from rtfmri.volume import LONGEST_TR_S, Floats, Series, Volume
@@ -90,6 +90,9 @@ class Pipeline:
         if self._counts["received"] == self._counts["skipped"]:
             text = f"Nothing was analysed: all {self._counts['skipped']} volumes were skipped."
             messages.append(alert("warning", "nothing_analysed", text))
+        elif self._counts["unusable"] > self._counts["analysed"]:
+            text = "Most volumes were unusable. The alerts about them say why."
+            messages.append(alert("error", "run_unusable", text))
         return [*messages, {"type": "run_end", "reason": reason, **self._counts}]
 
     def _step(self, volume: Volume) -> Iterator[Message]:
@@ -116,7 +119,7 @@ class Pipeline:
         if self._stages is None:
             if is_blank(volume.data):
                 still = (np.eye(4), np.zeros(6))
-                yield from self._report(volume.index, *still, _UNMEASURED, "it is blank")
+                yield from self._report(volume.index, *still, _UNMEASURED, BLANK)
                 return
             settings = self._plan.study.preprocess
             affine = settings.motion == "affine"
@@ -130,6 +133,9 @@ class Pipeline:
         quality = meter.measure(frame)
         yield from self._report(frame.index, frame.matrix, frame.motion, quality, frame.problem)
         if first:
+            if preprocessor.in_plane_only:
+                text = "The run or its reference has few slices: motion is corrected in-plane only."
+                yield alert("warning", "in_plane_only", text, frame.index)
             context = Context(self._plan, self._backend, preprocessor.space, self.series.tr_s)
             self._running = list(self._analyses)
             for analysis in self._analyses:

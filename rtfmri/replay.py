@@ -1,6 +1,5 @@
 """The same pipeline over stored runs: at full speed, or paced and published."""
 
-import threading
 import time
 from collections.abc import Collection
 from contextlib import ExitStack
@@ -10,7 +9,7 @@ from rtfmri.analyses.glm import NO_TR
 from rtfmri.errors import UserError
 from rtfmri.messages import Message
 from rtfmri.net.service import Service
-from rtfmri.pacing import Pacer
+from rtfmri.pacing import Pacer, Stop
 from rtfmri.runner import Runner, output_folder
 from rtfmri.scanner.stored import StoredRun, find_runs
 from rtfmri.shell import Display, open_service, warn_if_exposed
@@ -25,7 +24,7 @@ def replay(
     source: Path,
     plan: Plan,
     display: Display,
-    stop: threading.Event,
+    stop: Stop,
     *,
     speed: float | None = None,
     leave_out: Collection[int] = (),
@@ -34,7 +33,7 @@ def replay(
     scanner, network = plan.study.scanner, plan.study.network
     pacer = None if speed is None else Pacer(speed, stop.wait)
     left_out: list[Message] = []
-    runs = find_runs(source, left_out.append)
+    runs = find_runs(source, left_out.append, by_arrival=scanner.nifti_order == "arrival")
     for run in runs:
         _check(run, plan, paced=pacer is not None)
     out = output_folder(plan)

@@ -1,6 +1,5 @@
 """The daemon: watch, read, analyse, publish and record, run after run."""
 
-import threading
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -8,6 +7,7 @@ from pathlib import Path
 
 from rtfmri.errors import UserError, cause
 from rtfmri.messages import alert
+from rtfmri.pacing import Stop
 from rtfmri.runner import Runner, output_folder
 from rtfmri.scanner.assembly import Assembler, Limits
 from rtfmri.scanner.intake import Intake
@@ -22,7 +22,7 @@ _LAST_LOOK_S = 0.1
 def serve(
     plan: Plan,
     display: Display,
-    stop: threading.Event,
+    stop: Stop,
     *,
     runs: int | None = None,
     on_ready: Callable[[], object] = lambda: None,
@@ -38,7 +38,7 @@ def serve(
         warn_if_exposed(network, runner.send)
         limits = Limits(scanner.volumes, scanner.end_after_s, scanner.tr_s, runs)
         assembler = Assembler(runner, limits)
-        intake = Intake(assembler, runner.send)
+        intake = Intake(assembler, runner.send, by_arrival=scanner.nifti_order == "arrival")
 
         def take_what_came() -> None:
             files = watcher.wait()

@@ -1,7 +1,6 @@
 """What the server and a replay need from their surroundings."""
 
 import signal
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Protocol
@@ -9,6 +8,7 @@ from typing import Protocol
 from rtfmri.messages import Message, Send, alert
 from rtfmri.net.publisher import is_loopback
 from rtfmri.net.service import Service
+from rtfmri.pacing import Stop
 from rtfmri.study.schema import Network
 
 
@@ -35,16 +35,15 @@ def warn_if_exposed(network: Network, send: Send) -> None:
 
 
 @contextmanager
-def stop_on_signals() -> Iterator[threading.Event]:
-    """Yield an event that Ctrl-C or SIGTERM sets. A second signal ends the process at once."""
-    stop = threading.Event()
+def stop_on_signals() -> Iterator[Stop]:
+    """Yield a stop that Ctrl-C or SIGTERM sets. A second signal ends the process at once."""
+    stop = Stop()
     numbers = (signal.SIGINT, signal.SIGTERM)
 
     def handle(number: int, frame: object) -> None:
         for each in numbers:
             signal.signal(each, signal.SIG_DFL)
-        # Setting it here could deadlock, if the interrupted code holds the event's lock.
-        threading.Thread(target=stop.set).start()
+        stop.set()
 
     previous = [signal.signal(number, handle) for number in numbers]
     try:

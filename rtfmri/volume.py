@@ -84,6 +84,8 @@ class Series:
     number: int | None = None
     """The series number shown on the scanner's console."""
     scanner_corrected: bool = False
+    identified: bool = True
+    """False if only file names say that the volumes belong together."""
     warnings: tuple[str, ...] = ()
     """Doubts about the headers, for the operator."""
 

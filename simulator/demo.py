@@ -12,6 +12,7 @@ from pathlib import Path
 from rtfmri.cli.status import StatusDisplay, open_display
 from rtfmri.errors import UserError
 from rtfmri.messages import DEFAULT_PORT, Message
+from rtfmri.pacing import Stop
 from rtfmri.recording import layout
 from rtfmri.server import serve
 from rtfmri.shell import stop_on_signals
@@ -62,7 +63,7 @@ def run_demo(out: Path, speed: float, seed: int, headless: bool) -> bool:
 class _Scanner:
     """``rtfmri simulate`` as a child process. Should it fail, the server is told to stop."""
 
-    def __init__(self, options: list[str], stop: threading.Event) -> None:
+    def __init__(self, options: list[str], stop: Stop) -> None:
         self._command = [sys.executable, "-m", "rtfmri", "simulate", *options]
         self._stop = stop
         self._process: subprocess.Popen[bytes] | None = None

@@ -2,7 +2,6 @@
 
 import json
 import re
-import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, count
@@ -11,7 +10,7 @@ from pathlib import Path
 import nibabel as nib
 
 from rtfmri.errors import UserError, cause, suggest
-from rtfmri.pacing import Pacer
+from rtfmri.pacing import Pacer, Stop
 from rtfmri.recording.writing import nifti_header
 from rtfmri.scanner.stored import StoredRun, list_files
 from rtfmri.volume import Series, Volume
@@ -94,7 +93,7 @@ def copied(source: Path, runs: list[StoredRun], to: Path, limit: int | None) -> 
             previous = index
 
 
-def play(deliveries: Iterable[Delivery], to: Path, speed: float, stop: threading.Event) -> int:
+def play(deliveries: Iterable[Delivery], to: Path, speed: float, stop: Stop) -> int:
     """Write the deliveries on time, never over another file. Return how many volumes went out."""
     pacer = Pacer(speed, stop.wait)
     written = 0

@@ -13,6 +13,7 @@ import numpy as np
 
 from rtfmri import Client
 from rtfmri.cli.status import StatusDisplay
+from rtfmri.pacing import Stop
 from rtfmri.pipeline import Pipeline
 from rtfmri.server import serve
 from rtfmri.study.events import Event
@@ -72,7 +73,7 @@ def server_process(*arguments):
 @contextmanager
 def server_thread(folder, settings=None, events=(), runs=None):
     """Yield a client of a real server in this process, which watches ``folder / "export"``."""
-    port, ready, stop = free_port(), threading.Event(), threading.Event()
+    port, ready, stop = free_port(), threading.Event(), Stop()
     places = {
         "scanner": {"watch": folder / "export"},
         "output": {"folder": folder / "out"},

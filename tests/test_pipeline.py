@@ -85,6 +85,30 @@ def test_an_empty_volume_is_flagged_and_leaves_the_maps_alone(backend, volumes, 
     np.testing.assert_array_equal(pipeline.maps[key].values, without.maps[key].values)
 
 
+def test_a_half_written_volume_is_flagged(backend, volumes):
+    half = volumes[2].data * (np.arange(20) < 10)
+    _, messages = run_pipeline(backend, changed(volumes[:4], 2, half))
+    assert [message["usable"] for message in of_type(messages, "volume")] == [
+        True,
+        True,
+        False,
+        True,
+    ]
+
+
+def test_a_run_with_noise_for_a_reference_ends_in_an_error(backend, volumes):
+    noise = np.random.default_rng(0).uniform(0, 900, volumes[0].data.shape)
+    _, messages = run_pipeline(backend, changed(volumes[:4], 0, noise))
+    assert codes(messages) == ["volume_unusable"] * 3 + ["run_unusable"]
+
+
+def test_one_volume_repeated_shows_no_motion_and_no_activation(backend, volumes):
+    run = [replace(volumes[0], index=index) for index in range(30)]
+    pipeline, messages = run_pipeline(backend, run, events=SHORT_EVENTS)
+    assert not np.any([message["motion"] for message in of_type(messages, "volume")])
+    assert not pipeline.maps["left_hand", False].values.any()
+
+
 def test_a_background_of_nan_is_as_good_as_one_of_zeros(backend, volumes):
     head = volumes[0].data > 100
     zeros, nans = (

@@ -145,3 +145,12 @@ def test_silence_ends_a_run_and_app_events_are_recorded(tmp_path, export, volume
         client.send_event("cue", "shown", "left")
         until(client, "run_end", reason="silence")
     assert of_type(recorded_messages(tmp_path), "app_event")[0]["data"] == "left"
+
+
+def test_by_arrival_one_file_can_carry_run_after_run(tmp_path, export, volumes):
+    with server_thread(tmp_path, {"scanner": {"nifti_order": "arrival", "volumes": 3}}) as client:
+        for volume in volumes[:6]:
+            save_4d(tmp_path / "next.nii", [volume]).replace(export / "latest.nii")
+            until(client, "volume", index=volume.index % 3)
+        until(client, "run_end")
+    assert_recorded(tmp_path / "out/run-002", volumes[3:6])

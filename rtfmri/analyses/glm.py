@@ -94,7 +94,8 @@ class GlmAnalysis:
                     "warning",
                     "contrast_not_estimable",
                     f"There is no map for the contrast {name!r}: the run was too short, one of its "
-                    "conditions never occurred, or it cannot be told from the other regressors.",
+                    "conditions never occurred (are the onsets in seconds?), "
+                    "or it cannot be told from the other regressors.",
                 )
 
 

@@ -150,11 +150,16 @@ class RefinedKalman:
         eigenvalues, rotation = np.linalg.eigh(whiten.mT @ lagged @ whiten + dropped_last)
         eigenvalues[eigenvalues > 1.5] = 0
         gamma = self._count / self._pairs
+        # With gamma above one, the criterion is negative for very smooth time courses. The default
+        # measures noise with a gamma of one, so only the design's own time courses limit a.
+        smoothest = np.abs(eigenvalues).max(axis=1)
+        if not self._pooling:
+            smoothest[:] = np.cos(np.pi / (self._count + 1))
         basis = Basis(
             vectors=np.ascontiguousarray((whiten @ rotation).mT),
             eigenvalues=eigenvalues,
             dof=dof,
-            bound=_autocorrelation_bound(gamma * np.abs(eigenvalues).max(axis=1)),
+            bound=_autocorrelation_bound(gamma * smoothest),
             count=self._count,
             gamma=gamma,
         )
@@ -164,7 +169,7 @@ class RefinedKalman:
             estimates = self._pooling(own, _sampling_variance(basis, float(own.mean())))
         else:
             estimates = self._sums.autocorrelation(basis, _PAPER_ROUNDS, False)
-        self._sums.refine(basis, estimates)
+        self._sums.refine(basis, estimates, 1.0 if self._pooling else gamma)
         null_space = (directions * ~kept[:, None]) @ directions.mT
         return _Solution(basis, null_space, scale, estimates)
 

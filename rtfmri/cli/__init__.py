@@ -53,3 +53,5 @@ def main() -> None:
         build_app()(prog_name="rtfmri")
     except UserError as error:
         sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -90,8 +90,11 @@ class VoxelSums(Protocol):
         With `unbiased`, allow for the part of the noise that the design absorbs.
         """
 
-    def refine(self, basis: Basis, autocorrelation: DeviceArray) -> None:
-        """Minimise the criterion with the given (v,) coefficients, ready for `effects`."""
+    def refine(self, basis: Basis, autocorrelation: DeviceArray, noise_gamma: float) -> None:
+        """Minimise the criterion with the given (v,) coefficients, ready for `effects`.
+
+        The noise is measured by the criterion at that fit, with `noise_gamma` for its gamma.
+        """
 
     def effects(self, contrast: Floats) -> DeviceArray:
         """Test a (g, rows, p) contrast, written in the basis, whose rows are orthonormal.

@@ -16,6 +16,8 @@ _MIN_SLICES = 5
 _MIN_COARSE_SIZE = 12
 _MAX_STEPS = 30
 _TOLERANCE_VOXELS = 0.005
+_ROUNDING_MM = 1e-4
+"""Smaller steps are not taken, so that equal volumes stay equal and show the GLM no signal."""
 _NEAR_AGREEMENT = 0.8
 """Above this mean cosine of the phase differences, the finest scale can finish alone."""
 _LOST_AGREEMENT = 0.5
@@ -56,6 +58,7 @@ class _Scale:
             for full in (grid, source)
         )
         self._tolerance_mm = _TOLERANCE_VOXELS * factor**2 * grid.voxel_mm.min()
+        self.in_plane_only = len(axes) < 3
         self._moves = generators(grid, axes, affine)
         # The reference goes through the same blur as the volumes, that of resampling included.
         shrunk = self.shrink(backend.upload(reference.data))
@@ -91,7 +94,8 @@ class _Scale:
             hessian = np.sum([part.hessian for part in sums], axis=0)
             gradient = np.sum([part.gradient for part in sums], axis=0)
             step = np.linalg.lstsq(hessian, gradient, rcond=1e-6)[0]
-            matrix = matrix @ expm(np.tensordot(step, self._moves, 1))
+            if np.linalg.norm(step) > _ROUNDING_MM:
+                matrix = matrix @ expm(np.tensordot(step, self._moves, 1))
             if np.linalg.norm(step) < self._tolerance_mm:
                 break
         return Estimate(matrix, agreement)
@@ -107,6 +111,7 @@ class MotionEstimator:
         self, backend: Backend, reference: Placed, source: Grid, *, affine: bool = False
     ) -> None:
         self._fine = _Scale(backend, reference, source, 1, affine)
+        self.in_plane_only = self._fine.in_plane_only
         # Coarse scales have too few points to pin down twelve parameters.
         self._coarse = [_Scale(backend, reference, source, factor, False) for factor in (4, 2)]
 

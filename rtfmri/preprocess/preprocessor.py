@@ -23,7 +23,10 @@ from rtfmri.volume import (
     transform,
 )
 
+BLANK = "it is blank, or has no voxel above zero"
+_NO_MATCH = "it does not match the reference (if none does, replay with --skip or --reference)"
 _MAX_DAMAGED_SHARE = 0.01
+_MIN_FILLED_SHARE = 0.65
 _LARGEST_VALUE = 1e15
 """Larger values are damage, and their squares would overflow float32."""
 
@@ -94,6 +97,7 @@ class Preprocessor:
             reference = like_run(options.reference, self._source)
         self._grid = reference.grid
         self._motion = MotionEstimator(backend, reference, self._source, affine=options.affine)
+        self.in_plane_only = self._motion.in_plane_only
         self._taps = gaussian_taps(options.fwhm_mm / FWHM_PER_SIGMA / self._grid.voxel_mm)
         if options.reference is not None:
             self._matrix = self._find(reference)
@@ -115,12 +119,14 @@ class Preprocessor:
         problem = None
         if lost > _MAX_DAMAGED_SHARE * len(self.space.flat):
             problem = f"{lost} of its voxels are not numbers"
+        elif _filled_slices(data) < _MIN_FILLED_SHARE * _filled_slices(self._last_good):
+            problem = BLANK if is_blank(data) else "many of its slices are empty"
         elif volume.index != self._first_index:
             estimate = self._motion.estimate(image, self._matrix)
             if estimate.found:
                 self._matrix, self._last_good = estimate.matrix, data
             else:
-                problem = "it is blank" if is_blank(data) else "it does not match the reference"
+                problem = BLANK if is_blank(data) else _NO_MATCH
         realigned = self._backend.resample(image, self._mapping(), self._grid.shape)
         smoothed = self._backend.convolve(realigned, self._taps)
         motion = motion_parameters(self._matrix)
@@ -163,6 +169,10 @@ class Preprocessor:
         moved = backend.resample(backend.upload(as_image(times)), self._mapping(), self._grid.shape)
         mixed = backend.take(backend.convolve(moved, self._taps), backend.upload(flat))
         return backend.download(mixed).astype(np.float64)
+
+
+def _filled_slices(data: Image) -> int:
+    return int(np.count_nonzero(data.max(axis=(0, 1))))
 
 
 def _centre_of_brain(image: Placed) -> Floats:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from rtfmri.messages import Level, Message, alert
+from rtfmri.scanner.numbering import NAMING_ADVICE
 from rtfmri.volume import Series, Volume
 
 _TYPICAL_TR_S = 2.0
@@ -71,6 +72,10 @@ class Assembler:
         """Whether the number of runs asked for has ended."""
         return self._limits.runs is not None and self._ended >= self._limits.runs
 
+    def has_ended(self, key: str) -> bool:
+        """Tell whether a series has been a run, and is not one now."""
+        return key in self._runs and self._runs[key] is not self._current
+
     def add(self, volume: Volume, noticed: float) -> None:
         """Take one volume."""
         run = self._runs.get(volume.series.key)
@@ -79,8 +84,7 @@ class Assembler:
         if self._limits.volumes is not None and volume.index >= self._limits.volumes:
             self._surplus(run, volume, noticed)
         elif run is None:
-            if not self._is_twin(volume.series):
-                self._begin([(volume, noticed)])
+            self._newcomer(volume, noticed)
         elif volume.index in run.checksums:
             self._repeat(run, volume, noticed)
         elif run is self._current:
@@ -108,6 +112,9 @@ class Assembler:
         if silent_s >= (self._limits.end_after_s or patience_s):
             self.end_run("silence")
         elif silent_s >= max(_LATE_TRS * tr_s, 2.0):
+            if self._doubtful and self._doubtful[0][0].series.key not in self._runs:
+                self._begin(self._doubtful)
+                return
             text = f"No volume for {silent_s:.0f} s: the run is over, or the export has stalled."
             self._tell_once(run, "warning" if self._limits.volumes else "info", "no_volumes", text)
 
@@ -126,7 +133,8 @@ class Assembler:
         self._sink.end(reason)
 
     def _begin(self, arrivals: list[tuple[Volume, float]], continuing: _Run | None = None) -> None:
-        self._doubtful = []
+        if arrivals is self._doubtful:
+            self._doubtful = []
         self.end_run("next_series")
         if self.done:
             return
@@ -138,7 +146,17 @@ class Assembler:
             del self._runs[next(iter(self._runs))]
         self._sink.begin(run.series)
         for volume, noticed in arrivals:
-            self.add(volume, noticed)
+            if run is self._current:
+                self._accept(run, volume, noticed)
+
+    def _newcomer(self, volume: Volume, noticed: float) -> None:
+        """A lone NIfTI file may be a mask or another echo, and must not end a run that goes on."""
+        if self._is_twin(volume.series):
+            return
+        if volume.series.identified or self._current is None:
+            self._begin([(volume, noticed)])
+        elif self._doubt(volume, noticed) > 1:
+            self._begin(self._doubtful)
 
     def _accept(self, run: _Run, volume: Volume, noticed: float) -> None:
         run.checksums[volume.index] = _checksum(volume)
@@ -169,7 +187,9 @@ class Assembler:
             needed = _PROOF_VOLUMES if running else min(_PROOF_VOLUMES, len(run.checksums))
             if volume.index == len(self._doubtful) and self._doubt(volume, noticed) >= needed:
                 self._begin(self._doubtful)  # A rehearsal that plays the same files again.
-        elif volume.index == 0 and (not running or run.next_index > _PROOF_VOLUMES):
+        elif volume.index == 0 and (
+            not running or (run.next_index > 1 and not run.series.identified)
+        ):
             self._begin([(volume, noticed)])
         elif volume.index in run.held:
             self._accept(run, volume, noticed)
@@ -179,6 +199,8 @@ class Assembler:
             if running:
                 self._sink.amend(volume)
                 outcome = "The recording now holds the new version."
+            if not run.series.identified:
+                outcome += f" {NAMING_ADVICE}"
             text = f"The file of volume {volume.index} changed after it was used. {outcome}"
             self._sink.send(alert("warning", "volume_changed", text, volume.index))
 
@@ -194,6 +216,9 @@ class Assembler:
             run = self._runs.get(volume.series.key)
             if run is not None and volume.index not in run.checksums:
                 self._report_straggler(volume)
+            elif run is None and self._current is not None:
+                text = f"Skipped NIfTI files that are no part of this run. {NAMING_ADVICE}"
+                self._tell_once(self._current, "warning", "series_skipped", text)
 
     def _report_straggler(self, volume: Volume) -> None:
         text = f"Volume {volume.index} of an earlier run came after its end, and is not recorded."

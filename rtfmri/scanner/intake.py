@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from rtfmri.messages import Send
 from rtfmri.scanner.assembly import Assembler
 from rtfmri.scanner.contents import Unreadable, Unwanted
@@ -10,7 +12,7 @@ from rtfmri.scanner.files import FileReader
 from rtfmri.scanner.numbering import Numbering
 from rtfmri.scanner.stored import refusal
 from rtfmri.scanner.watcher import Finished
-from rtfmri.volume import Volume
+from rtfmri.volume import Image, Volume
 
 _GRACE_S = 1.0
 """How long a file may stay unreadable before that is reported. It is read again if it changes."""
@@ -27,11 +29,13 @@ class _Refused:
 class Intake:
     """Reads files and hands their volumes to an assembler."""
 
-    def __init__(self, assembler: Assembler, send: Send) -> None:
+    def __init__(self, assembler: Assembler, send: Send, *, by_arrival: bool) -> None:
         self._assembler = assembler
         self._send = send
         self._reader = FileReader()
-        self._numbering = Numbering()
+        self._numbering = Numbering(by_arrival=by_arrival, has_ended=assembler.has_ended)
+        self._by_arrival = by_arrival
+        self._last_image: Image | None = None
         self._refused: dict[Path, _Refused] = {}
         self._reported_series: set[tuple[str, str]] = set()
 
@@ -42,8 +46,13 @@ class Intake:
             images = list(self._reader.images(contents))
         except (Unreadable, Unwanted) as error:
             self._refused[file.path] = _Refused(error, file.noticed, now)
+            self._numbering.reserve(file.path)
             return
         self._refused.pop(file.path, None)
+        if self._by_arrival and contents.index is None:
+            earlier, self._last_image = self._last_image, images[0]
+            if earlier is not None and np.array_equal(earlier, images[0], equal_nan=True):
+                return  # With no index to go by, only its content shows a repeat.
         series, first = self._numbering.place(file.path, contents)
         for index, image in enumerate(images, first):
             self._assembler.add(Volume(series, index, image), file.noticed)

@@ -36,6 +36,8 @@ def read_nifti(path: Path) -> Contents:
     with _open(path) as stream:
         start = _read(stream, nib.Nifti2Header.sizeof_hdr)
     if (parser := _header_class(start)) is None:
+        if path.suffix.lower() in (".hdr", ".img"):
+            raise Unreadable("this version reads single NIfTI files, not .hdr and .img pairs")
         raise Unreadable("it is neither DICOM nor NIfTI")
     header = parser(start[: parser.sizeof_hdr], check=False)
     shape = (*header.get_data_shape(), 1, 1, 1)

@@ -1,52 +1,86 @@
 """Runs and volume indices for NIfTI files, whose headers give neither."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from rtfmri.scanner.contents import Contents
 from rtfmri.volume import Series
 
-# Numbers that BIDS gives to a subject, session, run or echo never count volumes.
-_NUMBER = re.compile(r"(?<!sub-)(?<!ses-)(?<!run-)(?<!echo-)(?<!run_)(?<!run)(?<!\d)\d+")
-_LARGEST_FIRST_COUNT = 9999
-"""A number above this in a run's first name is a date or a time."""
+NAMING_ADVICE = (
+    "A run's NIfTI files need names that differ by a counter, as in vol_0001.nii, "
+    'or else the setting scanner.nifti_order = "arrival".'
+)
+
+_TIME = re.compile(r"(?<!\d)(\d\d[-:.]\d\d[-:.]\d\d|[1-9]\d{4,})(\.\d+)?(?!\d)")
+_LABEL = re.compile(r"(?<![a-z])(sub|ses|run|echo)[-_]?\d+", re.IGNORECASE)
+_NUMBER = re.compile(r"\d+")
+
+
+@dataclass(frozen=True)
+class _Name:
+    """A file's name, split into the numbers that could count volumes and all the rest."""
+
+    pattern: tuple[str, ...]
+    numbers: tuple[int, ...]
+    names_its_run: bool
+
+
+def _parse(path: Path) -> _Name:
+    text = _TIME.sub("@", path.name)
+    labels = [match[0] for match in _LABEL.finditer(text)]
+    unlabelled = _LABEL.sub("$", text)
+    if "@" in text or _NUMBER.search(unlabelled):
+        text = unlabelled
+    else:  # In run_0001.nii, the only number there is must be the counter.
+        labels = []
+    return _Name(
+        (str(path.parent), _NUMBER.sub("#", text), *labels),
+        tuple(map(int, _NUMBER.findall(text))),
+        any(label.lower().startswith("run") for label in labels),
+    )
 
 
 @dataclass
 class _Run:
-    series: Series
-    first: list[int]
-    counters: set[int] | None = None
-    """Which of a name's numbers count volumes, once two names have shown it."""
-    arrivals: dict[str, int] = field(default_factory=dict)
+    key: str
+    first: tuple[int, ...]
+    series: Series | None = None
+    matrix: str | None = None
+    moving: set[int] = field(default_factory=set)
+    """Which of a name's numbers change within the run, once two names have shown it."""
+    counter: int | None = None
+    arrivals: dict[Path, int] = field(default_factory=dict)
+    count: int = 0
 
-    def index(self, name: str, numbers: list[int]) -> int | None:
+    def index(self, path: Path, numbers: tuple[int, ...]) -> int | None:
         """Return the index of a file, or None if it must belong to another run."""
-        steps = {
-            place: number - first
-            for place, (first, number) in enumerate(zip(self.first, numbers, strict=True))
-            if number != first and first <= _LARGEST_FIRST_COUNT
-        }
+        steps = {n: now - self.first[n] for n, now in enumerate(numbers) if now != self.first[n]}
         if not steps:
-            if self.counters:
-                return 0 if numbers == self.first else None
-            return self.arrivals.setdefault(name, len(self.arrivals))
-        step, *others = set(steps.values())
-        if others or step < 0 or self.counters not in (None, set(steps)):
+            if self.counter is None:
+                return self.arrivals.setdefault(path, len(self.arrivals))
+            return self.arrivals.get(path)
+        if min(steps.values()) < 0:
             return None
-        self.counters = set(steps)
-        return step
+        if self.counter is None:
+            self.moving, self.counter = set(steps), min(steps, key=steps.__getitem__)
+        return steps[self.counter] if self.moving == set(steps) else None
 
 
 class Numbering:
     """Files form a run if they share a folder and a matrix, and their names differ by a counter.
 
-    The run's first file has index 0. Names without a counter are numbered as they come.
+    The run's first file has index 0. Names with only a time in them are numbered as they come, as
+    are all files `by_arrival`. `has_ended` tells whether the run with a series key is over.
     """
 
-    def __init__(self) -> None:
-        self._runs: dict[tuple[Path, str, str], _Run] = {}
+    def __init__(
+        self, *, by_arrival: bool = False, has_ended: Callable[[str], bool] = lambda key: False
+    ) -> None:
+        self._by_arrival = by_arrival
+        self._has_ended = has_ended
+        self._runs: dict[tuple[str, ...], _Run] = {}
         self._made = 0
 
     def place(self, path: Path, contents: Contents) -> tuple[Series, int]:
@@ -55,15 +89,28 @@ class Numbering:
             return contents.series, contents.index
         if contents.count > 1:
             return replace(contents.series, key=str(path)), 0
-        numbers = [int(number) for number in _NUMBER.findall(path.name)]
-        pattern = (path.parent, _NUMBER.sub("#", path.name), contents.series.key)
-        run = self._runs.get(pattern)
-        index = run.index(path.name, numbers) if run else None
-        if run is None or index is None:
-            self._made += 1
-            series = replace(contents.series, key=f"NIfTI run {self._made}")
-            self._runs[pattern] = _Run(series, numbers, arrivals={path.name: 0})
-            return series, 0
-        if index == 0:  # The same names are being written again, perhaps with another slab.
-            run.series = replace(contents.series, key=run.series.key)
+        run, index = self._find(path, contents.series.key)
+        if run.series is None or index == 0:  # Names may be used again, with another slab.
+            run.series = replace(contents.series, key=run.key, identified=False)
+        run.matrix = contents.series.key
+        run.count = max(run.count, index + 1)
         return run.series, index
+
+    def reserve(self, path: Path) -> None:
+        """Keep the place of a file that cannot be read, so that the next is not taken for it."""
+        if not self._by_arrival and ".nii" in path.name.lower():
+            self._find(path, None)
+
+    def _find(self, path: Path, matrix: str | None) -> tuple[_Run, int]:
+        name = _Name((str(matrix),), (), False) if self._by_arrival else _parse(path)
+        run = self._runs.get(name.pattern)
+        if run is not None and (matrix is None or run.matrix in (None, matrix)):
+            index = run.count if self._by_arrival else run.index(path, name.numbers)
+            # Some converters count on from one run into the next.
+            may_be_next = not name.names_its_run and self._has_ended(run.key)
+            if index is not None and not (may_be_next and index >= run.count):
+                return run, index
+        self._made += 1
+        run = _Run(f"NIfTI run {self._made}", name.numbers, arrivals={path: 0})
+        self._runs[name.pattern] = run
+        return run, 0

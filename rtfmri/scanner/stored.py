@@ -8,7 +8,7 @@ from rtfmri.errors import UserError
 from rtfmri.messages import Message, Send, alert
 from rtfmri.scanner.contents import Unreadable, Unwanted
 from rtfmri.scanner.files import FileReader, is_candidate, natural_order
-from rtfmri.scanner.numbering import Numbering
+from rtfmri.scanner.numbering import NAMING_ADVICE, Numbering
 from rtfmri.volume import Series, Volume
 
 
@@ -43,11 +43,11 @@ def refusal(error: Unreadable | Unwanted, name: str) -> Message:
     return alert("warning", "unreadable_file", f"Cannot read {name}: {error}.")
 
 
-def find_runs(source: Path, send: Send) -> list[StoredRun]:
+def find_runs(source: Path, send: Send, *, by_arrival: bool = False) -> list[StoredRun]:
     """Return the runs in a file or folder, and `send` an alert for whatever is left out."""
     if not source.exists():
         raise UserError(f"There is no file or folder {source}.")
-    reader, numbering = FileReader(), Numbering()
+    reader, numbering = FileReader(), Numbering(by_arrival=by_arrival)
     runs: dict[str, StoredRun] = {}
     refused: dict[object, tuple[Unreadable | Unwanted, Path]] = {}
     paths = [p for p in list_files(source) if is_candidate(p.name)] if source.is_dir() else [source]
@@ -60,6 +60,7 @@ def find_runs(source: Path, send: Send) -> list[StoredRun]:
         except (Unreadable, Unwanted) as error:
             kind = (error.series, str(error)) if isinstance(error, Unwanted) else path
             refused.setdefault(kind, (error, path))
+            numbering.reserve(path)
             continue
         run = runs.setdefault(series.key, StoredRun(series, reader))
         if run.files.setdefault(index, path) is path:
@@ -71,6 +72,8 @@ def find_runs(source: Path, send: Send) -> list[StoredRun]:
     if not runs:
         reasons = " ".join(message["text"] for message in alerts[:3]) or "The folder is empty."
         raise UserError(f"Found no volumes. {reasons}")
+    if len(runs) > 1 and all(run.count == 1 and not run.series.identified for run in runs.values()):
+        raise UserError(f"The NIfTI files do not form a run. {NAMING_ADVICE}")
     # Beside a 4D run, a lone volume is a mask or an anatomy; beside an original, a copy is a twin.
     wanted = [run for run in runs.values() if run.count > 1] or list(runs.values())
     wanted = [run for run in wanted if not run.series.scanner_corrected] or wanted

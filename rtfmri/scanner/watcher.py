@@ -40,7 +40,8 @@ class Finished:
 
 class _Forwarder(events.FileSystemEventHandler):
     def __init__(self) -> None:
-        self.queue: queue.SimpleQueue[tuple[events.FileSystemEvent, float]] = queue.SimpleQueue()
+        # Not a SimpleQueue: in Python 3.11, a signal can turn its timed wait into an endless one.
+        self.queue: queue.Queue[tuple[events.FileSystemEvent, float]] = queue.Queue()
 
     def on_any_event(self, event: events.FileSystemEvent) -> None:
         if not event.is_directory:

@@ -89,6 +89,8 @@ def _tokens(text: str, conditions: Sequence[str]) -> list[_Token]:
             text = text[1:]
         else:
             word = quoted[2] if quoted else re.split(f"[{re.escape(_OPERATORS)}]", text)[0].strip()
+            if ">" in word:
+                raise ValueError("write a comparison as a difference, such as 'a - b' for a > b.")
             raise ValueError(f"the events have no condition {word!r}. {suggest(word, conditions)}")
     return tokens
 

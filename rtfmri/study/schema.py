@@ -25,6 +25,10 @@ class Scanner(Section):
         default=False,
         description="Do without the system's file events, and only look at the folder.",
     )
+    nifti_order: Literal["name", "arrival"] = Field(
+        default="name",
+        description="Number NIfTI volumes by a counter in their 'name', or by 'arrival'.",
+    )
     tr_s: float | None = Field(
         default=None,
         gt=0,

@@ -24,10 +24,10 @@ def problem(seed):
     return design, np.float32(900 + design @ random.normal(0, 0.4, (5, VOXELS)) + noise)
 
 
-def weights(indices, a):
+def weights(indices, a, gamma=None):
     """The matrix W for which the criterion is r'Wr / 2."""
     adjacent = np.abs(np.subtract.outer(indices, indices)) == 1
-    gamma = len(indices) / (adjacent.sum() / 2)
+    gamma = gamma or len(indices) / (adjacent.sum() / 2)
     return (1 + a * a) * np.eye(len(indices)) - gamma * a * adjacent
 
 
@@ -81,7 +81,9 @@ def test_the_default_is_the_batch_fit_for_its_coefficients_with_groups_and_gaps(
         voxel, dof = last % (2 * VOXELS), len(indices) - 5
         group, own = divmod(voxel, VOXELS)
         a = fit.autocorrelation()[voxel]
-        beta, covariance, minimum = batch(designs[group], values[group][:, own], indices, a)
+        beta, covariance, _ = batch(designs[group], values[group][:, own], indices, a)
+        residuals = (values[group][:, own] - designs[group] @ beta)[indices]
+        minimum = residuals @ weights(indices, a, gamma=1) @ residuals
         t = T_CONTRAST @ beta / np.sqrt(minimum / dof * T_CONTRAST @ covariance @ T_CONTRAST.T)
         z = np.copysign(stats.norm.isf(stats.t.sf(abs(t.item()), dof)), t.item())
         assert fit.z_scores(T_CONTRAST)[voxel] == pytest.approx(z, abs=2e-3)
@@ -112,6 +114,19 @@ def test_constant_and_wandering_voxels_give_finite_scores(backend):
             z = fit.z_scores(T_CONTRAST)
             assert z[0] == 0
             assert np.isfinite(z).all()
+
+
+@pytest.mark.parametrize("pooling", [None, lambda a, _: a], ids=["paper", "default"])
+def test_a_slow_wave_that_the_design_lacks_is_no_activation(backend, pooling):
+    steps = np.arange(120)
+    design = np.column_stack([np.sin(steps / 2), np.ones(120)])
+    waves = np.sin(np.outer(steps, np.linspace(0.02, 0.2, 50)))
+    values = np.float32(waves + np.random.default_rng(0).normal(0, 0.02, waves.shape))
+    fit = RefinedKalman(backend, [50], 2, pooling=pooling)
+    for index in steps:
+        fit.update(index, backend.upload(values[index]), design[index : index + 1])
+        if index >= 30:
+            assert np.abs(fit.z_scores(np.eye(1, 2))).max() < 4
 
 
 @pytest.mark.parametrize("a", [0.0, 0.3, 0.6])

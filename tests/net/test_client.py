@@ -146,7 +146,7 @@ def test_maps_and_events(port):
         assert found.affine.tolist() == image.grid.affine.tolist()
         with pytest.raises(RequestError, match="no such map of 'task'"):
             client.z_map("task")
-        client.send_event("cue", "shown", {"é": [1]})
+        client.send_event("cue", "shown", {"é": np.float32([1])})
         assert service.take_events() == [
             {"type": "app_event", "app": "cue", "name": "shown", "data": {"é": [1]}}
         ]

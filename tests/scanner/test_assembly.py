@@ -12,6 +12,7 @@ GRID = Grid((2, 2, 2), np.eye(4))
 SERIES = {
     "a": Series("a", GRID, 2.0, number=1),
     "m": Series("m", GRID, 2.0, number=2, scanner_corrected=True),
+    "n": Series("n", GRID, 2.0, identified=False),
     "b": Series("b", GRID, 2.0, number=3),
 }
 
@@ -73,7 +74,10 @@ def play(script, **limits):
         ("a0 a1 a1 a0", {"volumes": 2}, "[a 0 1 complete]"),
         ("a0 a1 a2 a0 a1 a2", {}, "[a 0 1 2 next_series] [a 0 1 2 stopped]"),
         ("a0 a1 a0' a1'", {}, "[a 0 1 amend0 volume_changed amend1 volume_changed stopped]"),
-        ("a0 a1 a2 a3 a0' a1'", {}, "[a 0 1 2 3 next_series] [a 0 1 stopped]"),
+        ("n0 n1 n0' n1'", {}, "[n 0 1 next_series] [n 0 1 stopped]"),
+        ("a0 n0 a1 n1 a2", {}, "[a 0 series_skipped 1 2 stopped]"),
+        ("a0 n0 n1", {}, "[a 0 next_series] [n 0 1 stopped]"),
+        ("a0 n0 +6", {}, "[a 0 next_series] [n 0 stopped]"),
     ],
 )
 def test_scripts(script, limits, expected):
@@ -87,7 +91,7 @@ def test_any_order_within_the_wait_gives_one_whole_run(order):
 
 
 steps = st.sampled_from(
-    [f"{s}{n}{c}" for s in "abm" for n in range(5) for c in ("", "'")] + ["+1", "+20"] * 5
+    [f"{s}{n}{c}" for s in "abmn" for n in range(5) for c in ("", "'")] + ["+1", "+20"] * 5
 )
 
 

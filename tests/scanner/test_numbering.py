@@ -22,6 +22,11 @@ CONTENTS = Contents(Series("NIfTI", Grid((2, 2, 2), np.eye(4))), 1, lambda: iter
         ("v_57 v_58 v_0 v_1", "A0 A1 B0 B1"),
         ("t120059 t120101 t120103 t120101", "A0 A1 A2 A1"),
         ("v1_120059 v2_120101 v4_120105 v1_130000", "A0 A1 A3 B0"),
+        ("t1772636394.137 t1772636396.150", "A0 A1"),
+        ("t14-59-58 t15-00-00 t15-00-02", "A0 A1 A2"),
+        ("v0_14-59-58 v1_15-00-00 v3_15-00-04", "A0 A1 A3"),
+        ("run_0001 run_0002 run_0004", "A0 A1 A3"),
+        ("t0s_v1 t2s_v2 t4s_v3", "A0 A1 A2"),
     ],
 )
 def test_names_give_runs_and_indices(names, expected):
@@ -30,3 +35,17 @@ def test_names_give_runs_and_indices(names, expected):
         series, index = numbering.place(Path(f"{name}.nii"), CONTENTS)
         found.append(f"{letters.setdefault(series.key, 'ABCDE'[len(letters)])}{index}")
     assert found == expected.split()
+
+
+@pytest.mark.parametrize(("name", "expected"), [("v_{}", 0), ("run-1_v_{}", 1)])
+def test_counting_on_after_the_end_is_a_new_run_unless_the_name_says_otherwise(name, expected):
+    ended = set()
+    numbering = Numbering(has_ended=ended.__contains__)
+    ended.add(numbering.place(Path(name.format(1)), CONTENTS)[0].key)
+    assert numbering.place(Path(name.format(2)), CONTENTS)[1] == expected
+
+
+def test_an_unreadable_first_file_keeps_its_place():
+    numbering = Numbering()
+    numbering.reserve(Path("v_0.nii"))
+    assert numbering.place(Path("v_1.nii"), CONTENTS)[1] == 1

@@ -1,7 +1,6 @@
 import json
 import subprocess
 import sys
-import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import pandas as pd
 import pytest
 
 from rtfmri import pacing
+from rtfmri.pacing import Stop
 from rtfmri.scanner.stored import find_runs, list_files
 from rtfmri.volume import Grid, Series, Volume, as_image
 from simulator import export, sources
@@ -25,7 +25,7 @@ def dcm2niix(folder, out):
 
 def play(source, to, file_format=None):
     deliveries = sources.stored_runs(source, to, file_format, None, None)
-    return export.play(deliveries, to, 1e6, threading.Event())
+    return export.play(deliveries, to, 1e6, Stop())
 
 
 def stacked(volumes):

@@ -133,18 +133,22 @@ def _autocorrelation(
     return result
 
 
-@kernel("void(i8[:, ::1], f4[:, :, :, ::1], f8[:, ::1], f8[::1], f4, f4[::1], f4[:, :, :, ::1])")
+@kernel(
+    "void(i8[:, ::1], f4[:, :, :, ::1], f8[:, ::1], f8[::1], f4, f4, f4[::1], f4[:, :, :, ::1])"
+)
 def _refine(
     blocks: Indices,
     fit: Image,
     eigenvalues: Floats,
     bounds: Floats,
     gamma: float,
+    noise_gamma: float,
     autocorrelation: Image,
     refined: Image,
 ) -> None:
     columns = eigenvalues.shape[1]
     a = np.empty(_BLOCK, np.float32)
+    squares, products = np.empty_like(a), np.empty_like(a)
     for block in range(len(blocks)):
         group, start, count = blocks[block]
         beta, slope, bound = fit[block, 0], fit[block, 1], float32(bounds[group])
@@ -153,15 +157,19 @@ def _refine(
         for v in range(uint64(count)):
             a[v] = min(max(autocorrelation[uint64(start) + v], -bound), bound)
         for v in range(_BLOCK):
-            effect[columns, v] = _ONE + a[v] * (a[v] - _TWO * gamma * slope[columns, v])
+            squares[v], products[v] = _ONE, slope[columns, v]
         for j in range(columns):
             eigenvalue = float32(eigenvalues[group, j])
             for v in range(_BLOCK):
                 inverse[j, v] = _ONE / (_ONE + a[v] * (a[v] - _TWO * gamma * eigenvalue))
             for v in range(_BLOCK):
-                push = _TWO * gamma * a[v] * slope[j, v]
-                effect[j, v] = beta[j, v] - push * inverse[j, v]
-                effect[columns, v] -= push * push * inverse[j, v]
+                change = -_TWO * gamma * a[v] * slope[j, v] * inverse[j, v]
+                effect[j, v] = beta[j, v] + change
+                squares[v] += change * change
+                products[v] += change * (eigenvalue * change - _TWO * slope[j, v])
+        for v in range(_BLOCK):
+            lag = _TWO * noise_gamma * a[v] * products[v]
+            effect[columns, v] = (_ONE + a[v] * a[v]) * squares[v] - lag
 
 
 @kernel("f4[:, ::1](i8[:, ::1], f4[:, :, :, ::1], f4[:, :, ::1])")
@@ -198,7 +206,7 @@ def _effects(blocks: Indices, refined: Image, contrast: Image) -> Image:
                     for v in range(_BLOCK):
                         covariance[later, other, v] -= factor[v] * covariance[other, row, v]
             for v in range(uint64(count)):
-                variance = max(covariance[row, row, v] * beta[columns, v], float32(1e-12))
+                variance = covariance[row, row, v] * beta[columns, v]
                 result[row, uint64(start) + v] = effect[row, v] / np.sqrt(variance)
     return result
 
@@ -221,7 +229,7 @@ class CpuVoxelSums:
         # Per block: the least-squares fit, then its residuals' lag-one products with each basis
         # vector and, below those, with themselves.
         self._fit = np.zeros(self._sums.shape, np.float32)
-        # Per block: the refined fit with the criterion's minimum below it, then its variances.
+        # Per block: the refined fit with its whitened sum of squares below it, then its variances.
         self._refined = np.zeros_like(self._fit)
 
     def accumulate(
@@ -246,13 +254,14 @@ class CpuVoxelSums:
             unbiased,
         )
 
-    def refine(self, basis: Basis, autocorrelation: Image) -> None:
+    def refine(self, basis: Basis, autocorrelation: Image, noise_gamma: float) -> None:
         _refine(
             self._blocks,
             self._fit,
             basis.eigenvalues,
             basis.bound,
             basis.gamma,
+            noise_gamma,
             autocorrelation,
             self._refined,
         )
