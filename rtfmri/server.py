@@ -16,7 +16,8 @@ from rtfmri.shell import Display, open_service, warn_if_exposed
 from rtfmri.study.plan import Plan
 from rtfmri.warmup import warm_backend
 
-_LAST_LOOK_S = 0.1
+_LAST_LOOK_S = 0.2
+_LONGEST_CATCH_UP_S = 10.0
 
 
 def serve(
@@ -40,7 +41,7 @@ def serve(
         assembler = Assembler(runner, limits)
         intake = Intake(assembler, runner.send, by_arrival=scanner.nifti_order == "arrival")
 
-        def take_what_came() -> None:
+        def take_what_came() -> bool:
             files = watcher.wait()
             for file in files:
                 try:
@@ -54,6 +55,7 @@ def serve(
                 intake.tick(time.monotonic())
                 assembler.tick(time.monotonic())
             display.refresh()
+            return bool(files)
 
         exclude = out if out.resolve().is_relative_to(watch.resolve()) else None
         watcher = FolderWatcher(watch, runner.send, poll=scanner.poll, exclude=exclude)
@@ -68,14 +70,20 @@ def serve(
             try:
                 while not stop.is_set() and not assembler.done:
                     take_what_came()
-                # Files that were finished before the stop are still part of the run.
-                last_look = time.monotonic() + _LAST_LOOK_S
-                while time.monotonic() < last_look and not assembler.done:
-                    take_what_came()
+                if not assembler.done:
+                    _catch_up(take_what_came)
             finally:
                 intake.report_all()
                 assembler.end_run("stopped")
                 display.refresh()
+
+
+def _catch_up(take_what_came: Callable[[], bool]) -> None:
+    """Take the files that were finished before a stop. Only time with nothing to do counts."""
+    idle_s, deadline = 0.0, time.monotonic() + _LONGEST_CATCH_UP_S
+    while idle_s < _LAST_LOOK_S and (began := time.monotonic()) < deadline:
+        if not take_what_came():
+            idle_s += time.monotonic() - began
 
 
 def _export_folder(plan: Plan) -> Path:
