@@ -1,12 +1,13 @@
 """Helpers that several test files share."""
 
 import json
-import socket
+import os
 import subprocess
 import sys
 import threading
 import time
 from contextlib import contextmanager
+from itertools import count
 
 import nibabel as nib
 import numpy as np
@@ -19,9 +20,11 @@ from rtfmri.server import serve
 from rtfmri.study.events import Event
 from rtfmri.study.file import merge, validate
 from rtfmri.study.plan import make_plan
+from simulator import demo
 from simulator.mosaic import MosaicWriter
 
 PATIENCE_S = 60
+_PORT_TURNS = count(97 * os.getpid())
 SHORT_EVENTS = (
     Event(6, 12, "left_hand"),
     Event(24, 12, "right_hand"),
@@ -31,15 +34,8 @@ SHORT_EVENTS = (
 
 
 def free_port():
-    """Return a free port whose successor is free too."""
-    while True:
-        with socket.create_server(("127.0.0.1", 0)) as first:
-            port = first.getsockname()[1]
-            try:
-                socket.create_server(("127.0.0.1", port + 1)).close()
-            except (OSError, OverflowError):
-                continue
-            return port
+    """Return a fresh pair of ports, below those that the system gives to outgoing connections."""
+    return demo.free_port(20000 + 10 * (next(_PORT_TURNS) % 1000))
 
 
 def command(*arguments):
