@@ -9,7 +9,7 @@ from rtfmri.analyses.design import Design
 from rtfmri.analyses.kalman import RefinedKalman
 from rtfmri.analyses.pooling import NeighbourPooling
 from rtfmri.compute.interface import Backend
-from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
+from rtfmri.preprocess.smoothing import smoothing_taps
 from rtfmri.study.events import Event
 from rtfmri.study.schema import Glm
 from rtfmri.volume import Grid
@@ -46,7 +46,7 @@ def false_positive_ratio(
     design = Design(events, Glm(), TR_S, np.zeros(1), (0, scans))
     pooling = NeighbourPooling(backend, GRID, flat, fwhm_mm) if pooled else None
     fit = RefinedKalman(backend, [len(flat)], design.columns, pooling=pooling)
-    taps = gaussian_taps(fwhm_mm / FWHM_PER_SIGMA / GRID.voxel_mm)
+    taps = smoothing_taps(fwhm_mm, GRID)
     memory = random.uniform(a - spread, a + spread, GRID.shape[::-1]).astype(np.float32).T
     noise = random.standard_normal(GRID.shape[::-1], np.float32).T / np.sqrt(1 - memory**2)
     for index in range(scans):

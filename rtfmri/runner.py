@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+from rtfmri.analyses.interface import MapKey
 from rtfmri.compute.interface import Backend
 from rtfmri.errors import UserError, cause
 from rtfmri.messages import VERSION, Message, Send, alert, encode
@@ -52,7 +53,7 @@ class Runner:
     def latest_map(self, contrast: str, window: bool) -> tuple[int, Placed] | None:
         """Return the index and z-map of the newest volume. Any thread may call this."""
         maps = self._pipeline.maps if self._pipeline else {}
-        found = next((z_map for key, z_map in maps.items() if key == (contrast, window)), None)
+        found = maps.get(MapKey(contrast, window))
         return None if found is None else (found.index, found.image())
 
     def begin(self, series: Series) -> None:
@@ -115,11 +116,11 @@ class Runner:
     def _record(self, message: Message) -> Message:
         envelope = {"version": VERSION, "run": self._run, "seq": self._seq + 1, "time": time.time()}
         stamped = {"type": message["type"], **envelope, **message}
-        encode(stamped)  # A message that cannot be sent must not use up a number.
+        line = encode(stamped)  # First, so that a message that cannot be sent uses up no number.
         self._seq += 1
         if self._recorder is not None:
             with self._saving("messages"):
-                self._recorder.add_message(stamped)
+                self._recorder.add_message(stamped, line)
         return stamped
 
     def _publish(self, message: Message) -> None:

@@ -7,6 +7,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from rtfmri.errors import UserError
+from rtfmri.recording.confounds import MOTION_COLUMNS
 from rtfmri.recording.settings import open_recording
 from rtfmri.recording.writing import write_image
 from rtfmri.scanner.stored import find_runs
@@ -55,7 +56,7 @@ def write_truth(folder: Path, subject: VirtualSubject, events: Sequence[Event]) 
     write_image(folder / "brain_mask.nii.gz", subject.brain_mask())
     for name in AREAS:
         write_image(folder / f"{name}_percent.nii.gz", subject.activation(name))
-    columns = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", *AREAS]
+    columns = [*MOTION_COLUMNS, *AREAS]
     rows = [
         [f"{value:.8g}" for value in (*truth.motion, *truth.response.values())]
         for truth in subject.truth

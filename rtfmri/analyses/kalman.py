@@ -62,7 +62,6 @@ class RefinedKalman:
         window: int | None = None,
     ) -> None:
         self._backend = backend
-        self._group_sizes = group_sizes
         self._pooling = pooling
         self._window = window
         self._sums = backend.voxel_sums(group_sizes, columns)

@@ -9,7 +9,7 @@ chance cannot explain, over the whole mask. Where chance explains it all, the av
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
+from rtfmri.preprocess.smoothing import gaussian_taps, smoothing_taps
 from rtfmri.volume import Floats, Grid, Indices
 
 _INDEPENDENT_VOXELS = 25
@@ -39,7 +39,7 @@ class NeighbourPooling:
         sigma = samples * sample_voxels / (2 * np.sqrt(np.pi))
         self._taps = gaussian_taps(sigma * wide, reach_sigmas=2.5)
         self._weights = self._blur(backend.upload(np.ones(len(flat), np.float32)))
-        smoothing = gaussian_taps(smoothed_fwhm_mm / FWHM_PER_SIGMA / grid.voxel_mm)
+        smoothing = smoothing_taps(smoothed_fwhm_mm, grid)
         self._chance_share = _share_left_by_pooling(self._taps, smoothing)
 
     def __call__(self, estimates: DeviceArray, variance: float) -> DeviceArray:

@@ -9,7 +9,7 @@ from rtfmri.errors import UserError
 from rtfmri.preprocess.mask import brain_mask
 from rtfmri.preprocess.motion import MotionEstimator
 from rtfmri.preprocess.regrid import like_run, mask_on
-from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
+from rtfmri.preprocess.smoothing import smoothing_taps
 from rtfmri.preprocess.transforms import motion_parameters
 from rtfmri.volume import (
     Floats,
@@ -98,7 +98,7 @@ class Preprocessor:
         self._grid = reference.grid
         self._motion = MotionEstimator(backend, reference, self._source, affine=options.affine)
         self.in_plane_only = self._motion.in_plane_only
-        self._taps = gaussian_taps(options.fwhm_mm / FWHM_PER_SIGMA / self._grid.voxel_mm)
+        self._taps = smoothing_taps(options.fwhm_mm, self._grid)
         if options.reference is not None:
             self._matrix = self._find(reference)
 

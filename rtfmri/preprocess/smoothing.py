@@ -3,9 +3,14 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtfmri.volume import Floats
+from rtfmri.volume import Floats, Grid
 
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+_FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+
+def smoothing_taps(fwhm_mm: float, grid: Grid) -> list[Floats]:
+    """Return the kernels that smooth an image on `grid` by `fwhm_mm`."""
+    return gaussian_taps(fwhm_mm / _FWHM_PER_SIGMA / grid.voxel_mm)
 
 
 def gaussian_taps(sigma_voxels: ArrayLike, reach_sigmas: float = 4.0) -> list[Floats]:

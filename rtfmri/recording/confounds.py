@@ -2,10 +2,8 @@
 
 from rtfmri.messages import Message
 
-_COLUMNS = (
-    *("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"),
-    *("framewise_displacement", "dvars", "global_signal"),
-)
+MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+_COLUMNS = (*MOTION_COLUMNS, "framewise_displacement", "dvars", "global_signal")
 _EMPTY_ROW = "\t".join(["n/a"] * len(_COLUMNS)) + "\n"
 
 

@@ -8,7 +8,7 @@ from io import FileIO
 
 import numpy as np
 
-from rtfmri.messages import Message, encode
+from rtfmri.messages import Message
 from rtfmri.recording import layout
 from rtfmri.recording.confounds import ConfoundsTable
 from rtfmri.recording.layout import RunFiles
@@ -58,10 +58,10 @@ class Recorder:
             self._sync_error = None
             raise error
 
-    def add_message(self, message: Message) -> None:
+    def add_message(self, message: Message, encoded: bytes) -> None:
         end = self._messages.tell()
         try:
-            write_all(self._messages, encode(message) + b"\n")
+            write_all(self._messages, encoded + b"\n")
         except OSError:
             self._messages.truncate(self._messages.seek(end))  # Leave no half line.
             raise

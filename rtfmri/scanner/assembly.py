@@ -95,7 +95,7 @@ class Assembler:
         elif self._current is None:
             self._begin([(volume, noticed)], continuing=run)
         elif self._doubt(volume, noticed) >= _PROOF_VOLUMES:
-            self._begin(self._doubtful, continuing=run)
+            self._begin(self._take_doubtful(), continuing=run)
 
     def tick(self, now: float) -> None:
         """Give up on volumes that are overdue, and on a run that has gone silent."""
@@ -113,7 +113,7 @@ class Assembler:
             self.end_run("silence")
         elif silent_s >= max(_LATE_TRS * tr_s, 2.0):
             if self._doubtful and self._doubtful[0][0].series.key not in self._runs:
-                self._begin(self._doubtful)
+                self._begin(self._take_doubtful())
                 return
             text = f"No volume for {silent_s:.0f} s: the run is over, or the export has stalled."
             self._tell_once(run, "warning" if self._limits.volumes else "info", "no_volumes", text)
@@ -133,8 +133,6 @@ class Assembler:
         self._sink.end(reason)
 
     def _begin(self, arrivals: list[tuple[Volume, float]], continuing: _Run | None = None) -> None:
-        if arrivals is self._doubtful:
-            self._doubtful = []
         self.end_run("next_series")
         if self.done:
             return
@@ -156,7 +154,7 @@ class Assembler:
         if volume.series.identified or self._current is None:
             self._begin([(volume, noticed)])
         elif self._doubt(volume, noticed) > 1:
-            self._begin(self._doubtful)
+            self._begin(self._take_doubtful())
 
     def _accept(self, run: _Run, volume: Volume, noticed: float) -> None:
         run.checksums[volume.index] = _checksum(volume)
@@ -186,7 +184,7 @@ class Assembler:
                 self._drop_doubtful()
             needed = _PROOF_VOLUMES if running else min(_PROOF_VOLUMES, len(run.checksums))
             if volume.index == len(self._doubtful) and self._doubt(volume, noticed) >= needed:
-                self._begin(self._doubtful)  # A rehearsal that plays the same files again.
+                self._begin(self._take_doubtful())  # A rehearsal that plays the same files again.
         elif volume.index == 0 and (
             not running or (run.next_index > 1 and not run.series.identified)
         ):
@@ -210,9 +208,12 @@ class Assembler:
         self._doubtful.append((volume, noticed))
         return len(self._doubtful)
 
-    def _drop_doubtful(self) -> None:
+    def _take_doubtful(self) -> list[tuple[Volume, float]]:
         doubtful, self._doubtful = self._doubtful, []
-        for volume, _ in doubtful:
+        return doubtful
+
+    def _drop_doubtful(self) -> None:
+        for volume, _ in self._take_doubtful():
             run = self._runs.get(volume.series.key)
             if run is not None and volume.index not in run.checksums:
                 self._report_straggler(volume)
