@@ -31,13 +31,14 @@ from rtfmri.recording.layout import RunFiles
 from rtfmri.recording.recorder import Recorder
 from rtfmri.scanner.files import FileReader
 from rtfmri.scanner.stored import find_runs
+from rtfmri.study.events import events_text
 from rtfmri.study.plan import make_plan
 from rtfmri.study.schema import Study
 from rtfmri.volume import Grid, Placed, Volume, as_image
 from rtfmri.warmup import warm_backend
-from simulator.demo import free_port
+from simulator.children import reserved_port
 from simulator.mosaic import MosaicWriter
-from simulator.paradigm import MOTOR_EVENTS, write_events
+from simulator.paradigm import MOTOR_EVENTS
 from simulator.subject import VirtualSubject
 
 SLICES = 32
@@ -93,10 +94,11 @@ def load(source: Path | None, count: int) -> list[Volume]:
 
 @contextmanager
 def server(folder: Path) -> Iterator[Client]:
-    port = free_port(5700)
-    write_events(folder / "events.tsv", MOTOR_EVENTS)
+    with reserved_port(5700) as port:
+        address = ["--port", str(port)]
+    (folder / "events.tsv").write_text(events_text(MOTOR_EVENTS))
     (folder / "export").mkdir()
-    options = ["--watch", "export", "--out", "out", "--events", "events.tsv", "--port", str(port)]
+    options = ["--watch", "export", "--out", "out", "--events", "events.tsv", *address]
     command = [sys.executable, "-m", "rtfmri", "serve", *options]
     with subprocess.Popen(
         command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL

@@ -1,7 +1,9 @@
 """Playing a run at the scanner's pace, until told to stop."""
 
+import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from rtfmri.errors import UserError
 
@@ -23,6 +25,25 @@ class Stop:
         end = time.monotonic() + seconds
         while not self._requested and (left_s := end - time.monotonic()) > 0:
             time.sleep(min(left_s, 0.05))
+
+
+@contextmanager
+def stop_on_signals() -> Iterator[Stop]:
+    """Yield a stop that Ctrl-C or SIGTERM sets. A second signal ends the process at once."""
+    stop = Stop()
+    numbers = (signal.SIGINT, signal.SIGTERM)
+
+    def handle(number: int, frame: object) -> None:
+        for each in numbers:
+            signal.signal(each, signal.SIG_DFL)
+        stop.set()
+
+    previous = [signal.signal(number, handle) for number in numbers]
+    try:
+        yield stop
+    finally:
+        for number, handler in zip(numbers, previous, strict=True):
+            signal.signal(number, handler)
 
 
 def check_speed(speed: float) -> None:

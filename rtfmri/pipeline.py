@@ -1,23 +1,42 @@
 """The synchronous core: volumes in, messages out. It knows no files, sockets, threads or clock."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
 
+from rtfmri.analyses.decoder import Decoder
 from rtfmri.analyses.glm import GlmAnalysis
 from rtfmri.analyses.interface import Analysis, Context, MapKey, ZMap
 from rtfmri.analyses.quality import Quality, QualityMeter
 from rtfmri.compute.interface import Backend
 from rtfmri.errors import UserError, cause
 from rtfmri.messages import Message, Send, alert
-from rtfmri.preprocess.preprocessor import BLANK, Frame, Options, Preprocessor, Space, is_blank
+from rtfmri.preprocess.preprocessor import (
+    BLANK,
+    Frame,
+    Options,
+    Preprocessor,
+    ReferenceNotFound,
+    Space,
+    is_blank,
+)
 from rtfmri.study.events import conditions_of
 from rtfmri.study.plan import Plan
 from rtfmri.volume import LONGEST_TR_S, Floats, Series, Volume
 
 _UNMEASURED = Quality(0.0, 0.0, 0.0)
+_MODEL_MISMATCH = (
+    "The model does not fit this run: it was made for another head, or for a very different slab "
+    "or sequence. Nothing is classified. Choose this person's model, or calibrate again."
+)
+
+
+def standard_analyses(plan: Plan) -> list[Analysis]:
+    """Return the analyses that a plan calls for. Those that give feedback come first."""
+    analyses: list[Analysis] = [Decoder(plan.model)] if plan.model else []
+    return [*analyses, GlmAnalysis()] if plan.events else analyses
 
 
 class Pipeline:
@@ -33,9 +52,7 @@ class Pipeline:
         self._plan = plan
         self._backend = backend
         self.series = _with_checked_timing(series, plan.study.scanner.tr_s)
-        if analyses is None:
-            analyses = [GlmAnalysis()] if plan.events else []
-        self._analyses = list(analyses)
+        self._analyses = list(standard_analyses(plan) if analyses is None else analyses)
         self._running: list[Analysis] = []
         self._stages: tuple[Preprocessor, QualityMeter] | None = None
         self._failed = False
@@ -54,7 +71,7 @@ class Pipeline:
 
     def start(self) -> list[Message]:
         """Announce the run."""
-        series, scanner = self.series, self._plan.study.scanner
+        plan, series, scanner = self._plan, self.series, self._plan.study.scanner
         announcement = {
             "type": "run_start",
             "shape": list(series.grid.shape),
@@ -63,8 +80,11 @@ class Pipeline:
             "tr": series.tr_s,
             "slice_times": series.slice_times_s and list(series.slice_times_s),
             "series_number": series.number,
-            "conditions": list(conditions_of(self._plan.events)),
-            "contrasts": list(self._plan.contrasts),
+            "conditions": list(conditions_of(plan.events)),
+            "events": [asdict(event) for event in plan.events],
+            "contrasts": list(plan.contrasts),
+            "classes": list(plan.model.classes) if plan.model else [],
+            "role": "calibration" if plan.study.calibration.runs else None,
             "skip": scanner.skip,
             "volumes": scanner.volumes,
         }
@@ -121,12 +141,15 @@ class Pipeline:
                 still = (np.eye(4), np.zeros(6))
                 yield from self._report(volume.index, *still, _UNMEASURED, BLANK)
                 return
-            settings = self._plan.study.preprocess
-            affine = settings.motion == "affine"
-            options = Options(
-                settings.smooth_fwhm_mm, affine, self._plan.reference, self._plan.mask
-            )
-            preprocessor = Preprocessor(self._backend, options, volume)
+            try:
+                preprocessor = Preprocessor(self._backend, _options(self._plan), volume)
+            except ReferenceNotFound:
+                if self._plan.model is None:
+                    raise
+                yield alert("error", "model_mismatch", _MODEL_MISMATCH, volume.index)
+                self._plan = replace(self._plan, model=None)
+                self._analyses = [each for each in self._analyses if not isinstance(each, Decoder)]
+                preprocessor = Preprocessor(self._backend, _options(self._plan), volume)
             self._stages = (preprocessor, QualityMeter(self._backend, preprocessor.space))
         preprocessor, meter = self._stages
         frame = preprocessor.process(volume)
@@ -174,6 +197,17 @@ class Pipeline:
             self._running.remove(analysis)
             text = f"The {analysis.name} is switched off for this run. {_describe(error)}"
             yield alert("error", "analysis_failed", text, frame.index if frame else None)
+
+
+def _options(plan: Plan) -> Options:
+    reference = plan.model.reference if plan.model else plan.reference
+    return Options(
+        plan.study.preprocess.smooth_fwhm_mm,
+        plan.motion == "affine",
+        reference,
+        plan.mask,
+        same_head=plan.same_head or plan.model is not None,
+    )
 
 
 def _describe(error: Exception) -> str:

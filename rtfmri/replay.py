@@ -52,10 +52,10 @@ def replay(
 
         for run in runs:
             reason = "input_failed"
-            runner.begin(run.series)
+            length = runner.begin(run.series)
             try:
                 for volume in run.volumes():
-                    if stop.is_set() or volume.index >= (scanner.volumes or volume.index + 1):
+                    if stop.is_set() or volume.index >= (length or volume.index + 1):
                         break
                     if pacer:
                         pacer.wait(scanner.tr_s or run.series.tr_s or 0)
@@ -80,12 +80,11 @@ def _check(run: StoredRun, plan: Plan, paced: bool) -> None:
     scanner = plan.study.scanner
     if (scanner.tr_s or run.series.tr_s) is None:
         doubts = "".join(f" {text}" for text in run.series.warnings)
-        if plan.events:
+        if plan.events or plan.study.calibration.runs:
             raise UserError(NO_TR + doubts)
         if paced:
             raise UserError(
                 f"--speed needs the TR, and the files do not give it. Give --tr.{doubts}"
             )
-    length = max(run.count, max(run.files) + 1)
-    if scanner.skip >= length:
-        raise UserError(f"--skip {scanner.skip} leaves nothing of a run of {length} volumes.")
+    if scanner.skip >= run.length:
+        raise UserError(f"--skip {scanner.skip} leaves nothing of a run of {run.length} volumes.")

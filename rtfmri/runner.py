@@ -12,10 +12,11 @@ from rtfmri.analyses.interface import MapKey
 from rtfmri.compute.interface import Backend
 from rtfmri.errors import UserError, cause
 from rtfmri.messages import VERSION, Message, Send, alert, encode
-from rtfmri.pipeline import Pipeline
+from rtfmri.pipeline import Pipeline, standard_analyses
 from rtfmri.recording.layout import claim_folder, run_name
 from rtfmri.recording.recorder import Recorder
 from rtfmri.recording.settings import write_settings
+from rtfmri.schedule import Schedule
 from rtfmri.study.plan import Plan
 from rtfmri.volume import Placed, Series, Volume, unmask
 
@@ -38,13 +39,14 @@ class Runner:
     """See `rtfmri.scanner.assembly.RunSink`. A fault in recording never stops the analysis."""
 
     def __init__(self, plan: Plan, backend: Backend, out: Path, listeners: Sequence[Send]) -> None:
-        self._plan = plan
+        self._schedule = Schedule(plan)
         self._backend = backend
         self._out = out
         self._listeners = listeners
         self._pipeline: Pipeline | None = None
         self._recorder: Recorder | None = None
         self._run: str | None = None
+        self._calibrating = False
         self._number = 0
         self._seq = 0
         self._reported: set[str] = set()
@@ -56,19 +58,22 @@ class Runner:
         found = maps.get(MapKey(contrast, window))
         return None if found is None else (found.index, found.image())
 
-    def begin(self, series: Series) -> None:
-        self._pipeline = Pipeline(self._plan, self._backend, series)
+    def begin(self, series: Series) -> int | None:
+        plan, added = self._schedule.begin()
+        self._pipeline = Pipeline(plan, self._backend, series, [*standard_analyses(plan), *added])
+        self._calibrating = bool(plan.study.calibration.runs)
         self._reported.clear()
-        label = self._plan.study.output.label
+        label = plan.study.output.label
         self._number += 1
         with self._saving("this run"):
             files, self._number = claim_folder(self._out, label, self._number)
             self._recorder = Recorder(files, self._pipeline.series)
             with self._saving("the settings"):
-                write_settings(files, self._plan, self._backend.name)
+                write_settings(files, plan, self._backend.name)
         self._run = run_name(label, self._number)
         for message in self._pipeline.start():
             self.send(message)
+        return plan.study.scanner.volumes
 
     def analyse(self, volume: Volume, noticed: float) -> None:
         """Record and analyse a volume that was noticed at a time of `time.monotonic`."""
@@ -89,6 +94,13 @@ class Runner:
         for message in messages:
             self.send(message)
         recorder, space = self._recorder, self._pipeline.space
+        trained = self._schedule.end()
+        if trained is None and self._calibrating:
+            text = "This run gave no model, so the next run is a calibration run too."
+            self.send(alert("warning", "calibration_repeats", text))
+        if recorder is not None and trained is not None:
+            with self._saving("the model"):
+                recorder.add_model(trained.model, trained.report)
         if recorder is not None and space is not None:
             mask = Placed(unmask(1, space.flat, space.grid), space.grid)
             maps = {(key[0], key[1]): z.image() for key, z in self._pipeline.maps.items()}

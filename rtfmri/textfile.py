@@ -34,3 +34,14 @@ def read_text(path: Path, what: str) -> str:
             f"Line {line} of {what} is not Unicode text. Save the file as plain text in UTF-8."
         ) from error
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def write_new(path: Path, text: str) -> None:
+    """Write a file that does not exist yet."""
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError as error:
+        raise UserError(f"{path} exists already, and is left as it is.") from error
+    except OSError as error:
+        raise UserError(f"Cannot write {path}: {cause(error)}.") from error

@@ -44,6 +44,11 @@ class Grid:
         """Return the (3, n) world points of positions in the flattened image."""
         return transform(self.affine, self.voxels(flat))
 
+    def contains(self, points_mm: Floats) -> Mask:
+        """Tell which of (3, n) world points lie in a voxel."""
+        at = transform(self.inverse, points_mm)
+        return np.logical_and(at > -0.5, at < np.array(self.shape)[:, None] - 0.5).all(axis=0)
+
 
 def transform(matrix: NDArray[np.floating], points: Floats) -> Floats:
     """Apply a 4 x 4 matrix to (3, n) points."""

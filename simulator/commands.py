@@ -8,7 +8,6 @@ from typer import Argument, Exit, Option
 from rtfmri.errors import UserError, cause
 from rtfmri.pacing import check_speed
 
-Speed = Annotated[float, Option(metavar="X", help="How many times faster than a real scanner.")]
 Seed = Annotated[int, Option(metavar="N", min=0, help="Seeds the virtual subject.")]
 
 
@@ -31,7 +30,9 @@ def simulate(
             "and a folder's files as they are.",
         ),
     ] = None,
-    speed: Speed = 1.0,
+    speed: Annotated[
+        float, Option(metavar="X", help="How many times faster than a real scanner.")
+    ] = 1.0,
     tr: Annotated[
         float | None, Option(metavar="S", min=0.01, max=60, help="The TR, in place of the input's.")
     ] = None,
@@ -47,7 +48,7 @@ def simulate(
     """Play a run, or the virtual subject, as a scanner would."""
     from threadpoolctl import threadpool_limits
 
-    from rtfmri.shell import stop_on_signals
+    from rtfmri.pacing import stop_on_signals
     from rtfmri.study.events import read_events
     from simulator import export, sources
     from simulator.paradigm import MOTOR_EVENTS
@@ -74,18 +75,32 @@ def simulate(
 
 
 def demo(
-    headless: Annotated[
-        bool, Option("--headless", help="Print plain lines, with no live display.")
-    ] = False,
-    speed: Speed = 5.0,
+    app: Annotated[str, Argument(metavar="[APP]", help="'pendulum' or 'keyboard'.")] = "pendulum",
+    text: Annotated[
+        str | None, Option(metavar="WORDS", help="What to type (default HELLO WORLD).")
+    ] = None,
+    headless: Annotated[bool, Option("--headless", help="Open no window.")] = False,
+    speed: Annotated[
+        float | None,
+        Option(
+            metavar="X",
+            help="At most X times a real scanner's pace. By default 5, or no limit when headless.",
+        ),
+    ] = None,
+    seconds: Annotated[
+        int | None,
+        Option(metavar="S", min=10, help="How long to balance (default 420), or at most to type."),
+    ] = None,
     seed: Seed = 0,
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the recording.")] = Path(
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the recordings.")] = Path(
         "rtfmri-demo"
     ),
 ) -> None:
-    """Scan a virtual subject live and find its motor areas. Needs no data."""
+    """Calibrate on a virtual subject, which then plays an app by thought. Needs no data."""
     from simulator.demo import run_demo
+    from simulator.games import make_game
 
-    check_speed(speed)
-    if not run_demo(out, speed, seed, headless):
+    if speed is not None:
+        check_speed(speed)
+    if not run_demo(make_game(app, seed, text, seconds), out, speed, seed, headless):
         raise Exit(1)

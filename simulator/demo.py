@@ -1,113 +1,152 @@
-"""The demo: the virtual subject is scanned live, and the server finds its motor areas."""
+"""The demo: the virtual subject calibrates a classifier, and then plays an app by thought."""
 
-import json
 import math
-import socket
-import subprocess
-import sys
-import tempfile
-import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
-from rtfmri.cli.status import StatusDisplay, open_display
-from rtfmri.errors import UserError
+import pygame
+
+from bci_apps import paint
+from bci_apps.cues import Cues
+from bci_apps.session import Session
+from bci_apps.window import FRAME_S, NoDisplay, View, Window, draw_frame
+from calibration.paradigm import length_s, make_paradigm
 from rtfmri.messages import DEFAULT_PORT, Message
-from rtfmri.pacing import Stop
-from rtfmri.recording import layout
-from rtfmri.server import serve
-from rtfmri.shell import stop_on_signals
-from rtfmri.study.file import validate
-from rtfmri.study.plan import make_plan
-from simulator.paradigm import AREAS, MOTOR_EVENTS, duration_s
+from rtfmri.pacing import Pacer, Stop, stop_on_signals
+from rtfmri.study.events import Event
+from simulator.children import reserved_port
+from simulator.games import Game
+from simulator.players import CueFollower
+from simulator.rig import TR_S, Audience, Rig
 
-_FOUND_Z = 5.0
-_FOUND_MM = 8.0
-"""Where an area's response has fallen to half."""
-
-
-def run_demo(out: Path, speed: float, seed: int, headless: bool) -> bool:
-    """Run a real server against a scanner in another process. Return whether all was found."""
-    volumes = math.ceil(duration_s(MOTOR_EVENTS))
-    earlier = set(out.glob("*"))
-    with (
-        tempfile.TemporaryDirectory(prefix="rtfmri-export-") as export,
-        stop_on_signals() as stop,
-        open_display(plain=headless) as display,
-    ):
-        settings = {
-            "scanner": {"watch": Path(export), "volumes": volumes},
-            "output": {"folder": out},
-            "network": {"port": free_port(DEFAULT_PORT)},
-        }
-        plan = make_plan(validate(settings), MOTOR_EVENTS)
-        display.say(
-            f"A virtual subject moves each hand and foot in turn, for {volumes} s. "
-            f"The scanner runs at {speed:g} times its real pace."
-        )
-        scanner = _Scanner(["--to", export, "--speed", str(speed), "--seed", str(seed)], stop)
-        try:
-            serve(plan, display, stop, runs=1, on_ready=scanner.start)
-        finally:
-            scanner.close()
-        folders = sorted(set(out.glob("*")) - earlier)
-        if not folders:
-            return False
-        files = layout.RunFiles(folders[0], folders[0].name)
-        messages = map(json.loads, files[layout.MESSAGES].read_bytes().splitlines())
-        peaks = [message["contrasts"] for message in messages if message["type"] == "activation"]
-        found = _compare(peaks[-1] if peaks else {}, display)
-        display.say(f"The recording and its maps are in {files.folder}.")
-        return found
+_WINDOW_SPEED = 5.0
+_LAST_LOOK_S = 3.0
+_DOUBTS = ("calibration_at_chance", "motion_predicts_class")
 
 
-class _Scanner:
-    """``rtfmri simulate`` as a child process. Should it fail, the server is told to stop."""
+class Interrupted(Exception):
+    """The window was closed, or a signal came."""
 
-    def __init__(self, options: list[str], stop: Stop) -> None:
-        self._command = [sys.executable, "-m", "rtfmri", "simulate", *options]
+
+class Unseen:
+    """See `simulator.rig.Audience`. With no `speed`, the loop runs as fast as it can."""
+
+    def __init__(self, stop: Stop, speed: float | None = None) -> None:
         self._stop = stop
-        self._process: subprocess.Popen[bytes] | None = None
+        self._pacer = None if speed is None else Pacer(speed, stop.wait)
 
-    def start(self) -> None:
-        self._process = process = subprocess.Popen(self._command, stdout=subprocess.DEVNULL)
+    def passed(self, session: Session, action: str, dt_s: float) -> None:
+        if self._pacer is not None:
+            self._pacer.wait(dt_s)
+        if self._stop.is_set():
+            raise Interrupted
 
-        def watch() -> None:
-            if process.wait() != 0:
-                self._stop.set()
-
-        threading.Thread(target=watch, daemon=True).start()
-
-    def close(self) -> None:
-        if self._process is not None:
-            self._process.kill()
-            self._process.wait()
+    def waiting(self, session: Session, reason: str | None) -> None:
+        time.sleep(0.002)
+        if self._stop.is_set():
+            raise Interrupted
 
 
-def _compare(peaks: Message, display: StatusDisplay) -> bool:
-    display.say("")
-    display.say(f"{'Area':<12}{'True centre (mm)':<20}{'Peak z':>7}{'Off by':>10}")
-    found = 0
-    for name, area in AREAS.items():
-        place = "({:g}, {:g}, {:g})".format(*area.centre_mm)
-        if (peak := peaks.get(name)) is None:
-            display.say(f"{name:<12}{place:<20}{'no map':>7}")
-            continue
-        off_mm = math.dist(peak["peak_mm"], area.centre_mm)
-        found += peak["peak_z"] > _FOUND_Z and off_mm < _FOUND_MM
-        display.say(f"{name:<12}{place:<20}{peak['peak_z']:>7.1f}{off_mm:>7.1f} mm")
-    display.say(f"Found {found} of {len(AREAS)} motor areas.")
-    return found == len(AREAS)
+class OnScreen:
+    """See `simulator.rig.Audience`. It adds a line on what the person is really doing."""
+
+    def __init__(self, stop: Stop, speed: float, window: Window) -> None:
+        self._stop = stop
+        self._speed = speed
+        self._window = window
+        self._ahead_s = 0.0
+        self._action = "rest"
+        self._session: Session | None = None
+
+    def passed(self, session: Session, action: str, dt_s: float) -> None:
+        self._action = action
+        self._ahead_s += dt_s / self._speed
+        while self._ahead_s > FRAME_S - 1e-9:
+            self._ahead_s -= FRAME_S
+            self.waiting(session, None)
+
+    def waiting(self, session: Session, reason: str | None) -> None:
+        self._session = session
+        self._window.triggered()
+        if self._stop.is_set() or self._window.closed:
+            raise Interrupted
+        self._window.show(partial(self._draw, session, reason))
+
+    def linger(self) -> None:
+        """Leave the last picture up for a moment."""
+        for _ in range(round(_LAST_LOOK_S / FRAME_S)):
+            if self._session is not None:
+                self.waiting(self._session, None)
+
+    def _draw(self, session: Session, reason: str | None, screen: pygame.Surface) -> None:
+        draw_frame(screen, session, reason)
+        stage = paint.Stage(screen)
+        stage.text(
+            f"Virtual subject, {self._speed:g}\u00d7 speed",
+            (16, 10),
+            15,
+            paint.DIM,
+            anchor="topleft",
+        )
+        stage.text(
+            f"Doing: {paint.spoken(self._action).lower()}",
+            (16, 30),
+            15,
+            paint.DIM,
+            anchor="topleft",
+        )
 
 
-def free_port(first: int) -> int:
-    """Return the first port, from `first` on, that is free on loopback along with the next."""
-    for port in range(first, min(first + 1000, 65533), 10):
+def play_visit(
+    game: Game,
+    out: Path,
+    seed: int,
+    audience: Audience,
+    say: Callable[[str], object],
+    *,
+    first_port: int = DEFAULT_PORT,
+    mislabel: Callable[[Sequence[Event]], Sequence[Event]] = lambda events: events,
+) -> list[Message]:
+    """Calibrate, then play. Return the server's alerts and announcements.
+
+    `mislabel` changes the events that the server is told of, as a control.
+    """
+    events = make_paradigm(list(game.app.controls.values()), seed=seed)
+    volumes = math.ceil(length_s(events) / TR_S)
+    with reserved_port(first_port) as port, Rig(out, port, seed, mislabel(events), volumes) as rig:
+        say(f"Calibrating: the virtual subject follows cues for {volumes * TR_S:g} s of scanning.")
+        rig.play("cues", Cues.of(events), CueFollower(), audience)
+        for message in rig.messages:
+            if message["type"] == "calibration" or message.get("code") in _DOUBTS:
+                say(message["text"])
+        say(f"Playing: the {game.name}. The server publishes on port {port}.")
+        rig.play(game.name, game.app, game.player, audience, game.done)
+    return rig.messages
+
+
+def run_demo(game: Game, out: Path, speed: float | None, seed: int, headless: bool) -> bool:
+    """Return whether the virtual subject succeeded."""
+    say = partial(print, flush=True)
+    with stop_on_signals() as stop, ExitStack() as stack:
+        audience: Unseen | OnScreen = Unseen(stop, speed)
+        if not headless:
+            try:
+                window = stack.enter_context(Window("rtfmri demo", View()))
+                audience = OnScreen(stop, speed or _WINDOW_SPEED, window)
+            except NoDisplay:
+                say("There is no display, so the demo runs headless.")
         try:
-            with (
-                socket.create_server(("127.0.0.1", port)),
-                socket.create_server(("127.0.0.1", port + 1)),
-            ):
-                return port
-        except OSError:
-            continue
-    raise UserError(f"There is no free port from {first} on.")
+            messages = play_visit(game, out, seed, audience, say)
+        except Interrupted:
+            say(f"Stopped. Whatever was scanned is recorded in {out}.")
+            return True
+        say(game.outcome())
+        runs = [message["run"] for message in messages if message["type"] == "run_end"]
+        say(f"The model and its report are in {out / runs[0]}, and the game in {out / runs[1]}.")
+        if isinstance(audience, OnScreen):
+            with suppress(Interrupted):
+                audience.linger()
+    return game.won

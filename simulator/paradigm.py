@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from rtfmri.study.events import Event
 
@@ -36,9 +35,3 @@ MOTOR_EVENTS = tuple(
 def duration_s(events: Sequence[Event]) -> float:
     """Return the length of a run that lets the last response fade."""
     return max(event.onset_s + event.duration_s for event in events) + 8
-
-
-def write_events(path: Path, events: Sequence[Event]) -> None:
-    """Write BIDS events whose conditions are names of `AREAS`."""
-    rows = [f"{e.onset_s:g}\t{e.duration_s:g}\t{e.condition}\t{e.modulation:g}\n" for e in events]
-    path.write_text("onset\tduration\ttrial_type\tmodulation\n" + "".join(rows), encoding="utf-8")

@@ -11,9 +11,9 @@ from rtfmri.recording.confounds import MOTION_COLUMNS
 from rtfmri.recording.settings import open_recording
 from rtfmri.recording.writing import write_image
 from rtfmri.scanner.stored import find_runs
-from rtfmri.study.events import Event
+from rtfmri.study.events import Event, events_text
 from simulator.export import Delivery, copied, encoded, next_series_number
-from simulator.paradigm import AREAS, duration_s, write_events
+from simulator.paradigm import AREAS, duration_s
 from simulator.subject import VirtualSubject
 
 
@@ -52,7 +52,7 @@ def stored_runs(
 def write_truth(folder: Path, subject: VirtualSubject, events: Sequence[Event]) -> None:
     """Write what the subject was told to do, where its areas lie, and what happened."""
     folder.mkdir(parents=True, exist_ok=True)
-    write_events(folder / "events.tsv", events)
+    (folder / "events.tsv").write_text(events_text(events), encoding="utf-8")
     write_image(folder / "brain_mask.nii.gz", subject.brain_mask())
     for name in AREAS:
         write_image(folder / f"{name}_percent.nii.gz", subject.activation(name))

@@ -45,9 +45,10 @@ class Truth:
 
 
 class VirtualSubject:
-    """Gives one volume for each call of `scan`. At the first, world coordinates are MNI's.
+    """Gives one volume for each call of `scan`. Unless posed, the head starts out in MNI space.
 
-    `motion` scales the head's movement; 1 is a cooperative adult.
+    `motion` scales the head's movement; 1 is a cooperative adult. `pose` puts the head elsewhere
+    from the start, and `slab` the slab, as on another day: both are six motion parameters.
     """
 
     def __init__(
@@ -57,12 +58,15 @@ class VirtualSubject:
         shape: tuple[int, int, int] = (64, 64, 32),
         tr_s: float = 1.0,
         motion: float = 1.0,
+        pose: Sequence[float] = (0,) * 6,
+        slab: Sequence[float] = (0,) * 6,
     ) -> None:
         self._random = np.random.default_rng(seed)
         self._head = template_head()
         self._tr_s = tr_s
         self._motion_scale = motion
-        grid = _slab(shape)
+        self._pose = np.array(pose, float)
+        grid = Grid(shape, rigid_matrix(slab) @ _slab(shape))
         # Interleaved, to the 2.5 ms that Siemens headers keep.
         order = np.argsort([*range(0, shape[2], 2), *range(1, shape[2], 2)])
         self._slice_times_s = np.floor(400 * order * tr_s / shape[2]) / 400
@@ -70,8 +74,11 @@ class VirtualSubject:
         self.truth: list[Truth] = []
 
         self._points_mm = grid.world(np.arange(np.prod(shape)))
-        self._grey, self._fluid = sample(self._head.grey, grid), sample(self._head.fluid, grid)
-        self._near = {name: np.flatnonzero(_blob(name, self._points_mm) > 1e-5) for name in AREAS}
+        posed = rigid_matrix(self._pose)
+        self._grey = sample(self._head.grey, grid, posed)
+        self._fluid = sample(self._head.fluid, grid, posed)
+        in_head = transform(np.linalg.inv(posed), self._points_mm)
+        self._near = {name: np.flatnonzero(_blob(name, in_head) > 1e-5) for name in AREAS}
         # The coil's sensitivity stays with the scanner when the head moves.
         x, y, _ = self._points_mm / 100
         self._coil = self._shaped(1 + 0.04 * x - 0.06 * y + 0.08 * (x * x + y * y))
@@ -96,7 +103,7 @@ class VirtualSubject:
         index = len(self.truth)
         responses, at_mid_volume = self._respond(activity, index * self._tr_s)
         pulse, breath = self._rhythms()
-        motion = self._move(index, float(breath.mean()))
+        motion = self._pose + self._move(index, float(breath.mean()))
         self.truth.append(Truth(motion, at_mid_volume))
 
         matrix = rigid_matrix(motion)
@@ -190,9 +197,9 @@ def _blob(name: str, points_mm: Floats) -> Floats:
     return np.exp(-0.5 * squares)
 
 
-def _slab(shape: tuple[int, int, int]) -> Grid:
-    """A slightly tilted axial slab, in the LAS order that mosaics are read in."""
+def _slab(shape: tuple[int, int, int]) -> Floats:
+    """The affine of a slightly tilted axial slab, in the LAS order that mosaics are read in."""
     affine = rigid_matrix([*_SLAB_CENTRE_MM, _SLAB_TILT_RAD, 0, 0])
     affine[:3, :3] *= _FIELD_OF_VIEW_MM / shape * [-1, 1, 1]
     affine[:3, 3] -= affine[:3, :3] @ (np.array(shape) - 1) / 2
-    return Grid(shape, affine)
+    return affine

@@ -5,9 +5,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from calibration.training import train
 from rtfmri.warmup import warm_backend
 from simulator.subject import VirtualSubject
-from tests.support import SHORT_EVENTS
+from tests.support import HAND_EVENTS, SHORT_EVENTS, collect, small_run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -44,3 +45,21 @@ def volumes():
     """Forty small volumes of the virtual subject, following SHORT_EVENTS at a TR of 2 s."""
     subject = VirtualSubject(1, shape=(40, 40, 20), tr_s=2.0, motion=0.5)
     return list(subject.perform(SHORT_EVENTS, 40))
+
+
+@pytest.fixture(scope="session")
+def hands():
+    """A small calibration run that follows HAND_EVENTS."""
+    return small_run(2, HAND_EVENTS, 125)
+
+
+@pytest.fixture(scope="session")
+def collected(backend, hands):
+    """The layout and examples of that run."""
+    return collect(backend, hands, HAND_EVENTS)
+
+
+@pytest.fixture(scope="session")
+def outcome(collected):
+    layout, examples = collected
+    return train(layout, [examples])

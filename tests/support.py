@@ -7,11 +7,14 @@ import sys
 import threading
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import count
 
 import nibabel as nib
 import numpy as np
 
+from calibration.examples import Collector
+from calibration.paradigm import make_paradigm
 from rtfmri import Client
 from rtfmri.cli.status import StatusDisplay
 from rtfmri.pacing import Stop
@@ -20,8 +23,9 @@ from rtfmri.server import serve
 from rtfmri.study.events import Event
 from rtfmri.study.file import merge, validate
 from rtfmri.study.plan import make_plan
-from simulator import demo
+from simulator import children
 from simulator.mosaic import MosaicWriter
+from simulator.subject import VirtualSubject
 
 PATIENCE_S = 60
 _PORT_TURNS = count(97 * os.getpid())
@@ -31,11 +35,13 @@ SHORT_EVENTS = (
     Event(42, 12, "left_hand"),
     Event(60, 12, "right_hand"),
 )
+HAND_EVENTS = make_paradigm(["left_hand", "right_hand"])
 
 
 def free_port():
     """Return a fresh pair of ports, below those that the system gives to outgoing connections."""
-    return demo.free_port(20000 + 10 * (next(_PORT_TURNS) % 1000))
+    with children.reserved_port(20000 + 10 * (next(_PORT_TURNS) % 1000)) as port:
+        return port
 
 
 def command(*arguments):
@@ -114,7 +120,8 @@ def codes(messages):
 def numbers(messages):
     """Return results without what depends on when and where they were computed."""
     varying = {"time", "latency_ms", "run", "seq"}
-    kept = [message for message in messages if message["type"] in ("volume", "activation")]
+    kinds = ("volume", "activation", "classification")
+    kept = [message for message in messages if message["type"] in kinds]
     return [{key: value for key, value in m.items() if key not in varying} for m in kept]
 
 
@@ -127,13 +134,35 @@ def recorded_messages(folder):
     return list(map(json.loads, only(folder, "*_messages.jsonl").read_text().splitlines()))
 
 
-def run_pipeline(backend, volumes, settings=None, events=(), analyses=None):
-    plan = make_plan(validate(settings or {}), events)
+def run_pipeline(backend, volumes, settings=None, events=(), analyses=None, model=None):
+    plan = replace(make_plan(validate(settings or {}), events), model=model)
     pipeline = Pipeline(plan, backend, volumes[0].series, analyses)
     messages = pipeline.start()
     for volume in volumes:
         messages += pipeline.step(volume)
     return pipeline, messages + pipeline.end("complete")
+
+
+def small_run(seed, events, count, **options):
+    subject = VirtualSubject(seed, **{"shape": (40, 40, 20), "tr_s": 2.0, "motion": 0.5} | options)
+    return list(subject.perform(events, count))
+
+
+def collect(backend, volumes, events, settings=None):
+    collector = Collector()
+    run_pipeline(backend, volumes, settings, events, [collector])
+    return collector.layout, collector.examples()
+
+
+def accuracy(messages, events, tr_s=2.0, first=5):
+    """Score classifications against the condition in force 5 s before mid-volume."""
+
+    def cued(index):
+        time_s = (index + 0.5) * tr_s - 5
+        return next((e.condition for e in events if 0 <= time_s - e.onset_s < e.duration_s), "rest")
+
+    results = [m for m in of_type(messages, "classification") if m["index"] >= first]
+    return sum(m["label"] == cued(m["index"]) for m in results) / len(results)
 
 
 def mosaics(volumes, number=1):

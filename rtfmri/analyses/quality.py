@@ -8,7 +8,7 @@ from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.preprocess.preprocessor import Frame, Space
 from rtfmri.volume import Floats
 
-_HEAD_RADIUS_MM = 50.0
+HEAD_RADIUS_MM = 50.0
 
 
 def framewise_displacement(before: Floats, after: Floats) -> float:
@@ -18,7 +18,7 @@ def framewise_displacement(before: Floats, after: Floats) -> float:
     1.5
     """
     change = np.abs(after - before)
-    return float(change[:3].sum() + _HEAD_RADIUS_MM * change[3:].sum())
+    return float(change[:3].sum() + HEAD_RADIUS_MM * change[3:].sum())
 
 
 @dataclass(frozen=True)

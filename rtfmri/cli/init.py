@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from rtfmri.errors import UserError, cause
+from rtfmri.textfile import write_new
 
 
 def init(
@@ -16,11 +16,5 @@ def init(
 
     if path.is_dir():
         path /= "study.toml"
-    try:
-        with path.open("x", encoding="utf-8") as file:
-            file.write(template())
-    except FileExistsError as error:
-        raise UserError(f"{path} exists already, and is left as it is.") from error
-    except OSError as error:
-        raise UserError(f"Cannot write {path}: {cause(error)}.") from error
+    write_new(path, template())
     print(f"Wrote {path}. Edit it, then run: rtfmri serve --study {path}")

@@ -7,15 +7,13 @@ from typing import Annotated
 
 from typer import Option
 
-from rtfmri.errors import UserError
+from rtfmri.cli import options
 from rtfmri.messages import DEFAULT_PORT
 
 
 def listen(
-    port: Annotated[
-        int, Option(metavar="N", min=1, max=65533, help="The server's port.")
-    ] = DEFAULT_PORT,
-    host: Annotated[str, Option(metavar="ADDRESS", help="The server's address.")] = "127.0.0.1",
+    port: options.ServerPort = DEFAULT_PORT,
+    host: options.ServerHost = "127.0.0.1",
     kinds: Annotated[
         list[str] | None,
         Option("--type", metavar="TYPE", help="Print only this type of message. May be repeated."),
@@ -23,16 +21,13 @@ def listen(
     runs: Annotated[int | None, Option(metavar="N", min=1, help="Exit after N runs.")] = None,
 ) -> None:
     """Print every message as a line of JSON."""
-    from rtfmri.net.client import Client
-    from rtfmri.shell import stop_on_signals
+    from rtfmri.net.client import connect
+    from rtfmri.pacing import stop_on_signals
 
     def notice(code: str, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
-    try:
-        client = Client(port, host, heartbeats=True, on_notice=notice)
-    except ValueError as error:
-        raise UserError(f"--host: {error}") from error
+    client = connect(port, host, heartbeats=True, on_notice=notice)
     ended = 0
     with client, stop_on_signals() as stop:
         while not stop.is_set() and ended != runs:

@@ -1,4 +1,4 @@
-"""The options that ``serve`` and ``replay`` share, and the settings that they stand for."""
+"""The options that commands share, and the settings that they stand for."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +13,8 @@ Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for recordin
 Port = Annotated[
     int | None, Option(metavar="N", help="Publish here (default 5570); requests go to N + 1.")
 ]
+ServerPort = Annotated[int, Option(metavar="N", min=1, max=65533, help="The server's port.")]
+ServerHost = Annotated[str, Option(metavar="ADDRESS", help="The server's address.")]
 Events = Annotated[Path | None, Option(metavar="FILE", help="BIDS events; switches the GLM on.")]
 Tr = Annotated[float | None, Option(metavar="S", help="The TR, in place of the headers'.")]
 Skip = Annotated[int | None, Option(metavar="N", help="Record but do not analyse N volumes.")]
@@ -25,9 +27,12 @@ Contrast = Annotated[
     Option(metavar="NAME=EXPR", help="A contrast, such as hands=left-right. May be repeated."),
 ]
 Reference = Annotated[Path | None, Option(metavar="FILE", help="The volume to realign to.")]
+Model = Annotated[
+    Path | None, Option(metavar="FILE", help="Classify with a model from 'rtfmri calibrate'.")
+]
 Device = Annotated[str | None, Option(metavar="auto|cpu|cuda", help="Where to compute.")]
 
-_SHORTCUTS = {
+SHORTCUTS = {
     "watch": ("scanner", "watch"),
     "poll": ("scanner", "poll"),
     "tr": ("scanner", "tr_s"),
@@ -38,17 +43,20 @@ _SHORTCUTS = {
     "reference": ("preprocess", "reference"),
     "events": ("glm", "events"),
     "contrast": ("glm", "contrasts"),
+    "model": ("classifier", "model"),
     "port": ("network", "port"),
     "device": ("compute", "device"),
 }
 
 
-def shortcut_settings(options: Mapping[str, Any]) -> dict[str, Any]:
+def shortcut_settings(
+    options: Mapping[str, Any], shortcuts: Mapping[str, tuple[str, str]] = SHORTCUTS
+) -> dict[str, Any]:
     """Turn the options that were given into tables of settings, checked one by one."""
     from rtfmri.study.file import validate
 
     settings: dict[str, Any] = {}
-    for option, (section, key) in _SHORTCUTS.items():
+    for option, (section, key) in shortcuts.items():
         value = options.get(option)
         if value is None or value is False or value in ([], ()):
             continue
@@ -59,6 +67,8 @@ def shortcut_settings(options: Mapping[str, Any]) -> dict[str, Any]:
         except UserError as error:
             raise UserError(f"--{option}: {error}") from error
         settings.setdefault(section, {})[key] = value
+    if options.get("model"):  # As after a restart: the model is there, so do not train it again.
+        settings.setdefault("calibration", {})["runs"] = []
     return settings
 
 

@@ -26,6 +26,7 @@ def replay(
     volumes: options.Volumes = None,
     smooth: options.Smooth = None,
     contrast: options.Contrast = None,
+    model: options.Model = None,
     reference: options.Reference = None,
     device: options.Device = None,
 ) -> None:
@@ -34,9 +35,9 @@ def replay(
     A recorded run is replayed with its own settings, unless --study replaces them.
     """
     from rtfmri.cli.status import open_display
+    from rtfmri.pacing import stop_on_signals
     from rtfmri.recording.settings import open_recording
     from rtfmri.replay import replay as replay_runs
-    from rtfmri.shell import stop_on_signals
     from rtfmri.study.file import merge, read_settings, validate
     from rtfmri.study.plan import make_plan
 

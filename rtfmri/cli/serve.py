@@ -24,11 +24,12 @@ def serve(
     volumes: options.Volumes = None,
     smooth: options.Smooth = None,
     contrast: options.Contrast = None,
+    model: options.Model = None,
     reference: options.Reference = None,
     device: options.Device = None,
 ) -> None:
     """Watch an export folder; analyse, publish and record each run."""
-    from rtfmri.shell import stop_on_signals
+    from rtfmri.pacing import stop_on_signals
 
     with stop_on_signals() as stop:
         from rtfmri import server

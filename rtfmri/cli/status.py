@@ -60,7 +60,8 @@ class StatusDisplay:
         if kind == "run_start":
             self._latest.clear()
             self._recent.clear()
-            self._lines.append((f"{message['run']} began: {_geometry(message)}.", ""))
+            role = f", for {message['role']}" if message["role"] else ""
+            self._lines.append((f"{message['run']} began{role}: {_geometry(message)}.", ""))
         elif kind == "run_end":
             self._lines.append((_summary(message), ""))
             self._lines += [(f"  {name}: {text}", "") for name, text in self._peaks("contrasts")]
@@ -68,6 +69,8 @@ class StatusDisplay:
             self.errors += message["level"] == "error"
             text = f"{message['level'].capitalize()}: {message['text']} [{message['code']}]"
             self._lines.append((text, _STYLES[message["level"]]))
+        elif kind == "calibration":
+            self._lines.append((f"Trained a classifier. {message['text']}", ""))
         elif kind == "volume":
             self._recent.append(message)
         self._latest[kind] = message
@@ -102,6 +105,7 @@ class StatusDisplay:
                 ("FD", f"{volume['fd']:.2f} mm  {trace}"),
                 ("DVARS", f"{volume['dvars']:.1f}"),
                 ("Latency", f"{volume['latency_ms']:.0f} ms (median {typical_ms:.0f})"),
+                *self._class(),
                 *self._peaks("contrasts"),
                 *((f"{name} (window)", text) for name, text in self._peaks("window")),
             ]
@@ -110,6 +114,10 @@ class StatusDisplay:
             table.add_row(_plain(label, "bold"), _plain(text))
         title = _plain(start["run"])
         return Panel(table, title=title, title_align="left", border_style="cyan", width=width)
+
+    def _class(self) -> Iterator[tuple[str, str]]:
+        if result := self._latest.get("classification"):
+            yield "Class", f"{result['label']} ({result['probabilities'][result['label']]:.0%})"
 
     def _peaks(self, which: str) -> Iterator[tuple[str, str]]:
         for name, peak in self._latest.get("activation", {}).get(which, {}).items():

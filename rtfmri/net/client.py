@@ -13,6 +13,7 @@ import numpy as np
 import zmq
 from numpy.typing import NDArray
 
+from rtfmri.errors import UserError
 from rtfmri.messages import DEFAULT_PORT, Message, encode
 
 _FIRST_CONTACT_S = 0.5
@@ -247,6 +248,14 @@ class Client:
         self._ready.append(message)
         if lost:
             self._on_notice("messages_lost", f"{lost} messages could not be fetched again.")
+
+
+def connect(port: int, host: str, **options: Any) -> Client:
+    """Return a client for a command that was given ``--host`` and ``--port``."""
+    try:
+        return Client(port, host, **options)
+    except ValueError as error:
+        raise UserError(f"--host: {error}") from error
 
 
 def _drain(socket: zmq.Socket) -> list[list[bytes]]:

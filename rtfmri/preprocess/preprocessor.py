@@ -6,6 +6,7 @@ import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.errors import UserError
+from rtfmri.preprocess.likeness import SAME_HEAD, likeness
 from rtfmri.preprocess.mask import brain_mask
 from rtfmri.preprocess.motion import MotionEstimator
 from rtfmri.preprocess.regrid import like_run, mask_on
@@ -20,7 +21,6 @@ from rtfmri.volume import (
     Volume,
     as_image,
     flat_indices,
-    transform,
 )
 
 BLANK = "it is blank, or has no voxel above zero"
@@ -31,6 +31,10 @@ _LARGEST_VALUE = 1e15
 """Larger values are damage, and their squares would overflow float32."""
 
 
+class ReferenceNotFound(UserError):
+    """A given reference is not to be found in a run's first volume."""
+
+
 @dataclass(frozen=True)
 class Options:
     """How to preprocess."""
@@ -39,6 +43,8 @@ class Options:
     affine: bool = False
     reference: Placed | None = None
     mask: Placed | None = None
+    same_head: bool = False
+    """Whether a given reference must show this very head, and not just one that registers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,8 @@ class Space:
     flat: Indices
     sample_times_s: Floats | None
     """For each mask voxel, when its smoothed signal is taken, from the start of a volume."""
+    slab: Grid
+    """The run's own grid, placed in the reference's world as of its first volume."""
 
     @property
     def grid(self) -> Grid:
@@ -106,11 +114,13 @@ class Preprocessor:
         if options.mask is not None:
             mask = mask_on(options.mask, self._grid)
         flat = flat_indices(mask)
-        at = transform(self._mapping(), self._grid.voxels(flat)).T
-        flat = flat[((at > -0.5) & (at < np.array(self._source.shape) - 0.5)).all(axis=1)]
+        slab = Grid(self._source.shape, np.linalg.solve(self._matrix, self._source.affine))
+        if options.same_head and options.reference is not None:
+            self._check_head(reference, slab)
+        flat = flat[slab.contains(self._grid.world(flat))]
         if len(flat) == 0:
             raise UserError("The mask has no voxel inside the scanned slab.")
-        self.space = Space(reference, flat, self._sample_times(first, flat))
+        self.space = Space(reference, flat, self._sample_times(first, flat), slab)
 
     def process(self, volume: Volume) -> Frame:
         """Estimate motion, reslice and smooth."""
@@ -152,11 +162,21 @@ class Preprocessor:
         estimates = [self._motion.estimate(image, start) for start in (np.eye(4), *centred)]
         best = max(estimates, key=lambda estimate: estimate.agreement)
         if not best.found:
-            raise UserError(
+            raise ReferenceNotFound(
                 "The reference cannot be matched to this run. "
                 "It must be an EPI volume of the same head, with the slab in about the same place."
             )
         return best.matrix
+
+    def _check_head(self, reference: Placed, slab: Grid) -> None:
+        backend = self._backend
+        aligned = backend.resample(
+            backend.upload(self._last_good), self._mapping(), self._grid.shape
+        )
+        if likeness(reference, backend.download(aligned), slab) < SAME_HEAD:
+            raise ReferenceNotFound(
+                "It shows another head than the reference, or a very unlike image."
+            )
 
     def _sample_times(self, first: Volume, flat: Indices) -> Floats | None:
         """Reslicing and smoothing mix slices, so their times are mixed in the same way."""

@@ -16,6 +16,9 @@ SETTINGS = "settings.json"
 CONFOUNDS = "desc-confounds_timeseries.tsv"
 REFERENCE = "boldref.nii.gz"
 MASK = "desc-brain_mask.nii.gz"
+MODEL = "model.npz"
+CALIBRATION = "calibration.html"
+GIVEN_MODEL = "desc-given_classifier.npz"
 GIVEN_IMAGES = {"reference": "desc-given_boldref.nii.gz", "mask": "desc-given_mask.nii.gz"}
 
 _LONGEST_LABEL_BYTES = 100

@@ -9,10 +9,18 @@ from io import FileIO
 import numpy as np
 
 from rtfmri.messages import Message
+from rtfmri.model.file import model_bytes
+from rtfmri.model.parts import Model
 from rtfmri.recording import layout
 from rtfmri.recording.confounds import ConfoundsTable
 from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.writing import GrowingNifti, write_all, write_image, write_json
+from rtfmri.recording.writing import (
+    GrowingNifti,
+    write_all,
+    write_atomically,
+    write_image,
+    write_json,
+)
 from rtfmri.volume import Placed, Series, Volume
 
 _SYNC_EVERY_S = 2.0
@@ -76,6 +84,11 @@ class Recorder:
         write_image(self.files[layout.MASK], mask, np.uint8)
         for key, image in maps.items():
             write_image(self.files[layout.z_map_ending(*key)], image, z=True)
+
+    def add_model(self, model: Model, report: str) -> None:
+        """Store the model that was trained at the end of this run, and its report."""
+        write_atomically(self.files[layout.MODEL], model_bytes(model))
+        write_atomically(self.files[layout.CALIBRATION], report.encode())
 
     def close(self) -> None:
         self._closing.set()

@@ -7,9 +7,10 @@ from importlib.metadata import version
 from pathlib import Path
 
 from rtfmri.errors import UserError
+from rtfmri.model.file import model_bytes
 from rtfmri.recording import layout
 from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.writing import write_image, write_json
+from rtfmri.recording.writing import write_atomically, write_image, write_json
 from rtfmri.study.events import Event
 from rtfmri.study.file import Settings
 from rtfmri.study.plan import Plan
@@ -19,7 +20,7 @@ from rtfmri.textfile import read_text
 _VERSIONS = {"python": platform.python_version()} | {
     name: version(name) for name in ("rtfmri", "numpy", "scipy", "numba", "nibabel", "pydicom")
 }
-_REPLAYED_SECTIONS = ("scanner", "output", "preprocess", "glm")
+_REPLAYED_SECTIONS = ("scanner", "output", "preprocess", "glm", "calibration")
 
 
 def write_settings(files: RunFiles, plan: Plan, device: str) -> None:
@@ -31,12 +32,16 @@ def write_settings(files: RunFiles, plan: Plan, device: str) -> None:
     for role, image in given.items():
         if image is not None:
             write_image(files[layout.GIVEN_IMAGES[role]], image)
+    roles = [role for role, image in given.items() if image is not None]
+    if plan.model is not None:
+        write_atomically(files[layout.GIVEN_MODEL], model_bytes(plan.model))
+        roles.append("model")
     fields = {
         "format_version": layout.FORMAT_VERSION,
         "versions": _VERSIONS,
         "device": device,
         "study": study,
-        "given": [role for role, image in given.items() if image is not None],
+        "given": roles,
         "contrast_weights": {name: rows.tolist() for name, rows in plan.contrasts.items()},
         "events": [asdict(event) for event in plan.events],
     }
@@ -86,9 +91,14 @@ def _read(files: RunFiles) -> Recording:
         )
     sidecar = load(layout.SIDECAR)
     try:
-        settings = {section: dict(stored["study"][section]) for section in _REPLAYED_SECTIONS}
+        settings = {
+            section: dict(stored["study"].get(section, {})) for section in _REPLAYED_SECTIONS
+        }
         for role in stored["given"]:
-            settings["preprocess"][role] = files[layout.GIVEN_IMAGES[role]]
+            if role == "model":
+                settings["classifier"] = {"model": files[layout.GIVEN_MODEL]}
+            else:
+                settings["preprocess"][role] = files[layout.GIVEN_IMAGES[role]]
         events = tuple(Event(**fields) for fields in stored["events"])
         not_analysed = frozenset(sidecar["MissingVolumes"] + sidecar["LateVolumes"])
     except (KeyError, TypeError, ValueError) as error:

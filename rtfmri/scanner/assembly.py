@@ -22,7 +22,9 @@ _REMEMBERED_RUNS = 16
 class RunSink(Protocol):
     """What the assembler drives: `begin`, then `analyse` with rising indices, then `end`."""
 
-    def begin(self, series: Series) -> None: ...
+    def begin(self, series: Series) -> int | None:
+        """Begin a run. Return its number of volumes, if that is not simply the study's."""
+
     def analyse(self, volume: Volume, noticed: float) -> None: ...
     def amend(self, volume: Volume) -> None:
         """Record a volume that is too late to be analysed."""
@@ -45,6 +47,7 @@ class Limits:
 class _Run:
     series: Series
     heard: float
+    length: int | None
     next_index: int = 0
     checksums: dict[int, int] = field(default_factory=dict)
     held: dict[int, tuple[Volume, float]] = field(default_factory=dict)
@@ -81,7 +84,8 @@ class Assembler:
         run = self._runs.get(volume.series.key)
         if self.done:
             return
-        if self._limits.volumes is not None and volume.index >= self._limits.volumes:
+        length = run.length if run else self._limits.volumes
+        if length is not None and volume.index >= length:
             self._surplus(run, volume, noticed)
         elif run is None:
             self._newcomer(volume, noticed)
@@ -108,7 +112,7 @@ class Assembler:
         if run is None:
             return
         silent_s, tr_s = now - run.heard, self._tr_s(run)
-        patience_s = max(60.0 if self._limits.volumes else 15.0, 5 * tr_s)
+        patience_s = max(60.0 if run.length else 15.0, 5 * tr_s)
         if silent_s >= (self._limits.end_after_s or patience_s):
             self.end_run("silence")
         elif silent_s >= max(_LATE_TRS * tr_s, 2.0):
@@ -116,7 +120,7 @@ class Assembler:
                 self._begin(self._take_doubtful())
                 return
             text = f"No volume for {silent_s:.0f} s: the run is over, or the export has stalled."
-            self._tell_once(run, "warning" if self._limits.volumes else "info", "no_volumes", text)
+            self._tell_once(run, "warning" if run.length else "info", "no_volumes", text)
 
     def end_run(self, reason: str) -> None:
         """End the current run, if any, after its held volumes."""
@@ -137,12 +141,12 @@ class Assembler:
         if self.done:
             return
         first, noticed = arrivals[0]
-        run = self._current = continuing or _Run(first.series, noticed)
+        run = self._current = continuing or _Run(first.series, noticed, None)
         self._runs.pop(run.series.key, None)
         self._runs[run.series.key] = run
         if len(self._runs) > _REMEMBERED_RUNS:
             del self._runs[next(iter(self._runs))]
-        self._sink.begin(run.series)
+        run.length = self._sink.begin(run.series) or self._limits.volumes
         for volume, noticed in arrivals:
             if run is self._current:
                 self._accept(run, volume, noticed)
@@ -172,7 +176,7 @@ class Assembler:
         while run.next_index in run.held:
             self._sink.analyse(*run.held.pop(run.next_index))
             run.next_index += 1
-        if run.next_index == self._limits.volumes:
+        if run.next_index == run.length:
             self._finish("complete")
 
     def _repeat(self, run: _Run, volume: Volume, noticed: float) -> None:
@@ -227,11 +231,11 @@ class Assembler:
 
     def _surplus(self, run: _Run | None, volume: Volume, noticed: float) -> None:
         if run is None:
-            run = self._runs[volume.series.key] = _Run(volume.series, noticed)
+            run = self._runs[volume.series.key] = _Run(volume.series, noticed, self._limits.volumes)
         if run is self._current:
             self.end_run("complete")
         text = (
-            f"The scanner is sending more than the {self._limits.volumes} volumes that the study "
+            f"The scanner is sending more than the {run.length} volumes that the study "
             "sets. The rest stay in the export folder, and are neither recorded nor analysed."
         )
         self._tell_once(run, "warning", "surplus_volumes", text)

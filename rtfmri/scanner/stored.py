@@ -21,6 +21,11 @@ class StoredRun:
     files: dict[int, Path] = field(default_factory=dict)
     count: int = 0
 
+    @property
+    def length(self) -> int:
+        """The number of volumes, missing ones included."""
+        return max(self.count, max(self.files) + 1)
+
     def volumes(self) -> Iterator[Volume]:
         """Read the volumes in order, one at a time."""
         for first, path in sorted(self.files.items()):

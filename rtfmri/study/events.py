@@ -12,6 +12,9 @@ from pathlib import Path
 from rtfmri.errors import UserError
 from rtfmri.textfile import read_text
 
+REST = "rest"
+"""To a classifier, the class of all time with no event."""
+
 _DELIMITERS = "\t;,| "
 _MISSING = {"", "n/a", "na", "nan"}
 _COLUMNS = ("onset", "duration", "trial_type", "modulation")
@@ -51,10 +54,22 @@ def read_events(path: Path) -> tuple[Event, ...]:
         events = [event for line, row in _rows(text) if (event := _event(line, row))]
         if not events:
             raise ValueError("it lists no events")
-        _check_spelling(conditions_of(events))
+        check_spelling(conditions_of(events))
     except (ValueError, csv.Error) as error:
         raise UserError(f"Cannot use {what}: {error}.") from error
     return tuple(sorted(events, key=lambda event: (event.onset_s, event.condition)))
+
+
+def events_text(events: Iterable[Event]) -> str:
+    """Return the content of a BIDS events file. It has a column for modulation only if needed."""
+    rows = [
+        (f"{e.onset_s:.10g}", f"{e.duration_s:.10g}", e.condition, e.modulation) for e in events
+    ]
+    width = len(_COLUMNS) - all(row[-1] == 1 for row in rows)
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows(row[:width] for row in [_COLUMNS, *rows])
+    return text.getvalue()
 
 
 def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
@@ -135,7 +150,8 @@ def _event(line: int, row: dict[str, str]) -> Event | None:
     return event
 
 
-def _check_spelling(conditions: tuple[str, ...]) -> None:
+def check_spelling(conditions: Iterable[str]) -> None:
+    """Raise `ValueError` if two names differ only in letter case."""
     seen: dict[str, str] = {}
     for name in conditions:
         if (other := seen.setdefault(name.casefold(), name)) != name:

@@ -1,15 +1,18 @@
 """A study with everything that it names read and checked, before any scan."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from rtfmri.errors import UserError
+from rtfmri.model.file import read_model
+from rtfmri.model.parts import Model
 from rtfmri.scanner.files import read_first_volume
 from rtfmri.study.contrasts import resolve_contrasts
 from rtfmri.study.events import Event, conditions_of, read_events
-from rtfmri.study.schema import Study
+from rtfmri.study.schema import Section, Study
 from rtfmri.volume import Floats, Placed, as_image
 
 
@@ -22,6 +25,15 @@ class Plan:
     contrasts: dict[str, Floats] = field(default_factory=dict)
     reference: Placed | None = None
     mask: Placed | None = None
+    model: Model | None = None
+    calibration_events: tuple[Event, ...] = ()
+    same_head: bool = False
+    """Whether to refuse a run that shows another head than `reference`. A model always does."""
+
+    @property
+    def motion(self) -> Literal["rigid", "affine"]:
+        """The kind of motion correction. A model brings its own."""
+        return self.model.recipe.motion if self.model else self.study.preprocess.motion
 
 
 def make_plan(study: Study, events: tuple[Event, ...] = ()) -> Plan:
@@ -30,13 +42,36 @@ def make_plan(study: Study, events: tuple[Event, ...] = ()) -> Plan:
         events = read_events(study.glm.events)
     if study.glm.contrasts and not events:
         raise UserError("Contrasts need events: give --events, or glm.events in the study file.")
+    calibration = study.calibration
+    calibration_events = read_events(calibration.events) if calibration.events else events
+    if calibration.runs and not calibration_events:
+        raise UserError("Calibration runs need events: set calibration.events in the study file.")
     return Plan(
         study,
         events,
         resolve_contrasts(study.glm.contrasts, conditions_of(events)),
         _read_image(study.preprocess.reference, "reference"),
         _read_image(study.preprocess.mask, "mask"),
+        read_model(study.classifier.model) if study.classifier.model else None,
+        calibration_events,
     )
+
+
+def plan_for_run(plan: Plan, *, calibration: bool) -> Plan:
+    """Return the plan of one run, as if the study had no other."""
+    study = plan.study
+    sections: dict[str, Section] = {
+        "calibration": study.calibration.model_copy(update={"runs": [1] if calibration else []})
+    }
+    if calibration:
+        volumes = study.calibration.volumes or study.scanner.volumes
+        sections["scanner"] = study.scanner.model_copy(update={"volumes": volumes})
+        if (events := plan.calibration_events) != plan.events:
+            # The study's contrasts are of other conditions.
+            sections["glm"] = study.glm.model_copy(update={"contrasts": {}})
+            contrasts = resolve_contrasts({}, conditions_of(events))
+            plan = replace(plan, events=events, contrasts=contrasts)
+    return replace(plan, study=study.model_copy(update=sections))
 
 
 def _read_image(path: Path | None, role: str) -> Placed | None:

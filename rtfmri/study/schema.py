@@ -148,6 +148,51 @@ class Glm(Section):
     )
 
 
+class Classifier(Section):
+    """The live classifier. It runs when there is a model."""
+
+    model: PathSetting = Field(
+        default=None,
+        examples=["model.npz"],
+        description="A model from 'rtfmri calibrate'. Volumes are realigned to its reference.",
+    )
+
+
+class Calibration(Section):
+    """Training a classifier: by 'rtfmri calibrate', or in the server when a run ends."""
+
+    runs: list[Annotated[int, Field(ge=1)]] = Field(
+        default=[],
+        examples=[[1]],
+        description="The calibration runs, counted from the start of the server. "
+        "Later runs use the model that they give.",
+    )
+    events: PathSetting = Field(
+        default=None,
+        examples=["calibration.tsv"],
+        description="A calibration run's events; see 'rtfmri paradigm'. By default glm.events.",
+    )
+    volumes: int | None = Field(
+        default=None,
+        gt=0,
+        examples=[250],
+        description="Volumes in a calibration run. By default scanner.volumes.",
+    )
+    kind: Literal["softmax", "hidden", "svm"] = Field(
+        default="softmax",
+        description="A 'softmax' network, one with a 'hidden' layer, or a linear 'svm'.",
+    )
+    lag_s: float = Field(
+        default=5.0,
+        ge=0,
+        le=30,
+        description="The BOLD lag: a volume's class is the condition this many seconds before it.",
+    )
+    smooth_fwhm_mm: float = Field(
+        default=4.0, ge=0, le=50, description="The classifier's own smoothing, in millimetres."
+    )
+
+
 class Network(Section):
     """Where messages are published."""
 
@@ -181,6 +226,8 @@ class Study(Section):
     output: Output = Output()
     preprocess: Preprocess = Preprocess()
     glm: Glm = Glm()
+    classifier: Classifier = Classifier()
+    calibration: Calibration = Calibration()
     network: Network = Network()
     compute: Compute = Compute()
 
@@ -188,6 +235,13 @@ class Study(Section):
     def _cosines_know_the_length(self) -> Self:
         if self.glm.high_pass_s is not None and self.scanner.volumes is None:
             raise ValueError("glm.high_pass_s needs the run's length: set scanner.volumes")
+        return self
+
+    @model_validator(mode="after")
+    def _leaves_volumes_to_calibrate(self) -> Self:
+        skip, volumes = self.scanner.skip, self.calibration.volumes
+        if volumes is not None and skip >= volumes:
+            raise ValueError(f"skip ({skip}) must be less than calibration.volumes ({volumes})")
         return self
 
 

@@ -16,7 +16,7 @@ from rich.live import Live
 
 from rtfmri import Client
 from rtfmri.cli.status import StatusDisplay
-from simulator.paradigm import write_events
+from rtfmri.study.events import events_text
 from tests.support import (
     SHORT_EVENTS,
     command,
@@ -43,7 +43,7 @@ def folders(tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_the_run_cleanly(tmp_path, folders, volumes, number):
-    write_events(tmp_path / "events.tsv", SHORT_EVENTS)
+    (tmp_path / "events.tsv").write_text(events_text(SHORT_EVENTS))
     with server_process(*folders, "--events", tmp_path / "events.tsv") as (process, client):
         write_files(tmp_path / "export", mosaics(volumes[:25]))
         process.send_signal(number)
@@ -87,7 +87,7 @@ def test_a_killed_server_leaves_a_recording_that_replays_and_names_no_patient(
 def test_a_recording_replays_with_its_own_settings_after_its_inputs_are_gone(tmp_path, volumes):
     inputs = tmp_path / "inputs"
     write_files(inputs / "run", [file for n, file in enumerate(mosaics(volumes)) if n != 17])
-    write_events(inputs / "events.tsv", SHORT_EVENTS)
+    (inputs / "events.tsv").write_text(events_text(SHORT_EVENTS))
     save_4d(inputs / "reference.nii", volumes[39:])
     (inputs / "study.toml").write_text(
         "[preprocess]\nreference = 'reference.nii'\nmask = 'reference.nii'\n"

@@ -14,7 +14,7 @@ from rtfmri.pacing import Stop
 from rtfmri.scanner.stored import find_runs, list_files
 from rtfmri.volume import Grid, Series, Volume, as_image
 from simulator import export, sources
-from tests.support import assert_same_in_world, mosaics, only, rtfmri, save_4d, write_files
+from tests.support import assert_same_in_world, mosaics, rtfmri, save_4d, write_files
 
 
 def dcm2niix(folder, out):
@@ -109,11 +109,3 @@ def test_the_command_exports_the_virtual_subject_and_its_truth(tmp_path):
     truth = nib.load(tmp_path / "truth/left_hand_percent.nii.gz")
     np.testing.assert_allclose(truth.affine, converted.affine, atol=0.01)
     assert len(pd.read_csv(tmp_path / "truth/timeseries.tsv", sep="\t")) == 4
-
-
-def test_the_demo_finds_every_motor_area(tmp_path):
-    done = rtfmri("demo", "--headless", "--speed", 50, "--seed", 7, "--out", tmp_path)
-    assert "Found 4 of 4" in done.stdout
-    z = nib.load(only(tmp_path, "*_contrast-left_hand_stat-z_statmap.nii.gz"))
-    peak_mm = nib.affines.apply_affine(z.affine, np.unravel_index(z.get_fdata().argmax(), z.shape))
-    assert np.linalg.norm(peak_mm - [38, -22, 56]) < 8

@@ -1,0 +1,121 @@
+"""The cue display: tells the person what to do during a calibration run."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import pygame
+
+from bci_apps import paint
+from bci_apps.base import App
+from rtfmri.messages import Message
+from rtfmri.study.events import REST, Event, read_events
+
+_CENTRE = (640, 335)
+_SHORTEST_CUE_S = 1.0
+_JOINED_S = 0.5
+# Where each limb of a figure seen from behind begins and ends, so that its left is on the left.
+_LIMBS = {
+    "left_hand": ("left", (-30, -48), (-108, 12)),
+    "right_hand": ("right", (30, -48), (108, 12)),
+    "left_foot": ("up", (-16, 40), (-48, 132)),
+    "right_foot": ("down", (16, 40), (48, 132)),
+}
+
+
+@dataclass(frozen=True)
+class Cue:
+    """What is on the screen: a condition, and how much of its block has passed."""
+
+    condition: str
+    passed: float
+
+
+class Cues(App):
+    """Shows the events of the server's run, or those of the file `events`."""
+
+    def __init__(self, events: Path | None = None) -> None:
+        self._given = read_events(events) if events else None
+        self._events = self._given or ()
+        self._running = False
+        self.scene = Cue(REST, 0.0)
+
+    @classmethod
+    def of(cls, events: tuple[Event, ...]) -> Self:
+        """Return a display of events that are in no file."""
+        cues = cls()
+        cues._given = cues._events = events
+        return cues
+
+    def start(self) -> None:
+        self._running = True
+        self._reported: str | None = None
+
+    def on_message(self, message: Message) -> None:
+        if message["type"] == "run_start":
+            self._events = self._given or tuple(Event(**fields) for fields in message["events"])
+        elif message["type"] == "run_end":
+            self._running, self.scene = False, Cue(REST, 0.0)
+            self._events = self._given or ()
+
+    def update(self, dt_s: float) -> None:
+        self.scene = self._cue()
+        if self.scene.condition != self._reported:
+            self._reported = self.scene.condition
+            self.report("cue", condition=self.scene.condition)
+
+    def shown(self) -> Any:
+        return asdict(self.scene)
+
+    def draw(self, screen: pygame.Surface) -> None:
+        stage, condition = paint.Stage(screen), self.scene.condition
+        colour = paint.DIM if condition == REST else paint.INK
+        if condition in _LIMBS:
+            colour = paint.ARROW_COLOURS[_LIMBS[condition][0]]
+        stage.disc(_CENTRE, 215, paint.PANEL, outline=10)
+        stage.arc(_CENTRE, 210, 10, (self.scene.passed, 1), colour)
+        if {event.condition for event in self._events} <= {REST, *_LIMBS}:
+            _draw_figure(stage, condition, colour)
+            stage.text(paint.spoken(condition), (640, 612), 60, colour, bold=True)
+        else:
+            stage.text(paint.spoken(condition), _CENTRE, 64, colour, bold=True, widest=370)
+        if self._events and self._running:
+            passed = min(self.time_s / max(map(_end_s, self._events)), 1)
+            stage.box((340, 680, 600, 6), paint.PANEL, 3)
+            stage.box((340, 680, 600 * passed, 6), paint.DIM, 3)
+        elif self._running:
+            stage.text("This run has no events to show.", (640, 684), 20, paint.DIM)
+
+    def _cue(self) -> Cue:
+        now_s = self.time_s
+        begun = [event for event in self._events if event.onset_s <= now_s]
+        if active := [event for event in begun if now_s < _end_s(event)]:
+            event = active[-1]
+            return Cue(event.condition, (now_s - event.onset_s) / (_end_s(event) - event.onset_s))
+        if len(begun) == len(self._events):
+            return Cue(REST, 1.0)
+        since_s, following = max(map(_end_s, begun), default=0.0), self._events[len(begun)]
+        if (
+            begun
+            and begun[-1].condition == following.condition
+            and following.onset_s - since_s < _JOINED_S
+        ):
+            return Cue(following.condition, 1.0)  # No flash of rest between the trials of a block.
+        return Cue(REST, max(now_s - since_s, 0) / (following.onset_s - since_s or 1))
+
+
+def _end_s(event: Event) -> float:
+    return event.onset_s + (event.duration_s or _SHORTEST_CUE_S)
+
+
+def _draw_figure(stage: paint.Stage, condition: str, colour: paint.Colour) -> None:
+    x, y = _CENTRE
+    for name, (_, joint, end) in sorted(_LIMBS.items(), key=lambda limb: limb[0] == condition):
+        root, tip = (x + joint[0], y + joint[1]), (x + end[0], y + end[1])
+        active = name == condition
+        if active:
+            stage.disc(tip, 46, paint.mix(paint.BACKGROUND, colour, 0.25))
+        stage.line(root, tip, 26, colour if active else paint.LINE)
+        stage.disc(tip, 24 if active else 17, colour if active else paint.LINE)
+    stage.box((x - 40, y - 68, 80, 126), paint.LINE, 26)
+    stage.disc((x, y - 112), 35, paint.LINE)

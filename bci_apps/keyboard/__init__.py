@@ -1,0 +1,3 @@
+"""The virtual keyboard (Eklund 2012, section 9.7)."""
+
+LONGEST_QUESTION = 200

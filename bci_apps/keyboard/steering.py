@@ -1,0 +1,90 @@
+"""Turning late, uncertain results into a cursor that stops where it was meant to.
+
+A person stops when they see the marker reach their key, but the blood says so only seconds later,
+and until then the marker runs on. So there are two markers. The ring runs ahead. The cursor follows
+it by just that delay, and so comes to rest where the ring was when the person stopped.
+"""
+
+from collections.abc import Mapping
+
+from bci_apps.keyboard.layout import COLUMNS, HOME, ROWS, STEPS, Cell
+
+Position = tuple[float, float]
+
+_FAINTEST = 0.2
+"""A lower probability moves nothing."""
+_PATIENCE_TRS = 1.5
+"""How much doubt ends a move. One wrong volume does not."""
+_SHORTEST_MOVE_S = 2.0
+"""Anything shorter is noise, and does not make the next rest a choice."""
+
+
+class Steering:
+    """Moves at one key in `key_s`. A rest of `dwell_s` after a move chooses a key, once."""
+
+    def __init__(self, key_s: float, dwell_s: float, top_row: int) -> None:
+        self._key_s = key_s
+        self._dwell_s = dwell_s
+        self._top_row = top_row
+        self._cell = HOME
+        self._travel_s = dict.fromkeys(STEPS, 0.0)
+        self._doubt_s = dict.fromkeys(STEPS, 0.0)
+        self._delay_s = 0.0
+        self._armed = False
+        self._rested_s = 0.0
+
+    @property
+    def ring(self) -> Position:
+        return self._position(self._travel_s, 0)
+
+    @property
+    def cursor(self) -> Cell:
+        return _nearest(self._position(self._travel_s, self._delay_s))
+
+    @property
+    def dwell(self) -> float:
+        """How near the key under the cursor is to being chosen, from 0 to 1."""
+        return self._rested_s / self._dwell_s
+
+    def step(self, shares: Mapping[str, float], dt_s: float, delay_s: float, tr_s: float) -> bool:
+        """Take the probability of each direction. Tell whether the cursor's key is now chosen."""
+        self._delay_s = delay_s
+        for direction, share in shares.items():
+            if share >= _FAINTEST:
+                self._travel_s[direction] += share * dt_s
+            self._doubt_s[direction] = 0 if share >= 0.5 else self._doubt_s[direction] + dt_s
+            if self._doubt_s[direction] >= _PATIENCE_TRS * tr_s:
+                self._end_move(direction, tr_s)
+        if not self._armed and not any(self._is_move(each, tr_s) for each in STEPS):
+            return False
+        moving = sum(shares.values())
+        self._rested_s = max(
+            self._rested_s + (1 - 3 * moving if moving >= 0.5 else 1 - moving) * dt_s, 0
+        )
+        if self._rested_s < self._dwell_s:
+            return False
+        for direction in STEPS:
+            self._end_move(direction, tr_s)
+        self._armed, self._rested_s = False, 0.0
+        return True
+
+    def _is_move(self, direction: str, tr_s: float) -> bool:
+        return self._travel_s[direction] >= max(_SHORTEST_MOVE_S, 1.1 * tr_s) or (
+            self._travel_s[direction] - self._delay_s >= self._key_s / 2
+        )
+
+    def _end_move(self, direction: str, tr_s: float) -> None:
+        self._armed |= self._is_move(direction, tr_s)
+        self._cell = _nearest(self._position({direction: self._travel_s[direction]}, self._delay_s))
+        self._travel_s[direction] = 0.0
+
+    def _position(self, travel_s: Mapping[str, float], behind_s: float) -> Position:
+        x, y = map(float, self._cell)
+        for direction, time_s in travel_s.items():
+            distance = max(time_s - behind_s, 0) / self._key_s
+            x, y = x + STEPS[direction][0] * distance, y + STEPS[direction][1] * distance
+        return min(max(x, 0), COLUMNS - 1), min(max(y, self._top_row), ROWS - 1)
+
+
+def _nearest(position: Position) -> Cell:
+    return round(position[0]), round(position[1])

@@ -1,0 +1,72 @@
+"""Practice outside the scanner: the arrow keys stand in for the brain, with its delay."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from bci_apps.feed import Arrival
+from rtfmri.messages import Message
+from rtfmri.study.events import REST
+
+_TR_S = 1.0
+_EXPORT_S = 0.5
+"""A typical time from the end of a volume to its result."""
+_RISE_S = 1.5
+_SURENESS = 8.0
+
+
+class Practice:
+    """See `bci_apps.feed.Feed`. `held` returns the names of the arrow keys that are down."""
+
+    trouble = None
+
+    def __init__(
+        self, controls: Mapping[str, str], held: Callable[[], Collection[str]], lag_s: float
+    ) -> None:
+        self._controls = controls
+        self._held = held
+        self._lag_s = lag_s
+        self._began_s: float | None = None
+        self._last_s = 0.0
+        self._index = 0
+        self._presses: deque[tuple[float, float, str]] = deque()
+
+    def poll(self, now_s: float) -> list[Arrival]:
+        messages: list[Message] = []
+        if self._began_s is None:
+            # A server announces a run when the first volume has come.
+            self._began_s, self._last_s = now_s - _TR_S - _EXPORT_S, _TR_S + _EXPORT_S
+            classes = [REST, *self._controls.values()]
+            messages.append({"type": "run_start", "tr": _TR_S, "classes": classes, "events": []})
+        time_s = now_s - self._began_s
+        self._presses += [
+            (self._last_s, time_s, key) for key in self._held() if key in self._controls
+        ]
+        self._last_s = time_s
+        while (self._index + 1) * _TR_S + _EXPORT_S <= time_s + 1e-9:
+            messages.append(self._classify((self._index + 0.5) * _TR_S - self._lag_s))
+            self._index += 1
+        return [Arrival(message) for message in messages]
+
+    def send(self, name: str, data: dict[str, Any]) -> None:
+        """Practice is not recorded."""
+
+    def _classify(self, at_s: float) -> Message:
+        """Blur the key presses in time, as the blood does, and read them off at `at_s`."""
+        while self._presses and self._presses[0][1] < at_s - 5 * _RISE_S:
+            self._presses.popleft()
+        levels = {REST: 0.5} | dict.fromkeys(self._controls.values(), 0.0)
+        for start_s, end_s, key in self._presses:
+            before, after = (
+                math.erf((each - at_s) / _RISE_S / 2**0.5) for each in (start_s, end_s)
+            )
+            levels[self._controls[key]] += (after - before) / 2
+        odds = {name: math.exp(_SURENESS * level) for name, level in levels.items()}
+        return {
+            "type": "classification",
+            "index": self._index,
+            "label": max(odds, key=odds.__getitem__),
+            "probabilities": {name: value / sum(odds.values()) for name, value in odds.items()},
+            "lag_s": self._lag_s,
+        }

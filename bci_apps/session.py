@@ -1,0 +1,152 @@
+"""Running an app: which results it may act on, when it starts, and what gets recorded.
+
+Nothing here reads a clock or opens a window. Times, in seconds, are passed in.
+"""
+
+import math
+from collections import deque
+from typing import Any
+
+from bci_apps.base import App, Result, take_reports
+from bci_apps.feed import Arrival, Feed
+from bci_apps.pace import Pace
+from rtfmri.messages import Message
+
+_TYPICAL_TR_S = 2.0
+_FRESH_TRS, _FRESH_EXTRA_S = 1.5, 1.0
+"""A result is fresh for so many TRs and seconds after its volume was due."""
+_LONGEST_STEP_S = 0.25
+_HELD_EVENTS = 1000
+_FAILURES = {"model_mismatch", "preprocessing_failed"}
+
+
+class Session:
+    """With `on_trigger`, a run starts for the app at `trigger`, and not with its first volume."""
+
+    def __init__(self, app: App, feed: Feed, *, on_trigger: bool = False) -> None:
+        self.app = app
+        self.feed = feed
+        self.notice: str | None = None
+        """What keeps the app from working, in words for the screen."""
+        self.runs_ended = 0
+        self._on_trigger = on_trigger
+        self._now_s: float | None = None
+        self._zero_s: float | None = None
+        """When the run began, while the app is in one."""
+        self._run: Message | None = None
+        self._refusal: str | None = None
+        self._tr_s = _TYPICAL_TR_S
+        self._pace = Pace(self._tr_s)
+        self._estimated_zero_s = 0.0
+        self._fresh_until_s = 0.0
+        self._pulse_s = -math.inf
+        self._held: deque[tuple[str, dict[str, Any]]] = deque(maxlen=_HELD_EVENTS)
+
+    @property
+    def running(self) -> bool:
+        return self._zero_s is not None
+
+    def trigger(self, now_s: float) -> None:
+        """Note a pulse of the scanner's trigger key. Only the first of a train starts a run."""
+        first = now_s - self._pulse_s > 2.5 * self._tr_s
+        self._pulse_s = now_s
+        if not self._on_trigger:
+            return
+        if self._run is not None and not self.running:  # The app came up in the middle of a run.
+            self._join(now_s)
+        elif first and self._run is None:
+            self._start(now_s)
+            self.app.report("trigger")
+
+    def advance(self, now_s: float) -> None:
+        """Take what has come, and move the app on to `now_s`."""
+        app = self.app
+        step_s = 0.0 if self._now_s is None else min(now_s - self._now_s, _LONGEST_STEP_S)
+        self._now_s = now_s
+        earlier = app.result
+        for arrival in self.feed.poll(now_s):
+            self._take(arrival, now_s)
+        if now_s > self._fresh_until_s or self.feed.trouble or self._refusal or not self.running:
+            app.result = None
+        notice = self._notice()
+        if self._zero_s is not None:
+            app.time_s = now_s - self._zero_s
+            app.update(step_s)
+            if notice != self.notice:
+                app.report("notice", text=notice)
+            if app.result is not None and app.result is not earlier:
+                app.report("shown", index=app.result.index, scene=app.shown())
+        self.notice = notice
+        self._held += take_reports(app)
+        # The trigger comes before the server knows of a run, and it records only within one.
+        while self._held and self._run is not None:
+            self.feed.send(*self._held.popleft())
+
+    def _take(self, arrival: Arrival, now_s: float) -> None:
+        message, seen_s = arrival.message, now_s - arrival.age_s
+        kind = message["type"]
+        if kind == "run_start":
+            self._begin(message, seen_s)
+        elif kind == "run_end":
+            self._run = self._zero_s = self._refusal = None
+            self._held.clear()
+            self.runs_ended += 1
+        elif kind == "alert" and message["code"] in _FAILURES and self.app.controls:
+            self._refusal = "The server cannot classify this run"
+        elif kind in ("volume", "classification") and self._run is not None:
+            due_s = self._pace.due_s(message["index"], seen_s)
+            self._set_clock(due_s - (message["index"] + 1) * self._tr_s)
+            if kind == "classification":
+                self._fresh_until_s = due_s + _FRESH_TRS * self._tr_s + _FRESH_EXTRA_S
+                fields = {
+                    name: message[name] for name in ("index", "label", "probabilities", "lag_s")
+                }
+                self.app.result = Result(**fields, tr_s=self._tr_s)
+        if kind != "classification":
+            self.app.on_message(message)
+
+    def _begin(self, start: Message, seen_s: float) -> None:
+        if self._run is not None:  # Its server died.
+            self._zero_s = None
+        self._run = start
+        self._tr_s = start["tr"] or _TYPICAL_TR_S
+        self._pace = Pace(self._tr_s)
+        self._refusal = _lack(self.app, start)
+        self.app.result = None
+        self._estimated_zero_s = seen_s - self._tr_s
+        if not self._on_trigger:
+            self._start(self._estimated_zero_s)
+
+    def _set_clock(self, zero_s: float) -> None:
+        """Without a trigger, the promptest volume so far says best when the run began."""
+        self._estimated_zero_s = min(self._estimated_zero_s, zero_s)
+        if self.running and not self._on_trigger:
+            self._zero_s = self._estimated_zero_s
+
+    def _join(self, now_s: float) -> None:
+        """This pulse begins some later volume. The volumes' arrival says which."""
+        self._start(now_s - self._tr_s * math.ceil((now_s - self._estimated_zero_s) / self._tr_s))
+
+    def _start(self, zero_s: float) -> None:
+        self._zero_s, self.app.time_s = zero_s, 0.0
+        self._held.clear()
+        self.app.start()
+
+    def _notice(self) -> str | None:
+        if trouble := self.feed.trouble or self._refusal:
+            return trouble
+        if not self.running:
+            return "Waiting for the trigger" if self._on_trigger else "Waiting for the scanner"
+        if self.app.controls and self.app.result is None:
+            return "Paused until fresh results come"
+        return None
+
+
+def _lack(app: App, start: Message) -> str | None:
+    """Say what a run lacks that the app needs."""
+    missing = [name for name in app.controls.values() if name not in start["classes"]]
+    if not missing:
+        return None
+    if not start["classes"]:
+        return "Waiting for the calibration" if start["role"] else "The server has no model"
+    return f"The model has no class {missing[0]!r}, only {', '.join(start['classes'])}"

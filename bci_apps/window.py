@@ -1,0 +1,144 @@
+"""The window, its keys, and the loop that draws 60 frames a second."""
+
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import pygame
+
+from bci_apps import paint
+from bci_apps.registry import ARROWS
+from bci_apps.session import Session
+from rtfmri.errors import UserError
+
+FRAME_S = 1 / 60
+_INVISIBLE_DRIVERS = ("dummy", "offscreen")
+
+
+class NoDisplay(UserError):
+    """There is no screen to draw on."""
+
+
+@dataclass(frozen=True)
+class View:
+    """How to show an app. `flip` is left to right, then top to bottom."""
+
+    fullscreen: bool = False
+    display: int = 0
+    flip: tuple[bool, bool] = (False, False)
+    trigger: str | None = None
+
+
+class Window:
+    """Use it in a ``with``. Escape or the close button sets `closed`."""
+
+    def __init__(self, title: str, view: View) -> None:
+        self._view = view
+        self._title = title
+        self.closed = False
+        self._next_frame_s = 0.0
+
+    def __enter__(self) -> Self:
+        advice = "Run this on a desktop. SDL_VIDEODRIVER=dummy runs it unseen."
+        try:
+            pygame.display.init()
+        except pygame.error as error:
+            raise NoDisplay(f"There is no display ({error}). {advice}") from error
+        try:
+            driver = pygame.display.get_driver()
+            if driver in _INVISIBLE_DRIVERS and driver != os.environ.get("SDL_VIDEODRIVER"):
+                raise NoDisplay(f"There is no display. {advice}")
+            self._check_trigger()
+            self._open()
+        except BaseException:
+            pygame.display.quit()
+            raise
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        pygame.display.quit()
+
+    def _open(self) -> None:
+        view, sizes = self._view, pygame.display.get_desktop_sizes()
+        if view.display >= len(sizes):
+            listed = ", ".join(f"{n} ({width}x{height})" for n, (width, height) in enumerate(sizes))
+            raise UserError(f"There is no display {view.display}. The displays are: {listed}.")
+        pygame.font.init()
+        pygame.display.set_caption(self._title)
+        width, height = sizes[view.display]
+        if view.fullscreen:
+            # The operator's click on another screen must not take the picture from the person.
+            os.environ.setdefault("SDL_VIDEO_MINIMIZE_ON_FOCUS_LOSS", "0")
+            pygame.display.set_mode((width, height), pygame.FULLSCREEN, display=view.display)
+            pygame.mouse.set_visible(False)
+        else:
+            scale = min(1, 0.9 * width / paint.WIDTH, 0.9 * height / paint.HEIGHT)
+            size = (round(scale * paint.WIDTH), round(scale * paint.HEIGHT))
+            pygame.display.set_mode(size, pygame.RESIZABLE, display=view.display)
+
+    def triggered(self) -> bool:
+        """Handle the window's events. Tell whether the trigger key was among them."""
+        found = False
+        for event in pygame.event.get():
+            if event.type == pygame.QUIT or (
+                event.type == pygame.KEYDOWN and event.key == pygame.K_ESCAPE
+            ):
+                self.closed = True
+            elif event.type == pygame.KEYDOWN:
+                # By the character too, so that '5' is also the keypad's, and '^' works with Shift.
+                found |= self._view.trigger in (event.unicode, pygame.key.name(event.key))
+        return found
+
+    def show(self, draw: Callable[[pygame.Surface], None]) -> None:
+        """Draw a frame, and wait until the next is due."""
+        screen = pygame.display.get_surface()
+        assert screen is not None
+        draw(screen)
+        if any(self._view.flip):
+            screen.blit(pygame.transform.flip(screen, *self._view.flip))
+        pygame.display.flip()
+        # Absolute deadlines, as a clock in whole milliseconds would give 58.8 or 62.5 frames.
+        now_s = time.monotonic()
+        self._next_frame_s = max(self._next_frame_s + FRAME_S, now_s)
+        time.sleep(self._next_frame_s - now_s)
+
+    def _check_trigger(self) -> None:
+        key = self._view.trigger
+        if key is not None and len(key) != 1:
+            try:
+                name = pygame.key.name(pygame.key.key_code(key))
+            except ValueError:
+                raise UserError(
+                    f"--trigger needs a character, or a key's name such as 'space', not {key!r}."
+                ) from None
+            self._view = replace(self._view, trigger=name)
+
+
+def held_arrows() -> list[str]:
+    pressed = pygame.key.get_pressed()
+    return [name for name in ARROWS if pressed[pygame.key.key_code(name)]]
+
+
+def draw_frame(screen: pygame.Surface, session: Session, notice: str | None = None) -> None:
+    """Draw the app, and over it the session's notice, or another."""
+    screen.fill(paint.BACKGROUND)
+    session.app.draw(screen)
+    if text := notice or session.notice:
+        stage = paint.Stage(screen)
+        colour = paint.YELLOW if session.running else paint.BLUE
+        stage.box((290, 8, 700, 50), paint.PANEL, 25)
+        stage.box((290, 8, 700, 50), colour, 25, outline=2)
+        turn = time.monotonic() % 1
+        stage.arc((318, 33), 11, 4, (turn, turn + 0.7), colour)
+        stage.text(text, (655, 33), 24, widest=620)
+
+
+def run(session: Session, window: Window, done: Callable[[], bool]) -> None:
+    """Run an app until the window is closed, or it is `done`."""
+    while not window.closed and not done():
+        if window.triggered():
+            session.trigger(time.monotonic())
+        session.advance(time.monotonic())
+        window.show(lambda screen: draw_frame(screen, session))

@@ -1,0 +1,1 @@
+"""Training a classifier: paradigms, fitting, cross-validation and the report."""

@@ -1,0 +1,104 @@
+"""``rtfmri calibrate`` and ``rtfmri paradigm``, which join through entry points."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Context, Option
+
+from rtfmri.cli import options
+from rtfmri.errors import UserError
+from rtfmri.textfile import write_new
+
+_SHORTCUTS = {name: options.SHORTCUTS[name] for name in ("tr", "skip", "reference", "device")} | {
+    "mask": ("preprocess", "mask"),
+    "volumes": ("calibration", "volumes"),
+    "smooth": ("calibration", "smooth_fwhm_mm"),
+    "classifier": ("calibration", "kind"),
+    "lag": ("calibration", "lag_s"),
+}
+
+
+def calibrate(
+    context: Context,
+    runs: Annotated[
+        list[Path],
+        Argument(metavar="RUN...", help="4D files, folders of scanner files or recorded runs."),
+    ],
+    out: Annotated[
+        Path, Option(metavar="MODEL", help="The model file. Its report goes beside it.")
+    ],
+    events: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="BIDS events: once for all runs, or once for each."),
+    ] = None,
+    classifier: Annotated[
+        str | None, Option(metavar="softmax|hidden|svm", help="The kind (default softmax).")
+    ] = None,
+    lag: Annotated[float | None, Option(metavar="S", help="The BOLD lag (default 5).")] = None,
+    smooth: Annotated[
+        float | None, Option(metavar="MM", help="Smoothing, as FWHM (default 4).")
+    ] = None,
+    mask: Annotated[Path | None, Option(metavar="FILE", help="Use only these voxels.")] = None,
+    study: options.Study = None,
+    tr: options.Tr = None,
+    skip: options.Skip = None,
+    volumes: options.Volumes = None,
+    reference: options.Reference = None,
+    device: options.Device = None,
+) -> None:
+    """Train a classifier, and report how good it is."""
+    from calibration import saving, stored, verdict
+    from calibration.report import report_html
+    from calibration.training import train
+    from rtfmri.cli.status import StatusDisplay
+    from rtfmri.messages import Message
+    from rtfmri.study.file import read_settings
+    from rtfmri.warmup import warm_backend
+
+    display = StatusDisplay(None)
+
+    def tell(alert: Message) -> None:
+        display.show(alert)
+        display.refresh()
+
+    given = options.shortcut_settings(context.params, _SHORTCUTS)
+    settings = read_settings(study) if study else None
+    sources = stored.open_sources(runs, events or [], settings, given, tell)
+    saving.check_destination(out)
+    backend = warm_backend(sources[0].plan.study.compute.device)
+    outcome = train(*stored.collect(sources, backend, tell))
+    saved = saving.save(out, outcome.model, report_html(outcome))
+    for line in verdict.summary(outcome):
+        display.say(line)
+    for doubt in verdict.doubts(outcome):
+        tell(doubt)
+    display.say(saved)
+
+
+def paradigm(
+    conditions: Annotated[
+        list[str], Argument(metavar="CONDITION...", help="The tasks. Rest is always added.")
+    ],
+    out: Annotated[Path, Option(metavar="FILE", help="The BIDS events file to write.")],
+    block: Annotated[float, Option(metavar="S", help="The length of a block.")] = 20.0,
+    rounds: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            min=1,
+            max=100,
+            help="How often each transition occurs. By default, enough for four blocks of a class.",
+        ),
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Chooses the order.")] = 0,
+) -> None:
+    """Write a training paradigm in which every class follows every other."""
+    from calibration.paradigm import length_s, make_paradigm
+    from rtfmri.study.events import events_text
+
+    if not 0 < block < math.inf:
+        raise UserError(f"--block must be above 0, not {block:g}.")
+    events = make_paradigm(conditions, block, rounds, seed)
+    write_new(out, events_text(events))
+    print(f"Wrote {len(events)} blocks to {out}. Scan for {length_s(events):g} s.")

@@ -1,0 +1,92 @@
+"""Collecting a run's features, as an analysis in the live pipeline."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtfmri.analyses.features import Features
+from rtfmri.analyses.interface import Context, MapKey, ZMap
+from rtfmri.errors import UserError
+from rtfmri.messages import Message
+from rtfmri.model.parts import Recipe
+from rtfmri.preprocess.preprocessor import Frame
+from rtfmri.study.events import Event
+from rtfmri.volume import Floats, Indices, Placed
+
+NO_TR = "Calibration needs the TR, and the files do not give it. Give --tr, or scanner.tr_s."
+_TR_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What the runs of one model share. The first run sets it."""
+
+    recipe: Recipe
+    reference: Placed
+    flat: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """The n usable volumes of one run."""
+
+    indices: Indices
+    features: NDArray[np.float32]
+    """(n, voxels)"""
+    motion: Floats
+    """(n, 6)"""
+    events: tuple[Event, ...]
+    tr_s: float
+
+
+class Collector:
+    """See `rtfmri.analyses.interface.Analysis`. A given `layout` must be of this run's head."""
+
+    name = "calibration"
+
+    def __init__(self, layout: Layout | None = None) -> None:
+        self.maps: dict[MapKey, ZMap] = {}
+        self.layout = layout
+        self._rows: list[tuple[int, NDArray[np.float32], Floats]] = []
+
+    def start(self, context: Context) -> Iterable[Message]:
+        plan, space, tr_s = context.plan, context.space, context.tr_s
+        if tr_s is None:
+            raise UserError(NO_TR)
+        if self.layout is None:
+            settings = plan.study.calibration
+            recipe = Recipe(
+                kind=settings.kind,
+                motion=plan.motion,
+                smooth_fwhm_mm=settings.smooth_fwhm_mm,
+                tr_s=tr_s,
+                lag_s=settings.lag_s,
+            )
+            self.layout = Layout(recipe, space.reference, space.flat)
+        recipe = self.layout.recipe
+        if abs(tr_s / recipe.tr_s - 1) > _TR_TOLERANCE:
+            raise UserError(
+                f"Its TR is {tr_s:g} s, and the first run's is {recipe.tr_s:g} s. "
+                "The runs of one model must have the same TR."
+            )
+        points_mm = self.layout.reference.grid.world(self.layout.flat)
+        self._features = Features(context.backend, space, tr_s, recipe, points_mm)
+        self._events, self._tr_s = plan.events, tr_s
+        return ()
+
+    def step(self, frame: Frame) -> Iterable[Message]:
+        self._rows.append((frame.index, self._features.of(frame), frame.motion))
+        return ()
+
+    def end(self) -> Iterable[Message]:
+        return ()
+
+    def examples(self) -> Examples:
+        """Hand over what was collected."""
+        if not self._rows:
+            raise UserError("The run has no usable volume.")
+        indices, features, motion = map(np.array, zip(*self._rows, strict=True))
+        self._rows = []
+        return Examples(indices, features, motion, self._events, self._tr_s)

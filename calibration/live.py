@@ -1,0 +1,58 @@
+"""Training inside the server, when a calibration run ends."""
+
+from collections.abc import Iterable, Iterator
+
+from calibration import verdict
+from calibration.examples import Collector, Examples, Layout
+from calibration.labels import beyond_the_end
+from calibration.report import report_html
+from calibration.training import train
+from rtfmri.analyses.interface import Context, MapKey, ZMap
+from rtfmri.errors import UserError
+from rtfmri.messages import Message, alert
+from rtfmri.model.parts import Model
+from rtfmri.preprocess.preprocessor import Frame
+from rtfmri.schedule import Trained
+
+
+class LiveTrainer:
+    """See `rtfmri.schedule.Trainer`."""
+
+    name = "calibration"
+
+    def __init__(self) -> None:
+        self.maps: dict[MapKey, ZMap] = {}
+        self._runs: list[Examples] = []
+        self._model: Model | None = None
+        self._trained: Trained | None = None
+
+    def start(self, context: Context) -> Iterable[Message]:
+        model, layout = self._model, None
+        # Earlier runs count only if this one is realigned to their model, and so is of their head.
+        if model is not None and context.plan.model is model:
+            layout = Layout(model.recipe, model.reference, model.flat)
+        self._pooled = self._runs if layout else []
+        self._collector = Collector(layout)
+        return self._collector.start(context)
+
+    def step(self, frame: Frame) -> Iterable[Message]:
+        return self._collector.step(frame)
+
+    def end(self) -> Iterator[Message]:
+        assert self._collector.layout is not None
+        try:
+            run = self._collector.examples()
+            if text := beyond_the_end(run.events, run.indices[-1] + 1, run.tr_s):
+                yield alert("warning", "events_beyond_run", text)
+            outcome = train(self._collector.layout, [*self._pooled, run])
+        except UserError as error:
+            yield alert("error", "calibration_failed", f"No model was trained. {error}")
+            return
+        self._runs, self._model = [*self._pooled, run], outcome.model
+        self._trained = Trained(outcome.model, report_html(outcome))
+        yield verdict.message(outcome)
+        yield from verdict.doubts(outcome)
+
+    def take(self) -> Trained | None:
+        trained, self._trained = self._trained, None
+        return trained

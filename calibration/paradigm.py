@@ -1,0 +1,62 @@
+"""Block designs in which every class follows every other (Eklund 2012, section 9.7)."""
+
+import math
+import random
+from collections.abc import Sequence
+
+from rtfmri.errors import UserError
+from rtfmri.study.events import REST, Event, check_spelling, clean_name
+
+_LEAST_BLOCKS = 4
+"""Of each class by default, which is what cross-validation needs to tell a result from chance."""
+_CLOSING_REST_S = 10.0
+
+
+def make_paradigm(
+    conditions: Sequence[str], block_s: float = 20.0, rounds: int | None = None, seed: int = 0
+) -> tuple[Event, ...]:
+    """Return events that begin and end with rest. Each round has each transition exactly once.
+
+    >>> [(event.onset_s, event.condition) for event in make_paradigm(["tap"], rounds=2)]
+    [(20.0, 'tap'), (60.0, 'tap')]
+    """
+    names = _checked(conditions)
+    shuffler = random.Random(seed)
+    rounds = rounds or math.ceil(_LEAST_BLOCKS / len(names))
+    order = [name for _ in range(rounds) for name in _circuit([REST, *names], shuffler)]
+    return tuple(Event(n * block_s, block_s, name) for n, name in enumerate(order) if name != REST)
+
+
+def length_s(events: Sequence[Event]) -> float:
+    """Return how long to scan, so that the last return to rest is seen too."""
+    return max(event.onset_s + event.duration_s for event in events) + _CLOSING_REST_S
+
+
+def _checked(conditions: Sequence[str]) -> list[str]:
+    names = [name for name in map(clean_name, conditions) if name.casefold() != REST]
+    if not names:
+        raise UserError(f"Name at least one condition besides {REST!r}, which is always included.")
+    for name in names:
+        if name.casefold() in ("", "n/a"):
+            raise UserError(f"A condition cannot be named {name!r}: events files leave that out.")
+        if names.count(name) > 1:
+            raise UserError(f"The condition {name!r} is named twice.")
+    try:
+        check_spelling(names)
+    except ValueError as error:
+        raise UserError(f"Cannot make the paradigm: {error}.") from error
+    return names
+
+
+def _circuit(classes: list[str], shuffler: random.Random) -> list[str]:
+    """Walk each edge of the complete directed graph once, from the first class (Hierholzer)."""
+    exits = {name: [other for other in classes if other != name] for name in classes}
+    for others in exits.values():
+        shuffler.shuffle(others)
+    path, circuit = [classes[0]], []
+    while path:
+        if exits[path[-1]]:
+            path.append(exits[path[-1]].pop())
+        else:
+            circuit.append(path.pop())
+    return circuit[:0:-1]

@@ -1,0 +1,161 @@
+"""From examples to a model, with an honest estimate of how good it is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+
+from calibration.examples import Examples, Layout
+from calibration.fitting import FREEDOMS, TAPS, Problem, fit_taps
+from calibration.folds import Fold, Scheme, make_folds
+from calibration.labels import UNLABELLED, Labels, label
+from calibration.scoring import Score, score
+from rtfmri.analyses.decision import ClassShares, Decision, RecentScores
+from rtfmri.analyses.features import RunningMean
+from rtfmri.model.parts import Model, Network, Recipe
+from rtfmri.study.events import REST
+from rtfmri.volume import Floats, Indices, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A model, and what cross-validation says of it."""
+
+    model: Model
+    labels: Labels
+    scheme: Scheme
+    folds: int
+    probabilities: Floats
+    """(n, k), each volume's from a network that was trained without it."""
+    overall: Score
+    among_conditions: Score | None
+    """With rest left out, if that leaves a choice."""
+    motion: Score
+    """From head motion alone."""
+    spread: Floats
+    """Each voxel's standard deviation, which puts its weights on a common scale."""
+
+
+def train(layout: Layout, runs: Sequence[Examples]) -> Outcome:
+    """Raise `UserError` if the runs cannot give a model."""
+    labels = label(runs, layout.recipe.lag_s)
+    scheme, folds = make_folds(labels)
+    volumes = _TrainingSet(layout.recipe, runs, labels)
+    labelled = labels.codes != UNLABELLED
+
+    candidates = [volumes.networks(fold.train, FREEDOMS) for fold in folds]
+    held_out = np.zeros((len(FREEDOMS), len(labels.codes), TAPS, len(labels.classes)))
+    for fold, networks in zip(folds, candidates, strict=True):
+        for recent, network in zip(held_out, networks, strict=True):
+            recent[fold.test] = volumes.recent_scores(network, fold.test)
+
+    def tune(among: Mask) -> tuple[int, Floats]:
+        fits = [fit_taps(recent[among], labels.codes[among]) for recent in held_out]
+        best = int(np.argmin([loss for _, loss in fits]))
+        return best, fits[best][0]
+
+    probabilities = np.zeros((len(labels.codes), len(labels.classes)))
+    for fold, networks in zip(folds, candidates, strict=True):
+        best, taps = tune(fold.train)  # Not on the volumes that are about to be scored.
+        probabilities[fold.test] = volumes.decide(networks[best], taps, fold.test)
+
+    best, taps = tune(labelled)
+    (network,) = volumes.networks(labelled, [FREEDOMS[best]])
+    truth, blocks = labels.codes[labelled], labels.blocks()[labelled]
+    by_motion = _predict_from_motion(layout.recipe, runs, labels, folds)
+    return Outcome(
+        Model(labels.classes, layout.recipe, layout.reference, layout.flat, network, taps),
+        labels,
+        scheme,
+        len(folds),
+        probabilities,
+        score(truth, probabilities[labelled].argmax(axis=1), blocks),
+        _among_conditions(labels, probabilities),
+        score(truth, by_motion[labelled], blocks),
+        volumes.features.std(axis=0),
+    )
+
+
+class _TrainingSet:
+    """The volumes of all runs, one after another."""
+
+    def __init__(self, recipe: Recipe, runs: Sequence[Examples], labels: Labels) -> None:
+        self._recipe = recipe
+        self._labels = labels
+        self.features = np.concatenate([run.features for run in runs])
+        self._shares = np.zeros((len(labels.codes), len(labels.classes)))
+        certain = np.eye(len(labels.classes))
+        for rows in self._runs_with(labels.codes != UNLABELLED):
+            shares = ClassShares(labels.classes, recipe, recipe.tr_s)
+            for row in rows:
+                self._shares[row] = shares.value
+                code = labels.codes[row]
+                shares.add(certain.mean(axis=0) if code == UNLABELLED else certain[code])
+
+    def networks(self, volumes: Mask, freedoms: Sequence[float]) -> list[Network]:
+        problem = Problem(
+            self.features[volumes], self._labels.codes[volumes], self._shares[volumes]
+        )
+        return [problem.fit(self._recipe.kind, freedom) for freedom in freedoms]
+
+    def recent_scores(self, network: Network, volumes: Mask) -> Floats:
+        """Return (volumes, taps, k) scores, with the baseline restored from the true classes."""
+        found = np.zeros((len(volumes), TAPS, len(self._labels.classes)))
+        for rows in self._runs_with(volumes):
+            recent = RecentScores(TAPS, self._recipe, self._recipe.tr_s)
+            units = self._units(network, rows) + self._shares[rows] @ network.responses
+            found[rows] = [recent.add(scores) for scores in network.scores(units)]
+        return found[volumes]
+
+    def decide(self, network: Network, taps: Floats, volumes: Mask) -> Floats:
+        """Return (volumes, k) probabilities, just as the server would have given them."""
+        classes, recipe = self._labels.classes, self._recipe
+        found = np.zeros((len(volumes), len(classes)))
+        for rows in self._runs_with(volumes):
+            decision = Decision(classes, recipe, network, taps, recipe.tr_s)
+            found[rows] = [decision.step(units) for units in self._units(network, rows)]
+        return found[volumes]
+
+    def _units(self, network: Network, rows: Indices) -> np.ndarray:
+        return self.features[rows[0] : rows[-1] + 1] @ network.weights.T
+
+    def _runs_with(self, volumes: Mask) -> list[Indices]:
+        runs = self._labels.runs
+        return [np.flatnonzero(runs == number) for number in np.unique(runs[volumes])]
+
+
+def _among_conditions(labels: Labels, probabilities: Floats) -> Score | None:
+    if labels.classes[0] != REST or len(labels.classes) < 3:
+        return None
+    active = labels.codes > 0
+    predicted = probabilities[active, 1:].argmax(axis=1)
+    return score(labels.codes[active] - 1, predicted, labels.blocks()[active])
+
+
+def _predict_from_motion(
+    recipe: Recipe, runs: Sequence[Examples], labels: Labels, folds: list[Fold]
+) -> Indices:
+    """Classify by where the head is, and by how fast it moves.
+
+    The head moves when a task begins, and not a BOLD lag later, so both moments are looked at.
+    """
+    tables = []
+    for run in runs:
+        baseline = RunningMean(recipe, run.tr_s, np.zeros(6))
+        offsets = []
+        for motion in run.motion:
+            baseline.add(motion)
+            offsets.append(motion - baseline.value)
+        speeds = np.abs(np.diff(run.motion, axis=0, prepend=run.motion[:1]))
+        now = np.hstack([offsets, speeds])
+        earlier = np.searchsorted(run.indices, run.indices - round(recipe.lag_s / run.tr_s))
+        tables.append(np.hstack([now, now[earlier]]))
+    table = np.concatenate(tables)
+    table /= table.std(axis=0) + 1e-9
+    predicted = np.zeros(len(table), np.intp)
+    for fold in folds:
+        classifier = LogisticRegression(C=0.1, class_weight="balanced", max_iter=1000)
+        classifier.fit(table[fold.train], labels.codes[fold.train])
+        predicted[fold.test] = classifier.predict(table[fold.test])
+    return predicted

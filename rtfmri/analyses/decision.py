@@ -1,0 +1,71 @@
+"""From a network's units to class probabilities, one volume after another."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtfmri.analyses.features import RunningMean
+from rtfmri.model.parts import Network, Recipe
+from rtfmri.study.events import REST
+from rtfmri.volume import Floats
+
+
+class ClassShares:
+    """How much of the running baseline was spent in each class, as far as it is made up for.
+
+    A running mean absorbs a response that is held. Knowing the shares, that can be given back.
+    """
+
+    def __init__(self, classes: Sequence[str], recipe: Recipe, tr_s: float) -> None:
+        resting = np.array([name == REST or REST not in classes for name in classes], float)
+        self._opening = resting / resting.sum()
+        self._opening_volumes = recipe.opening_rest_s / tr_s
+        self._restored = recipe.restored_share
+        self._mean = RunningMean(recipe, tr_s, self._opening)
+
+    @property
+    def value(self) -> Floats:
+        return self._restored * self._mean.value
+
+    def add(self, probabilities: Floats) -> None:
+        self._mean.add(self._opening if self._opening_volumes > 0 else probabilities)
+        self._opening_volumes -= 1
+
+
+class RecentScores:
+    """The mean scores under each temporal weight, newest first."""
+
+    def __init__(self, taps: int, recipe: Recipe, tr_s: float) -> None:
+        trained_s = recipe.tr_s * max(round(recipe.shortest_tap_s / recipe.tr_s), 1)
+        self._shape = (taps, max(round(trained_s / tr_s), 1))
+        self._scores: deque[Floats] = deque(maxlen=taps * self._shape[1])
+
+    def add(self, scores: Floats) -> Floats:
+        """Take (k,) scores and return (taps, k) means. The first scores stand in for the past."""
+        self._scores.extendleft([scores] * (1 if self._scores else np.prod(self._shape)))
+        return np.reshape(self._scores, (*self._shape, -1)).mean(axis=1)
+
+
+class Decision:
+    """The state of the classifier through one run."""
+
+    def __init__(
+        self, classes: Sequence[str], recipe: Recipe, network: Network, taps: Floats, tr_s: float
+    ) -> None:
+        self._network = network
+        self._taps = taps
+        self._persistence = recipe.persistence
+        self._shares = ClassShares(classes, recipe, tr_s)
+        self._recent = RecentScores(len(taps), recipe, tr_s)
+        self._last = np.full(len(classes), 1 / len(classes))
+
+    def step(self, units: np.ndarray) -> Floats:
+        """Take a volume's features times the network's weights, and return (k,) probabilities."""
+        scores = self._network.scores(units + self._shares.value @ self._network.responses)
+        evidence = self._taps @ self._recent.add(scores)
+        prior = self._persistence * self._last + (1 - self._persistence) / len(self._last)
+        odds = prior * np.exp(evidence - evidence.max())
+        self._last = odds / odds.sum()
+        self._shares.add(self._last)
+        return self._last

@@ -1,0 +1,63 @@
+"""The live classifier."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rtfmri.analyses.decision import Decision
+from rtfmri.analyses.features import Features
+from rtfmri.analyses.interface import Context, MapKey, ZMap
+from rtfmri.errors import UserError
+from rtfmri.messages import Message, alert
+from rtfmri.model.parts import Model
+from rtfmri.preprocess.preprocessor import Frame
+
+_LEAST_COVERED, _WELL_COVERED = 0.5, 0.9
+_TR_TOLERANCE = 0.1
+
+
+class Decoder:
+    """See `rtfmri.analyses.interface.Analysis`. The run must have the model's reference."""
+
+    name = "classifier"
+
+    def __init__(self, model: Model) -> None:
+        self.maps: dict[MapKey, ZMap] = {}
+        self._model = model
+
+    def start(self, context: Context) -> Iterator[Message]:
+        model, recipe = self._model, self._model.recipe
+        tr_s = context.tr_s or recipe.tr_s
+        points_mm = model.reference.grid.world(model.flat)
+        self._features = Features(context.backend, context.space, tr_s, recipe, points_mm)
+        self._decision = Decision(model.classes, recipe, model.network, model.taps, tr_s)
+
+        importance = np.square(model.network.weights, dtype=np.float64).sum(axis=0)
+        covered = 1 - importance[~self._features.scanned].sum() / (importance.sum() or 1)
+        text = (
+            f"The slab covers only {covered:.0%} of the model's weights. "
+            "Place it as it was for the calibration, or calibrate again."
+        )
+        if covered < _LEAST_COVERED:
+            raise UserError(text)
+        if covered < _WELL_COVERED:
+            yield alert("warning", "model_coverage", text)
+        if abs(tr_s / recipe.tr_s - 1) > _TR_TOLERANCE:
+            text = (
+                f"The model was trained at a TR of {recipe.tr_s:g} s, and this run's is {tr_s:g} s."
+            )
+            yield alert("warning", "model_tr", f"{text} Expect it to be less accurate.")
+
+    def step(self, frame: Frame) -> Iterator[Message]:
+        model = self._model
+        probabilities = self._decision.step(model.network.weights @ self._features.of(frame))
+        yield {
+            "type": "classification",
+            "index": frame.index,
+            "label": model.classes[probabilities.argmax()],
+            "probabilities": dict(zip(model.classes, probabilities.tolist(), strict=True)),
+            "lag_s": model.recipe.lag_s,
+        }
+
+    def end(self) -> tuple[()]:
+        return ()

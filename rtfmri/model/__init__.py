@@ -1,0 +1,1 @@
+"""A trained classifier, and its file. docs/classifier.md describes the format."""

@@ -1,0 +1,94 @@
+"""What the virtual subject plays after its calibration, and how that went."""
+
+from typing import Protocol
+
+from bci_apps.keyboard.app import KEY_S, Keyboard
+from bci_apps.pendulum import Pendulum
+from rtfmri.errors import UserError, suggest
+from simulator.players import Balancer, Player, Typist
+
+_PATIENCE_S_PER_LETTER = 120
+
+
+class Game(Protocol):
+    name: str
+    player: Player
+
+    @property
+    def app(self) -> Pendulum | Keyboard: ...
+
+    @property
+    def won(self) -> bool: ...
+
+    def done(self) -> bool: ...
+
+    def outcome(self) -> str: ...
+
+
+class Balancing:
+    name = "pendulum"
+
+    def __init__(self, seed: int, seconds: float) -> None:
+        self.app = Pendulum(seed=seed)
+        self.player: Player = Balancer(seed)
+        self._seconds = seconds
+
+    @property
+    def won(self) -> bool:
+        return self.done() and self.app.scene.falls == 0
+
+    def done(self) -> bool:
+        return self.app.time_s > self._seconds + 2  # The first result takes a moment.
+
+    def outcome(self) -> str:
+        scene = self.app.scene
+        if scene.falls == 0:
+            return f"Balanced the pendulum for {scene.best_s:.0f} s without a fall."
+        return f"The pendulum fell {scene.falls} time(s), and stood at best {scene.best_s:.0f} s."
+
+
+class Typing:
+    name = "keyboard"
+
+    def __init__(
+        self, seed: int, text: str, seconds: float | None = None, aids: bool = True
+    ) -> None:
+        self._text = " ".join(text.upper().split())
+        letters = self._text.replace(" ", "")
+        if not (letters.isascii() and letters.isalpha()):
+            raise UserError(
+                f"The keyboard has the letters A to Z and space, and cannot type {text!r}."
+            )
+        self.app = Keyboard(aids=aids)
+        self.player: Player = Typist(seed, self._text, KEY_S, aids)
+        self._seconds = seconds or _PATIENCE_S_PER_LETTER * len(self._text)
+
+    @property
+    def won(self) -> bool:
+        return self.app.scene.text.rstrip() == self._text
+
+    @property
+    def characters_per_minute(self) -> float:
+        """Only the text that is right from its start counts."""
+        typed = self.app.scene.text
+        right = sum(typed.startswith(self._text[: n + 1]) for n in range(len(self._text)))
+        return 60 * right / (self.app.time_s or 1)
+
+    def done(self) -> bool:
+        return self.won or self.app.time_s > self._seconds
+
+    def outcome(self) -> str:
+        text = f"Typed {self.app.scene.text.rstrip()!r} in {self.app.time_s:.0f} s"
+        if not self.won:
+            return f"{text}, and did not finish {self._text!r}."
+        return f"{text}, with no error left: {self.characters_per_minute:.1f} characters a minute."
+
+
+def make_game(name: str, seed: int, text: str | None, seconds: float | None) -> Game:
+    if name == "keyboard":
+        return Typing(seed, "HELLO WORLD" if text is None else text, seconds)
+    if name != "pendulum":
+        raise UserError(f"There is no demo {name!r}. {suggest(name, ('pendulum', 'keyboard'))}")
+    if text is not None:
+        raise UserError("--text is for the keyboard: rtfmri demo keyboard --text WORDS.")
+    return Balancing(seed, seconds or 420)

@@ -1,0 +1,153 @@
+"""The virtual subject's mind. It knows an app only by the scenes that the app draws."""
+
+import random
+from collections import deque
+from collections.abc import Generator
+from typing import Any
+
+from bci_apps.cues import Cue
+from bci_apps.keyboard.layout import Key, last_word
+from bci_apps.keyboard.scene import KeyboardScene
+from bci_apps.pendulum import PendulumScene
+from rtfmri.study.events import REST
+
+REACTION_S = 0.4
+_FELT_DELAY_S = 5.5
+"""How long, from practice, the person believes that a movement takes to show."""
+_TIMING_ERROR = 0.15
+"""The standard deviation of an interval that is judged by feel, as a share of its length."""
+
+Plan = Generator[str, None, None]
+
+
+class Player:
+    """Each call of `look` resumes `_play`, which yields what the person does meanwhile."""
+
+    def __init__(self, seed: int = 0) -> None:
+        self._random = random.Random(seed)
+        self._glimpses: deque[tuple[float, Any]] = deque()
+        self._now_s = 0.0
+        self._plan = self._play()
+
+    def look(self, scene: Any, now_s: float) -> str:
+        """Show the person the screen. Return the limb that they now move, or rest."""
+        self._now_s = now_s
+        self._glimpses.append((now_s, scene))
+        while len(self._glimpses) > 1 and self._glimpses[1][0] <= now_s - REACTION_S:
+            self._glimpses.popleft()
+        return next(self._plan, REST) if self._glimpses[0][0] <= now_s - REACTION_S else REST
+
+    @property
+    def _seen(self) -> Any:
+        """The screen as it was a reaction time ago."""
+        return self._glimpses[0][1]
+
+    def _play(self) -> Plan:
+        raise NotImplementedError
+
+    def _hold(self, action: str, seconds: float) -> Plan:
+        end_s = self._now_s + seconds
+        while self._now_s < end_s:
+            yield action
+
+
+class CueFollower(Player):
+    def _play(self) -> Plan:
+        while True:
+            cue: Cue = self._seen
+            yield cue.condition
+
+
+class Balancer(Player):
+    """Judges angle and speed by eye, and allows for its own pushes that have yet to show."""
+
+    _EYE_RAD = 0.01
+    _GLANCE_S, _SHORTEST_PUSH_S = 0.5, 4.0
+    _FORESIGHT_S = 14.0
+    _TOLERATED_RAD = 0.2
+    _FELT_PUSH_RAD = 0.02
+    """How far it believes that a second of pushing moves the pendulum in the end."""
+
+    def _play(self) -> Plan:
+        angles: deque[float] = deque(maxlen=5)
+        pushes: deque[int] = deque(maxlen=round(_FELT_DELAY_S / self._GLANCE_S))
+        push, changed_s, falls = 0, -self._SHORTEST_PUSH_S, 0
+        while True:
+            scene: PendulumScene = self._seen
+            if scene.falls != falls:
+                falls = scene.falls
+                angles.clear()
+            angles.append(self._random.gauss(scene.angle, self._EYE_RAD))
+            speed = (angles[-1] - angles[0]) / (self._GLANCE_S * max(len(angles) - 1, 3))
+            coming = self._FELT_PUSH_RAD * self._GLANCE_S * sum(pushes)
+            lean = angles[-1] + self._FORESIGHT_S * speed + coming
+            wanted = (lean < -self._TOLERATED_RAD) - (lean > self._TOLERATED_RAD)
+            if wanted != push and self._now_s - changed_s >= self._SHORTEST_PUSH_S:
+                push, changed_s = wanted, self._now_s
+            pushes.append(push)
+            yield from self._hold((REST, "right_hand", "left_hand")[push], self._GLANCE_S)
+
+
+class Typist(Player):
+    """Types `text`, takes a word that is offered, and deletes its mistakes.
+
+    With the keyboard's aids it stops when it sees the ring on its key. Without them that would
+    overshoot, so it does as a practised person would, and times its moves by feel.
+    """
+
+    _LIMBS = (("left_hand", "right_hand"), ("left_foot", "right_foot"))
+    _STOP_ERROR_S = 0.25
+    _TAP_S, _PATIENCE_S = 4.5, 30.0
+
+    def __init__(self, seed: int, text: str, key_s: float, aids: bool) -> None:
+        super().__init__(seed)
+        self._text = text
+        self._key_s = key_s
+        self._aids = aids
+
+    def _play(self) -> Plan:
+        yield from self._hold(REST, 8)
+        while (scene := self._seen).text.rstrip() != self._text:
+            key = self._wanted(scene)
+            column = min(key.columns, key=lambda column: abs(column - scene.cursor[0]))
+            if (column, key.row) == scene.cursor:
+                yield from self._again(column)
+            for axis, goal in enumerate((column, key.row)):
+                if goal != scene.cursor[axis]:
+                    yield from self._move(axis, scene.cursor[axis], goal)
+            give_up_s = self._now_s + self._PATIENCE_S / 2
+            while self._seen.text == scene.text and self._now_s < give_up_s:
+                yield REST
+            yield from self._hold(REST, self._random.uniform(0.5, 1.5))  # To find the next key.
+
+    def _wanted(self, scene: KeyboardScene) -> Key:
+        if not self._text.startswith(scene.text):
+            return next(key for key in scene.keys if key.kind == "delete")
+        to_come = self._text[len(scene.text) :]
+        word = last_word(scene.text) + to_come.partition(" ")[0]
+        fitting = (
+            key for key in scene.keys if key.text == (word if key.kind == "word" else to_come[0])
+        )
+        return next(fitting)
+
+    def _move(self, axis: int, start: int, goal: int) -> Plan:
+        limb, sign = self._LIMBS[axis][goal > start], 1 if goal > start else -1
+        if not self._aids:
+            needed_s = abs(goal - start) * self._key_s
+            error_s = _TIMING_ERROR * min(needed_s, _FELT_DELAY_S)
+            yield from self._hold(limb, self._random.gauss(needed_s, error_s))
+            return
+        # The ring moves steadily, so the person can allow for their own reaction time.
+        early = max(self._random.gauss(REACTION_S, self._STOP_ERROR_S), 0) / self._key_s
+        give_up_s = self._now_s + self._PATIENCE_S
+        while sign * (goal - self._seen.ring[axis]) > early and self._now_s < give_up_s:
+            yield limb
+
+    def _again(self, column: int) -> Plan:
+        """Choose the key that the cursor is on."""
+        aside = column + (1 if column == 0 else -1)
+        if self._aids:
+            yield from self._hold(self._LIMBS[0][aside > column], self._TAP_S)
+        else:
+            yield from self._move(0, column, aside)
+            yield from self._move(0, aside, column)

@@ -1,0 +1,170 @@
+"""The closed loop: app, mind, body, DICOM files, server, ZeroMQ and the app again.
+
+Simulated time stands still while a result is overdue. An outcome thus depends on the seed, and not
+on the speed or on how busy the computer is.
+"""
+
+import json
+import random
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any, Protocol, Self
+
+from bci_apps.cues import Cues
+from bci_apps.feed import Arrival
+from bci_apps.keyboard.app import Keyboard
+from bci_apps.link import Link
+from bci_apps.pendulum import Pendulum
+from bci_apps.session import Session
+from rtfmri.errors import UserError
+from rtfmri.messages import Message
+from rtfmri.study.events import Event, events_text
+from simulator.children import Child
+from simulator.players import Player
+
+TR_S = 1.0
+LAG_S = 4.0
+"""The balloon model's response passes half height about this long after a cue."""
+_STEPS_PER_TR = 60
+_EXPORT_STEPS = 30
+_SHIFT_MM, _TURN_RAD = 1.0, 0.015
+"""How far the head typically moves between runs."""
+
+
+class Audience(Protocol):
+    """Whoever watches. Either call may raise, to break off."""
+
+    def passed(self, session: Session, action: str, dt_s: float) -> None:
+        """Simulated time has moved on."""
+
+    def waiting(self, session: Session, reason: str | None) -> None:
+        """Simulated time stands still. Return after a moment."""
+
+
+class _Gate:
+    """A feed that holds the server's messages back until their simulated time."""
+
+    trouble = None
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._held: list[Message] = []
+        self._released: list[Message] = []
+
+    def release(self, awaited: Callable[[Message], bool]) -> list[Message]:
+        """Let through, and return, the messages up to an awaited one, if that has come."""
+        self._held += [arrival.message for arrival in self._link.poll(0)]
+        count = next((n for n, message in enumerate(self._held, 1) if awaited(message)), 0)
+        passed, self._held = self._held[:count], self._held[count:]
+        self._released += passed
+        return passed
+
+    def poll(self, now_s: float) -> list[Arrival]:
+        released, self._released = self._released, []
+        return [Arrival(message) for message in released]
+
+    def send(self, name: str, data: dict[str, Any]) -> None:
+        self._link.send(name, data)
+
+
+class Rig:
+    """A server whose first run is a calibration on `events`, and a body to scan. Use ``with``."""
+
+    def __init__(
+        self, out: Path, port: int, seed: int, events: Sequence[Event], volumes: int
+    ) -> None:
+        self.port = port
+        self.messages: list[Message] = []
+        """The alerts and announcements that the server has sent."""
+        self._out, self._events, self._volumes = out, events, volumes
+        self._random = random.Random(seed)
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rtfmri-demo-")))
+            export, study = folder / "export", folder / "study.toml"
+            export.mkdir()
+            (folder / "events.tsv").write_text(events_text(self._events), encoding="utf-8")
+            study.write_text(
+                "scanner = { watch = 'export', end_after_s = 3600 }\n"
+                f"calibration = {{ runs = [1], events = 'events.tsv', volumes = {self._volumes}, "
+                f"lag_s = {LAG_S} }}\n"
+            )
+            options = ["--study", study, "--out", self._out, "--port", self.port]
+            self._server = stack.enter_context(Child("server", "rtfmri", "serve", *options))
+            self._body = stack.enter_context(Child("scanner", "simulator.body", export, TR_S))
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def play(
+        self,
+        name: str,
+        app: Cues | Pendulum | Keyboard,
+        player: Player,
+        audience: Audience,
+        done: Callable[[], bool] | None = None,
+    ) -> None:
+        """Scan one run while `player` watches `app`: until it is `done`, or the calibration is."""
+        with Link(name, self.port) as link:
+            gate = _Gate(link)
+            session = Session(app, gate, on_trigger=True)
+
+            def wait(condition: Callable[[], object], reason: str | None = None) -> None:
+                while not condition():
+                    self._check()
+                    audience.waiting(session, reason)
+
+            def released(awaited: Callable[[Message], bool]) -> bool:
+                passed = gate.release(awaited)
+                self.messages += [m for m in passed if "index" not in m or m["type"] == "alert"]
+                return bool(passed)
+
+            wait(
+                lambda: self._server.ready and self._body.ready and not link.trouble,
+                "Starting the scanner and the server",
+            )
+            pose = [self._random.gauss(0, size) for size in 3 * [_SHIFT_MM] + 3 * [_TURN_RAD]]
+            self._order({"seed": self._random.getrandbits(32), "pose": pose})
+            session.trigger(0.0)
+            last = "classification" if app.controls else "volume"
+            actions: list[str] = []
+            for step in count(1):
+                now_s, (index, phase) = step * TR_S / _STEPS_PER_TR, divmod(step, _STEPS_PER_TR)
+                actions.append(action := player.look(app.scene, now_s))
+                if phase == 0:
+                    self._order(actions)
+                    actions = []
+                due = phase == _EXPORT_STEPS and index > 0
+                if due:
+                    wait(partial(released, partial(_is_result, last, index - 1)))
+                session.advance(now_s)
+                audience.passed(session, action, TR_S / _STEPS_PER_TR)
+                if due and (done() if done else index == self._volumes):
+                    break
+            link.flush()
+            if done:
+                self._server.stop()
+            reason = "Saving the recording" if done else "Training the classifier"
+            wait(partial(released, lambda message: message["type"] == "run_end"), reason)
+
+    def _order(self, order: object) -> None:
+        self._body.tell(json.dumps(order))
+
+    def _check(self) -> None:
+        self._server.check()
+        self._body.check()
+
+
+def _is_result(kind: str, index: int, message: Message) -> bool:
+    """Tell whether a message is the last to wait for about a volume."""
+    if message["type"] == "alert" and message["level"] == "error":
+        raise UserError(f"The demo cannot go on. {message['text']}")
+    unusable = message["type"] == "volume" and not message["usable"]
+    return message.get("index") == index and (message["type"] == kind or unusable)
