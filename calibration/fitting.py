@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +16,8 @@ from rtfmri.errors import UserError
 from rtfmri.model.parts import Network
 from rtfmri.volume import Floats, Indices
 
-FREEDOMS = (10.0, 30.0, 100.0)
-"""The inverse penalties among which cross-validation chooses, for inputs of unit total variance."""
 TAPS = 3
-_VOXELS = 3000
+_MOST_VOXELS = 3000
 _NOISE_COMPONENTS = 10
 _VOLUMES_PER_COMPONENT, _VOXELS_PER_COMPONENT = 12, 40
 _HIDDEN_UNITS = 24
@@ -27,6 +26,17 @@ _SVM_FREEDOM = 0.1
 _TAP_PENALTY = 2.0
 _LEAST_GAIN = 0.1
 _TINY = 1e-10
+
+
+class Setting(NamedTuple):
+    """What cross-validation chooses."""
+
+    voxels: int
+    freedom: float
+    """The inverse of the penalty on the weights, for inputs of unit total variance."""
+
+
+SETTINGS = tuple(Setting(voxels, c) for voxels in (30, 300, _MOST_VOXELS) for c in (10.0, 100.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +49,7 @@ class _Noise:
 
 
 class Problem:
-    """A training set, reduced once to at most as many inputs as it has volumes.
+    """A training set, with its shared noise removed and its voxels ranked.
 
     Every step is linear, so a fit's weights can be carried back to the voxels.
     """
@@ -48,34 +58,38 @@ class Problem:
         """`features` is (n, v); `shares` (n, k) is `ClassShares.value` at each volume."""
         self._codes = codes
         self._voxel_count = features.shape[1]
-        design = np.eye(shares.shape[1])[codes]
-        patterns, ratio = _regress(features, design - shares)
-        ranked = np.argsort(-ratio, kind="stable")
+        task = np.eye(shares.shape[1])[codes] - shares
+        ranked = np.argsort(-_regress(features, task)[1], kind="stable")
         ranked = ranked[features.std(axis=0)[ranked] > 0]
         if len(ranked) == 0:
             raise UserError("No voxel in the mask changes during the run.")
-        self._voxels = ranked[:_VOXELS]
-        self._patterns = patterns[:, self._voxels]
-        signal = features[:, self._voxels] + shares @ self._patterns
-
-        self._noise = _noise_components(features, ranked[len(ranked) // 2 :])
+        self._noise = _noise_components(features, ranked[min(len(ranked) // 2, _MOST_VOXELS) :])
         noise = features[:, self._noise.voxels] @ self._noise.weights
-        self._leaks = np.linalg.lstsq(np.hstack([noise, design]), signal)[0][: noise.shape[1]]
-        signal -= noise @ self._leaks
+        leaks = _regress(features, np.hstack([noise, task]))[0][: noise.shape[1]]
+        clean = features - noise.astype(np.float32) @ leaks
+        patterns, ratio = _regress(clean, task)
+        ratio *= _independent_share(clean - task.astype(np.float32) @ patterns)
 
-        relevance = np.clip(_regress(signal, design)[1], _TINY, 1e3)
+        self._voxels = np.argsort(-ratio, kind="stable")[:_MOST_VOXELS]
+        self._relevance = np.clip(ratio[self._voxels], _TINY, 1e3)
+        self._patterns, self._leaks = patterns[:, self._voxels], leaks[:, self._voxels]
+        signal = clean[:, self._voxels] + shares @ self._patterns
         self._mean = signal.mean(axis=0)
-        scale = relevance / np.linalg.norm(relevance) / (signal.std(axis=0) + _TINY)
-        self._inputs, axes = _principal((signal - self._mean) * scale)
-        self._axes = axes * scale[:, None]
+        self._centred = signal - self._mean
 
-    def fit(self, kind: str, freedom: float) -> Network:
-        first, bias, output = _fit_layers(kind, freedom, self._inputs, self._codes)
-        chosen = first @ self._axes.T
+    def fit(self, kind: str, setting: Setting) -> Network:
+        best = slice(setting.voxels)
+        relevance, centred = self._relevance[best], self._centred[:, best]
+        scale = relevance / np.linalg.norm(relevance) / (centred.std(axis=0) + _TINY)
+        # The principal components hold all that the penalised fit can use, in far fewer inputs.
+        inputs, axes = _principal(centred * scale)
+        first, bias, output = _fit_layers(kind, setting.freedom, inputs, self._codes)
+        chosen = first @ axes.T * scale
         weights = np.zeros((len(bias), self._voxel_count), np.float32)
-        weights[:, self._voxels] = chosen
-        weights[:, self._noise.voxels] -= chosen @ self._leaks.T @ self._noise.weights.T
-        return Network(weights, bias - chosen @ self._mean, self._patterns @ chosen.T, output)
+        weights[:, self._voxels[best]] = chosen
+        weights[:, self._noise.voxels] -= chosen @ self._leaks[:, best].T @ self._noise.weights.T
+        responses = self._patterns[:, best] @ chosen.T
+        return Network(weights, bias - chosen @ self._mean[best], responses, output)
 
 
 def fit_taps(recent: Floats, codes: Indices) -> tuple[Floats, float]:
@@ -105,6 +119,14 @@ def _regress(values: np.ndarray, design: Floats) -> tuple[np.ndarray, np.ndarray
     return coefficients, explained / np.maximum(values.var(axis=0) - explained, _TINY)
 
 
+def _independent_share(residuals: np.ndarray) -> np.ndarray:
+    """Return each column's effective share of its volumes. Slow noise mimics blocks by chance."""
+    residuals = residuals - residuals.mean(axis=0)
+    lagged = np.einsum("nv,nv->v", residuals[1:], residuals[:-1])
+    correlation = np.clip(lagged / (np.einsum("nv,nv->v", residuals, residuals) + _TINY), 0, 0.95)
+    return (1 - correlation) / (1 + correlation)
+
+
 def _principal(centred: Floats) -> tuple[Floats, Floats]:
     """Return the principal components' (n, r) values and (columns, r) axes, strongest first."""
     wide = len(centred) < centred.shape[1]
@@ -115,7 +137,7 @@ def _principal(centred: Floats) -> tuple[Floats, Floats]:
 
 
 def _noise_components(features: NDArray[np.float32], idle: Indices) -> _Noise:
-    voxels = idle[:: max(len(idle) // _VOXELS, 1)]
+    voxels = idle[:: max(len(idle) // _MOST_VOXELS, 1)]
     values = features[:, voxels].astype(np.float64)
     spread = values.std(axis=0)
     count = min(

@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
 
 from calibration.examples import Examples, Layout
-from calibration.fitting import FREEDOMS, TAPS, Problem, fit_taps
-from calibration.folds import Fold, Scheme, make_folds
+from calibration.fitting import SETTINGS, TAPS, Problem, Setting, fit_taps
+from calibration.folds import Scheme, make_folds
 from calibration.labels import UNLABELLED, Labels, label
+from calibration.motion_check import score_motion
 from calibration.scoring import Score, score
 from rtfmri.analyses.decision import ClassShares, Decision, RecentScores
-from rtfmri.analyses.features import RunningMean
 from rtfmri.model.parts import Model, Network, Recipe
 from rtfmri.study.events import REST
 from rtfmri.volume import Floats, Indices, Mask
@@ -44,8 +43,8 @@ def train(layout: Layout, runs: Sequence[Examples]) -> Outcome:
     volumes = _TrainingSet(layout.recipe, runs, labels)
     labelled = labels.codes != UNLABELLED
 
-    candidates = [volumes.networks(fold.train, FREEDOMS) for fold in folds]
-    held_out = np.zeros((len(FREEDOMS), len(labels.codes), TAPS, len(labels.classes)))
+    candidates = [volumes.networks(fold.train, SETTINGS) for fold in folds]
+    held_out = np.zeros((len(SETTINGS), len(labels.codes), TAPS, len(labels.classes)))
     for fold, networks in zip(folds, candidates, strict=True):
         for recent, network in zip(held_out, networks, strict=True):
             recent[fold.test] = volumes.recent_scores(network, fold.test)
@@ -61,9 +60,8 @@ def train(layout: Layout, runs: Sequence[Examples]) -> Outcome:
         probabilities[fold.test] = volumes.decide(networks[best], taps, fold.test)
 
     best, taps = tune(labelled)
-    (network,) = volumes.networks(labelled, [FREEDOMS[best]])
+    (network,) = volumes.networks(labelled, [SETTINGS[best]])
     truth, blocks = labels.codes[labelled], labels.blocks()[labelled]
-    by_motion = _predict_from_motion(layout.recipe, runs, labels, folds)
     return Outcome(
         Model(labels.classes, layout.recipe, layout.reference, layout.flat, network, taps),
         labels,
@@ -72,7 +70,7 @@ def train(layout: Layout, runs: Sequence[Examples]) -> Outcome:
         probabilities,
         score(truth, probabilities[labelled].argmax(axis=1), blocks),
         _among_conditions(labels, probabilities),
-        score(truth, by_motion[labelled], blocks),
+        score_motion(layout.recipe, runs, labels, folds),
         volumes.features.std(axis=0),
     )
 
@@ -93,11 +91,11 @@ class _TrainingSet:
                 code = labels.codes[row]
                 shares.add(certain.mean(axis=0) if code == UNLABELLED else certain[code])
 
-    def networks(self, volumes: Mask, freedoms: Sequence[float]) -> list[Network]:
+    def networks(self, volumes: Mask, settings: Sequence[Setting]) -> list[Network]:
         problem = Problem(
             self.features[volumes], self._labels.codes[volumes], self._shares[volumes]
         )
-        return [problem.fit(self._recipe.kind, freedom) for freedom in freedoms]
+        return [problem.fit(self._recipe.kind, setting) for setting in settings]
 
     def recent_scores(self, network: Network, volumes: Mask) -> Floats:
         """Return (volumes, taps, k) scores, with the baseline restored from the true classes."""
@@ -131,31 +129,3 @@ def _among_conditions(labels: Labels, probabilities: Floats) -> Score | None:
     active = labels.codes > 0
     predicted = probabilities[active, 1:].argmax(axis=1)
     return score(labels.codes[active] - 1, predicted, labels.blocks()[active])
-
-
-def _predict_from_motion(
-    recipe: Recipe, runs: Sequence[Examples], labels: Labels, folds: list[Fold]
-) -> Indices:
-    """Classify by where the head is, and by how fast it moves.
-
-    The head moves when a task begins, and not a BOLD lag later, so both moments are looked at.
-    """
-    tables = []
-    for run in runs:
-        baseline = RunningMean(recipe, run.tr_s, np.zeros(6))
-        offsets = []
-        for motion in run.motion:
-            baseline.add(motion)
-            offsets.append(motion - baseline.value)
-        speeds = np.abs(np.diff(run.motion, axis=0, prepend=run.motion[:1]))
-        now = np.hstack([offsets, speeds])
-        earlier = np.searchsorted(run.indices, run.indices - round(recipe.lag_s / run.tr_s))
-        tables.append(np.hstack([now, now[earlier]]))
-    table = np.concatenate(tables)
-    table /= table.std(axis=0) + 1e-9
-    predicted = np.zeros(len(table), np.intp)
-    for fold in folds:
-        classifier = LogisticRegression(C=0.1, class_weight="balanced", max_iter=1000)
-        classifier.fit(table[fold.train], labels.codes[fold.train])
-        predicted[fold.test] = classifier.predict(table[fold.test])
-    return predicted

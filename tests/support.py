@@ -144,7 +144,8 @@ def run_pipeline(backend, volumes, settings=None, events=(), analyses=None, mode
 
 
 def small_run(seed, events, count, **options):
-    subject = VirtualSubject(seed, **{"shape": (40, 40, 20), "tr_s": 2.0, "motion": 0.5} | options)
+    """Voxels this coarse alias the anatomy, which turns motion into noise, so the head is calm."""
+    subject = VirtualSubject(seed, **{"shape": (40, 40, 20), "tr_s": 2.0, "motion": 0.1} | options)
     return list(subject.perform(events, count))
 
 

@@ -1,0 +1,56 @@
+"""Running an app in simulated time."""
+
+from bci_apps.feed import Arrival
+from bci_apps.practice import Practice
+from bci_apps.session import Session
+
+CLASSES = ["rest", "left_hand", "right_hand", "left_foot", "right_foot"]
+
+
+class Script:
+    """A feed that a test fills, with the session that reads it."""
+
+    trouble = None
+
+    def __init__(self, app, **options):
+        self.session, self.now_s = Session(app, self, **options), 0.0
+        self.sent, self._waiting = [], []
+
+    def poll(self, now_s):
+        waiting, self._waiting = self._waiting, []
+        return waiting
+
+    def send(self, name, data):
+        self.sent.append((name, data))
+
+    def give(self, kind, age_s=0.0, **fields):
+        self._waiting.append(Arrival({"type": kind, **fields}, age_s))
+        self.session.advance(self.now_s)
+
+    def begin(self, **fields):
+        self.give(
+            "run_start", **{"tr": 1.0, "classes": CLASSES, "events": [], "role": None} | fields
+        )
+
+    def result(self, index, label, age_s=0.0):
+        shares = {name: float(name == label) for name in CLASSES}
+        self.give("classification", age_s, index=index, label=label, probabilities=shares, lag_s=5)
+
+    def wait(self, seconds):
+        for _ in range(round(10 * seconds)):
+            self.now_s += 0.1
+            self.session.advance(self.now_s)
+
+
+class Keys:
+    """A person at the arrow keys, in practice."""
+
+    def __init__(self, app, lag_s=5.0):
+        self._held, self.now_s = [], 0.0
+        self.session = Session(app, Practice(app.controls, lambda: self._held, lag_s))
+
+    def hold(self, key, seconds=60.0, until=lambda: False):
+        self._held, end_s = [key], self.now_s + seconds
+        while self.now_s < end_s and not until():
+            self.now_s += 0.05
+            self.session.advance(self.now_s)

@@ -1,0 +1,125 @@
+"""The apps against real servers."""
+
+import subprocess
+import time
+from contextlib import ExitStack
+from itertools import count
+
+import pytest
+
+from bci_apps.link import Link
+from bci_apps.pendulum import Pendulum
+from bci_apps.session import Session
+from rtfmri.model.file import model_bytes
+from rtfmri.net.service import Service
+from rtfmri.study.events import events_text
+from tests.bci_apps.stage import CLASSES
+from tests.support import (
+    HAND_EVENTS,
+    PATIENCE_S,
+    command,
+    free_port,
+    mosaics,
+    of_type,
+    recorded_messages,
+    rtfmri,
+    server_process,
+    until,
+    write_files,
+)
+
+
+def test_the_apps_record_what_they_showed(outcome, hands, tmp_path):
+    export, model, events = tmp_path / "export", tmp_path / "model.npz", tmp_path / "events.tsv"
+    export.mkdir()
+    model.write_bytes(model_bytes(outcome.model))
+    events.write_text(events_text(HAND_EVENTS))
+    (tmp_path / "study.toml").write_text("scanner.end_after_s = 200")
+    options = ["--watch", export, "--out", tmp_path / "out", "--model", model, "--events", events]
+    options += ["--study", tmp_path / "study.toml"]
+    with server_process(*options) as (server, client), ExitStack() as stack:
+        apps = []
+        for name in ("cues", "pendulum", "keyboard"):
+            app = subprocess.Popen(command("app", name, "--port", server.port, "--runs", 1))
+            stack.callback(app.wait)
+            stack.callback(app.kill)
+            apps.append(app)
+        heard, files = set(), iter(mosaics(hands))
+        while not {("cues", "cue"), ("pendulum", "shown"), ("keyboard", "notice")} <= heard:
+            write_files(export, [next(files)])
+            while message := client.receive(0.4):
+                heard.add((message.get("app"), message.get("name")))
+        rtfmri("ask", "Wie geht's? <b>", "--port", server.port)
+        until(client, "app_event", app="keyboard", name="question")
+        server.terminate()
+        assert [app.wait(PATIENCE_S) for app in apps] == [0, 0, 0]
+
+    recorded = of_type(recorded_messages(tmp_path / "out"), "app_event")
+    data = {(event["app"], event["name"]): event["data"] for event in recorded}
+    assert data["keyboard", "question"]["text"] == "Wie geht's? <b>"
+    assert "angle" in data["pendulum", "shown"]["scene"]
+    assert any("no class 'left_foot'" in str(event["data"]) for event in recorded)
+
+
+def test_asking_no_server_is_explained():
+    assert "did not answer" in rtfmri("ask", "Hello?", "--port", free_port(), status=1).stderr
+
+
+def advance(session, condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not condition():
+        assert time.monotonic() < deadline, session.notice
+        session.advance(time.monotonic())
+        time.sleep(0.01)
+
+
+def publisher(service):
+    numbers = count(1)
+
+    def publish(kind, age_s=0.0, **fields):
+        envelope = {"run": "run-001", "seq": next(numbers), "time": time.time() - age_s}
+        service.publisher.publish({"type": kind, **envelope, **fields})
+
+    return publish
+
+
+RESULT = {"label": "rest", "probabilities": {"rest": 1.0}, "lag_s": 5}
+START = {"tr": 4.0, "classes": CLASSES}
+
+
+@pytest.mark.parametrize("ahead_s", [-3600, 3600])
+def test_old_results_are_stale_and_new_ones_fresh_whatever_the_servers_clock(monkeypatch, ahead_s):
+    true_time = time.time
+    monkeypatch.setattr(time, "time", lambda: true_time() + ahead_s)  # Only the server reads it.
+    port, app = free_port(), Pendulum()
+    with Service("127.0.0.1", port) as service:
+        publish = publisher(service)
+        publish("run_start", 100, **START)
+        publish("classification", 100, index=0, **RESULT)
+        with Link("test", port) as link:
+            session = Session(app, link)
+            advance(session, lambda: session.running)
+            assert app.result is None
+            publish("classification", index=25, **RESULT)
+            advance(session, lambda: app.result)
+            assert app.result.index == 25
+
+
+def test_an_app_outlives_its_server():
+    port, app, events = free_port(), Pendulum(), []
+    with Link("test", port) as link:
+        session = Session(app, link)
+        session.advance(time.monotonic())
+        assert session.notice == f"Looking for the server at 127.0.0.1:{port}"
+        for _ in range(2):
+            with Service("127.0.0.1", port) as service:
+                advance(session, lambda: not link.trouble)
+                publish = publisher(service)
+                publish("run_start", **START)
+                publish("classification", index=0, **RESULT)
+                advance(session, lambda: app.result)
+                link.flush(PATIENCE_S)
+                events += [event["data"].get("text") for event in service.take_events()]
+            advance(session, lambda: session.notice == "Connection lost")
+            assert app.result is None
+    assert "Connection lost" in events

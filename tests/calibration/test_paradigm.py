@@ -1,0 +1,42 @@
+from collections import Counter
+from itertools import pairwise, permutations
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from calibration.labels import conditions_at
+from calibration.paradigm import length_s, make_paradigm
+from rtfmri.errors import UserError
+from rtfmri.study.events import read_events
+from tests.support import rtfmri
+
+
+@given(st.integers(1, 6), st.integers(1, 3), st.integers(0, 1000))
+def test_every_transition_occurs_once_in_each_round(count, rounds, seed):
+    names = list("abcdef"[:count])
+    events = make_paradigm(names, 20, rounds, seed)
+    order = conditions_at(events, np.arange(5, length_s(events), 20), 1.0)
+    assert Counter(pairwise(order)) == dict.fromkeys(permutations(["rest", *names], 2), rounds)
+
+
+def test_the_command_writes_events_that_read_back(tmp_path):
+    names, path = ['say "no"', "zehen, links", "#1"], tmp_path / "events.tsv"
+    assert "Scan for" in rtfmri("paradigm", *names, "--block", 12.5, "--out", path).stdout
+    assert read_events(path) == make_paradigm(names, 12.5)
+    assert "exists already" in rtfmri("paradigm", "a", "--out", path, status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [
+        (["Rest"], "at least one"),
+        (["a", "a"], "twice"),
+        (["a", "A"], "letter case"),
+        ([" "], "named"),
+    ],
+)
+def test_wrong_conditions_are_refused(names, cause):
+    with pytest.raises(UserError, match=cause):
+        make_paradigm(names)

@@ -1,0 +1,63 @@
+"""Real runs, through the installed commands."""
+
+import random
+from dataclasses import replace
+
+import pytest
+
+from benchmarks import decoding
+from calibration import verdict
+from calibration.training import train
+from rtfmri.model.file import model_bytes
+from rtfmri.scanner.stored import find_runs
+from rtfmri.study.events import read_events
+from tests.support import codes, collect, of_type, recorded_messages, rtfmri
+
+
+@pytest.mark.parametrize(
+    ("name", "least"),
+    [
+        ("objects, run 1 to 2", 0.91),
+        ("objects, run 2 to 1", 0.87),
+        ("haxby, runs 1-6 to 7-12", 0.7),
+        ("localizer, first half to second", 0.8),
+    ],
+)
+def test_default_settings_decode_unseen_volumes(data, tmp_path, name, least):
+    case = next(case for case in decoding.cases(data / "runs") if case.name == name)
+    assert decoding.measure(replace(case, test=case.test[:2]), tmp_path)[0] >= least
+
+
+@pytest.fixture(scope="module")
+def objects(data, backend):
+    folder = data / "runs/objects"
+    (run,) = find_runs(folder / "run-1_bold.nii.gz", print)
+    return collect(backend, list(run.volumes()), read_events(folder / "run-1_events.tsv"))
+
+
+def test_shuffled_conditions_give_chance(objects):
+    layout, examples = objects
+    names = [event.condition for event in examples.events]
+    random.Random(0).shuffle(names)
+    events = tuple(
+        replace(e, condition=name) for e, name in zip(examples.events, names, strict=True)
+    )
+    result = train(layout, [replace(examples, events=events)])
+    assert result.among_conditions.balanced_accuracy < 0.5
+    assert "no better than chance" in verdict.doubts(result)[0]["text"]
+
+
+def test_another_head_is_refused(objects, data, neurofeedback_dicom, tmp_path):
+    """These two heads register to each other well enough to pass for motion correction."""
+    model = tmp_path / "model.npz"
+    model.write_bytes(model_bytes(train(objects[0], [objects[1]]).model))
+    options = ["--volumes", 4, "--out", tmp_path / "out"]
+    done = rtfmri("replay", neurofeedback_dicom, "--model", model, *options, status=1)
+    assert "made for another head" in done.stderr
+    messages = recorded_messages(tmp_path / "out")
+    assert "model_mismatch" in codes(messages)
+    assert (len(of_type(messages, "volume")), of_type(messages, "classification")) == (4, [])
+
+    runs = [data / "runs/objects/run-1_bold.nii.gz", data / "runs/localizer/bold.nii.gz"]
+    options = ["--events", data / "runs/objects/run-1_events.tsv", "--volumes", 4, "--out", model]
+    assert "Run 2 cannot be used" in rtfmri("calibrate", *runs, *options, status=1).stderr

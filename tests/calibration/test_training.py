@@ -1,0 +1,103 @@
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from sklearn import metrics
+
+from benchmarks.closed_loop import shuffled
+from calibration import verdict
+from calibration.labels import conditions_at
+from calibration.report import class_weights, report_html
+from calibration.scoring import score
+from calibration.training import train
+from rtfmri.model.file import model_bytes, read_model
+from simulator.paradigm import AREAS
+from tests.support import HAND_EVENTS, accuracy, codes, run_pipeline
+
+
+def retrain(collected, kind="softmax", **changes):
+    layout, examples = collected
+    layout = replace(layout, recipe=layout.recipe.model_copy(update={"kind": kind}))
+    return train(layout, [replace(examples, **changes)])
+
+
+def test_the_weights_lie_in_the_hand_areas(outcome):
+    assert outcome.overall.accuracy > 0.8
+    assert verdict.doubts(outcome) == []
+    model = outcome.model
+    for name, weights in zip(model.classes[1:], class_weights(outcome)[1:], strict=True):
+        peak_mm = model.reference.grid.world(model.flat[[weights.argmax()]])[:, 0]
+        assert np.linalg.norm(peak_mm - AREAS[name].centre_mm) < 10
+
+
+@pytest.mark.parametrize("kind", ["softmax", "hidden", "svm"])
+@pytest.mark.parametrize("conditions", [1, 2])
+def test_each_kind_works_from_its_file(backend, collected, hands, tmp_path, kind, conditions):
+    events = [event for event in HAND_EVENTS if conditions == 2 or event.condition == "right_hand"]
+    result = retrain(collected, kind, events=tuple(events))
+    assert result.overall.accuracy > 0.8
+    assert "Calibration report" in report_html(result)
+    (tmp_path / "model").write_bytes(model_bytes(result.model))
+    _, messages = run_pipeline(backend, hands[:50], model=read_model(tmp_path / "model"))
+    assert accuracy(messages, events) > 0.9
+
+
+def test_shuffled_labels_give_chance_and_the_report_says_so(collected):
+    results = [retrain(collected, events=tuple(shuffled(seed, HAND_EVENTS))) for seed in range(5)]
+    balanced = [result.overall.balanced_accuracy for result in results]
+    assert np.mean(balanced) == pytest.approx(1 / 3, abs=0.07)
+    for result in results:
+        assert not verdict.message(result)["above_chance"]
+        assert "no better than chance" in report_html(result)
+
+
+def test_finding_rest_does_not_hide_that_conditions_are_alike(collected):
+    events = []
+    for name in ("left_hand", "right_hand"):
+        blocks = [event for event in HAND_EVENTS if event.condition == name]
+        events += [replace(e, condition=new) for e, new in zip(blocks, "abab", strict=True)]
+    result = retrain(collected, events=tuple(events))
+    assert "no better than chance" in verdict.doubts(result)[0]["text"]
+    assert not verdict.message(result)["above_chance"]
+
+
+@pytest.mark.parametrize("habit", ["leans", "shakes"])
+def test_a_head_that_moves_with_the_task_is_warned_of(collected, habit):
+    examples = collected[1]
+    cued = np.array(conditions_at(HAND_EVENTS, 2.0 * examples.indices + 1, 2.0))
+    motion = examples.motion.copy()
+    if habit == "leans":
+        motion[:, 0] += 0.2 * (cued == "right_hand") - 0.2 * (cued == "left_hand")
+    else:
+        motion[:, 2] += (cued != "rest") * np.random.default_rng(0).normal(0, 0.2, len(cued))
+    result = retrain(collected, motion=motion)
+    assert codes(verdict.doubts(result)) == ["motion_predicts_class"]
+    assert "Head motion alone predicts the class" in report_html(result)
+
+
+def test_scores_agree_with_scikit_learn_and_p_values_are_valid():
+    dice, blocks, small = np.random.default_rng(0), np.repeat(np.arange(18), 10), 0
+    truth = blocks % 3
+    for _ in range(200):
+        # Guesses that persist would fool a test that takes volumes to be independent.
+        predicted = np.repeat(dice.integers(0, 3, 12), 15)
+        found = score(truth, predicted, blocks)
+        small += found.p <= 0.1
+    assert 6 <= small <= 32
+    np.testing.assert_array_equal(found.confusions, metrics.confusion_matrix(truth, predicted))
+    assert found.balanced_accuracy == pytest.approx(
+        metrics.balanced_accuracy_score(truth, predicted)
+    )
+
+
+def test_class_names_stay_text_in_the_report(collected):
+    names = {"left_hand": '<script>alert("x")</script>', "right_hand": "左手 & {{ 1 + 1 }}"}
+    events = tuple(replace(event, condition=names[event.condition]) for event in HAND_EVENTS)
+    page, tags, texts = HTMLParser(), set(), []
+    page.handle_starttag = lambda tag, attributes: tags.add(tag)
+    page.handle_data = lambda text: texts.append(text.strip())
+    page.feed(report_html(retrain(collected, events=events)))
+    assert "img" in tags
+    assert "script" not in tags
+    assert set(names.values()) <= set(texts)

@@ -1,0 +1,57 @@
+"""Short versions of the closed-loop benchmark."""
+
+import os
+
+import pytest
+
+from bci_apps.cues import Cue
+from rtfmri.errors import UserError
+from simulator.games import make_game
+from simulator.players import REACTION_S, CueFollower
+from tests.support import of_type, recorded_messages, rtfmri
+
+
+def events(folder, name):
+    found = of_type(recorded_messages(folder), "app_event")
+    return [event["data"] for event in found if event["name"] == name]
+
+
+def test_the_pendulum_stands_twice_as_long_as_it_would_alone(tmp_path):
+    hidden = ("DISPLAY", "WAYLAND_DISPLAY")
+    environment = {name: value for name, value in os.environ.items() if name not in hidden}
+    environment["SDL_VIDEODRIVER"] = "x11"
+    done = rtfmri("demo", "--seconds", 140, "--seed", 7, "--out", tmp_path, env=environment)
+    assert "There is no display, so the demo runs headless" in done.stdout
+    assert "without a fall" in done.stdout
+    assert len(events(tmp_path / "run-001", "cue")) == 13
+    scenes = [event["scene"] for event in events(tmp_path / "run-002", "shown")]
+    assert scenes[-1]["standing_s"] > 139
+    assert {scene["push"] for scene in scenes} == {-1, 0, 1}
+
+
+def test_the_virtual_subject_types_in_a_window(tmp_path):
+    options = ["--text", "go on", "--speed", 200, "--seed", 7, "--out", tmp_path]
+    done = rtfmri("demo", "keyboard", *options, env=os.environ | {"SDL_VIDEODRIVER": "dummy"})
+    assert "headless" not in done.stdout
+    assert "Typed 'GO ON'" in done.stdout
+    assert events(tmp_path / "run-002", "typed")[-1]["text"].rstrip() == "GO ON"
+
+
+def test_the_virtual_subject_takes_time_to_react():
+    player = CueFollower()
+    done = [player.look(Cue("left_hand" if n >= 100 else "rest", 0), n / 100) for n in range(200)]
+    assert done.index("left_hand") / 100 == pytest.approx(1 + REACTION_S, abs=0.011)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("keybord", None, "Did you mean 'keyboard'"),
+        ("keyboard", "R2D2", "letters A to Z"),
+        ("keyboard", " ", "letters A to Z"),
+        ("pendulum", "HI", "--text is for the keyboard"),
+    ],
+)
+def test_a_wrong_demo_is_refused(name, text, cause):
+    with pytest.raises(UserError, match=cause):
+        make_game(name, 0, text, None)
