@@ -1,4 +1,4 @@
-"""A real-time fMRI server. The names exported here are its whole public Python API."""
+"""A real-time fMRI server. The names exported here are its public Python API."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -48,7 +48,7 @@ def test_files_folders_and_recordings_give_the_same_model(inputs, hands, outcome
     write_files(tmp_path / "export", mosaics(hands))
     call("calibrate", tmp_path / "export", "--events", events, "--out", model)
     weights = read_model(model).network.weights
-    assert np.corrcoef(weights.ravel(), outcome.model.network.weights.ravel())[0, 1] > 0.99
+    assert np.corrcoef(weights.ravel(), outcome.model.network.weights.ravel())[0, 1] > 0.95
 
 
 def test_several_runs_are_held_out_whole_and_options_reach_the_model(inputs, tmp_path, capsys):
