@@ -56,7 +56,7 @@ class App:
         """Return what is on the screen, as anything JSON can hold, to record with each result."""
         return None
 
-    def report(self, name: str, **data: Any) -> None:
+    def report(self, name: str, /, **data: Any) -> None:
         """Have the server record an event, with `time_s` added. This never waits."""
         # Kept in __dict__, so that an app need not call this class's constructor.
         vars(self).setdefault("_reports", []).append(

@@ -69,7 +69,9 @@ def app(
 
 
 def ask(
-    question: Annotated[str, Argument(metavar="QUESTION", help='The text; "" takes it away.')],
+    question: Annotated[
+        str, Argument(metavar="QUESTION", help='The text; "" clears it and the answer.')
+    ],
     port: options.ServerPort = DEFAULT_PORT,
     host: options.ServerHost = "127.0.0.1",
 ) -> None:

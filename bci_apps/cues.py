@@ -37,7 +37,7 @@ class Cues(App):
     def __init__(self, events: Path | None = None) -> None:
         self._given = read_events(events) if events else None
         self._events = self._given or ()
-        self._running = False
+        self._running = self._announced = False
         self.scene = Cue(REST, 0.0)
 
     @classmethod
@@ -53,9 +53,12 @@ class Cues(App):
 
     def on_message(self, message: Message) -> None:
         if message["type"] == "run_start":
-            self._events = self._given or tuple(Event(**fields) for fields in message["events"])
+            sent = (Event(e["onset_s"], e["duration_s"], e["condition"]) for e in message["events"])
+            self._events, self._announced = self._given or tuple(sent), True
+            self.scene = Cue(REST, 0.0)
         elif message["type"] == "run_end":
-            self._running, self.scene = False, Cue(REST, 0.0)
+            self._running = self._announced = False
+            self.scene = Cue(REST, 0.0)
             self._events = self._given or ()
 
     def update(self, dt_s: float) -> None:
@@ -83,7 +86,7 @@ class Cues(App):
             passed = min(self.time_s / max(map(_end_s, self._events)), 1)
             stage.box((340, 680, 600, 6), paint.PANEL, 3)
             stage.box((340, 680, 600 * passed, 6), paint.DIM, 3)
-        elif self._running:
+        elif self._running and self._announced:
             stage.text("This run has no events to show.", (640, 684), 20, paint.DIM)
 
     def _cue(self) -> Cue:

@@ -1,12 +1,14 @@
 """Practice outside the scanner: the arrow keys stand in for the brain, with its delay."""
 
 import math
+import time
 from collections import deque
 from collections.abc import Callable, Collection, Mapping
+from itertools import count
 from typing import Any
 
 from bci_apps.feed import Arrival
-from rtfmri.messages import Message
+from rtfmri.messages import VERSION, Message
 from rtfmri.study.events import REST
 
 _TR_S = 1.0
@@ -14,6 +16,15 @@ _EXPORT_S = 0.5
 """A typical time from the end of a volume to its result."""
 _RISE_S = 1.5
 _SURENESS = 8.0
+_START: Message = {
+    "type": "run_start",
+    "tr": _TR_S,
+    "skip": 0,
+    **{name: [] for name in ("conditions", "events", "contrasts")},
+    **dict.fromkeys(
+        ("shape", "affine", "voxel_mm", "slice_times", "series_number", "volumes", "role")
+    ),
+}
 
 
 class Practice:
@@ -30,6 +41,7 @@ class Practice:
         self._began_s: float | None = None
         self._last_s = 0.0
         self._index = 0
+        self._seq = count(1)
         self._presses: deque[tuple[float, float, str]] = deque()
 
     def poll(self, now_s: float) -> list[Arrival]:
@@ -37,8 +49,7 @@ class Practice:
         if self._began_s is None:
             # A server announces a run when the first volume has come.
             self._began_s, self._last_s = now_s - _TR_S - _EXPORT_S, _TR_S + _EXPORT_S
-            classes = [REST, *self._controls.values()]
-            messages.append({"type": "run_start", "tr": _TR_S, "classes": classes, "events": []})
+            messages.append(_START | {"classes": [REST, *self._controls.values()]})
         time_s = now_s - self._began_s
         self._presses += [
             (self._last_s, time_s, key) for key in self._held() if key in self._controls
@@ -47,7 +58,8 @@ class Practice:
         while (self._index + 1) * _TR_S + _EXPORT_S <= time_s + 1e-9:
             messages.append(self._classify((self._index + 0.5) * _TR_S - self._lag_s))
             self._index += 1
-        return [Arrival(message) for message in messages]
+        envelope = {"version": VERSION, "run": "practice", "time": time.time()}
+        return [Arrival(message | envelope | {"seq": next(self._seq)}) for message in messages]
 
     def send(self, name: str, data: dict[str, Any]) -> None:
         """Practice is not recorded."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib.metadata import entry_points
 from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from bci_apps.base import App
 from rtfmri.errors import UserError, cause, suggest
@@ -54,6 +54,8 @@ def _arguments(name: str, kind: type[App], options: Sequence[str]) -> dict[str, 
             wanted = type(default) if isinstance(default, int | float) else str
         try:
             arguments[key] = TypeAdapter(wanted).validate_python(text)
+        except PydanticUserError as error:
+            raise UserError(f"The option {key} is a {wanted}, which --set cannot make.") from error
         except ValidationError as error:
             rule = error.errors()[0]["msg"].removeprefix("Input ")
             raise UserError(f"The option {key} {rule}, but is {text!r}.") from error

@@ -15,6 +15,8 @@ from rtfmri.messages import Message
 _TYPICAL_TR_S = 2.0
 _FRESH_TRS, _FRESH_EXTRA_S = 1.5, 1.0
 """A result is fresh for so many TRs and seconds after its volume was due."""
+_PAUSE_TRS = 2.5
+"""After so long with no trigger pulse and no volume, a pulse begins a new scan."""
 _LONGEST_STEP_S = 0.25
 _HELD_EVENTS = 1000
 _FAILURES = {"model_mismatch", "preprocessing_failed"}
@@ -29,6 +31,7 @@ class Session:
         self.notice: str | None = None
         """What keeps the app from working, in words for the screen."""
         self.runs_ended = 0
+        """A calibration run that has to be repeated does not count."""
         self._on_trigger = on_trigger
         self._now_s: float | None = None
         self._zero_s: float | None = None
@@ -39,7 +42,8 @@ class Session:
         self._pace = Pace(self._tr_s)
         self._estimated_zero_s = 0.0
         self._fresh_until_s = 0.0
-        self._pulse_s = -math.inf
+        self._pulse_s = self._volume_s = -math.inf
+        self._repeats = False
         self._held: deque[tuple[str, dict[str, Any]]] = deque(maxlen=_HELD_EVENTS)
 
     @property
@@ -48,15 +52,17 @@ class Session:
 
     def trigger(self, now_s: float) -> None:
         """Note a pulse of the scanner's trigger key. Only the first of a train starts a run."""
-        first = now_s - self._pulse_s > 2.5 * self._tr_s
+        first = now_s - self._pulse_s > _PAUSE_TRS * self._tr_s
         self._pulse_s = now_s
         if not self._on_trigger:
             return
-        if self._run is not None and not self.running:  # The app came up in the middle of a run.
-            self._join(now_s)
-        elif first and self._run is None:
+        if first and (self._run is None or now_s - self._volume_s > _PAUSE_TRS * self._tr_s + 1):
+            # The server learns that a scan was aborted only when the next one's files come.
+            self._run = self._refusal = None
             self._start(now_s)
             self.app.report("trigger")
+        elif self._run is not None and not self.running:  # The app came up in mid-run.
+            self._join(now_s)
 
     def advance(self, now_s: float) -> None:
         """Take what has come, and move the app on to `now_s`."""
@@ -79,7 +85,7 @@ class Session:
         self.notice = notice
         self._held += take_reports(app)
         # The trigger comes before the server knows of a run, and it records only within one.
-        while self._held and self._run is not None:
+        while self._held and (self._run is not None or not self.running):
             self.feed.send(*self._held.popleft())
 
     def _take(self, arrival: Arrival, now_s: float) -> None:
@@ -88,12 +94,16 @@ class Session:
         if kind == "run_start":
             self._begin(message, seen_s)
         elif kind == "run_end":
+            if self._run is None:  # A trigger has already begun the next.
+                return
             self._run = self._zero_s = self._refusal = None
-            self._held.clear()
-            self.runs_ended += 1
+            self.runs_ended += not self._repeats
+        elif kind == "alert" and message["code"] == "calibration_repeats":
+            self._repeats = True
         elif kind == "alert" and message["code"] in _FAILURES and self.app.controls:
             self._refusal = "The server cannot classify this run"
         elif kind in ("volume", "classification") and self._run is not None:
+            self._volume_s = seen_s
             due_s = self._pace.due_s(message["index"], seen_s)
             self._set_clock(due_s - (message["index"] + 1) * self._tr_s)
             if kind == "classification":
@@ -108,7 +118,7 @@ class Session:
     def _begin(self, start: Message, seen_s: float) -> None:
         if self._run is not None:  # Its server died.
             self._zero_s = None
-        self._run = start
+        self._run, self._volume_s, self._repeats = start, seen_s, False
         self._tr_s = start["tr"] or _TYPICAL_TR_S
         self._pace = Pace(self._tr_s)
         self._refusal = _lack(self.app, start)

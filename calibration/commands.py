@@ -1,6 +1,5 @@
 """``rtfmri calibrate`` and ``rtfmri paradigm``, which join through entry points."""
 
-import math
 from pathlib import Path
 from typing import Annotated
 
@@ -95,10 +94,11 @@ def paradigm(
 ) -> None:
     """Write a training paradigm in which every class follows every other."""
     from calibration.paradigm import length_s, make_paradigm
-    from rtfmri.study.events import events_text
+    from rtfmri.study.events import conditions_of, events_text
 
-    if not 0 < block < math.inf:
-        raise UserError(f"--block must be above 0, not {block:g}.")
+    if not 2 <= block <= 600:
+        raise UserError(f"--block must be from 2 to 600 seconds, not {block:g}.")
     events = make_paradigm(conditions, block, rounds, seed)
     write_new(out, events_text(events))
-    print(f"Wrote {len(events)} blocks to {out}. Scan for {length_s(events):g} s.")
+    names = ", ".join(map(repr, conditions_of(events)))
+    print(f"Wrote {len(events)} blocks of {names} to {out}. Scan for {length_s(events):g} s.")

@@ -14,6 +14,9 @@ from rtfmri.model.parts import Model
 from rtfmri.preprocess.preprocessor import Frame
 from rtfmri.schedule import Trained
 
+_LEAST_BEGUN = 0.8
+"""A run that ends before this share of its events have begun was aborted, and will be repeated."""
+
 
 class LiveTrainer:
     """See `rtfmri.schedule.Trainer`."""
@@ -43,6 +46,11 @@ class LiveTrainer:
         try:
             run = self._collector.examples()
             if text := beyond_the_end(run.events, run.indices[-1] + 1, run.tr_s):
+                if _share_begun(run) < _LEAST_BEGUN:
+                    raise UserError(
+                        f"{text} To use what there is, give this recording to 'rtfmri calibrate' "
+                        f"with --volumes {run.indices[-1] + 1}."
+                    )
                 yield alert("warning", "events_beyond_run", text)
             outcome = train(self._collector.layout, [*self._pooled, run])
         except UserError as error:
@@ -56,3 +64,8 @@ class LiveTrainer:
     def take(self) -> Trained | None:
         trained, self._trained = self._trained, None
         return trained
+
+
+def _share_begun(run: Examples) -> float:
+    end_s = (run.indices[-1] + 1) * run.tr_s
+    return sum(event.onset_s < end_s for event in run.events) / len(run.events)

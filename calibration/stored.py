@@ -124,4 +124,4 @@ def _check(source: Source, send: Send, cut_short: bool) -> None:
                 f"{source.name}: {text} Check that the events belong to this run, that onsets are "
                 f"in seconds, and the TR. If the run was cut short, give --volumes {length}."
             )
-        send(alert("warning", "events_beyond_run", f"{source.name}: {text} They are left out."))
+        send(alert("warning", "events_beyond_run", f"{source.name}: {text}"))

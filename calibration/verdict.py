@@ -82,6 +82,6 @@ def _weak(subject: str, score: Score) -> str:
             "luck. Scan more blocks."
         )
     return (
-        f"{subject} is no better than chance: {_against_chance(score)}. Do not rely on it. "
-        "Check that the events belong to this run, the lag, and that the person did the task."
+        f"{subject} is no better than chance can explain: {_against_chance(score)}. "
+        "Do not rely on it. Check the events, the lag, and that the person did the task."
     )

@@ -5,6 +5,7 @@ the limbs that moved, at equal steps through one TR, is scanned and exported as 
 """
 
 import json
+import signal
 import sys
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ def _activity(actions: list[str], tr_s: float, time_s: float) -> dict[str, float
 
 
 def main(export: Path, tr_s: float) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The demo gets it too, and stops us in order.
     threadpool_limits(1)
     template_head()
     print("Ready", flush=True)

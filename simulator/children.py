@@ -15,7 +15,7 @@ _LONGEST_STOP_S = 20.0
 
 
 class Child:
-    """``python -m module``, which prints ``Ready`` when it is. Use it in a ``with``."""
+    """``python -m module``, which prints ``Ready`` and ends with its input. Use ``with``."""
 
     def __init__(self, role: str, module: str, *arguments: object) -> None:
         self.ready = False
@@ -53,17 +53,17 @@ class Child:
             self._process.stdin.write(f"{line}\n".encode())
 
     def stop(self) -> None:
-        """Ask it to finish, once: a second signal would end it with its files unwritten."""
-        if not self._stopped:
-            self._stopped = True
-            self._process.terminate()
+        """Ask it to finish."""
+        assert self._process.stdin is not None
+        self._stopped = True
+        self._process.stdin.close()
 
     def check(self) -> None:
         """Raise `UserError` if it has ended unasked, or badly."""
         status = self._process.poll()
         if status is not None and (status != 0 or not self._stopped):
             self._reader.join()
-            last = self._last_lines[-1].removeprefix("Error: ") if self._last_lines else ""
+            last = self._last_lines[-1] if self._last_lines else ""
             raise UserError(f"The {self._role} ended with status {status}. {last}")
 
     def _read(self) -> None:

@@ -94,8 +94,8 @@ class Rig:
                 f"calibration = {{ runs = [1], events = 'events.tsv', volumes = {self._volumes}, "
                 f"lag_s = {LAG_S} }}\n"
             )
-            options = ["--study", study, "--out", self._out, "--port", self.port]
-            self._server = stack.enter_context(Child("server", "rtfmri", "serve", *options))
+            server = Child("server", "simulator.tethered", study, self._out, self.port)
+            self._server = stack.enter_context(server)
             self._body = stack.enter_context(Child("scanner", "simulator.body", export, TR_S))
             self._stack = stack.pop_all()
         return self

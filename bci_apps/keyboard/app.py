@@ -42,14 +42,20 @@ class Keyboard(App):
         own = read_words(words) if words else []
         self._completer = Completer([*own, *common_words(language)] if aids else [])
         self._question = ""
-        self.start()
-
-    def start(self) -> None:
-        self._steering = Steering(*self._timing_s, top_row=0 if self._aids else 1)
-        self._levels = paint.Levels()
         self._history = [""]
         """The text after each key, so that delete takes a whole wrong word back."""
         self._offer_words()
+        self._reset_cursor()
+
+    def start(self) -> None:
+        """The text stays: it may have taken many minutes, and the scan may only have broken off."""
+        self._reset_cursor()
+        if self._question:
+            self.report("question", text=self._question)
+
+    def _reset_cursor(self) -> None:
+        self._steering = Steering(*self._timing_s, top_row=0 if self._aids else 1)
+        self._levels = paint.Levels()
 
     @property
     def scene(self) -> KeyboardScene:
@@ -69,6 +75,9 @@ class Keyboard(App):
         if isinstance(text, str):
             self._question = text[:LONGEST_QUESTION]
             self.report("question", text=self._question)
+            if not text:
+                self._history = [""]
+                self._offer_words()
 
     def update(self, dt_s: float) -> None:
         result = self.result

@@ -60,7 +60,7 @@ class StatusDisplay:
         if kind == "run_start":
             self._latest.clear()
             self._recent.clear()
-            role = f", for {message['role']}" if message["role"] else ""
+            role = f", for {message['role']}" if message.get("role") else ""
             self._lines.append((f"{message['run']} began{role}: {_geometry(message)}.", ""))
         elif kind == "run_end":
             self._lines.append((_summary(message), ""))

@@ -95,3 +95,15 @@ def test_a_word_list_as_people_save_it(tmp_path, encoding):
     path.write_text("\n")
     with pytest.raises(UserError, match="no words"):
         read_words(path)
+
+
+def test_the_text_outlasts_a_run_until_the_operator_clears_it():
+    app = Keyboard()
+    steer(Keys(app), 1, 2)
+    script = Script(app)
+    script.give("app_event", app="operator", name="question", data={"text": "Who?"})
+    script.sent.clear()
+    script.begin()
+    assert (app.scene.text, script.sent[0][1]["text"]) == ("I", "Who?")
+    script.give("app_event", app="operator", name="question", data={"text": ""})
+    assert (app.scene.text, app.scene.question) == ("", "")

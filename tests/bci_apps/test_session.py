@@ -132,3 +132,29 @@ def test_practice_delays_the_keys_as_the_blood_would(lag_s):
     keys.hold(None, 3)
     keys.hold("left", until=lambda: app.scene.push == -1)
     assert keys.now_s - 3 == pytest.approx(lag_s + 1.5, abs=0.6)
+
+
+@pytest.mark.parametrize("server_died", [False, True])
+def test_a_trigger_after_an_aborted_scan_starts_afresh(server_died):
+    script = Script(Cues(), on_trigger=True)
+    script.session.trigger(0)
+    script.begin(events=EVENTS)
+    script.wait(20)
+    script.session.trigger(script.now_s)
+    script.wait(1.5)
+    if not server_died:
+        script.give("run_end")
+    script.begin(events=EVENTS)
+    script.wait(4)
+    assert script.session.app.time_s == pytest.approx(5.5)
+    assert (script.session.app.scene.condition, script.session.runs_ended) == ("left_hand", 0)
+    assert [name for name, _ in script.sent].count("trigger") == 2
+
+
+def test_a_calibration_that_must_be_repeated_is_not_counted():
+    script = Script(Cues())
+    for code, ended in (("calibration_repeats", 0), ("calibration_short", 1)):
+        script.begin()
+        script.give("alert", code=code)
+        script.give("run_end")
+        assert script.session.runs_ended == ended

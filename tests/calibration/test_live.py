@@ -21,15 +21,15 @@ from tests.support import (
 FREE = (Event(10, 16, "right_hand"), Event(36, 16, "left_hand"))
 
 
-def test_a_false_start_then_calibration_then_use(hands, tmp_path):
+def test_an_aborted_run_then_calibration_then_use(hands, tmp_path):
     (tmp_path / "events.tsv").write_text(events_text(HAND_EVENTS))
     calibration = {"runs": [1], "events": tmp_path / "events.tsv", "volumes": 125}
     settings = {"calibration": calibration, "scanner": {"volumes": 35}}
     export, out = tmp_path / "export", tmp_path / "out"
     export.mkdir()
     with server_thread(tmp_path, settings) as client:
-        write_files(export, mosaics(hands[:6], 1))
-        aborted = until(client, "volume", index=5)
+        write_files(export, mosaics(hands[:60], 1))
+        aborted = until(client, "volume", index=59)
         write_files(export, mosaics(hands, 2))
         aborted += until(client, "run_end")
         trained = until(client, "volume", index=124)

@@ -1,6 +1,8 @@
 """Short versions of the closed-loop benchmark."""
 
 import os
+import subprocess
+import time
 
 import pytest
 
@@ -8,7 +10,14 @@ from bci_apps.cues import Cue
 from rtfmri.errors import UserError
 from simulator.games import make_game
 from simulator.players import REACTION_S, CueFollower
-from tests.support import of_type, recorded_messages, rtfmri
+from tests.support import PATIENCE_S, command, of_type, only, recorded_messages, rtfmri
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
 
 
 def events(folder, name):
@@ -55,3 +64,16 @@ def test_the_virtual_subject_takes_time_to_react():
 def test_a_wrong_demo_is_refused(name, text, cause):
     with pytest.raises(UserError, match=cause):
         make_game(name, 0, text, None)
+
+
+def test_a_killed_demo_leaves_no_server_behind(tmp_path):
+    arguments = command("demo", "--headless", "--speed", 2, "--out", tmp_path / "out")
+    with subprocess.Popen(arguments, env=os.environ | {"TMPDIR": str(tmp_path)}) as demo:
+        try:
+            wait_for(
+                lambda: any(b'"volume"' in log.read_bytes() for log in tmp_path.rglob("*.jsonl"))
+            )
+        finally:
+            demo.kill()
+    wait_for(lambda: b'"run_end"' in only(tmp_path, "*.jsonl").read_bytes())
+    assert recorded_messages(tmp_path)[-1]["reason"] == "stopped"

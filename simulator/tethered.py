@@ -1,0 +1,35 @@
+"""A server that lives only as long as its standard input is open, and so dies with the demo."""
+
+import os
+import signal
+import sys
+import threading
+from pathlib import Path
+
+from rtfmri.cli.status import StatusDisplay
+from rtfmri.errors import UserError
+from rtfmri.pacing import Stop
+from rtfmri.server import serve
+from rtfmri.study.file import merge, read_settings, validate
+from rtfmri.study.plan import make_plan
+
+
+def main(study: Path, out: Path, port: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The demo gets it too, and stops us in order.
+    stop = Stop()
+
+    def follow() -> None:
+        while os.read(sys.stdin.fileno(), 1024):
+            pass
+        stop.set()
+
+    threading.Thread(target=follow, daemon=True).start()
+    places = {"output": {"folder": out}, "network": {"port": port}}
+    try:
+        serve(make_plan(validate(merge(read_settings(study), places))), StatusDisplay(None), stop)
+    except UserError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]))
