@@ -56,8 +56,8 @@ class LiveTrainer:
         except UserError as error:
             yield alert("error", "calibration_failed", f"No model was trained. {error}")
             return
-        self._runs, self._model = [*self._pooled, run], outcome.model
         self._trained = Trained(outcome.model, report_html(outcome))
+        self._runs, self._model = [*self._pooled, run], outcome.model
         yield verdict.message(outcome)
         yield from verdict.doubts(outcome)
 

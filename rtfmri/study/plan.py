@@ -60,9 +60,8 @@ def make_plan(study: Study, events: tuple[Event, ...] = ()) -> Plan:
 def plan_for_run(plan: Plan, *, calibration: bool) -> Plan:
     """Return the plan of one run, as if the study had no other."""
     study = plan.study
-    sections: dict[str, Section] = {
-        "calibration": study.calibration.model_copy(update={"runs": [1] if calibration else []})
-    }
+    alone = {"runs": [1] if calibration else [], "volumes": None}
+    sections: dict[str, Section] = {"calibration": study.calibration.model_copy(update=alone)}
     if calibration:
         volumes = study.calibration.volumes or study.scanner.volumes
         sections["scanner"] = study.scanner.model_copy(update={"volumes": volumes})
