@@ -75,7 +75,7 @@ class Cues(App):
         colour = paint.DIM if condition == REST else paint.INK
         if condition in _LIMBS:
             colour = paint.ARROW_COLOURS[_LIMBS[condition][0]]
-        stage.disc(_CENTRE, 215, paint.PANEL, outline=10)
+        stage.arc(_CENTRE, 210, 10, (0, self.scene.passed), paint.PANEL)
         stage.arc(_CENTRE, 210, 10, (self.scene.passed, 1), colour)
         if {event.condition for event in self._events} <= {REST, *_LIMBS}:
             _draw_figure(stage, condition, colour)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import pygame
 
 from bci_apps import paint
@@ -50,6 +51,8 @@ class Window:
             driver = pygame.display.get_driver()
             if driver in _INVISIBLE_DRIVERS and driver != os.environ.get("SDL_VIDEODRIVER"):
                 raise NoDisplay(f"There is no display. {advice}")
+            if driver == "x11":  # Without a graphics card, OpenGL would take a whole frame's time.
+                os.environ.setdefault("SDL_FRAMEBUFFER_ACCELERATION", "0")
             self._check_trigger()
             self._open()
         except BaseException:
@@ -97,7 +100,7 @@ class Window:
         assert screen is not None
         draw(screen)
         if any(self._view.flip):
-            screen.blit(pygame.transform.flip(screen, *self._view.flip))
+            _mirror(screen, *self._view.flip)
         pygame.display.flip()
         # Absolute deadlines, as a clock in whole milliseconds would give 58.8 or 62.5 frames.
         now_s = time.monotonic()
@@ -114,6 +117,19 @@ class Window:
                     f"--trigger needs a character, or a key's name such as 'space', not {key!r}."
                 ) from None
             self._view = replace(self._view, trigger=name)
+
+
+def _mirror(screen: pygame.Surface, across: bool, upwards: bool) -> None:
+    """Flip in place. On a large screen, `pygame.transform.flip` takes half a frame's time."""
+    if screen.get_bytesize() == 3:  # No array type fits such pixels.
+        screen.blit(pygame.transform.flip(screen, across, upwards))
+        return
+    rows = pygame.surfarray.pixels2d(screen).T
+    if upwards:
+        rows[:] = rows[::-1]
+    if across:
+        for band in np.array_split(rows, 32):  # A band fits in the processor's cache.
+            band[:] = band[:, ::-1]
 
 
 def held_arrows() -> list[str]:

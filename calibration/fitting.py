@@ -1,13 +1,11 @@
 """Fitting a network to labelled volumes. docs/methods.md gives the reasons for each step."""
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.neural_network import MLPClassifier
 from sklearn.svm import LinearSVC
@@ -60,12 +58,12 @@ class Problem:
         self._voxel_count = features.shape[1]
         task = np.eye(shares.shape[1])[codes] - shares
         ranked = np.argsort(-_regress(features, task)[1], kind="stable")
-        ranked = ranked[features.std(axis=0)[ranked] > 0]
+        ranked = ranked[np.ptp(features, axis=0)[ranked] > 0]
         if len(ranked) == 0:
             raise UserError("No voxel in the mask changes during the run.")
         self._noise = _noise_components(features, ranked[min(len(ranked) // 2, _MOST_VOXELS) :])
         noise = features[:, self._noise.voxels] @ self._noise.weights
-        leaks = _regress(features, np.hstack([noise, task]))[0][: noise.shape[1]]
+        leaks = _solver(np.hstack([noise, task]))[: noise.shape[1]] @ features
         clean = features - noise.astype(np.float32) @ leaks
         patterns, ratio = _regress(clean, task)
         ratio *= _independent_share(clean - task.astype(np.float32) @ patterns)
@@ -111,11 +109,15 @@ def fit_taps(recent: Floats, codes: Indices) -> tuple[Floats, float]:
     return taps, loss(taps)[0]
 
 
+def _solver(design: Floats) -> NDArray[np.float32]:
+    """Return the matrix that gives least-squares coefficients, with a constant fitted as well."""
+    return np.linalg.pinv(design - design.mean(axis=0), 1e-6).astype(np.float32)
+
+
 def _regress(values: np.ndarray, design: Floats) -> tuple[np.ndarray, np.ndarray]:
     """Return each column's coefficients, and its explained over its unexplained variance."""
-    centred = design - design.mean(axis=0)
-    coefficients = np.linalg.pinv(centred, 1e-6).astype(values.dtype) @ values
-    explained = ((centred.T @ centred / len(values) @ coefficients) * coefficients).sum(axis=0)
+    coefficients = _solver(design) @ values
+    explained = (np.cov(design.T, bias=True) @ coefficients * coefficients).sum(axis=0)
     return coefficients, explained / np.maximum(values.var(axis=0) - explained, _TINY)
 
 
@@ -153,24 +155,21 @@ def _fit_layers(
     kind: str, freedom: float, inputs: Floats, codes: Indices
 ) -> tuple[Floats, Floats, Floats | None]:
     """Return the first layer's weights and bias, and the output layer if there is one."""
-    with warnings.catch_warnings():
-        # The limit on iterations is part of the method, and cross-validation judges the result.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        if kind == "hidden":
-            network = MLPClassifier(
-                (_HIDDEN_UNITS,),
-                "tanh",
-                solver="lbfgs",
-                alpha=3 / freedom,
-                max_iter=100,
-                random_state=0,
-            ).fit(inputs, codes)
-            output = np.column_stack([network.coefs_[1].T, network.intercepts_[1]])
-            return network.coefs_[0].T, network.intercepts_[0], _for_each_class(output)
-        if kind == "svm":
-            linear = LinearSVC(C=_SVM_FREEDOM * freedom, random_state=0).fit(inputs, codes)
-        else:
-            linear = LogisticRegression(C=freedom, max_iter=200).fit(inputs, codes)
+    if kind == "hidden":
+        network = MLPClassifier(
+            (_HIDDEN_UNITS,),
+            "tanh",
+            solver="lbfgs",
+            alpha=3 / freedom,
+            max_iter=100,
+            random_state=0,
+        ).fit(inputs, codes)
+        output = np.column_stack([network.coefs_[1].T, network.intercepts_[1]])
+        return network.coefs_[0].T, network.intercepts_[0], _for_each_class(output)
+    if kind == "svm":
+        linear = LinearSVC(C=_SVM_FREEDOM * freedom, random_state=0).fit(inputs, codes)
+    else:
+        linear = LogisticRegression(C=freedom, max_iter=200).fit(inputs, codes)
     return _for_each_class(linear.coef_), _for_each_class(linear.intercept_), None
 
 

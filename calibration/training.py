@@ -1,9 +1,13 @@
 """From examples to a model, with an honest estimate of how good it is."""
 
+import os
+import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from calibration.examples import Examples, Layout
 from calibration.fitting import SETTINGS, TAPS, Problem, Setting, fit_taps
@@ -15,6 +19,9 @@ from rtfmri.analyses.decision import ClassShares, Decision, RecentScores
 from rtfmri.model.parts import Model, Network, Recipe
 from rtfmri.study.events import REST
 from rtfmri.volume import Floats, Indices, Mask
+
+_THREADS = min(os.cpu_count() or 1, 3)
+"""Each holds a few copies of the features."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +50,7 @@ def train(layout: Layout, runs: Sequence[Examples]) -> Outcome:
     volumes = _TrainingSet(layout.recipe, runs, labels)
     labelled = labels.codes != UNLABELLED
 
-    candidates = [volumes.networks(fold.train, SETTINGS) for fold in folds]
+    candidates = volumes.networks([fold.train for fold in folds], SETTINGS)
     held_out = np.zeros((len(SETTINGS), len(labels.codes), TAPS, len(labels.classes)))
     for fold, networks in zip(folds, candidates, strict=True):
         for recent, network in zip(held_out, networks, strict=True):
@@ -60,7 +67,7 @@ def train(layout: Layout, runs: Sequence[Examples]) -> Outcome:
         probabilities[fold.test] = volumes.decide(networks[best], taps, fold.test)
 
     best, taps = tune(labelled)
-    (network,) = volumes.networks(labelled, [SETTINGS[best]])
+    [[network]] = volumes.networks([labelled], [SETTINGS[best]])
     truth, blocks = labels.codes[labelled], labels.blocks()[labelled]
     return Outcome(
         Model(labels.classes, layout.recipe, layout.reference, layout.flat, network, taps),
@@ -91,11 +98,18 @@ class _TrainingSet:
                 code = labels.codes[row]
                 shares.add(certain.mean(axis=0) if code == UNLABELLED else certain[code])
 
-    def networks(self, volumes: Mask, settings: Sequence[Setting]) -> list[Network]:
-        problem = Problem(
-            self.features[volumes], self._labels.codes[volumes], self._shares[volumes]
-        )
-        return [problem.fit(self._recipe.kind, setting) for setting in settings]
+    def networks(self, sets: Sequence[Mask], settings: Sequence[Setting]) -> list[list[Network]]:
+        """Fit each set of volumes with each setting."""
+
+        def fit(volumes: Mask) -> list[Network]:
+            codes = self._labels.codes[volumes]
+            problem = Problem(self.features[volumes], codes, self._shares[volumes])
+            return [problem.fit(self._recipe.kind, setting) for setting in settings]
+
+        with warnings.catch_warnings(), ThreadPoolExecutor(_THREADS) as pool:
+            # The limit on iterations is part of the method, and cross-validation judges the result.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return list(pool.map(fit, sets))
 
     def recent_scores(self, network: Network, volumes: Mask) -> Floats:
         """Return (volumes, taps, k) scores, with the baseline restored from the true classes."""

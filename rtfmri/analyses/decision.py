@@ -39,11 +39,12 @@ class RecentScores:
     def __init__(self, taps: int, recipe: Recipe, tr_s: float) -> None:
         trained_s = recipe.tr_s * max(round(recipe.shortest_tap_s / recipe.tr_s), 1)
         self._shape = (taps, max(round(trained_s / tr_s), 1))
-        self._scores: deque[Floats] = deque(maxlen=taps * self._shape[1])
+        self._length = taps * self._shape[1]
+        self._scores: deque[Floats] = deque(maxlen=self._length)
 
     def add(self, scores: Floats) -> Floats:
         """Take (k,) scores and return (taps, k) means. The first scores stand in for the past."""
-        self._scores.extendleft([scores] * (1 if self._scores else np.prod(self._shape)))
+        self._scores.extendleft([scores] * (1 if self._scores else self._length))
         return np.reshape(self._scores, (*self._shape, -1)).mean(axis=1)
 
 
