@@ -7,7 +7,7 @@ import numpy as np
 
 from calibration.examples import Examples
 from rtfmri.errors import UserError
-from rtfmri.study.events import REST, Event, check_spelling
+from rtfmri.study.events import REST, Event, check_spelling, late_events
 from rtfmri.volume import Floats, Indices
 
 UNLABELLED = -1
@@ -94,7 +94,7 @@ def label(runs: Sequence[Examples], lag_s: float) -> Labels:
 
 def beyond_the_end(events: Sequence[Event], volumes: int, tr_s: float) -> str | None:
     """Describe the events that begin after a run's last volume, if there are any."""
-    late = [event.onset_s for event in events if event.onset_s >= volumes * tr_s]
+    late = [event.onset_s for event in late_events(events, volumes * tr_s)]
     if not late:
         return None
     return (

@@ -13,6 +13,7 @@ from rtfmri.messages import Message, alert
 from rtfmri.model.parts import Model
 from rtfmri.preprocess.preprocessor import Frame
 from rtfmri.schedule import Trained
+from rtfmri.study.events import late_events
 
 _LEAST_BEGUN = 0.8
 """A run that ends before this share of its events have begun was aborted, and will be repeated."""
@@ -67,5 +68,5 @@ class LiveTrainer:
 
 
 def _share_begun(run: Examples) -> float:
-    end_s = (run.indices[-1] + 1) * run.tr_s
-    return sum(event.onset_s < end_s for event in run.events) / len(run.events)
+    late = late_events(run.events, (run.indices[-1] + 1) * run.tr_s)
+    return (len(run.events) - len(late)) / len(run.events)

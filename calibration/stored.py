@@ -12,7 +12,7 @@ from rtfmri.errors import UserError
 from rtfmri.messages import Message, Send, alert
 from rtfmri.pipeline import Pipeline
 from rtfmri.recording.settings import Recording, open_recording
-from rtfmri.scanner.stored import StoredRun, find_runs
+from rtfmri.scanner.stored import StoredRun, check_skip, find_runs
 from rtfmri.study.file import Settings, merge, validate
 from rtfmri.study.plan import Plan, make_plan, plan_for_run
 
@@ -116,8 +116,7 @@ def _check(source: Source, send: Send, cut_short: bool) -> None:
         raise UserError(f"{source.name} has no events. Give --events.")
     if (tr_s := scanner.tr_s or source.run.series.tr_s) is None:
         raise UserError(NO_TR)
-    if scanner.skip >= length:
-        raise UserError(f"--skip {scanner.skip} leaves nothing of a run of {length} volumes.")
+    check_skip(scanner.skip, length)
     if text := beyond_the_end(source.plan.events, length, tr_s):
         if not cut_short:
             raise UserError(

@@ -11,7 +11,7 @@ from rtfmri.messages import Message
 from rtfmri.net.service import Service
 from rtfmri.pacing import Pacer, Stop
 from rtfmri.runner import Runner, output_folder
-from rtfmri.scanner.stored import StoredRun, find_runs
+from rtfmri.scanner.stored import StoredRun, check_skip, find_runs
 from rtfmri.shell import Display, open_service, warn_if_exposed
 from rtfmri.study.plan import Plan
 from rtfmri.warmup import warm_backend
@@ -86,5 +86,4 @@ def _check(run: StoredRun, plan: Plan, paced: bool) -> None:
             raise UserError(
                 f"--speed needs the TR, and the files do not give it. Give --tr.{doubts}"
             )
-    if scanner.skip >= run.length:
-        raise UserError(f"--skip {scanner.skip} leaves nothing of a run of {run.length} volumes.")
+    check_skip(scanner.skip, run.length)

@@ -46,7 +46,6 @@ class Runner:
         self._pipeline: Pipeline | None = None
         self._recorder: Recorder | None = None
         self._run: str | None = None
-        self._calibrating = False
         self._number = 0
         self._seq = 0
         self._reported: set[str] = set()
@@ -61,7 +60,6 @@ class Runner:
     def begin(self, series: Series) -> int | None:
         plan, added = self._schedule.begin()
         self._pipeline = Pipeline(plan, self._backend, series, [*standard_analyses(plan), *added])
-        self._calibrating = bool(plan.study.calibration.runs)
         self._reported.clear()
         label = plan.study.output.label
         self._number += 1
@@ -94,8 +92,9 @@ class Runner:
         for message in messages:
             self.send(message)
         recorder, space = self._recorder, self._pipeline.space
+        calibrating = self._schedule.calibrating
         trained = self._schedule.end()
-        if trained is None and self._calibrating:
+        if trained is None and calibrating:
             text = "This run gave no model, so the next run is a calibration run too."
             self.send(alert("warning", "calibration_repeats", text))
         if recorder is not None and trained is not None:

@@ -34,16 +34,21 @@ class Schedule:
         self._number = 0
         self._trainer = _load_trainer() if self._due else None
 
+    @property
+    def calibrating(self) -> bool:
+        """Whether the run that has begun is a calibration run."""
+        return self._number in self._due
+
     def begin(self) -> tuple[Plan, list[Analysis]]:
         """Return the next run's plan, and the analyses that its role adds."""
         self._number += 1
-        if self._trainer is not None and self._number in self._due:
+        if self._trainer is not None and self.calibrating:
             return plan_for_run(self._plan, calibration=True), [self._trainer]
         return plan_for_run(self._plan, calibration=False), []
 
     def end(self) -> Trained | None:
         """Return the model that the run gave. If it owed one and gave none, later runs move up."""
-        if self._trainer is None or self._number not in self._due:
+        if self._trainer is None or not self.calibrating:
             return None
         if (trained := self._trainer.take()) is None:
             self._number -= 1

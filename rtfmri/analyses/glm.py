@@ -11,6 +11,7 @@ from rtfmri.analyses.pooling import NeighbourPooling
 from rtfmri.errors import UserError
 from rtfmri.messages import Message, alert
 from rtfmri.preprocess.preprocessor import Frame
+from rtfmri.study.events import late_events
 from rtfmri.study.schema import Glm
 from rtfmri.volume import Floats, Indices
 
@@ -59,7 +60,7 @@ class GlmAnalysis:
             fit = RefinedKalman(backend, sizes, design.columns, pooling=pooling, window=window)
             self._models[window is not None] = (design, fit)
 
-        late = [e for e in plan.events if e.onset_s >= (scanner.volumes or np.inf) * context.tr_s]
+        late = late_events(plan.events, (scanner.volumes or np.inf) * context.tr_s)
         if late:
             yield alert(
                 "warning",

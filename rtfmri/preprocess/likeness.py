@@ -6,8 +6,7 @@ Any two brains have outlines that register well. The folds inside them differ.
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.preprocess.mask import brain_mask
-from rtfmri.volume import Grid, Image, Placed, flat_indices, unmask
+from rtfmri.volume import Grid, Image, Mask, Placed, flat_indices, unmask
 
 SAME_HEAD = 0.5
 """Real scans of one head gave 0.68 or more, even in other planes; those of two mostly below 0.4."""
@@ -16,9 +15,9 @@ _RIM_MM = 9.0
 _LEAST_VOXELS = 50
 
 
-def likeness(reference: Placed, aligned: Image, slab: Grid) -> float:
+def likeness(reference: Placed, brain: Mask, aligned: Image, slab: Grid) -> float:
     """Correlate the fine detail of the brain, away from its edge, within the scanned `slab`."""
-    grid, brain = reference.grid, brain_mask(reference.data)
+    grid = reference.grid
     flat = flat_indices(brain)
     shared = unmask(slab.contains(grid.world(flat)), flat, grid)
     box = 2 * np.round(_RIM_MM / grid.voxel_mm).astype(int) + 1

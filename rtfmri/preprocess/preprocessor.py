@@ -17,6 +17,7 @@ from rtfmri.volume import (
     Grid,
     Image,
     Indices,
+    Mask,
     Placed,
     Volume,
     as_image,
@@ -110,13 +111,11 @@ class Preprocessor:
         if options.reference is not None:
             self._matrix = self._find(reference)
 
-        mask = brain_mask(reference.data)
-        if options.mask is not None:
-            mask = mask_on(options.mask, self._grid)
-        flat = flat_indices(mask)
+        brain = brain_mask(reference.data)
+        flat = flat_indices(brain if options.mask is None else mask_on(options.mask, self._grid))
         slab = Grid(self._source.shape, np.linalg.solve(self._matrix, self._source.affine))
         if options.same_head and options.reference is not None:
-            self._check_head(reference, slab)
+            self._check_head(reference, brain, slab)
         flat = flat[slab.contains(self._grid.world(flat))]
         if len(flat) == 0:
             raise UserError("The mask has no voxel inside the scanned slab.")
@@ -168,12 +167,12 @@ class Preprocessor:
             )
         return best.matrix
 
-    def _check_head(self, reference: Placed, slab: Grid) -> None:
+    def _check_head(self, reference: Placed, brain: Mask, slab: Grid) -> None:
         backend = self._backend
         aligned = backend.resample(
             backend.upload(self._last_good), self._mapping(), self._grid.shape
         )
-        if likeness(reference, backend.download(aligned), slab) < SAME_HEAD:
+        if likeness(reference, brain, backend.download(aligned), slab) < SAME_HEAD:
             raise ReferenceNotFound(
                 "It shows another head than the reference, or a very unlike image."
             )

@@ -36,6 +36,11 @@ class StoredRun:
                 raise UserError(f"Cannot read {self.reader.namer.name(path)}: {error}.") from error
 
 
+def check_skip(skip: int, length: int) -> None:
+    if skip >= length:
+        raise UserError(f"--skip {skip} leaves nothing of a run of {length} volumes.")
+
+
 def list_files(folder: Path) -> list[Path]:
     """Return every file in and below a folder, in natural order."""
     return sorted((path for path in folder.rglob("*") if path.is_file()), key=natural_order)

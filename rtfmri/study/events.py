@@ -38,6 +38,11 @@ def conditions_of(events: Iterable[Event]) -> tuple[str, ...]:
     return tuple(sorted({event.condition for event in events}))
 
 
+def late_events(events: Iterable[Event], end_s: float) -> list[Event]:
+    """Return the events that begin after a run's last volume, which ends at `end_s`."""
+    return [event for event in events if event.onset_s >= end_s]
+
+
 def clean_name(name: str) -> str:
     """Give one spelling to names that look the same."""
     return " ".join(re.sub("[\u200b\0]", "", unicodedata.normalize("NFC", name)).split())
