@@ -25,6 +25,7 @@ def app(
     ] = None,
     port: options.ServerPort = DEFAULT_PORT,
     host: options.ServerHost = "127.0.0.1",
+    key: options.Key = None,
     fullscreen: Annotated[bool, Option("--fullscreen", help="Fill the display.")] = False,
     display: Annotated[int, Option(metavar="N", min=0, help="Which display, from 0.")] = 0,
     flip: Annotated[
@@ -59,7 +60,7 @@ def app(
         feed: Feed = (
             Practice(front_end.controls, window.held_arrows, lag)
             if practice
-            else stack.enter_context(Link(name, port, host))
+            else stack.enter_context(Link(name, port, host, key))
         )
         session = Session(front_end, feed, on_trigger=trigger is not None)
         shown = stack.enter_context(window.Window(f"rtfmri {name}", view))
@@ -74,16 +75,17 @@ def ask(
     ],
     port: options.ServerPort = DEFAULT_PORT,
     host: options.ServerHost = "127.0.0.1",
+    key: options.Key = None,
 ) -> None:
     """Show a question on the virtual keyboard."""
     if len(question) > LONGEST_QUESTION:
         raise UserError(f"A question may have {LONGEST_QUESTION} characters, not {len(question)}.")
     from rtfmri.net.client import RequestError, connect
 
-    with connect(port, host) as client:
+    with connect(port, host, key=key) as client:
         try:
             client.send_event("operator", "question", {"text": question})
         except TimeoutError as error:
-            raise UserError(f"{error} Check that it runs, and --host and --port.") from error
+            raise UserError(f"{error} Check that it runs, and --host, --port and --key.") from error
         except RequestError as error:
             raise UserError(str(error)) from error

@@ -6,6 +6,7 @@ import queue
 import threading
 import time
 from collections import deque
+from pathlib import Path
 from typing import Any, Self
 
 from bci_apps.feed import Arrival
@@ -23,7 +24,9 @@ _WAITING_EVENTS = 10_000
 class Link:
     """See `bci_apps.feed.Feed`. Use it in a ``with``."""
 
-    def __init__(self, app: str, port: int, host: str = "127.0.0.1") -> None:
+    def __init__(
+        self, app: str, port: int, host: str = "127.0.0.1", key: Path | None = None
+    ) -> None:
         self._app = app
         self._where = f"{host}:{port}"
         self._inbox: deque[tuple[Message, float]] = deque()
@@ -32,9 +35,14 @@ class Link:
         self._heard = False
         self._quiet = False
         receiver = connect(
-            port, host, heartbeats=True, quiet_after_s=_QUIET_AFTER_S, on_notice=_ignore
+            port,
+            host,
+            key=key,
+            heartbeats=True,
+            quiet_after_s=_QUIET_AFTER_S,
+            on_notice=_log_refusal,
         )
-        sender = connect(port, host)
+        sender = connect(port, host, key=key)
         self._threads = [
             threading.Thread(target=self._receive, args=[receiver], daemon=True),
             threading.Thread(target=self._send, args=[sender], daemon=True),
@@ -126,8 +134,10 @@ class Link:
         return False
 
 
-def _ignore(code: str, text: str) -> None:
-    """The screen shows the state of the connection."""
+def _log_refusal(code: str, text: str) -> None:
+    """The screen shows the other states of the connection."""
+    if code == "connection_refused":
+        logging.getLogger("rtfmri").warning(text)
 
 
 def _lost(name: str, reason: str) -> None:

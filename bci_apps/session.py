@@ -9,8 +9,8 @@ from typing import Any
 
 from bci_apps.base import App, Result, take_reports
 from bci_apps.feed import Arrival, Feed
-from bci_apps.pace import Pace
 from rtfmri.messages import Message
+from rtfmri.pace import Pace
 
 _TYPICAL_TR_S = 2.0
 _FRESH_TRS, _FRESH_EXTRA_S = 1.5, 1.0

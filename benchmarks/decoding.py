@@ -85,7 +85,7 @@ def calibration_share(folder: Path, kind: str, tr_s: float = 1.0, volumes: int =
     """Return the command's time, from DICOM files to model and report, over the scan's."""
     from calibration.paradigm import make_paradigm
     from rtfmri.study.events import events_text
-    from simulator.mosaic import MosaicWriter
+    from simulator.formats.mosaic import MosaicWriter
     from simulator.subject import VirtualSubject
 
     events = make_paradigm(["left_hand", "right_hand"], 20 * tr_s)

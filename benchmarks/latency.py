@@ -37,7 +37,7 @@ from rtfmri.study.schema import Study
 from rtfmri.volume import Grid, Placed, Volume, as_image
 from rtfmri.warmup import warm_backend
 from simulator.children import reserved_port
-from simulator.mosaic import MosaicWriter
+from simulator.formats.mosaic import MosaicWriter
 from simulator.paradigm import MOTOR_EVENTS
 from simulator.subject import VirtualSubject
 
@@ -145,7 +145,7 @@ def measure(volumes: list[Volume], folder: Path) -> Timings:
                 closed = time.perf_counter()
             await_messages(client, closed, timings)
             with timings.of("read"):
-                reader.read(path)
+                reader.open(reader.scan(path)[0])
             with timings.of("record"):
                 recorder.add_volume(volume)
             with timings.of("step"):

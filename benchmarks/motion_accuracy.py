@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.known_motion import Mover
 from benchmarks.peers import Rtspm
 from rtfmri.preprocess.motion import MotionEstimator
-from rtfmri.scanner.files import read_first_volume
+from rtfmri.scanner.stored import read_first_volume
 from rtfmri.warmup import warm_backend
 
 CASES = {

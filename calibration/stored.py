@@ -11,8 +11,9 @@ from rtfmri.compute.interface import Backend
 from rtfmri.errors import UserError
 from rtfmri.messages import Message, Send, alert
 from rtfmri.pipeline import Pipeline
-from rtfmri.recording.settings import Recording, open_recording
-from rtfmri.scanner.stored import StoredRun, check_skip, find_runs
+from rtfmri.recording.settings import Recording, open_recording, stored_runs
+from rtfmri.scanner.stored import check_skip
+from rtfmri.scanner.survey import StoredRun
 from rtfmri.study.file import Settings, merge, validate
 from rtfmri.study.plan import Plan, make_plan, plan_for_run
 
@@ -39,8 +40,7 @@ def open_sources(
     for path in paths:
         recording = open_recording(path)
         base = study if study is not None else recording.settings if recording else {}
-        by_arrival = validate(merge(base, given)).scanner.nifti_order == "arrival"
-        runs = find_runs(recording.bold if recording else path, send, by_arrival=by_arrival)
+        runs = stored_runs(path, recording, validate(merge(base, given)), send)
         found += [(run, recording, base) for run in runs]
     if len(events) not in (0, 1, len(found)):
         raise UserError(

@@ -4,33 +4,17 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 
-import numpy as np
-
 from rtfmri.analyses.decoder import Decoder
 from rtfmri.analyses.glm import GlmAnalysis
 from rtfmri.analyses.interface import Analysis, Context, MapKey, ZMap
-from rtfmri.analyses.quality import Quality, QualityMeter
 from rtfmri.compute.interface import Backend
 from rtfmri.errors import UserError, cause
 from rtfmri.messages import Message, Send, alert
-from rtfmri.preprocess.preprocessor import (
-    BLANK,
-    Frame,
-    Options,
-    Preprocessor,
-    ReferenceNotFound,
-    Space,
-    is_blank,
-)
+from rtfmri.preprocess.preprocessor import SPIKED, Frame, Space
+from rtfmri.stages import Processed, Stages
 from rtfmri.study.events import conditions_of
 from rtfmri.study.plan import Plan
-from rtfmri.volume import LONGEST_TR_S, Floats, Series, Volume
-
-_UNMEASURED = Quality(0.0, 0.0, 0.0)
-_MODEL_MISMATCH = (
-    "The model does not fit this run: it was made for another head, or for a very different slab "
-    "or sequence. Nothing is classified. Choose this person's model, or calibrate again."
-)
+from rtfmri.volume import LONGEST_TR_S, Series, Volume
 
 
 def standard_analyses(plan: Plan) -> list[Analysis]:
@@ -54,7 +38,7 @@ class Pipeline:
         self.series = _with_checked_timing(series, plan.study.scanner.tr_s)
         self._analyses = list(standard_analyses(plan) if analyses is None else analyses)
         self._running: list[Analysis] = []
-        self._stages: tuple[Preprocessor, QualityMeter] | None = None
+        self._stages = Stages(plan, backend)
         self._failed = False
         self._next_index = 0
         self._counts = dict.fromkeys(("received", "skipped", "analysed", "unusable", "missing"), 0)
@@ -62,7 +46,7 @@ class Pipeline:
     @property
     def space(self) -> Space | None:
         """The reference and mask, once a volume has been analysed."""
-        return self._stages[0].space if self._stages else None
+        return self._stages.space
 
     @property
     def maps(self) -> dict[MapKey, ZMap]:
@@ -135,31 +119,17 @@ class Pipeline:
                 yield alert("error", "preprocessing_failed", text, volume.index)
 
     def _analyse(self, volume: Volume) -> Iterator[Message]:
-        first = self._stages is None
-        if self._stages is None:
-            if is_blank(volume.data):
-                still = (np.eye(4), np.zeros(6))
-                yield from self._report(volume.index, *still, _UNMEASURED, BLANK)
-                return
-            try:
-                preprocessor = Preprocessor(self._backend, _options(self._plan), volume)
-            except ReferenceNotFound:
-                if self._plan.model is None:
-                    raise
-                yield alert("error", "model_mismatch", _MODEL_MISMATCH, volume.index)
-                self._plan = replace(self._plan, model=None)
+        processed = self._stages.process(volume)
+        yield from self._report(volume.index, processed)
+        while self._stages.alerts:
+            yield self._stages.alerts.pop(0)
+        frame, space, plan = processed.frame, self._stages.space, self._stages.plan
+        if frame is None or space is None:
+            return
+        if processed.begins:
+            if plan.model is not self._plan.model:
                 self._analyses = [each for each in self._analyses if not isinstance(each, Decoder)]
-                preprocessor = Preprocessor(self._backend, _options(self._plan), volume)
-            self._stages = (preprocessor, QualityMeter(self._backend, preprocessor.space))
-        preprocessor, meter = self._stages
-        frame = preprocessor.process(volume)
-        quality = meter.measure(frame)
-        yield from self._report(frame.index, frame.matrix, frame.motion, quality, frame.problem)
-        if first:
-            if preprocessor.in_plane_only:
-                text = "The run or its reference has few slices: motion is corrected in-plane only."
-                yield alert("warning", "in_plane_only", text, frame.index)
-            context = Context(self._plan, self._backend, preprocessor.space, self.series.tr_s)
+            context = Context(plan, self._backend, space, self.series.tr_s)
             self._running = list(self._analyses)
             for analysis in self._analyses:
                 yield from self._guarded(analysis, partial(analysis.start, context), frame)
@@ -167,9 +137,8 @@ class Pipeline:
             for analysis in list(self._running):
                 yield from self._guarded(analysis, partial(analysis.step, frame), frame)
 
-    def _report(
-        self, index: int, matrix: Floats, motion: Floats, quality: Quality, problem: str | None
-    ) -> Iterator[Message]:
+    def _report(self, index: int, processed: Processed) -> Iterator[Message]:
+        (matrix, motion), quality, problem = processed.pose, processed.quality, processed.problem
         self._counts["analysed" if problem is None else "unusable"] += 1
         yield {
             "type": "volume",
@@ -180,6 +149,7 @@ class Pipeline:
             "dvars": quality.dvars,
             "global_signal": quality.global_signal,
             "usable": problem is None,
+            "spiked": problem == SPIKED,
         }
         if problem is not None:
             text = f"Volume {index} is left out of the analysis: {problem}."
@@ -197,17 +167,6 @@ class Pipeline:
             self._running.remove(analysis)
             text = f"The {analysis.name} is switched off for this run. {_describe(error)}"
             yield alert("error", "analysis_failed", text, frame.index if frame else None)
-
-
-def _options(plan: Plan) -> Options:
-    reference = plan.model.reference if plan.model else plan.reference
-    return Options(
-        plan.study.preprocess.smooth_fwhm_mm,
-        plan.motion == "affine",
-        reference,
-        plan.mask,
-        same_head=plan.same_head or plan.model is not None,
-    )
 
 
 def _describe(error: Exception) -> str:

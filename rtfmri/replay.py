@@ -1,18 +1,21 @@
 """The same pipeline over stored runs: at full speed, or paced and published."""
 
 import time
-from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
 
 from rtfmri.analyses.glm import NO_TR
+from rtfmri.dispatch import Dispatcher
 from rtfmri.errors import UserError
 from rtfmri.messages import Message
 from rtfmri.net.service import Service
 from rtfmri.pacing import Pacer, Stop
+from rtfmri.recording.settings import Recording, stored_runs
 from rtfmri.runner import Runner, output_folder
-from rtfmri.scanner.stored import StoredRun, check_skip, find_runs
+from rtfmri.scanner.stored import check_skip
+from rtfmri.scanner.survey import StoredRun
 from rtfmri.shell import Display, open_service, warn_if_exposed
+from rtfmri.stages import check_mask
 from rtfmri.study.plan import Plan
 from rtfmri.warmup import warm_backend
 
@@ -27,13 +30,14 @@ def replay(
     stop: Stop,
     *,
     speed: float | None = None,
-    leave_out: Collection[int] = (),
+    recording: Recording | None = None,
 ) -> None:
-    """Analyse and record every run in `source`, without the volumes `leave_out`."""
+    """Analyse and record every run in `source`, or the one `recording` that it holds."""
     scanner, network = plan.study.scanner, plan.study.network
     pacer = None if speed is None else Pacer(speed, stop.wait)
     left_out: list[Message] = []
-    runs = find_runs(source, left_out.append, by_arrival=scanner.nifti_order == "arrival")
+    runs = stored_runs(source, recording, plan.study, left_out.append)
+    leave_out = recording.not_analysed if recording else ()
     for run in runs:
         _check(run, plan, paced=pacer is not None)
     out = output_folder(plan)
@@ -41,7 +45,7 @@ def replay(
     with ExitStack() as stack:
         service = stack.enter_context(open_service(network)) if pacer else None
         listeners = [service.publisher.publish, display.show] if service else [display.show]
-        runner = Runner(plan, warm_backend(plan.study.compute.device), out, listeners)
+        runner = Runner(plan, warm_backend(plan.study.compute.device), out, Dispatcher(listeners))
         if service:
             service.maps = runner.latest_map
             display.say(f"Ready: publishing on {network.bind}:{network.port}.")
@@ -87,3 +91,4 @@ def _check(run: StoredRun, plan: Plan, paced: bool) -> None:
                 f"--speed needs the TR, and the files do not give it. Give --tr.{doubts}"
             )
     check_skip(scanner.skip, run.length)
+    check_mask(plan, run)

@@ -1,24 +1,27 @@
-"""What the server and a replay share: a pipeline and a recorder for each run, and the numbering
-and sending of messages."""
+"""What the server and a replay share: a pipeline and a recorder for each run."""
 
+import math
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter
 from functools import partial
 from pathlib import Path
 
 from rtfmri.analyses.interface import MapKey
 from rtfmri.compute.interface import Backend
+from rtfmri.dispatch import Dispatcher
 from rtfmri.errors import UserError, cause
-from rtfmri.messages import VERSION, Message, Send, alert, encode
+from rtfmri.messages import Message, alert
+from rtfmri.pace import Pace
 from rtfmri.pipeline import Pipeline, standard_analyses
-from rtfmri.recording.layout import claim_folder, run_name
+from rtfmri.recording.disk import lack_of_room
+from rtfmri.recording.layout import RunFiles, claim_folder, run_name
+from rtfmri.recording.reading import RecordedRun
 from rtfmri.recording.recorder import Recorder
 from rtfmri.recording.settings import write_settings
 from rtfmri.schedule import Schedule
 from rtfmri.study.plan import Plan
-from rtfmri.volume import Placed, Series, Volume, unmask
+from rtfmri.volume import Image, Placed, Series, Volume, unmask
 
 
 def output_folder(plan: Plan) -> Path:
@@ -36,20 +39,22 @@ def output_folder(plan: Plan) -> Path:
 
 
 class Runner:
-    """See `rtfmri.scanner.assembly.RunSink`. A fault in recording never stops the analysis."""
+    """See `rtfmri.scanner.assembly.RunSink`. Results can be stale only if it is `live`."""
 
-    def __init__(self, plan: Plan, backend: Backend, out: Path, listeners: Sequence[Send]) -> None:
-        self._schedule = Schedule(plan)
+    def __init__(
+        self, plan: Plan, backend: Backend, out: Path, dispatcher: Dispatcher, live: bool = False
+    ) -> None:
+        self.schedule = Schedule(plan)
+        self.send = dispatcher.send
         self._backend = backend
         self._out = out
-        self._listeners = listeners
+        self._dispatcher = dispatcher
+        self._live = live
         self._pipeline: Pipeline | None = None
-        self._recorder: Recorder | None = None
-        self._run: str | None = None
+        self._pace: Pace | None = None
         self._number = 0
-        self._seq = 0
-        self._reported: set[str] = set()
-        self._unsent: list[Message] = []
+        self._sent_before: Counter[object] = Counter()
+        """What the pipeline of this run had sent when the server was killed."""
 
     def latest_map(self, contrast: str, window: bool) -> tuple[int, Placed] | None:
         """Return the index and z-map of the newest volume. Any thread may call this."""
@@ -58,100 +63,131 @@ class Runner:
         return None if found is None else (found.index, found.image())
 
     def begin(self, series: Series) -> int | None:
-        plan, added = self._schedule.begin()
-        self._pipeline = Pipeline(plan, self._backend, series, [*standard_analyses(plan), *added])
-        self._reported.clear()
-        label = plan.study.output.label
+        plan, pipeline = self._prepare(series)
+        label, length = plan.study.output.label, plan.study.scanner.volumes
         self._number += 1
-        with self._saving("this run"):
-            files, self._number = claim_folder(self._out, label, self._number)
-            self._recorder = Recorder(files, self._pipeline.series)
-            with self._saving("the settings"):
-                write_settings(files, plan, self._backend.name)
-        self._run = run_name(label, self._number)
-        for message in self._pipeline.start():
-            self.send(message)
+        self._dispatcher.run = run_name(label, self._number)
+        with self._dispatcher.saving("this run"):
+            announce = partial(self._note_run, series)
+            files, self._number = claim_folder(self._out, label, self._number, announce)
+            self._open(files, plan, pipeline.series, None)
+        for message in pipeline.start():
+            self._emit(message)
+        if text := lack_of_room(self._out, series.grid.shape, length):
+            self.send(alert("warning", "disk_low", text))
+        return length
+
+    def resume(self, run: RecordedRun) -> int | None:
+        """Begin a run again, and analyse what it holds. Only what was never sent is sent."""
+        plan, pipeline = self._prepare(run.series)
+        for message in run.messages():
+            self._sent_before[_identity(message)] += 1
+            if message["type"] == "volume" and self._pace:
+                age_s = time.time() - message["time"] + message["latency_ms"] / 1000
+                self._pace.due_s(message["index"], time.monotonic() - age_s)
+        run.files.folder.mkdir(exist_ok=True)
+        self._open(run.files, plan, pipeline.series, run)
+        for message in pipeline.start():
+            self._emit(message)
+        for volume in run.volumes():
+            if volume.index == run.count - 1:  # The only one that may have been cut short.
+                self._step(volume, time.monotonic())
+            elif volume.index not in run.late:
+                self._sent_before.subtract(map(_identity, pipeline.step(volume)))
         return plan.study.scanner.volumes
+
+    def repeat(self, run: RecordedRun) -> None:
+        """Analyse a finished run again, for what the schedule keeps of it. Nothing is sent."""
+        _, pipeline = self._prepare(run.series)
+        for volume in run.volumes():
+            if volume.index not in run.late:
+                pipeline.step(volume)
+        pipeline.end("complete")
+        self.schedule.end()
 
     def analyse(self, volume: Volume, noticed: float) -> None:
         """Record and analyse a volume that was noticed at a time of `time.monotonic`."""
-        assert self._pipeline is not None
         self.amend(volume)
-        self._pipeline.step(volume, partial(self._send_timed, noticed))
-        self._send_faults()
+        self._step(volume, noticed)
 
     def amend(self, volume: Volume) -> None:
-        if self._recorder is not None:
-            with self._saving("volumes"):
-                self._recorder.add_volume(volume)
+        if recorder := self._dispatcher.recorder:
+            with self._dispatcher.saving("volumes"):
+                recorder.add_volume(volume)
+
+    def recall(self, index: int) -> Image | None:
+        recorder = self._dispatcher.recorder
+        return recorder.recall(index) if recorder else None
 
     def end(self, reason: str) -> None:
         """Finish the run. Its files are complete by the time that ``run_end`` goes out."""
         assert self._pipeline is not None
+        dispatcher = self._dispatcher
         *messages, last = self._pipeline.end(reason)
-        for message in messages:
-            self.send(message)
-        recorder, space = self._recorder, self._pipeline.space
-        calibrating = self._schedule.calibrating
-        trained = self._schedule.end()
+        calibrating = self.schedule.calibrating
+        trained = self.schedule.end()
         if trained is None and calibrating:
             text = "This run gave no model, so the next run is a calibration run too."
-            self.send(alert("warning", "calibration_repeats", text))
+            messages.append(alert("warning", "calibration_repeats", text))
+        for message in messages:
+            self._emit(message)
+        recorder, space = dispatcher.recorder, self._pipeline.space
         if recorder is not None and trained is not None:
-            with self._saving("the model"):
+            with dispatcher.saving("the model"):
                 recorder.add_model(trained.model, trained.report)
         if recorder is not None and space is not None:
             mask = Placed(unmask(1, space.flat, space.grid), space.grid)
             maps = {(key[0], key[1]): z.image() for key, z in self._pipeline.maps.items()}
-            with self._saving("the maps"):
+            with dispatcher.saving("the maps"):
                 recorder.add_results(space.reference, mask, maps)
-        self._send_faults()
-        stamped = self._record(last)
+        dispatcher.send_faults()
+        stamped = dispatcher.record(last)
         if recorder is not None:
-            with self._saving("the end of the run"):
+            with dispatcher.saving("the end of the run"):
                 recorder.close()
-        self._recorder = self._run = None
-        self._publish(stamped)
-        self._send_faults()
+        dispatcher.recorder = dispatcher.run = None
+        dispatcher.publish(stamped)
 
-    def send(self, message: Message) -> None:
-        """Complete a message, record it and publish it."""
-        self._publish(self._record(message))
-        self._send_faults()
+    def _prepare(self, series: Series) -> tuple[Plan, Pipeline]:
+        plan, added = self.schedule.begin()
+        self._pipeline = Pipeline(plan, self._backend, series, [*standard_analyses(plan), *added])
+        tr_s = self._pipeline.series.tr_s
+        self._pace = Pace(tr_s) if self._live and tr_s else None
+        self._sent_before.clear()
+        return plan, self._pipeline
 
-    def _send_timed(self, noticed: float, message: Message) -> None:
-        if message["type"] == "volume":
-            message = message | {"latency_ms": round(1000 * (time.monotonic() - noticed), 3)}
-        self.send(message)
+    def _note_run(self, series: Series, name: str) -> None:
+        if journal := self._dispatcher.journal:
+            journal.add_run(self.schedule.begun, name, series)
 
-    def _record(self, message: Message) -> Message:
-        envelope = {"version": VERSION, "run": self._run, "seq": self._seq + 1, "time": time.time()}
-        stamped = {"type": message["type"], **envelope, **message}
-        line = encode(stamped)  # First, so that a message that cannot be sent uses up no number.
-        self._seq += 1
-        if self._recorder is not None:
-            with self._saving("messages"):
-                self._recorder.add_message(stamped, line)
-        return stamped
+    def _open(self, files: RunFiles, plan: Plan, series: Series, past: RecordedRun | None) -> None:
+        self._dispatcher.run = files.name
+        self._dispatcher.recorder = Recorder(files, series, past)
+        with self._dispatcher.saving("the settings"):
+            write_settings(files, plan, self._backend.name)
 
-    def _publish(self, message: Message) -> None:
-        for listener in self._listeners:
-            listener(message)
+    def _step(self, volume: Volume, noticed: float) -> None:
+        assert self._pipeline is not None
+        pace = self._pace
+        stale_at = pace.due_s(volume.index, noticed) + pace.tr_s if pace else math.inf
 
-    def _send_faults(self) -> None:
-        while self._unsent:
-            self._publish(self._record(self._unsent.pop(0)))
+        def send(message: Message) -> None:
+            now = time.monotonic()
+            if message["type"] == "volume":
+                message = message | {"latency_ms": round(1000 * (now - noticed), 3)}
+            if message["type"] != "alert" and "index" in message:
+                message = message | {"stale": now > stale_at}
+            self._emit(message)
 
-    @contextmanager
-    def _saving(self, what: str) -> Iterator[None]:
-        """Turn a failure to write into one alert per run, to follow the message in hand."""
-        try:
-            yield
-        except OSError as error:
-            if what not in self._reported:
-                self._reported.add(what)
-                text = (
-                    f"Cannot save {what}: {cause(error)}. The analysis goes on. "
-                    "Keep the scanner's files, to replay them later."
-                )
-                self._unsent.append(alert("error", "recording_failed", text))
+        self._pipeline.step(volume, send)
+        self._dispatcher.send_faults()
+
+    def _emit(self, message: Message) -> None:
+        if self._sent_before[key := _identity(message)] > 0:
+            self._sent_before[key] -= 1
+        else:
+            self.send(message)
+
+
+def _identity(message: Message) -> object:
+    return message["type"], message.get("index"), message.get("code")

@@ -1,5 +1,6 @@
 """What each run of a visit is for, and the model that calibration runs hand on to later ones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import entry_points
 from typing import Protocol
@@ -32,6 +33,8 @@ class Schedule:
         self._plan = plan
         self._due = set(plan.study.calibration.runs)
         self._number = 0
+        self.begun = 0
+        """Unlike a run's number, this counts calibration runs that had to be repeated."""
         self._trainer = _load_trainer() if self._due else None
 
     @property
@@ -42,19 +45,37 @@ class Schedule:
     def begin(self) -> tuple[Plan, list[Analysis]]:
         """Return the next run's plan, and the analyses that its role adds."""
         self._number += 1
+        self.begun += 1
         if self._trainer is not None and self.calibrating:
             return plan_for_run(self._plan, calibration=True), [self._trainer]
         return plan_for_run(self._plan, calibration=False), []
+
+    def needs_examples(self, models: Sequence[bool]) -> bool:
+        """Tell whether calibration goes on after the first runs, of which some gave `models`."""
+        number = 1
+        for has_model in models:
+            number += has_model or number not in self._due
+        return any(due >= number for due in self._due)
+
+    def pass_over(self, model: Model | None) -> None:
+        """Count a run from before a restart, with the model that it gave."""
+        self.begin()
+        if self.calibrating:
+            self._hand_on(model)
 
     def end(self) -> Trained | None:
         """Return the model that the run gave. If it owed one and gave none, later runs move up."""
         if self._trainer is None or not self.calibrating:
             return None
-        if (trained := self._trainer.take()) is None:
+        trained = self._trainer.take()
+        self._hand_on(trained.model if trained else None)
+        return trained
+
+    def _hand_on(self, model: Model | None) -> None:
+        if model is None:
             self._number -= 1
         else:
-            self._plan = replace(self._plan, model=trained.model)
-        return trained
+            self._plan = replace(self._plan, model=model)
 
 
 def _load_trainer() -> Trainer:

@@ -1,19 +1,27 @@
 """The daemon: watch, read, analyse, publish and record, run after run."""
 
+import json
 import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
+from rtfmri.dispatch import Dispatcher
 from rtfmri.errors import UserError, cause
 from rtfmri.messages import alert
+from rtfmri.net.service import Service
 from rtfmri.pacing import Stop
+from rtfmri.recording.disk import lack_of_room
+from rtfmri.recording.journal import Journal
+from rtfmri.recovery import Recovery
 from rtfmri.runner import Runner, output_folder
 from rtfmri.scanner.assembly import Assembler, Limits
 from rtfmri.scanner.intake import Intake
 from rtfmri.scanner.watcher import FolderWatcher
 from rtfmri.shell import Display, open_service, warn_if_exposed
-from rtfmri.study.plan import Plan
+from rtfmri.stages import check_mask
+from rtfmri.study.plan import Plan, selection_of
+from rtfmri.study.schema import Study
 from rtfmri.warmup import warm_backend
 
 _LAST_LOOK_S = 0.2
@@ -29,65 +37,118 @@ def serve(
     on_ready: Callable[[], object] = lambda: None,
 ) -> None:
     """Serve until `stop` is set, or until `runs` runs have ended."""
-    scanner, network = plan.study.scanner, plan.study.network
-    watch = _export_folder(plan)
+    network = plan.study.network
+    watch = export_folder(plan.study)
     out = output_folder(plan)
-    with open_service(network) as service:
+    check_mask(plan)
+    recovery = Recovery(plan, out)
+    with open_service(network, recovery.stream) as service:
         backend = warm_backend(plan.study.compute.device)
-        runner = Runner(plan, backend, out, [service.publisher.publish, display.show])
+        journal = recovery.open_journal()
+        dispatcher = Dispatcher([service.publisher.publish, display.show], journal, recovery.seq)
+        runner = Runner(plan, backend, out, dispatcher, live=True)
         service.maps = runner.latest_map
+        loop = _Loop(plan, runs, runner, journal, service, display)
+        if recovery.entries is not None:
+            display.recall(map(json.loads, recovery.stream.history))
+            recovery.restore(runner, loop.assembler, loop.intake, journal)
+        for message in recovery.alerts:
+            runner.send(message)
         warn_if_exposed(network, runner.send)
-        limits = Limits(scanner.volumes, scanner.end_after_s, scanner.tr_s, runs)
-        assembler = Assembler(runner, limits)
-        intake = Intake(assembler, runner.send, by_arrival=scanner.nifti_order == "arrival")
+        if text := lack_of_room(out, None, plan.study.scanner.volumes):
+            runner.send(alert("warning", "disk_low", text))
 
-        def take_what_came() -> bool:
-            files = watcher.wait()
-            for file in files:
-                try:
-                    intake.take(file, time.monotonic())
-                except Exception as error:  # Even our own mistake must not end a scan.
-                    text = f"A file could not be dealt with. Please report this: {cause(error)}"
-                    runner.send(alert("error", "internal_error", text))
-            for event in service.take_events():
-                runner.send(event)
-            if not files:  # While there is a backlog, an overdue volume may well be in it.
-                intake.tick(time.monotonic())
-                assembler.tick(time.monotonic())
-            display.refresh()
-            return bool(files)
-
-        exclude = out if out.resolve().is_relative_to(watch.resolve()) else None
-        watcher = FolderWatcher(watch, runner.send, poll=scanner.poll, exclude=exclude)
+        watcher = FolderWatcher(
+            watch,
+            runner.send,
+            poll=plan.study.scanner.poll,
+            exclude=out if out.resolve().is_relative_to(watch.resolve()) else None,
+            is_used=recovery.is_used if recovery.entries else None,
+        )
         with closing(watcher):
-            service.publisher.set_state("waiting")
-            display.refresh()
+            journal.add_files(watcher.take_old())
+            service.publisher.set_ready()
             display.say(
                 f"Ready: watching {watch}, recording in {out}, "
                 f"publishing on {network.bind}:{network.port} ({backend.name})."
             )
+            display.refresh()
             on_ready()
-            try:
-                while not stop.is_set() and not assembler.done:
-                    take_what_came()
-                if not assembler.done:
-                    _catch_up(take_what_came)
-            finally:
-                intake.report_all()
-                assembler.end_run("stopped")
-                display.refresh()
+            loop.run(watcher, stop)
+    journal.discard()
 
 
-def _catch_up(take_what_came: Callable[[], bool]) -> None:
-    """Take the files that were finished before a stop. Only time with nothing to do counts."""
-    idle_s, deadline = 0.0, time.monotonic() + _LONGEST_CATCH_UP_S
-    while idle_s < _LAST_LOOK_S and (began := time.monotonic()) < deadline:
-        if not take_what_came():
-            idle_s += time.monotonic() - began
+class _Loop:
+    """Takes files as they come, and in between does whatever has fallen due."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        runs: int | None,
+        runner: Runner,
+        journal: Journal,
+        service: Service,
+        display: Display,
+    ) -> None:
+        scanner = plan.study.scanner
+        limits = Limits(scanner.volumes, scanner.end_after_s, scanner.tr_s, runs)
+        self.assembler = Assembler(runner, limits)
+        self.intake = Intake(self.assembler, runner.send, selection_of(plan.study))
+        self._send = runner.send
+        self._journal = journal
+        self._service = service
+        self._display = display
+        self._last_mistake = ""
+
+    def run(self, watcher: FolderWatcher, stop: Stop) -> None:
+        try:
+            while not stop.is_set() and not self.assembler.done:
+                self._turn(watcher)
+            # Take the files that were finished before a stop. Only time with nothing to do counts.
+            idle_s, deadline = 0.0, time.monotonic() + _LONGEST_CATCH_UP_S
+            while not self.assembler.done and idle_s < _LAST_LOOK_S:
+                if (began := time.monotonic()) >= deadline:
+                    break
+                if not self._turn(watcher):
+                    idle_s += time.monotonic() - began
+        finally:
+            with self._surviving():
+                self.intake.tick()
+            self.assembler.end_run("stopped")
+            self._display.refresh()
+
+    def _turn(self, watcher: FolderWatcher) -> bool:
+        files = watcher.wait()
+        for file in files:
+            with self._surviving():
+                self.intake.take(file, time.monotonic())
+        for event in self._service.take_events():
+            self._send(event)
+        if not files:  # While there is a backlog, an overdue volume may well be in it.
+            with self._surviving():
+                self.intake.tick(time.monotonic())
+            with self._surviving():
+                self.assembler.tick(time.monotonic(), watcher.expecting or self.intake.expecting)
+        if used := watcher.take_old() + self.intake.take_used():
+            self._journal.add_files(used)
+        self._journal.touch(time.monotonic())
+        self._display.refresh()
+        return bool(files)
+
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
+        """Even our own mistake must not end a scan."""
+        try:
+            yield
+        except Exception as error:
+            text = f"A file could not be dealt with. Please report this: {cause(error)}"
+            if text != self._last_mistake:
+                self._last_mistake = text
+                self._send(alert("error", "internal_error", text))
 
 
-def _export_folder(plan: Plan) -> Path:
-    watch, out = plan.study.scanner.watch, plan.study.output.folder
+def export_folder(study: Study) -> Path:
+    watch, out = study.scanner.watch, study.output.folder
     if watch is None:
         raise UserError(
             "Say where the scanner writes: give --watch, or scanner.watch in the study."

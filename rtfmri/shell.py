@@ -1,9 +1,10 @@
 """What the server and a replay need from their surroundings."""
 
+from collections.abc import Iterable
 from typing import Protocol
 
 from rtfmri.messages import Message, Send, alert
-from rtfmri.net.publisher import is_loopback
+from rtfmri.net.publisher import Stream, is_loopback
 from rtfmri.net.service import Service
 from rtfmri.study.schema import Network
 
@@ -16,15 +17,24 @@ class Display(Protocol):
     def show(self, message: Message) -> None:
         """Note a message. This is on the feedback path, and must be quick."""
 
+    def recall(self, messages: Iterable[Message]) -> None:
+        """Take in the messages from before a restart, without showing them again."""
+
     def refresh(self) -> None:
         """Draw. This is called when nothing is urgent."""
 
 
-def open_service(network: Network) -> Service:
-    return Service(network.bind, network.port, allow_unencrypted=network.allow_unencrypted)
+def open_service(network: Network, stream: Stream | None = None) -> Service:
+    return Service(
+        network.bind,
+        network.port,
+        keys=network.keys,
+        allow_unencrypted=network.allow_unencrypted,
+        stream=stream,
+    )
 
 
 def warn_if_exposed(network: Network, send: Send) -> None:
-    if not is_loopback(network.bind):
+    if not is_loopback(network.bind) and network.keys is None:
         text = f"Listening on {network.bind} without encryption: anyone there can connect."
         send(alert("warning", "unencrypted", text))

@@ -4,7 +4,7 @@ World coordinates are RAS+ millimetres. Images are float32 arrays indexed (i, j,
 Fortran order, as in a NIfTI file, so that each slice is contiguous.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -80,7 +80,7 @@ class Series:
     """What the volumes of one run have in common."""
 
     key: str
-    """Tells series apart. It may come from a path, so it must reach no output."""
+    """Tells series apart, also from one start of the server to the next."""
     grid: Grid
     tr_s: float | None = None
     slice_times_s: tuple[float, ...] | None = None
@@ -91,8 +91,16 @@ class Series:
     scanner_corrected: bool = False
     identified: bool = True
     """False if only file names say that the volumes belong together."""
+    provisional: bool = False
+    """True if the timing is in doubt, and the next volume's header may put it right."""
     warnings: tuple[str, ...] = ()
     """Doubts about the headers, for the operator."""
+
+    def confirmed_by(self, later: "Series") -> "Series":
+        """Return this series with a later volume's timing, if that is the surer."""
+        if not self.provisional or later.provisional:
+            return self
+        return replace(self, tr_s=later.tr_s, slice_times_s=later.slice_times_s, provisional=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from simulator.anatomy import template_head
 from simulator.export import next_series_number
-from simulator.mosaic import MosaicWriter
+from simulator.formats.mosaic import MosaicWriter
 from simulator.subject import VirtualSubject
 
 

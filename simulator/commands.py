@@ -25,9 +25,18 @@ def simulate(
         str | None,
         Option(
             "--format",
-            metavar="mosaic|nifti",
+            metavar="mosaic|enhanced|ge|parrec|nifti",
             help="By default: mosaic for the virtual subject, nifti for a 4D file, "
             "and a folder's files as they are.",
+        ),
+    ] = None,
+    fault: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="A fault to rehearse: pieces, prefilled, renamed, stalled, burst, shuffled, "
+            "repeated, rewritten, lost, clutter, twins, aborted, blank, spiked, or all. "
+            "May be repeated.",
         ),
     ] = None,
     speed: Annotated[
@@ -51,11 +60,13 @@ def simulate(
     from rtfmri.pacing import stop_on_signals
     from rtfmri.study.events import read_events
     from simulator import export, sources
+    from simulator.faults import parse_faults
     from simulator.paradigm import MOTOR_EVENTS
     from simulator.subject import VirtualSubject
 
     check_speed(speed)
     export.check_format(file_format)
+    faults = parse_faults(fault or [])
     if source is not None and (events or truth):
         raise UserError("--events and --truth are for the virtual subject: give no INPUT.")
     task = read_events(events) if events else MOTOR_EVENTS
@@ -63,9 +74,11 @@ def simulate(
     with stop_on_signals() as stop, threadpool_limits(1):
         if source is None:
             subject = VirtualSubject(seed, tr_s=tr or 1.0)
-            deliveries = sources.virtual_run(subject, task, to, file_format or "mosaic", volumes)
+            deliveries = sources.virtual_run(
+                subject, task, to, file_format or "mosaic", volumes, faults
+            )
         else:
-            deliveries = sources.stored_runs(source, to, file_format, tr, volumes)
+            deliveries = sources.stored_runs(source, to, file_format, tr, volumes, faults)
         print(f"Wrote {export.play(deliveries, to, speed, stop)} volumes to {to}.")
     if truth is not None:
         try:

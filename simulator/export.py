@@ -1,42 +1,47 @@
 """Writing a run into a folder at its TR, as a scanner's export does."""
 
-import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, count
 from pathlib import Path
-
-import nibabel as nib
+from typing import Literal
 
 from rtfmri.errors import UserError, cause, suggest
 from rtfmri.pacing import Pacer, Stop
-from rtfmri.recording.writing import nifti_header
-from rtfmri.scanner.stored import StoredRun, list_files
+from rtfmri.scanner.stored import list_files
+from rtfmri.scanner.survey import StoredRun
 from rtfmri.volume import Series, Volume
-from simulator.mosaic import MosaicWriter
+from simulator.formats import WRITERS
+from simulator.formats.base import PLAIN, Files
 
-FORMATS = ("mosaic", "nifti")
-_SERIES_NUMBER = re.compile(r"(?:001_(\d{6})_\d{6}\.dcm|run-(\d+)_vol-\d+\.nii)")
+Manner = Literal["whole", "pieces", "prefilled", "renamed", "over"]
+"""How files are written. Only "over" replaces them, and is for files that were just made."""
+
+_SERIES_NUMBER = re.compile(r"(?:001_(\d{6})_\d{6}\.dcm|run-(\d+)_vol-\d+\.nii|s?(\d{4}))")
 
 
 @dataclass(frozen=True)
 class Delivery:
-    """The files of one volume, by relative path, and the scanner time since the last delivery."""
+    """Files that are written together, and the scanner time since the last delivery."""
 
-    files: dict[str, bytes]
+    files: Files
     after_s: float
+    is_volume: bool = True
+    manner: Manner = "whole"
+    pause_s: float = 0.0
+    """How long the files stay half written."""
 
 
 def check_format(name: str | None) -> None:
-    if name not in (None, *FORMATS):
-        raise UserError(f"There is no format {name!r}. {suggest(name or '', FORMATS)}")
+    if name not in (None, *WRITERS):
+        raise UserError(f"There is no format {name!r}. {suggest(name or '', WRITERS)}")
 
 
 def next_series_number(folder: Path) -> int:
     """Return a number that no simulated series in the folder has."""
     matches = (_SERIES_NUMBER.fullmatch(path.name) for path in folder.glob("*"))
-    return max((int(match[1] or match[2]) for match in matches if match), default=0) + 1
+    return max((int(match[match.lastindex or 0]) for match in matches if match), default=0) + 1
 
 
 def encoded(
@@ -44,27 +49,12 @@ def encoded(
 ) -> Iterator[Delivery]:
     """Yield the volumes of a series, whose TR must be known, as files of a format."""
     assert series.tr_s is not None
-    mosaic = MosaicWriter(series, number) if file_format == "mosaic" else None
+    writer = WRITERS[file_format](series, number, PLAIN)
     previous = None
     for volume in volumes:
-        files = dict([mosaic.encode(volume)]) if mosaic else _nifti_files(series, volume, number)
-        yield Delivery(files, series.tr_s * (1 if previous is None else volume.index - previous))
+        steps = 1 if previous is None else volume.index - previous
+        yield Delivery(writer.files(volume), series.tr_s * steps)
         previous = volume.index
-
-
-def _nifti_files(series: Series, volume: Volume, number: int) -> dict[str, bytes]:
-    stem = f"run-{number:03d}_vol-{volume.index:05d}"
-    header = nifti_header(series.grid)
-    sidecar = {
-        "RepetitionTime": series.tr_s,
-        "SliceTiming": series.slice_times_s,
-        "SliceEncodingDirection": "ijk"[series.slice_axis],
-    }
-    known = {name: value for name, value in sidecar.items() if value is not None}
-    return {
-        f"{stem}.json": json.dumps(known).encode(),
-        f"{stem}.nii": nib.Nifti1Image(volume.data, series.grid.affine, header).to_bytes(),
-    }
 
 
 def copied(source: Path, runs: list[StoredRun], to: Path, limit: int | None) -> Iterator[Delivery]:
@@ -80,21 +70,21 @@ def copied(source: Path, runs: list[StoredRun], to: Path, limit: int | None) -> 
         if not any((to / prefix / path.relative_to(source)).exists() for path in paths)
     )
 
-    def delivery(path: Path, after_s: float) -> Delivery:
-        return Delivery({str(prefix / path.relative_to(source)): path.read_bytes()}, after_s)
+    def contents(chosen: Iterable[Path]) -> Files:
+        return {str(prefix / path.relative_to(source)): path.read_bytes() for path in chosen}
 
-    in_runs = {path for run in runs for path in run.files.values()}
-    yield from (delivery(path, 0) for path in paths if path not in in_runs)
+    in_runs = {path for run in runs for piece in run.pieces.values() for path in piece.paths}
+    yield from (Delivery(contents([path]), 0, False) for path in paths if path not in in_runs)
     for run in runs:
-        previous = min(run.files) - 1
-        for index, path in sorted(run.files.items()):
+        previous = min(run.pieces) - 1
+        for index, piece in sorted(run.pieces.items()):
             if limit is None or index < limit:
-                yield delivery(path, (index - previous) * (run.series.tr_s or 0))
+                yield Delivery(contents(piece.paths), (index - previous) * (run.series.tr_s or 0))
             previous = index
 
 
 def play(deliveries: Iterable[Delivery], to: Path, speed: float, stop: Stop) -> int:
-    """Write the deliveries on time, never over another file. Return how many volumes went out."""
+    """Write the deliveries on time. Return how many volumes went out."""
     pacer = Pacer(speed, stop.wait)
     written = 0
     try:
@@ -103,11 +93,37 @@ def play(deliveries: Iterable[Delivery], to: Path, speed: float, stop: Stop) -> 
                 pacer.wait(delivery.after_s)
             if stop.is_set():
                 break
-            for name, content in delivery.files.items():
-                (to / name).parent.mkdir(parents=True, exist_ok=True)
-                with (to / name).open("xb") as file:
-                    file.write(content)
-            written += delivery.after_s > 0
+            write(delivery, to, lambda seconds: stop.wait(seconds / speed))
+            written += delivery.is_volume
     except OSError as error:
         raise UserError(f"Cannot export to the folder {to}: {cause(error)}.") from error
     return written
+
+
+def write(delivery: Delivery, to: Path, wait: Callable[[float], object]) -> None:
+    """Write the files of a delivery, never over someone else's."""
+    manner = delivery.manner
+    staged = []
+    for name, content in delivery.files.items():
+        final = to / name
+        final.parent.mkdir(parents=True, exist_ok=True)
+        # Sidecars are small, and must be whole before their volume is.
+        whole = manner in ("whole", "over") or name.endswith(".json")
+        path = final.with_name(f"{final.name}.tmp") if manner == "renamed" and not whole else final
+        if path != final and final.exists():
+            raise FileExistsError(0, "File exists")
+        part = len(content) if whole else len(content) * 2 // 3
+        with path.open("wb" if manner == "over" else "xb") as file:
+            if manner == "prefilled":
+                file.truncate(len(content))
+            file.write(content[:part])
+        if not whole:
+            staged.append((path, final, part, content))
+    if staged:
+        wait(delivery.pause_s)
+    for path, final, part, content in staged:
+        with path.open("r+b") as file:
+            file.seek(part)
+            file.write(content[part:])
+        if path != final:
+            path.rename(final)

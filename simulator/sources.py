@@ -1,7 +1,7 @@
 """What ``rtfmri simulate`` can play: the virtual subject, or stored runs."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
@@ -12,22 +12,33 @@ from rtfmri.recording.settings import open_recording
 from rtfmri.recording.writing import write_image
 from rtfmri.scanner.stored import find_runs
 from rtfmri.study.events import Event, events_text
-from simulator.export import Delivery, copied, encoded, next_series_number
+from simulator.export import Delivery, copied, next_series_number
+from simulator.faults import exported, need_encoding, scanned
 from simulator.paradigm import AREAS, duration_s
 from simulator.subject import VirtualSubject
 
 
 def virtual_run(
-    subject: VirtualSubject, events: Sequence[Event], to: Path, file_format: str, limit: int | None
+    subject: VirtualSubject,
+    events: Sequence[Event],
+    to: Path,
+    file_format: str,
+    limit: int | None,
+    faults: Collection[str] = (),
 ) -> Iterator[Delivery]:
     """Scan the subject through `events`, or for `limit` volumes."""
     count = limit or math.ceil(duration_s(events) / (subject.series.tr_s or 1))
     volumes = subject.perform(events, count)
-    return encoded(subject.series, volumes, file_format, next_series_number(to))
+    return scanned(subject.series, volumes, file_format, next_series_number(to), faults)
 
 
 def stored_runs(
-    source: Path, to: Path, file_format: str | None, tr_s: float | None, limit: int | None
+    source: Path,
+    to: Path,
+    file_format: str | None,
+    tr_s: float | None,
+    limit: int | None,
+    faults: Collection[str] = (),
 ) -> Iterator[Delivery]:
     """Play a file, a folder or a recording. With no format, a folder's files are copied."""
     recording = open_recording(source)
@@ -40,13 +51,15 @@ def stored_runs(
         run.series = replace(run.series, tr_s=tr_s or run.series.tr_s)
         if run.series.tr_s is None:
             raise UserError("The files do not give the TR. Give --tr.")
-    if file_format is None and source.is_dir() and all(r.count == len(r.files) for r in runs):
-        yield from copied(source, runs, to, limit)
+    if file_format is None and source.is_dir() and all(r.count == len(r.pieces) for r in runs):
+        if need_encoding(faults):
+            raise UserError("These faults change the scan itself, so they need a --format.")
+        yield from exported(copied(source, runs, to, limit), faults, runs[0].series.tr_s or 0)
         return
     for run in runs:
         volumes = takewhile(lambda volume: volume.index < (limit or math.inf), run.volumes())
         kept = (v for v in volumes if not recording or v.index not in recording.not_analysed)
-        yield from encoded(run.series, kept, file_format or "nifti", next_series_number(to))
+        yield from scanned(run.series, kept, file_format or "nifti", next_series_number(to), faults)
 
 
 def write_truth(folder: Path, subject: VirtualSubject, events: Sequence[Event]) -> None:

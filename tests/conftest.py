@@ -35,6 +35,13 @@ def neurofeedback_dicom(data, tmp_path_factory):
     return folder / "dicom"
 
 
+@pytest.fixture
+def export(tmp_path):
+    """The folder that `server_thread` watches."""
+    (tmp_path / "export").mkdir()
+    return tmp_path / "export"
+
+
 @pytest.fixture(scope="session", params=["cpu"])
 def backend(request):
     return warm_backend(request.param)

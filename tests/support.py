@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import io
 import json
 import os
 import subprocess
@@ -12,10 +13,12 @@ from itertools import count
 
 import nibabel as nib
 import numpy as np
+import pydicom
 
 from calibration.examples import Collector
 from calibration.paradigm import make_paradigm
 from rtfmri import Client
+from rtfmri.cli import build_app
 from rtfmri.cli.status import StatusDisplay
 from rtfmri.pacing import Stop
 from rtfmri.pipeline import Pipeline
@@ -24,10 +27,12 @@ from rtfmri.study.events import Event
 from rtfmri.study.file import merge, validate
 from rtfmri.study.plan import make_plan
 from simulator import children
-from simulator.mosaic import MosaicWriter
+from simulator.formats import WRITERS
+from simulator.formats.base import PLAIN
+from simulator.formats.mosaic import MosaicWriter
 from simulator.subject import VirtualSubject
 
-PATIENCE_S = 60
+PATIENCE_S = 15
 _PORT_TURNS = count(97 * os.getpid())
 SHORT_EVENTS = (
     Event(6, 12, "left_hand"),
@@ -56,20 +61,30 @@ def rtfmri(*arguments, status=0, **options):
     return done
 
 
+def in_process(*arguments):
+    """Run a command without the seconds that a new process takes. A mistake raises `UserError`."""
+    return build_app()(list(map(str, arguments)), standalone_mode=False)
+
+
 @contextmanager
-def server_process(*arguments):
-    """Yield ``rtfmri serve``, once it is ready, and a client of it."""
-    port = free_port()
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command("serve", "--port", port, *arguments), **pipes) as process:
+def serving(port, *arguments, **options):
+    """Yield ``rtfmri serve`` once it is ready, and kill it at the end."""
+    options |= {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command("serve", "--port", port, *arguments), **options) as process:
         try:
             line = process.stdout.readline()
             assert line.startswith("Ready"), line or process.stderr.read()
             process.port = port
-            with Client(port) as client:
-                yield process, client
+            yield process
         finally:
             process.kill()
+
+
+@contextmanager
+def server_process(*arguments, **options):
+    """Yield ``rtfmri serve``, once it is ready, and a client of it."""
+    with serving(free_port(), *arguments, **options) as process, Client(process.port) as client:
+        yield process, client
 
 
 @contextmanager
@@ -84,7 +99,7 @@ def server_thread(folder, settings=None, events=(), runs=None):
     plan = make_plan(validate(merge(places, settings or {})), events)
     options = {"runs": runs, "on_ready": ready.set}
     thread = threading.Thread(target=serve, args=(plan, StatusDisplay(None), stop), kwargs=options)
-    with Client(port) as client:
+    with Client(plan.study.network.port) as client:
         thread.start()
         try:
             assert ready.wait(PATIENCE_S)
@@ -119,7 +134,7 @@ def codes(messages):
 
 def numbers(messages):
     """Return results without what depends on when and where they were computed."""
-    varying = {"time", "latency_ms", "run", "seq"}
+    varying = {"time", "latency_ms", "stale", "version", "run", "seq"}
     kinds = ("volume", "activation", "classification")
     kept = [message for message in messages if message["type"] in kinds]
     return [{key: value for key, value in m.items() if key not in varying} for m in kept]
@@ -172,9 +187,26 @@ def mosaics(volumes, number=1):
     return [writer.encode(volume) for volume in volumes]
 
 
+def exported(volumes, file_format, number=1, variant=PLAIN):
+    """Return a list of (name, content) for each volume, as one new series."""
+    writer = WRITERS[file_format](volumes[0].series, number, variant)
+    return [list(writer.files(volume).items()) for volume in volumes]
+
+
+def edited(content, change=None, **fields):
+    """Return a DICOM file with other fields, or after ``change(header)``."""
+    header = pydicom.dcmread(io.BytesIO(content))
+    for keyword, value in fields.items():
+        setattr(header, keyword, value)
+    if change:
+        change(header)
+    header.save_as(result := io.BytesIO())
+    return result.getvalue()
+
+
 def write_files(folder, files):
-    folder.mkdir(parents=True, exist_ok=True)
     for name, content in files:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)
 
 
@@ -185,6 +217,14 @@ def save_4d(path, volumes):
     image.header["pixdim"][4] = series.tr_s
     image.to_filename(path)
     return path
+
+
+def assert_recorded(folder, volumes):
+    """Some formats turn the axes round, so this compares in the world."""
+    expected = np.stack([volume.data for volume in volumes], -1)
+    assert_same_in_world(
+        expected, volumes[0].series.grid.affine, nib.load(only(folder, "*_bold.nii"))
+    )
 
 
 def assert_same_in_world(data, affine, expected, atol=0.0):

@@ -11,11 +11,11 @@ import pytest
 from simulator.export import encoded
 from tests.support import (
     SHORT_EVENTS,
+    assert_recorded,
     codes,
     indices,
     mosaics,
     of_type,
-    only,
     recorded_messages,
     run_pipeline,
     save_4d,
@@ -25,17 +25,6 @@ from tests.support import (
 )
 
 both_ways = pytest.mark.parametrize("poll", [False, True], ids=["events", "poll"])
-
-
-@pytest.fixture
-def export(tmp_path):
-    (tmp_path / "export").mkdir()
-    return tmp_path / "export"
-
-
-def assert_recorded(folder, volumes):
-    recorded = nib.load(only(folder, "*_bold.nii")).get_fdata()
-    np.testing.assert_array_equal(recorded, np.stack([volume.data for volume in volumes], -1))
 
 
 @both_ways
@@ -101,7 +90,7 @@ def test_unreadable_files_are_named_and_the_run_goes_on(tmp_path, export, volume
     assert indices(messages) == [0, 1, 3, 4]
     assert of_type(messages, "run_end")[0]["missing"] == 1
     text = " ".join(alert["text"] for alert in of_type(messages, "alert"))
-    assert "'junk.dcm': it is neither DICOM nor NIfTI" in text
+    assert "'junk.dcm': it is not DICOM" in text
     assert f"'{files[2][0]}': it holds only" in text
 
 

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rtfmri.analyses.quality import HEAD_RADIUS_MM
 from rtfmri.compute.interface import Backend
 from rtfmri.model.parts import Recipe
 from rtfmri.preprocess.preprocessor import Frame, Space
 from rtfmri.preprocess.smoothing import smoothing_taps
+from rtfmri.preprocess.transforms import HEAD_RADIUS_MM
 from rtfmri.volume import Floats, Grid, Indices, transform
 
 _DARKEST_SHARE = 0.2

@@ -6,19 +6,8 @@ import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.preprocess.preprocessor import Frame, Space
+from rtfmri.preprocess.transforms import framewise_displacement
 from rtfmri.volume import Floats
-
-HEAD_RADIUS_MM = 50.0
-
-
-def framewise_displacement(before: Floats, after: Floats) -> float:
-    """Sum the absolute changes of six motion parameters, with rotations as arcs (Power 2012).
-
-    >>> framewise_displacement(np.zeros(6), np.array([0.5, -0.5, 0, 0, 0.01, 0]))
-    1.5
-    """
-    change = np.abs(after - before)
-    return float(change[:3].sum() + HEAD_RADIUS_MM * change[3:].sum())
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from rtfmri.messages import DEFAULT_PORT
 def listen(
     port: options.ServerPort = DEFAULT_PORT,
     host: options.ServerHost = "127.0.0.1",
+    key: options.Key = None,
     kinds: Annotated[
         list[str] | None,
         Option("--type", metavar="TYPE", help="Print only this type of message. May be repeated."),
@@ -27,7 +28,7 @@ def listen(
     def notice(code: str, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
-    client = connect(port, host, heartbeats=True, on_notice=notice)
+    client = connect(port, host, key=key, heartbeats=True, on_notice=notice)
     ended = 0
     with client, stop_on_signals() as stop:
         while not stop.is_set() and ended != runs:

@@ -9,12 +9,14 @@ from typer import Option
 from rtfmri.errors import UserError
 
 Study = Annotated[Path | None, Option(metavar="FILE", help="A study file; see 'rtfmri init'.")]
+Watch = Annotated[Path | None, Option(metavar="DIR", help="The scanner's export folder.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for recordings.")]
 Port = Annotated[
     int | None, Option(metavar="N", help="Publish here (default 5570); requests go to N + 1.")
 ]
 ServerPort = Annotated[int, Option(metavar="N", min=1, max=65533, help="The server's port.")]
 ServerHost = Annotated[str, Option(metavar="ADDRESS", help="The server's address.")]
+Key = Annotated[Path | None, Option(metavar="FILE", help="This client's file from 'rtfmri keys'.")]
 Events = Annotated[Path | None, Option(metavar="FILE", help="BIDS events; switches the GLM on.")]
 Tr = Annotated[float | None, Option(metavar="S", help="The TR, in place of the headers'.")]
 Skip = Annotated[int | None, Option(metavar="N", help="Record but do not analyse N volumes.")]

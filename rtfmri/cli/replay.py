@@ -48,12 +48,12 @@ def replay(
     plan = make_plan(resolved, as_recorded.events if as_recorded else ())
     with stop_on_signals() as stop, open_display() as display:
         replay_runs(
-            recording.bold if recording else source,
+            source,
             plan,
             display,
             stop,
             speed=speed,
-            leave_out=recording.not_analysed if recording else (),
+            recording=recording,
         )
     if display.errors:
         raise Exit(1)

@@ -1,6 +1,5 @@
 """``rtfmri serve``."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Context, Option
@@ -10,9 +9,7 @@ from rtfmri.cli import options
 
 def serve(
     context: Context,
-    watch: Annotated[
-        Path | None, Option(metavar="DIR", help="The scanner's export folder.")
-    ] = None,
+    watch: options.Watch = None,
     out: options.Out = None,
     port: options.Port = None,
     poll: Annotated[bool, Option("--poll", help="Do without file events.")] = False,

@@ -4,7 +4,7 @@ import math
 import sys
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from statistics import median
 
@@ -30,9 +30,13 @@ _ENDINGS = {
 }
 
 
+def printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
 def _plain(text: str, style: str = "") -> Text:
     """Users' text is never read as markup or as a terminal's control codes."""
-    return Text("".join(letter if letter.isprintable() else "?" for letter in text), style)
+    return Text(printable(text), style)
 
 
 class StatusDisplay:
@@ -53,7 +57,7 @@ class StatusDisplay:
             if self._live:
                 self._live.console.print(_plain(text, style), soft_wrap=True)
             else:
-                print(_plain(text).plain, file=sys.stderr if style else sys.stdout, flush=True)
+                print(printable(text), file=sys.stderr if style else sys.stdout, flush=True)
 
     def show(self, message: Message) -> None:
         kind = message["type"]
@@ -75,6 +79,11 @@ class StatusDisplay:
             self._recent.append(message)
         self._latest[kind] = message
         self._changed = True
+
+    def recall(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            self.show(message)
+        self._lines.clear()
 
     def refresh(self) -> None:
         lines, self._lines = self._lines, []

@@ -3,22 +3,32 @@
 import json
 import logging
 import math
+import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import zmq
 from numpy.typing import NDArray
+from zmq.utils.monitor import parse_monitor_message
 
 from rtfmri.errors import UserError
 from rtfmri.messages import DEFAULT_PORT, Message, encode
+from rtfmri.net.keys import KeyFileError, client_options
 
 _FIRST_CONTACT_S = 0.5
 _ASK_AGAIN_S = 1.0
 _POLL_S = 0.05
+_ACCEPTED = zmq.EVENT_HANDSHAKE_SUCCEEDED
+_REFUSED = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
 
 
 class RequestError(Exception):
@@ -47,13 +57,16 @@ class Client:
     ----------
     port, host
         Where the server publishes.
+    key
+        This client's file from ``rtfmri keys``, for a server that has keys.
     heartbeats
         Whether to deliver ``heartbeat`` messages too.
     quiet_after_s
         How long the server may be silent before it counts as `quiet`.
     on_notice
         Called from `receive` with a code and a sentence: ``server_quiet``, ``server_back``,
-        ``server_restarted`` or ``messages_lost``. By default, these are logged as warnings.
+        ``server_restarted``, ``messages_lost`` or ``connection_refused``.
+        By default, these are logged as warnings.
     """
 
     def __init__(
@@ -61,6 +74,7 @@ class Client:
         port: int = DEFAULT_PORT,
         host: str = "127.0.0.1",
         *,
+        key: str | os.PathLike[str] | None = None,
         heartbeats: bool = False,
         quiet_after_s: float = 3.0,
         on_notice: Callable[[str, str], object] = _log,
@@ -70,12 +84,16 @@ class Client:
         self._on_notice = on_notice
         self._where = f"{host}:{port}"
         self._request_endpoint = f"tcp://{host}:{port + 1}"
+        secrets = {} if key is None else client_options(Path(key))
         self._context = zmq.Context()
         self._context.linger = 0
+        for option, value in secrets.items():
+            self._context.setsockopt(option, value)
         self._subscriber = self._context.socket(zmq.SUB)
         self._subscriber.subscribe(b"")
         # A new connection may be to a new server, whose numbers mean something else.
-        self._connections = self._subscriber.get_monitor_socket(zmq.EVENT_CONNECTED)
+        self._connections = self._subscriber.get_monitor_socket(_ACCEPTED | _REFUSED)
+        self._refusals = 0
         self._fetcher = self._context.socket(zmq.DEALER)
         try:
             self._subscriber.connect(f"tcp://{self._where}")
@@ -105,7 +123,7 @@ class Client:
         self._stream = status["stream"]
         self._last_seq = status["seq"] if status["run_seq"] is None else status["run_seq"] - 1
         if self._connections.poll(round(1000 * _FIRST_CONTACT_S)):
-            _drain(self._connections)  # This connection is to the server that just answered.
+            self._reconnected()  # This connection is to the server that just answered.
 
     def __enter__(self) -> Self:
         return self
@@ -168,7 +186,7 @@ class Client:
         if self._poller.poll(math.ceil(1000 * wait_s)):
             arrived = [json.loads(frames[-1]) for frames in _drain(self._subscriber)]
             # Looked at second, as a connection is announced before any message that it brings.
-            reconnected = bool(_drain(self._connections))
+            reconnected = self._reconnected()
             self._live += arrived
             if reconnected:
                 self._fetch()
@@ -184,10 +202,19 @@ class Client:
         if (now - self._heard > self._quiet_after_s) != self._told_quiet:
             self._told_quiet = not self._told_quiet
             if self._told_quiet:
-                self._flush_live(before=math.inf)
+                # One that did not say goodbye may recover, and can then fill the gaps.
+                if any(message.get("state") == "stopping" for message in self._live):
+                    self._flush_live(before=math.inf)
                 self._on_notice("server_quiet", f"Nothing is coming from {self._where}.")
+                if self._refusals and self._stream is None:
+                    self._on_notice("connection_refused", self._refusal())
             else:
                 self._on_notice("server_back", f"The server at {self._where} is there now.")
+
+    def _reconnected(self) -> bool:
+        events = [parse_monitor_message(frames)["event"] for frames in _drain(self._connections)]
+        self._refusals = 0 if _ACCEPTED in events else self._refusals + len(events)
+        return _ACCEPTED in events
 
     def _fetch(self) -> None:
         self._fetch_id += 1
@@ -195,6 +222,12 @@ class Client:
         request = {"type": "history", "since": self._last_seq, "id": self._fetch_id}
         if self._fetcher.poll(0, zmq.POLLOUT):
             self._fetcher.send(encode(request))
+
+    def _refusal(self) -> str:
+        return (
+            f"The server at {self._where} refuses this client. Give a key from its 'rtfmri keys' "
+            "folder if it has one, and none if it has not."
+        )
 
     def _use_history(self, reply: Message) -> None:
         if reply.get("id") != self._fetch_id or not reply["ok"]:
@@ -254,6 +287,8 @@ def connect(port: int, host: str, **options: Any) -> Client:
     """Return a client for a command that was given ``--host`` and ``--port``."""
     try:
         return Client(port, host, **options)
+    except KeyFileError:
+        raise
     except ValueError as error:
         raise UserError(f"--host: {error}") from error
 

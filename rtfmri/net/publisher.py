@@ -1,19 +1,26 @@
 """Publishing messages, and remembering them for clients that missed some."""
 
 import ipaddress
+import json
 import secrets
 import threading
 import time
 from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 
 import zmq
 
 from rtfmri.errors import UserError
+from rtfmri.limits import MAX_REQUEST_BYTES
 from rtfmri.messages import VERSION, Message, encode
+from rtfmri.net.keys import ServerKeys
 
 _HISTORY_MESSAGES = 50_000
 _LINGER_MS = 500
+_LARGEST_FRAME_BYTES = 16 * MAX_REQUEST_BYTES
+"""A peer that sends more is disconnected without an answer."""
 
 
 def is_loopback(address: str) -> bool:
@@ -25,8 +32,21 @@ def is_loopback(address: str) -> bool:
         ) from None
 
 
-def bind(socket: zmq.Socket, address: str, port: int) -> None:
+@dataclass(frozen=True)
+class Stream:
+    """One numbering of messages. It outlives a server that is killed and recovers."""
+
+    name: str = field(default_factory=lambda: secrets.token_hex(8))
+    started: float = field(default_factory=time.time)
+    history: Sequence[bytes] = ()
+    """The latest messages, up to the last."""
+
+
+def bind(socket: zmq.Socket, address: str, port: int, keys: ServerKeys | None) -> None:
     """Bind a socket, or close it and say what to do."""
+    socket.maxmsgsize = _LARGEST_FRAME_BYTES
+    if keys is not None:
+        keys.protect(socket)
     try:
         socket.bind(f"tcp://{address}:{port}")
     except zmq.ZMQError as error:
@@ -41,21 +61,26 @@ def bind(socket: zmq.Socket, address: str, port: int) -> None:
 class Publisher:
     """A PUB socket that any thread may use. A slow subscriber never holds it up."""
 
-    def __init__(self, context: zmq.Context, address: str, port: int) -> None:
+    def __init__(
+        self, context: zmq.Context, address: str, port: int, keys: ServerKeys | None, stream: Stream
+    ) -> None:
         self._socket = context.socket(zmq.PUB)
         self._socket.linger = _LINGER_MS
-        bind(self._socket, address, port)
+        bind(self._socket, address, port, keys)
         self._lock = threading.Lock()
         self._history: deque[bytes] = deque(maxlen=_HISTORY_MESSAGES)
         self._status: Message = {
-            "stream": secrets.token_hex(8),
-            "started": time.time(),
+            "stream": stream.name,
+            "started": stream.started,
             "state": "starting",
             "run": None,
             "run_seq": None,
             "seq": 0,
             "index": None,
         }
+        for body in stream.history:
+            self._note(json.loads(body), body)
+        self._status["state"] = "starting"
 
     def close(self) -> None:
         self._socket.close()
@@ -63,6 +88,10 @@ class Publisher:
     def set_state(self, state: str) -> None:
         with self._lock:
             self._status["state"] = state
+
+    def set_ready(self) -> None:
+        with self._lock:
+            self._status["state"] = "running" if self._status["run"] else "waiting"
 
     def status(self) -> Message:
         with self._lock:
@@ -73,14 +102,17 @@ class Publisher:
         body = encode(message)
         with self._lock:
             self._socket.send_multipart([message["type"].encode(), body])
-            self._history.append(body)
-            self._status["seq"] = message["seq"]
-            if message["type"] == "run_start":
-                self._status.update(state="running", run=message["run"], run_seq=message["seq"])
-            elif message["type"] == "volume":
-                self._status["index"] = message["index"]
-            elif message["type"] == "run_end":
-                self._status.update(state="waiting", run=None, run_seq=None, index=None)
+            self._note(message, body)
+
+    def _note(self, message: Message, body: bytes) -> None:
+        self._history.append(body)
+        self._status["seq"] = message["seq"]
+        if message["type"] == "run_start":
+            self._status.update(state="running", run=message["run"], run_seq=message["seq"])
+        elif message["type"] == "volume":
+            self._status["index"] = message["index"]
+        elif message["type"] == "run_end":
+            self._status.update(state="waiting", run=None, run_seq=None, index=None)
 
     def heartbeat(self) -> None:
         with self._lock:

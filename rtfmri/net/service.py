@@ -5,14 +5,17 @@ import queue
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from types import TracebackType
 from typing import Self, TypeVar
 
 import zmq
 
 from rtfmri.errors import UserError, cause, suggest
+from rtfmri.limits import MAX_REQUEST_BYTES
 from rtfmri.messages import VERSION, Message, encode
-from rtfmri.net.publisher import Publisher, bind, is_loopback
+from rtfmri.net.keys import ServerKeys
+from rtfmri.net.publisher import Publisher, Stream, bind, is_loopback
 from rtfmri.volume import Placed
 
 MapSource = Callable[[str, bool], tuple[int, Placed] | None]
@@ -20,9 +23,6 @@ _T = TypeVar("_T")
 
 _HEARTBEAT_S = 0.5
 _HISTORY_PAGE = 500
-_LARGEST_REQUEST_BYTES = 64 * 1024
-_LARGEST_FRAME_BYTES = 1024 * 1024
-"""A peer that sends more is disconnected without an answer."""
 _WAITING_EVENTS = 1000
 _FAREWELL_S = 0.3
 _DEEPEST_NESTING = 32
@@ -32,20 +32,32 @@ _KIND_NAMES: dict[type, str] = {str: "text", int: "a whole number", bool: "true 
 class Service:
     """Answers requests and sends heartbeats from a thread of its own. Use it in a ``with``."""
 
-    def __init__(self, address: str, port: int, *, allow_unencrypted: bool = False) -> None:
-        if not is_loopback(address) and not allow_unencrypted:
+    def __init__(
+        self,
+        address: str,
+        port: int,
+        *,
+        keys: Path | None = None,
+        allow_unencrypted: bool = False,
+        stream: Stream | None = None,
+    ) -> None:
+        if not is_loopback(address) and not (keys or allow_unencrypted):
             raise UserError(
                 f"On {address}, anyone on that network could read the results and send events. "
-                "If that is acceptable, set network.allow_unencrypted = true."
+                "Run 'rtfmri keys' and set network.keys; or, if that risk is acceptable, set "
+                "network.allow_unencrypted = true."
             )
+        self._keys = ServerKeys(keys) if keys else None
         self._context = zmq.Context()
         try:
-            self.publisher = Publisher(self._context, address, port)
+            if self._keys:
+                self._keys.guard(self._context)
+            self.publisher = Publisher(self._context, address, port, self._keys, stream or Stream())
             self._router = self._context.socket(zmq.ROUTER)
-            self._router.maxmsgsize = _LARGEST_FRAME_BYTES
             self._router.linger = 0
-            bind(self._router, address, port + 1)
+            bind(self._router, address, port + 1, self._keys)
         except UserError:
+            self._stop_guard()
             self._context.destroy(linger=0)
             raise
         self.maps: MapSource = lambda contrast, window: None
@@ -70,9 +82,18 @@ class Service:
             time.sleep(_FAREWELL_S)
         self._stop.set()
         self._thread.join()
+        self.close()
+
+    def close(self) -> None:
+        """Give up the ports. A ``with`` does this by itself."""
         self._router.close()
         self.publisher.close()
+        self._stop_guard()
         self._context.term()
+
+    def _stop_guard(self) -> None:
+        if self._keys:
+            self._keys.stop()
 
     def take_events(self) -> list[Message]:
         """Return the ``app_event`` messages that apps have sent since the last call."""
@@ -144,8 +165,8 @@ class Service:
 
 
 def _parse(body: bytes) -> Message:
-    if len(body) > _LARGEST_REQUEST_BYTES:
-        raise UserError(f"A request may hold at most {_LARGEST_REQUEST_BYTES} bytes.")
+    if len(body) > MAX_REQUEST_BYTES:
+        raise UserError(f"A request may hold at most {MAX_REQUEST_BYTES} bytes.")
     try:
         request = json.loads(body)
         encode(request)  # Python reads NaN and 1e999, which could not be sent on.

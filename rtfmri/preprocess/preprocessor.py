@@ -9,9 +9,11 @@ from rtfmri.errors import UserError
 from rtfmri.preprocess.likeness import SAME_HEAD, likeness
 from rtfmri.preprocess.mask import brain_mask
 from rtfmri.preprocess.motion import MotionEstimator
-from rtfmri.preprocess.regrid import like_run, mask_on
+from rtfmri.preprocess.overlap import MaskMismatch, fitted_mask
+from rtfmri.preprocess.regrid import like_run
 from rtfmri.preprocess.smoothing import smoothing_taps
-from rtfmri.preprocess.transforms import motion_parameters
+from rtfmri.preprocess.spikes import SpikeWatch
+from rtfmri.preprocess.transforms import framewise_displacement, motion_parameters
 from rtfmri.volume import (
     Floats,
     Grid,
@@ -25,7 +27,8 @@ from rtfmri.volume import (
 )
 
 BLANK = "it is blank, or has no voxel above zero"
-_NO_MATCH = "it does not match the reference (if none does, replay with --skip or --reference)"
+NO_MATCH = "it does not match the reference"
+SPIKED = "its intensities are far from those of the last good one, as in a spike"
 _MAX_DAMAGED_SHARE = 0.01
 _MIN_FILLED_SHARE = 0.65
 _LARGEST_VALUE = 1e15
@@ -74,7 +77,9 @@ class Frame:
     realigned: DeviceArray
     smoothed: DeviceArray
     problem: str | None
-    """Why the volume must not be analysed. Its matrix is then the last good one."""
+    """Why the volume must not be analysed. Unless it is spiked, its matrix is the last good one."""
+    first_unlike: bool = False
+    """Whether it shows the only usable volume before it to have been spiked, or a warm-up."""
 
 
 def finite_or(data: Image, fallback: Image | float) -> tuple[Image, int]:
@@ -101,6 +106,8 @@ class Preprocessor:
         self._last_good, _ = finite_or(first.data, 0.0)
         self._matrix = np.eye(4)
         self._first_index = first.index
+        self._spikes = SpikeWatch()
+        self._sound_motion = np.zeros(6)
         reference = Placed(self._last_good, self._source)
         if options.reference is not None:
             reference = like_run(options.reference, self._source)
@@ -112,13 +119,17 @@ class Preprocessor:
             self._matrix = self._find(reference)
 
         brain = brain_mask(reference.data)
-        flat = flat_indices(brain if options.mask is None else mask_on(options.mask, self._grid))
+        chosen = brain
+        if options.mask is not None:
+            chosen = fitted_mask(options.mask, reference, "the scan", brain)
+        flat = flat_indices(chosen)
         slab = Grid(self._source.shape, np.linalg.solve(self._matrix, self._source.affine))
         if options.same_head and options.reference is not None:
             self._check_head(reference, brain, slab)
         flat = flat[slab.contains(self._grid.world(flat))]
         if len(flat) == 0:
-            raise UserError("The mask has no voxel inside the scanned slab.")
+            kind = UserError if options.mask is None else MaskMismatch
+            raise kind("The mask has no voxel inside the scanned slab.")
         self.space = Space(reference, flat, self._sample_times(first, flat), slab)
 
     def process(self, volume: Volume) -> Frame:
@@ -133,13 +144,21 @@ class Preprocessor:
         elif volume.index != self._first_index:
             estimate = self._motion.estimate(image, self._matrix)
             if estimate.found:
-                self._matrix, self._last_good = estimate.matrix, data
+                self._matrix = estimate.matrix
             else:
-                problem = BLANK if is_blank(data) else _NO_MATCH
+                problem = BLANK if is_blank(data) else NO_MATCH
         realigned = self._backend.resample(image, self._mapping(), self._grid.shape)
         smoothed = self._backend.convolve(realigned, self._taps)
         motion = motion_parameters(self._matrix)
-        return Frame(volume.index, self._matrix, motion, realigned, smoothed, problem)
+        verdict = None
+        if problem is None:
+            moved_mm = framewise_displacement(self._sound_motion, motion)
+            if (verdict := self._spikes.judge(realigned, moved_mm)) == "spiked":
+                problem = SPIKED
+            else:
+                self._last_good, self._sound_motion = data, motion
+        first_unlike = verdict == "first_unlike"
+        return Frame(volume.index, self._matrix, motion, realigned, smoothed, problem, first_unlike)
 
     def _mapping(self) -> Floats:
         return self._source.inverse @ self._matrix @ self._grid.affine

@@ -5,6 +5,8 @@ from numpy.typing import ArrayLike
 
 from rtfmri.volume import Floats, Grid
 
+HEAD_RADIUS_MM = 50.0
+
 
 def rigid_matrix(motion: ArrayLike) -> Floats:
     """Return T @ Rx @ Ry @ Rz for three translations (mm) and three rotations (radians).
@@ -59,3 +61,13 @@ def generators(grid: Grid, axes: list[int], affine: bool) -> Floats:
             move[:3, 3] = -move[:3, :3] @ centre
             moves.append(move)
     return np.array(moves)
+
+
+def framewise_displacement(before: Floats, after: Floats) -> float:
+    """Sum the absolute changes of six motion parameters, with rotations as arcs (Power 2012).
+
+    >>> framewise_displacement(np.zeros(6), np.array([0.5, -0.5, 0, 0, 0.01, 0]))
+    1.5
+    """
+    change = np.abs(after - before)
+    return float(change[:3].sum() + HEAD_RADIUS_MM * change[3:].sum())

@@ -23,7 +23,7 @@ class ConfoundsTable:
 
     def row(self, volume: Message) -> str:
         """Return the row of a ``volume`` message, after empty rows for any volumes without one."""
-        if not volume["usable"]:
+        if not (volume["usable"] or volume["spiked"]):
             return self.pad(volume["index"] + 1)
         changes = [volume["fd"], volume["dvars"]] if self._has_values else ["n/a", "n/a"]
         cells = [*volume["motion"], *changes, volume["global_signal"]]

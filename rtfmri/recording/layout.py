@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
@@ -54,14 +55,20 @@ def run_name(label: str | None, number: int) -> str:
     return f"{label}_run-{number:03d}" if label else f"run-{number:03d}"
 
 
-def claim_folder(out: Path, label: str | None, at_least: int) -> tuple[RunFiles, int]:
-    """Make and return a folder, and its number: one above any run in `out` with this label."""
+def claim_folder(
+    out: Path, label: str | None, at_least: int, announce: Callable[[str], object]
+) -> tuple[RunFiles, int]:
+    """Make and return a folder, and its number: one above any run in `out` with this label.
+
+    `announce` is given the name before the folder is made, so that no crash leaves one unknown.
+    """
     out.mkdir(parents=True, exist_ok=True)
     pattern = re.compile(re.escape(run_name(label, 0)[:-3]) + r"(\d+)")
     taken = [int(match[1]) for path in out.iterdir() if (match := pattern.fullmatch(path.name))]
     number = max(at_least, max(taken, default=0) + 1)
     while True:
         name = run_name(label, number)
+        announce(name)
         try:
             (out / name).mkdir()
         except FileExistsError:  # Another server shares the folder.

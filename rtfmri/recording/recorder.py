@@ -3,8 +3,7 @@
 import os
 import threading
 from collections.abc import Mapping
-from contextlib import ExitStack
-from io import FileIO
+from contextlib import ExitStack, suppress
 
 import numpy as np
 
@@ -14,14 +13,18 @@ from rtfmri.model.parts import Model
 from rtfmri.recording import layout
 from rtfmri.recording.confounds import ConfoundsTable
 from rtfmri.recording.layout import RunFiles
+from rtfmri.recording.reading import RecordedRun
 from rtfmri.recording.writing import (
     GrowingNifti,
+    read_volume,
+    reopen,
+    timing_fields,
     write_all,
     write_atomically,
     write_image,
     write_json,
 )
-from rtfmri.volume import Placed, Series, Volume
+from rtfmri.volume import Image, Placed, Series, Volume
 
 _SYNC_EVERY_S = 2.0
 
@@ -30,20 +33,25 @@ class Recorder:
     """Every write reaches the operating system at once, so killing the server loses nothing.
 
     A thread of its own syncs to the disk, against a power cut. Methods raise `OSError`.
+    With a `past`, it continues that recording.
     """
 
-    def __init__(self, files: RunFiles, series: Series) -> None:
+    def __init__(self, files: RunFiles, series: Series, past: RecordedRun | None = None) -> None:
         self.files = files
         self._series = series
-        self._missing: set[int] = set()
-        self._late: set[int] = set()
+        self._missing: set[int] = set(past.missing if past else ())
+        self._late: set[int] = set(past.late if past else ())
         self._table = ConfoundsTable()
+        kept = sum(len(line) + 1 for line in past.lines) if past else 0
+        rows = list(map(self._rows, past.messages() if past else ()))
         with ExitStack() as opened:
-            self._bold = GrowingNifti(files[layout.BOLD], series.grid, series.tr_s)
+            self._bold = GrowingNifti(
+                files[layout.BOLD], series.grid, series.tr_s, past.count if past else 0
+            )
             opened.enter_context(self._bold.file)
-            self._messages = opened.enter_context(FileIO(files[layout.MESSAGES], "x"))
-            self._confounds = opened.enter_context(FileIO(files[layout.CONFOUNDS], "x"))
-            write_all(self._confounds, self._table.header.encode())
+            self._messages = opened.enter_context(reopen(files[layout.MESSAGES], kept))
+            self._confounds = opened.enter_context(reopen(files[layout.CONFOUNDS], 0))
+            write_all(self._confounds, "".join([self._table.header, *rows]).encode())
             self._write_sidecar()
             self._opened = opened.pop_all()
         self._sync_error: OSError | None = None
@@ -53,28 +61,37 @@ class Recorder:
 
     def add_volume(self, volume: Volume) -> None:
         """Store a volume: the next one, one that comes late, or a new version of one."""
-        passed_over = range(self._bold.count, volume.index)
-        late = volume.index in self._missing
-        self._bold.write(volume.index, volume.data)
-        if passed_over or late:
+        # In this order, a crash never leaves zeros that pass for a volume.
+        if passed_over := range(self._bold.count, volume.index):
             self._missing.update(passed_over)
-            if late:
-                self._missing.remove(volume.index)
-                self._late.add(volume.index)
+            self._write_sidecar()
+        self._bold.write(volume.index, volume.data)
+        if volume.index in self._missing:
+            self._missing.remove(volume.index)
+            self._late.add(volume.index)
             self._write_sidecar()
         if error := self._sync_error:
             self._sync_error = None
             raise error
 
+    def recall(self, index: int) -> Image | None:
+        """Return a volume, if it could be stored."""
+        if index >= self._bold.count or index in self._missing:
+            return None
+        with suppress(OSError):
+            return read_volume(self._bold.file, self._series.grid, index)
+        return None
+
     def add_message(self, message: Message, encoded: bytes) -> None:
+        if message["type"] == "run_end":  # Once that is recorded, nothing may be left to do.
+            write_all(self._confounds, self._table.pad(self._bold.count).encode())
         end = self._messages.tell()
         try:
             write_all(self._messages, encoded + b"\n")
         except OSError:
             self._messages.truncate(self._messages.seek(end))  # Leave no half line.
             raise
-        if message["type"] == "volume":
-            write_all(self._confounds, self._table.row(message).encode())
+        write_all(self._confounds, self._rows(message).encode())
 
     def add_results(
         self, reference: Placed, mask: Placed, maps: Mapping[tuple[str, bool], Placed]
@@ -94,21 +111,17 @@ class Recorder:
         self._closing.set()
         self._syncer.join()
         with self._opened:
-            write_all(self._confounds, self._table.pad(self._bold.count).encode())
             self._sync()
 
+    def _rows(self, message: Message) -> str:
+        return self._table.row(message) if message["type"] == "volume" else ""
+
     def _write_sidecar(self) -> None:
-        series = self._series
-        fields = {
-            "RepetitionTime": series.tr_s,
-            "SliceTiming": series.slice_times_s,
-            "SliceEncodingDirection": series.slice_times_s and "ijk"[series.slice_axis],
-            "SeriesNumber": series.number,
-            "MissingVolumes": sorted(self._missing),
-            "LateVolumes": sorted(self._late),
-        }
-        known = {name: value for name, value in fields.items() if value is not None}
-        write_json(self.files[layout.SIDECAR], known)
+        fields = timing_fields(self._series)
+        if self._series.number is not None:
+            fields["SeriesNumber"] = self._series.number
+        fields |= {"MissingVolumes": sorted(self._missing), "LateVolumes": sorted(self._late)}
+        write_json(self.files[layout.SIDECAR], fields)
 
     def _sync(self) -> None:
         for file in (self._bold.file, self._messages, self._confounds):

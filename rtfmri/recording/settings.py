@@ -7,20 +7,23 @@ from importlib.metadata import version
 from pathlib import Path
 
 from rtfmri.errors import UserError
+from rtfmri.messages import Send
 from rtfmri.model.file import model_bytes
 from rtfmri.recording import layout
 from rtfmri.recording.layout import RunFiles
 from rtfmri.recording.writing import write_atomically, write_image, write_json
+from rtfmri.scanner.stored import find_runs
+from rtfmri.scanner.survey import StoredRun
 from rtfmri.study.events import Event
 from rtfmri.study.file import Settings
-from rtfmri.study.plan import Plan
-from rtfmri.study.schema import PATH_SETTINGS
+from rtfmri.study.plan import Plan, selection_of
+from rtfmri.study.schema import PATH_SETTINGS, Study
 from rtfmri.textfile import read_text
 
 _VERSIONS = {"python": platform.python_version()} | {
     name: version(name) for name in ("rtfmri", "numpy", "scipy", "numba", "nibabel", "pydicom")
 }
-_REPLAYED_SECTIONS = ("scanner", "output", "preprocess", "glm", "calibration")
+_REPLAYED_SECTIONS = ("scanner", "series", "output", "preprocess", "glm", "calibration")
 
 
 def write_settings(files: RunFiles, plan: Plan, device: str) -> None:
@@ -74,6 +77,15 @@ def open_recording(folder: Path) -> Recording | None:
         if runs:
             return _read(runs[0])
     return None
+
+
+def stored_runs(
+    source: Path, recording: Recording | None, study: Study, send: Send
+) -> list[StoredRun]:
+    """Return the runs in `source`. A recording's series was chosen when it was made."""
+    if recording is not None:
+        return find_runs(recording.bold, send)
+    return find_runs(source, send, selection_of(study))
 
 
 def _read(files: RunFiles) -> Recording:

@@ -1,5 +1,6 @@
 """Writing files so that a crash at any moment leaves them readable."""
 
+import errno
 import gzip
 import json
 import math
@@ -11,7 +12,7 @@ import nibabel as nib
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rtfmri.volume import Grid, Image, Placed
+from rtfmri.volume import Grid, Image, Placed, Series
 
 _DATA_OFFSET = 352
 
@@ -48,6 +49,16 @@ def nifti_header(grid: Grid, dtype: DTypeLike = np.float32) -> nib.Nifti1Header:
     return header
 
 
+def timing_fields(series: Series) -> dict[str, object]:
+    """Return what is known of a series' timing, by the names of a BIDS sidecar."""
+    fields = {
+        "RepetitionTime": series.tr_s,
+        "SliceTiming": series.slice_times_s,
+        "SliceEncodingDirection": series.slice_times_s and "ijk"[series.slice_axis],
+    }
+    return {name: value for name, value in fields.items() if value is not None}
+
+
 def write_image(path: Path, image: Placed, dtype: DTypeLike = np.float32, z: bool = False) -> None:
     """Write a gzipped NIfTI file."""
     header = nifti_header(image.grid, dtype)
@@ -57,17 +68,47 @@ def write_image(path: Path, image: Placed, dtype: DTypeLike = np.float32, z: boo
     write_atomically(path, gzip.compress(content, compresslevel=1, mtime=0))
 
 
-class GrowingNifti:
-    """A 4D float32 file whose header counts a volume only once it is wholly written."""
+def reopen(path: Path, keep: int) -> FileIO:
+    """Open or make a file, to go on writing after its first `keep` bytes."""
+    path.touch()
+    file = FileIO(path, "r+")
+    file.truncate(file.seek(keep))
+    return file
 
-    def __init__(self, path: Path, grid: Grid, tr_s: float | None) -> None:
+
+def volumes_in(path: Path, grid: Grid) -> int:
+    """Return how many whole volumes a `GrowingNifti` holds."""
+    size = path.stat().st_size if path.exists() else 0
+    if size <= _DATA_OFFSET:
+        return 0
+    with path.open("rb") as file:
+        header = nib.Nifti1Header(file.read(nib.Nifti1Header.sizeof_hdr), check=False)
+    return min(int(header["dim"][4]), (size - _DATA_OFFSET) // (4 * math.prod(grid.shape)))
+
+
+def read_volume(file: FileIO, grid: Grid, index: int) -> Image:
+    """Read a volume of a `GrowingNifti`."""
+    image = np.empty(grid.shape, np.float32, order="F")
+    file.seek(_DATA_OFFSET + index * image.nbytes)
+    if file.readinto(image.T.data) != image.nbytes:
+        raise OSError(errno.EIO, "the recording is cut short")
+    return image
+
+
+class GrowingNifti:
+    """A 4D float32 file whose header counts a volume only once it is wholly written.
+
+    An existing file is continued after its first `count` volumes.
+    """
+
+    def __init__(self, path: Path, grid: Grid, tr_s: float | None, count: int = 0) -> None:
         self._header = nifti_header(grid)
-        self._header["dim"][[0, 4]] = 4, 0
+        self._header["dim"][[0, 4]] = 4, count
         self._header["pixdim"][4] = tr_s or 0
         self._header["vox_offset"] = _DATA_OFFSET
         self._volume_bytes = 4 * math.prod(grid.shape)
-        self.count = 0
-        self.file = FileIO(path, "x")
+        self.count = count
+        self.file = reopen(path, _DATA_OFFSET + count * self._volume_bytes if count else 0)
 
     def write(self, index: int, image: Image) -> None:
         """Store a volume at its index. Volumes that were passed over read as zeros."""

@@ -1,22 +1,19 @@
-"""Deciding where runs begin and end, and putting their volumes in order.
+"""Deciding where runs begin and end. Nothing here reads a clock: times are passed in."""
 
-Nothing here reads a clock: times, in seconds, are passed in.
-"""
-
-import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 from rtfmri.messages import Level, Message, alert
+from rtfmri.scanner.contents import remember
 from rtfmri.scanner.numbering import NAMING_ADVICE
-from rtfmri.volume import Series, Volume
+from rtfmri.scanner.ordering import Arrival, RunOrder, checksum
+from rtfmri.volume import Image, Series, Volume
 
 _TYPICAL_TR_S = 2.0
-_LONGEST_REORDER_WAIT_S = 1.0
 _LATE_TRS = 3
 _PROOF_VOLUMES = 3
 """How many volumes in a row show that an earlier series is really running again."""
-_REMEMBERED_RUNS = 16
+_STRAY_S = 10.0
 
 
 class RunSink(Protocol):
@@ -28,6 +25,9 @@ class RunSink(Protocol):
     def analyse(self, volume: Volume, noticed: float) -> None: ...
     def amend(self, volume: Volume) -> None:
         """Record a volume that is too late to be analysed."""
+
+    def recall(self, index: int) -> Image | None:
+        """Return a volume as it is recorded."""
 
     def end(self, reason: str) -> None: ...
     def send(self, message: Message) -> None: ...
@@ -43,162 +43,217 @@ class Limits:
     runs: int | None = None
 
 
-@dataclass
-class _Run:
-    series: Series
-    heard: float
-    length: int | None
-    next_index: int = 0
-    checksums: dict[int, int] = field(default_factory=dict)
-    held: dict[int, tuple[Volume, float]] = field(default_factory=dict)
-    """Volumes that came before an earlier one, with when each was noticed."""
-    told: set[str] = field(default_factory=set)
-
-
-def _checksum(volume: Volume) -> int:
-    return zlib.crc32(volume.data.T.data)
-
-
 class Assembler:
     """Takes volumes of any series in any order, and drives one run at a time."""
 
     def __init__(self, sink: RunSink, limits: Limits) -> None:
         self._sink = sink
         self._limits = limits
-        self._runs: dict[str, _Run] = {}
-        self._current: _Run | None = None
-        self._doubtful: list[tuple[Volume, float]] = []
-        self._ended = 0
+        self._runs: dict[str, RunOrder] = {}
+        self._current: RunOrder | None = None
+        self._doubtful: list[Arrival] = []
+        """Volumes that begin another run only if more follow, with none of this run between."""
+        self._strays: dict[str, Arrival] = {}
+        """Lone volumes from the middle of an unknown series: overtakers, or damaged headers."""
+        self.ended = 0
 
     @property
     def done(self) -> bool:
         """Whether the number of runs asked for has ended."""
-        return self._limits.runs is not None and self._ended >= self._limits.runs
+        return self._limits.runs is not None and self.ended >= self._limits.runs
+
+    @property
+    def running(self) -> str | None:
+        """The key of the current run's series."""
+        return self._current.series.key if self._current else None
+
+    @property
+    def holding(self) -> bool:
+        """Whether any volume has been taken and is not recorded yet."""
+        return bool(self._doubtful or self._strays or (self._current and self._current.held))
 
     def has_ended(self, key: str) -> bool:
         """Tell whether a series has been a run, and is not one now."""
-        return key in self._runs and self._runs[key] is not self._current
+        return key in self._runs and key != self.running
 
-    def add(self, volume: Volume, noticed: float) -> None:
+    def has(self, key: str, index: int) -> bool:
+        return key in self._runs and index in self._runs[key].checksums
+
+    def recall(self, key: str, index: int) -> Image | None:
+        """Return a volume of the current run."""
+        run = self._current
+        if run is None or key != self.running or index not in run.checksums:
+            return None
+        return run.held[index].volume.data if index in run.held else self._sink.recall(index)
+
+    def restore(
+        self, series: Series, checksums: dict[int, int], length: int | None, now: float | None
+    ) -> None:
+        """Remember a run from before a restart. With a time `now`, the sink has resumed it."""
+        run = self._new_run(series, now or 0.0)
+        run.checksums, run.next_index = checksums, max(checksums, default=-1) + 1
+        run.length, run.begun = length, True
+        remember(self._runs, series.key, run)
+        if now is not None:
+            self._current = run
+            self._advance(None)
+
+    def add(self, arrival: Arrival) -> None:
         """Take one volume."""
+        volume = arrival.volume
         run = self._runs.get(volume.series.key)
         if self.done:
             return
-        length = run.length if run else self._limits.volumes
-        if length is not None and volume.index >= length:
-            self._surplus(run, volume, noticed)
-        elif run is None:
-            self._newcomer(volume, noticed)
+        if run is None:
+            self._newcomer(arrival)
+        elif run is not self._current and run.is_surplus(volume.index):
+            self._tell_surplus(run)
         elif volume.index in run.checksums:
-            self._repeat(run, volume, noticed)
+            self._repeat(run, arrival)
         elif run is self._current:
             self._drop_doubtful()
-            self._accept(run, volume, noticed)
+            self._accept(run, arrival)
         elif volume.index < run.next_index:
             self._report_straggler(volume)
         elif self._current is None:
-            self._begin([(volume, noticed)], continuing=run)
-        elif self._doubt(volume, noticed) >= _PROOF_VOLUMES:
-            self._begin(self._take_doubtful(), continuing=run)
+            self._open([arrival], continuing=run)
+        elif self._doubt(arrival) >= _PROOF_VOLUMES:
+            self._open(self._take_doubtful(), continuing=run)
 
-    def tick(self, now: float) -> None:
-        """Give up on volumes that are overdue, and on a run that has gone silent."""
-        while (run := self._current) and run.held:
-            waited_s = now - min(noticed for _, noticed in run.held.values())
-            if waited_s < min(self._tr_s(run), _LONGEST_REORDER_WAIT_S):
-                break
-            run.next_index = min(run.held)
-            self._release(run)
-        if run is None:
+    def tick(self, now: float, writing: bool = False) -> None:
+        """Give up on volumes that are overdue, and on a run that has gone silent.
+
+        `writing` says that a file is known to be on its way.
+        """
+        self._advance(now, writing)
+        self._settle_strays(now)
+        if (run := self._current) is None:
             return
-        silent_s, tr_s = now - run.heard, self._tr_s(run)
-        patience_s = max(60.0 if run.length else 15.0, 5 * tr_s)
+        silent_s = now - run.heard
+        patience_s = max(60.0 if run.length else 15.0, 5 * run.tr_s)
         if silent_s >= (self._limits.end_after_s or patience_s):
             self.end_run("silence")
-        elif silent_s >= max(_LATE_TRS * tr_s, 2.0):
-            if self._doubtful and self._doubtful[0][0].series.key not in self._runs:
-                self._begin(self._take_doubtful())
-                return
-            text = f"No volume for {silent_s:.0f} s: the run is over, or the export has stalled."
-            self._tell_once(run, "warning" if run.length else "info", "no_volumes", text)
+        elif self._is_late(run, now):
+            if self._doubtful and self._doubtful[0].volume.series.key not in self._runs:
+                self._open(self._take_doubtful())
+            elif run.begun:
+                text = (
+                    f"No volume for {silent_s:.0f} s: the run is over, or the export has stalled."
+                )
+                self._tell_once(run, "warning" if run.length else "info", "no_volumes", text)
 
     def end_run(self, reason: str) -> None:
         """End the current run, if any, after its held volumes."""
-        while (run := self._current) and run.held:
-            run.next_index = min(run.held)
-            self._release(run)
+        while (run := self._current) and (arrival := run.take_rest()):
+            self._pass_on(run, arrival)
         if self._current is not None:
-            self._finish(reason)
+            self._finish(self._current, reason)
 
-    def _finish(self, reason: str) -> None:
-        self._drop_doubtful()
-        self._current = None
-        self._ended += 1
-        self._sink.end(reason)
+    def _new_run(self, series: Series, heard: float, folder: str | None = None) -> RunOrder:
+        tr_s = self._limits.tr_s or series.tr_s or _TYPICAL_TR_S
+        return RunOrder(series, tr_s, self._limits.volumes, heard, folder)
 
-    def _begin(self, arrivals: list[tuple[Volume, float]], continuing: _Run | None = None) -> None:
+    def _open(self, arrivals: list[Arrival], continuing: RunOrder | None = None) -> None:
+        """Make a series the current one. The sink hears of it when its first volume is due."""
         self.end_run("next_series")
         if self.done:
             return
-        first, noticed = arrivals[0]
-        run = self._current = continuing or _Run(first.series, noticed, None)
-        self._runs.pop(run.series.key, None)
-        self._runs[run.series.key] = run
-        if len(self._runs) > _REMEMBERED_RUNS:
-            del self._runs[next(iter(self._runs))]
-        run.length = self._sink.begin(run.series) or self._limits.volumes
-        for volume, noticed in arrivals:
+        first = arrivals[0]
+        run = continuing or self._new_run(first.volume.series, first.noticed, first.folder)
+        run.begun = False
+        self._current = remember(self._runs, run.series.key, run)
+        for arrival in arrivals:
             if run is self._current:
-                self._accept(run, volume, noticed)
+                self._accept(run, arrival)
 
-    def _newcomer(self, volume: Volume, noticed: float) -> None:
-        """A lone NIfTI file may be a mask or another echo, and must not end a run that goes on."""
-        if self._is_twin(volume.series):
-            return
-        if volume.series.identified or self._current is None:
-            self._begin([(volume, noticed)])
-        elif self._doubt(volume, noticed) > 1:
-            self._begin(self._take_doubtful())
-
-    def _accept(self, run: _Run, volume: Volume, noticed: float) -> None:
-        run.checksums[volume.index] = _checksum(volume)
-        run.heard = max(run.heard, noticed)
+    def _accept(self, run: RunOrder, arrival: Arrival) -> None:
+        volume = arrival.volume
+        run.checksums[volume.index] = checksum(volume)
+        run.heard = max(run.heard, arrival.noticed)
         run.told.discard("no_volumes")
-        if volume.index < run.next_index:
+        if volume.index >= run.next_index:
+            run.held[volume.index] = arrival
+            self._advance(None)
+        elif run.begun:
             self._sink.amend(volume)
             text = f"Volume {volume.index} came too late to be analysed. It is recorded."
             self._sink.send(alert("warning", "volume_late", text, volume.index))
         else:
-            run.held[volume.index] = (volume, noticed)
-            self._release(run)
+            self._report_straggler(volume)
 
-    def _release(self, run: _Run) -> None:
-        while run.next_index in run.held:
-            self._sink.analyse(*run.held.pop(run.next_index))
-            run.next_index += 1
-        if run.next_index == run.length:
-            self._finish("complete")
+    def _advance(self, now: float | None, writing: bool = False) -> None:
+        while (run := self._current) and (arrival := run.take_next(now, writing)):
+            self._pass_on(run, arrival)
+        if run is not None and run.is_surplus(run.next_index):
+            self._finish(run, "complete")
 
-    def _repeat(self, run: _Run, volume: Volume, noticed: float) -> None:
+    def _pass_on(self, run: RunOrder, arrival: Arrival) -> None:
+        if run.is_surplus(arrival.volume.index):
+            self._finish(run, "complete")
+            self._tell_surplus(run)
+            return
+        if not run.begun:
+            run.begun = True
+            run.length = self._sink.begin(run.settled_series(arrival.volume)) or run.length
+        self._sink.analyse(arrival.volume, arrival.noticed)
+        if run.is_surplus(run.next_index):
+            self._finish(run, "complete")
+
+    def _finish(self, run: RunOrder, reason: str) -> None:
+        self._drop_doubtful()
+        left, run.held, self._current = run.held, {}, None
+        for index in left:
+            del run.checksums[index]
+            if not run.is_surplus(index):
+                text = f"Left out a lone volume with the index {index}, far beyond the rest."
+                self._sink.send(alert("warning", "volume_stray", text))
+        if run.begun:
+            self.ended += 1
+            self._sink.end(reason)
+        if any(map(run.is_surplus, left)):
+            self._tell_surplus(run)
+
+    def _newcomer(self, arrival: Arrival) -> None:
+        """One odd file must not end a run that goes on."""
+        series = arrival.volume.series
+        if earlier := self._strays.pop(series.key, None):
+            self._open([earlier, arrival])
+        elif self._current is None or (series.identified and arrival.volume.index == 0):
+            self._open([arrival])
+        elif series.identified:
+            self._strays[series.key] = arrival
+        elif self._doubt(arrival) > 1:
+            self._open(self._take_doubtful())
+
+    def _settle_strays(self, now: float) -> None:
+        for key, stray in list(self._strays.items()):
+            run = self._current
+            outlived = run is not None and run.heard > stray.noticed + run.tr_s / 2
+            if now - stray.noticed > _STRAY_S and (outlived or run is None):
+                del self._strays[key]
+                text = "Left out a lone volume from the middle of another series."
+                self._sink.send(alert("warning", "volume_stray", text))
+            elif run is not None and not outlived and self._is_late(run, now):
+                self._open([self._strays.pop(key)])
+
+    def _is_late(self, run: RunOrder, now: float) -> bool:
+        return now - run.heard >= max(_LATE_TRS * run.tr_s, 2.0)
+
+    def _repeat(self, run: RunOrder, arrival: Arrival) -> None:
         """A volume again: a second copy, a corrected file, or the same names used for a new run."""
-        running = run is self._current
-        checksum = _checksum(volume)
-        if checksum == run.checksums[volume.index]:
-            if volume.index == 0:
-                self._drop_doubtful()
-            needed = _PROOF_VOLUMES if running else min(_PROOF_VOLUMES, len(run.checksums))
-            if volume.index == len(self._doubtful) and self._doubt(volume, noticed) >= needed:
-                self._begin(self._take_doubtful())  # A rehearsal that plays the same files again.
+        volume, running = arrival.volume, run is self._current
+        if checksum(volume) == run.checksums[volume.index]:
+            self._copy(run, arrival)
         elif volume.index == 0 and (
             not running or (run.next_index > 1 and not run.series.identified)
         ):
-            self._begin([(volume, noticed)])
+            self._open([arrival])
         elif volume.index in run.held:
-            self._accept(run, volume, noticed)
+            self._accept(run, arrival)
         else:
-            run.checksums[volume.index] = checksum
+            run.checksums[volume.index] = checksum(volume)
             outcome = "Its run has ended, and keeps the first version."
-            if running:
+            if running and run.begun:
                 self._sink.amend(volume)
                 outcome = "The recording now holds the new version."
             if not run.series.identified:
@@ -206,18 +261,29 @@ class Assembler:
             text = f"The file of volume {volume.index} changed after it was used. {outcome}"
             self._sink.send(alert("warning", "volume_changed", text, volume.index))
 
-    def _doubt(self, volume: Volume, noticed: float) -> int:
-        if self._doubtful and self._doubtful[0][0].series.key != volume.series.key:
+    def _copy(self, run: RunOrder, arrival: Arrival) -> None:
+        """Copies are dropped, unless they are a rehearsal that plays the same files again."""
+        running, index = run is self._current, arrival.volume.index
+        if arrival.backlog or (running and index == 0 and run.folder in (None, arrival.folder)):
+            return
+        if index == 0:
             self._drop_doubtful()
-        self._doubtful.append((volume, noticed))
+        needed = _PROOF_VOLUMES if running else min(_PROOF_VOLUMES, len(run.checksums))
+        if index == len(self._doubtful) and self._doubt(arrival) >= needed:
+            self._open(self._take_doubtful())
+
+    def _doubt(self, arrival: Arrival) -> int:
+        if self._doubtful and self._doubtful[0].volume.series.key != arrival.volume.series.key:
+            self._drop_doubtful()
+        self._doubtful.append(arrival)
         return len(self._doubtful)
 
-    def _take_doubtful(self) -> list[tuple[Volume, float]]:
+    def _take_doubtful(self) -> list[Arrival]:
         doubtful, self._doubtful = self._doubtful, []
         return doubtful
 
     def _drop_doubtful(self) -> None:
-        for volume, _ in self._take_doubtful():
+        for volume in (arrival.volume for arrival in self._take_doubtful()):
             run = self._runs.get(volume.series.key)
             if run is not None and volume.index not in run.checksums:
                 self._report_straggler(volume)
@@ -229,33 +295,14 @@ class Assembler:
         text = f"Volume {volume.index} of an earlier run came after its end, and is not recorded."
         self._sink.send(alert("warning", "volume_late", text))
 
-    def _surplus(self, run: _Run | None, volume: Volume, noticed: float) -> None:
-        if run is None:
-            run = self._runs[volume.series.key] = _Run(volume.series, noticed, self._limits.volumes)
-        if run is self._current:
-            self.end_run("complete")
+    def _tell_surplus(self, run: RunOrder) -> None:
         text = (
             f"The scanner is sending more than the {run.length} volumes that the study "
             "sets. The rest stay in the export folder, and are neither recorded nor analysed."
         )
         self._tell_once(run, "warning", "surplus_volumes", text)
 
-    def _is_twin(self, series: Series) -> bool:
-        """Tell whether a series is the scanner's motion-corrected copy of the latest run."""
-        originals = [run for run in self._runs.values() if not run.series.scanner_corrected]
-        if not series.scanner_corrected or not originals:
-            return False
-        latest = originals[-1]
-        if series.number != (latest.series.number or 0) + 1:
-            return False
-        text = f"Skipped series {series.number}: it is the scanner's corrected copy of this run."
-        self._tell_once(latest, "info", "series_skipped", text)
-        return True
-
-    def _tell_once(self, run: _Run, level: Level, code: str, text: str) -> None:
+    def _tell_once(self, run: RunOrder, level: Level, code: str, text: str) -> None:
         if code not in run.told:
             run.told.add(code)
             self._sink.send(alert(level, code, text))
-
-    def _tr_s(self, run: _Run) -> float:
-        return self._limits.tr_s or run.series.tr_s or _TYPICAL_TR_S

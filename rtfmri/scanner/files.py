@@ -1,24 +1,30 @@
 """Reading any file, with the reader chosen by its content."""
 
-import io
+import os
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
-import pydicom
-
-from rtfmri.errors import UserError, cause
-from rtfmri.scanner.contents import Contents, Unreadable, Unwanted
-from rtfmri.scanner.mosaic import MosaicReader
-from rtfmri.scanner.nifti import read_nifti
+from rtfmri.errors import cause
+from rtfmri.limits import MAX_FILE_BYTES, MAX_RUN_VOXELS
+from rtfmri.scanner.contents import Contents, Found, Slice, Unreadable, Unwanted, check_shape
+from rtfmri.scanner.formats import pairs
+from rtfmri.scanner.formats.classic import CLASSIC, ClassicReader
+from rtfmri.scanner.formats.dicom import DicomFile, is_dicom
+from rtfmri.scanner.formats.enhanced import EnhancedReader
+from rtfmri.scanner.formats.labels import Labeller
+from rtfmri.scanner.formats.mosaic import SIEMENS_MOSAIC, UIH_GRID, MosaicReader
+from rtfmri.scanner.formats.nifti import scan_nifti
+from rtfmri.scanner.formats.parrec import ParReader, is_par
 from rtfmri.scanner.privacy import FileNamer
-from rtfmri.volume import Image, Placed
+from rtfmri.volume import Image
 
-_NEVER_VOLUMES = re.compile(
-    r"^\.|^(thumbs\.db|desktop\.ini)$|\.(json|tsv|toml|tmp|part|partial|filepart)$", re.IGNORECASE
-)
+_NEVER_VOLUMES = re.compile(r"^\.|\.(json|tsv|toml|mat|bval|bvec|tmp|part|partial|filepart)$", re.I)
+_SYSTEM_FILES = ("thumbs.db", "desktop.ini", "dicomdir")
+_SIGNATURE_BYTES = 1024
 
 
 def is_candidate(name: str) -> bool:
@@ -26,7 +32,7 @@ def is_candidate(name: str) -> bool:
     return not _NEVER_VOLUMES.search(name)
 
 
-def natural_order(path: Path) -> list[tuple[str, int]]:
+def natural_order(path: Path | str) -> list[tuple[str, int]]:
     """A sorting key that puts ``vol_2`` before ``vol_10``."""
     return [(text, int(number or -1)) for text, number in re.findall(r"(\D*)(\d*)", str(path))]
 
@@ -52,23 +58,45 @@ def _contained() -> Iterator[None]:
 class FileReader:
     """Reads scanner files. Its methods raise only `Unreadable` and `Unwanted`."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_voxels: int = MAX_RUN_VOXELS) -> None:
         self.namer = FileNamer()
+        self.most_voxels = most_voxels
+        self._labeller = Labeller()
         self._mosaics = MosaicReader()
+        self._classic = ClassicReader()
+        self._enhanced = EnhancedReader(self._labeller)
+        self._par = ParReader(self.namer.learn_detail)
 
-    def read(self, path: Path) -> Contents:
+    def scan(self, path: Path) -> list[Found]:
+        """Return what a file holds. Of a pair of files, give the header."""
         with _contained():
             # One open and one read, so that a writer on Windows is never kept waiting.
             with path.open("rb") as stream:
-                start = stream.read(132)
-                dicom = start + stream.read() if start[128:] == b"DICM" else None
-            if not start:
+                content = stream.read(_SIGNATURE_BYTES)
+                if dicom := is_dicom(content):
+                    if os.fstat(stream.fileno()).st_size > MAX_FILE_BYTES:
+                        raise Unreadable(f"it is beyond the limit of {MAX_FILE_BYTES:,} bytes")
+                    content += stream.read()
+            if path.name.lower() in _SYSTEM_FILES:
+                raise Unwanted("it is an index that holds no scan", path.name.lower())
+            if not content:
                 raise Unreadable("it is empty")
-            if dicom is None:
-                return read_nifti(path)
-            header = pydicom.dcmread(io.BytesIO(dicom))
-            self.namer.learn(header)
-            return self._mosaics.read(header)
+            if dicom:
+                return self._scan_dicom(DicomFile(content))
+            if is_par(content):
+                return self._par.scan(path)
+            if pairs.is_data(path):
+                raise Unreadable("the header file that belongs to it is missing")
+            return [scan_nifti(path)]
+
+    def open(self, found: Found) -> Contents | Slice:
+        with _contained():
+            contents = found.open()
+            if isinstance(contents, Contents):
+                check_shape(contents.series.grid.shape, self.most_voxels)
+            else:
+                check_shape((*contents.plane.shape, contents.scheme.slices or 1), self.most_voxels)
+            return contents
 
     def images(self, contents: Contents) -> Iterator[Image]:
         images = contents.images()
@@ -79,12 +107,14 @@ class FileReader:
                 return
             yield image
 
-
-def read_first_volume(path: Path, role: str) -> Placed:
-    """Read the first volume of a file that the user named as a reference or mask."""
-    reader = FileReader()
-    try:
-        contents = reader.read(path)
-        return Placed(next(reader.images(contents)), contents.series.grid)
-    except (Unreadable, Unwanted) as error:
-        raise UserError(f"Cannot read the {role} {reader.namer.name(path)}: {error}.") from error
+    def _scan_dicom(self, file: DicomFile) -> list[Found]:
+        self.namer.learn(file.header)
+        file.require_pixels()
+        if file.groups is not None or "PerFrameFunctionalGroupsSequence" in file.header:
+            return self._enhanced.scan(file)
+        if "MOSAIC" in file.image_type or "VFRAME" in file.image_type:
+            form = SIEMENS_MOSAIC if "MOSAIC" in file.image_type else UIH_GRID
+            label = self._labeller.label(file, form)
+            return [Found(label, partial(self._mosaics.read, file, label))]
+        label = self._labeller.label(file, CLASSIC)
+        return [Found(label, partial(self._classic.read, file, label))]

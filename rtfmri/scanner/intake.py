@@ -1,83 +1,163 @@
 """From finished files to volumes, with patience for files that are not whole yet."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from rtfmri.messages import Send
 from rtfmri.scanner.assembly import Assembler
-from rtfmri.scanner.contents import Unreadable, Unwanted
-from rtfmri.scanner.files import FileReader
+from rtfmri.scanner.contents import Contents, Slice, Unreadable, Unwanted, remember
+from rtfmri.scanner.files import FileReader, natural_order
+from rtfmri.scanner.filling import FillCheck
+from rtfmri.scanner.formats import pairs
+from rtfmri.scanner.gathering import Gatherer
+from rtfmri.scanner.ledger import Ledger
+from rtfmri.scanner.listing import Finished, Stamp, stamp
 from rtfmri.scanner.numbering import Numbering
-from rtfmri.scanner.stored import refusal
-from rtfmri.scanner.watcher import Finished
+from rtfmri.scanner.ordering import Arrival
+from rtfmri.scanner.refusals import Refusals
+from rtfmri.scanner.selection import Selection
+from rtfmri.scanner.twins import TwinFilter
 from rtfmri.volume import Image, Volume
 
-_GRACE_S = 1.0
-"""How long a file may stay unreadable before that is reported. It is read again if it changes."""
-_RETRY_S = 0.05
+_REMEMBERED_PAIRS = 4096
 
 
-@dataclass
-class _Refused:
-    error: Unreadable | Unwanted
-    since: float
-    tried: float
+@dataclass(frozen=True)
+class _Read:
+    file: Finished
+    stamps: list[Stamp]
+    contents: Contents
+    until: float
+    """When to stop waiting for a file that should come before it."""
 
 
 class Intake:
     """Reads files and hands their volumes to an assembler."""
 
-    def __init__(self, assembler: Assembler, send: Send, *, by_arrival: bool) -> None:
+    def __init__(self, assembler: Assembler, send: Send, selection: Selection) -> None:
         self._assembler = assembler
-        self._send = send
+        self._selection = selection
         self._reader = FileReader()
-        self._numbering = Numbering(by_arrival=by_arrival, has_ended=assembler.has_ended)
-        self._by_arrival = by_arrival
+        self._refusals = Refusals(self._reader.namer, send)
+        self._filling = FillCheck()
+        self._gatherer = Gatherer(assembler, send)
+        self._numbering = Numbering(by_arrival=selection.by_arrival, has_ended=assembler.has_ended)
+        self.twins = TwinFilter(send)
+        self._ledger = Ledger()
+        self._pairs_read: dict[Path, list[Stamp]] = {}
+        self._openers: dict[object, list[_Read]] = {}
+        """Files that may be the first of a run that is numbered by names."""
         self._last_image: Image | None = None
-        self._refused: dict[Path, _Refused] = {}
-        self._reported_series: set[tuple[str, str]] = set()
 
-    def take(self, file: Finished, now: float) -> None:
-        """Read one file."""
-        try:
-            contents = self._reader.read(file.path)
-            images = list(self._reader.images(contents))
-        except (Unreadable, Unwanted) as error:
-            self._refused[file.path] = _Refused(error, file.noticed, now)
-            self._numbering.reserve(file.path)
+    @property
+    def expecting(self) -> bool:
+        """Whether a file is known to be on its way."""
+        return self._refusals.hoping or bool(self._filling.suspects)
+
+    def take(self, file: Finished, now: float, *, trusted: bool = False) -> None:
+        """Read one file, or the pair that it belongs to."""
+        if (header := pairs.header_file(file.path)) != file.path:
+            file = replace(file, path=header)
+        path, members = file.path, pairs.members(file.path)
+        for data in members[1:]:
+            self._refusals.clear(data)
+        stamps = [each for each in map(stamp, members) if each]
+        if self._pairs_read.get(path) == stamps:
             return
-        self._refused.pop(file.path, None)
-        if self._by_arrival and contents.index is None:
-            earlier, self._last_image = self._last_image, images[0]
-            if earlier is not None and np.array_equal(earlier, images[0], equal_nan=True):
-                return  # With no index to go by, only its content shows a repeat.
-        series, first = self._numbering.place(file.path, contents)
-        for index, image in enumerate(images, first):
-            self._assembler.add(Volume(series, index, image), file.noticed)
-        if contents.count > 1:
-            self._assembler.end_run("complete")
-
-    def tick(self, now: float) -> None:
-        """Try again files that were locked, and report those whose time is up."""
-        for path, refused in list(self._refused.items()):
-            if now - refused.since >= _GRACE_S:
-                self._report(path)
-            elif isinstance(refused.error.__cause__, OSError) and now - refused.tried >= _RETRY_S:
-                self.take(Finished(path, refused.since), now)
-
-    def report_all(self) -> None:
-        """Report every file that is still refused."""
-        for path in list(self._refused):
-            self._report(path)
-
-    def _report(self, path: Path) -> None:
-        error = self._refused.pop(path).error
-        if isinstance(error, Unwanted):
-            if (error.series, str(error)) in self._reported_series:
+        try:
+            found = self._selection.choose(self._reader.scan(path))
+            contents = self._reader.open(found)
+            if isinstance(contents, Contents):
+                contents = self._verified(contents)
+            self._refusals.clear(path)
+            if not trusted and not self._filling.passes(file, found.label.key, contents, now):
+                self._numbering.reserve(path)
                 return
-            self._reported_series.add((error.series, str(error)))
-        elif not path.exists():
-            return  # It was a temporary file, since renamed.
-        self._send(refusal(error, self._reader.namer.name(path)))
+            if not found.label.corrected:  # A blank last volume must not miss the end of its run.
+                for earlier in self._filling.superseded(found.label.key):
+                    self.take(earlier, now, trusted=True)
+            if len(stamps) > 1:
+                remember(self._pairs_read, path, stamps, _REMEMBERED_PAIRS)
+            if isinstance(contents, Slice):
+                self._take_slice(file, contents, now)
+                self._ledger.add(stamps)
+            else:
+                until = now + self._numbering.patience_s(path, contents)
+                self._take_volumes(_Read(file, stamps, contents, until), now)
+        except Unwanted as error:
+            self._refusals.skip(path, error)
+            self._ledger.add(stamps)
+        except Unreadable as error:
+            self._refusals.add(file, error, now)
+            self._numbering.reserve(path)
+
+    def tick(self, now: float = math.inf) -> None:
+        """Go on with whatever has waited long enough: by default, with everything."""
+        for file in self._filling.due(now):
+            self.take(file, file.noticed, trusted=True)
+        for file in self._refusals.to_retry(now) if now < math.inf else ():
+            self.take(file, now)
+        self._refusals.report(now)
+        for pattern, waiting in list(self._openers.items()):
+            if now >= min(read.until for read in waiting):
+                self._release(pattern)
+        for arrival in self.twins.release(now):
+            self._assembler.add(arrival)
+        self._gatherer.tick(now)
+
+    def take_used(self) -> list[Stamp]:
+        """Return, once, the files that a restarted server need not read."""
+        if self._assembler.holding or self._gatherer.holding or self.twins.held:
+            return []
+        return self._ledger.take(self._assembler.running)
+
+    def _verified(self, contents: Contents) -> Contents:
+        """Read to the end, since the file may break off. A whole run is not kept in memory."""
+        for image in self._reader.images(contents):
+            last = image
+        return replace(contents, images=lambda: iter([last])) if contents.count == 1 else contents
+
+    def _take_slice(self, file: Finished, new: Slice, now: float) -> None:
+        for volume in self._gatherer.add(new, now):
+            begins = volume.index == 0 and volume.series.key != self._assembler.running
+            if begins and not volume.series.scanner_corrected:
+                self._gatherer.tick(but=new.scheme.label.key)
+            self._hand_on(volume, file)
+
+    def _take_volumes(self, read: _Read, now: float) -> None:
+        by_name = read.contents.index is None and read.contents.count == 1
+        pattern = self._numbering.pattern(read.file.path) if by_name else None
+        self._openers.setdefault(pattern, []).append(read)
+        if read.until <= now:
+            self._release(pattern)
+
+    def _release(self, pattern: object) -> None:
+        for read in sorted(self._openers.pop(pattern), key=lambda r: natural_order(r.file.path)):
+            if not self._is_repeat(read.contents):
+                self._place(read)
+
+    def _is_repeat(self, contents: Contents) -> bool:
+        """With no index to go by, only its content shows a repeat."""
+        if not self._selection.by_arrival or contents.index is not None or contents.count > 1:
+            return False
+        earlier, self._last_image = self._last_image, next(contents.images())
+        return earlier is not None and np.array_equal(earlier, self._last_image, equal_nan=True)
+
+    def _place(self, read: _Read) -> None:
+        series, first = self._numbering.place(read.file.path, read.contents)
+        ended = self._assembler.ended
+        for index, image in enumerate(self._reader.images(read.contents), first):
+            self._hand_on(Volume(series, index, image), read.file)
+        if read.contents.count > 1 and self._assembler.running == series.key:
+            self._assembler.end_run("complete")
+        if self._assembler.ended > ended:
+            self._ledger.close(series.key)
+        self._ledger.add(read.stamps, None if series.identified else series.key)
+
+    def _hand_on(self, volume: Volume, file: Finished) -> None:
+        arrival = Arrival(volume, file.noticed, str(file.path.parent), file.backlog)
+        if self._selection.corrected or self.twins.admits(arrival):
+            self._assembler.add(arrival)

@@ -1,27 +1,53 @@
-"""Finding new and changed files by looking, which works where file events do not."""
+"""Finding new and changed files by looking, which works where file events do not.
 
+Paths are plain text here: an export folder may hold a million files.
+"""
+
+import heapq
 import os
+import stat
 from collections import deque
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from rtfmri.scanner.files import is_candidate
 
-Signature = tuple[int, int]
-"""A file's size and time of last change."""
-
 _RECENT_S = 2.5
 """Some file systems keep times to 2 s, so a folder that has just changed may change unseen."""
-_RECHECKS_PER_SWEEP = 32
+_PER_SWEEP = 32
+"""A sweep looks at this many of the newest files and folders, and as many of the others in turn."""
 _SWEEPS_PER_RELIST = 25
 
 
-def signature(path: Path) -> Signature | None:
+class Stamp(NamedTuple):
+    """One state of a file."""
+
+    path: str
+    size: int
+    modified_ns: int
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A file, and when (by `time.monotonic`) it was first seen in its finished state."""
+
+    path: Path
+    noticed: float
+    closed: bool = False
+    """Whether its writer is known to have closed it."""
+    backlog: bool = False
+    """Whether it was written while the server, or the folder, was away."""
+
+
+def stamp(path: Path | str) -> Stamp | None:
     try:
-        status = path.stat()
+        status = os.stat(path)
     except OSError:
         return None
-    return status.st_size, status.st_mtime_ns
+    regular = stat.S_ISREG(status.st_mode)
+    return Stamp(str(path), status.st_size, status.st_mtime_ns) if regular else None
 
 
 @dataclass
@@ -32,71 +58,102 @@ class _Folder:
 
 
 class Listing:
-    """Remembers a tree of folders. A sweep lists only those that changed."""
+    """Remembers a tree of folders. The cost of a sweep does not grow with its quiet parts."""
 
     def __init__(self, root: Path, exclude: Path | None) -> None:
-        self._root = root
-        self._exclude = exclude
-        self._folders = {root: _Folder()}
-        self._rechecks: deque[Path] = deque()
+        self._root = str(root)
+        self._inside = os.path.join(root, "")
+        self._exclude = exclude and os.path.join(exclude, "")
+        self._taken: dict[str, int] = {}
+        self._files_in_turn: deque[str] = deque()
+        self.reset()
+
+    def reset(self) -> None:
+        """List everything again, as after a remount. What was taken stays taken."""
+        self._folders = {self._root: _Folder()}
+        self._newest: list[str] = []
+        self._folders_in_turn: deque[str] = deque()
         self._sweeps = 0
-        self.taken: dict[Path, Signature] = {}
-        """Files that have been dealt with, as they then were. The caller fills this."""
 
-    def covers(self, path: Path) -> bool:
+    def covers(self, path: str) -> bool:
         """Tell whether a file is one to look at."""
-        if self._exclude is not None and path.is_relative_to(self._exclude):
+        if not path.startswith(self._inside) or (path + os.sep).startswith(self._exclude or "\0"):
             return False
-        parts = path.relative_to(self._root).parts if path.is_relative_to(self._root) else ()
-        hidden = any(part.startswith(".") for part in parts)
-        return bool(parts) and not hidden and is_candidate(path.name)
+        hidden = f"{os.sep}." in path[len(self._inside) - 1 :]
+        return not hidden and is_candidate(os.path.basename(path))
 
-    def sweep(self, now: float) -> list[Path]:
+    def is_taken(self, file: Stamp) -> bool:
+        return self._taken.get(file.path) == hash(file[1:])
+
+    def take(self, file: Stamp) -> None:
+        """Note that a file has been dealt with, as it now is."""
+        self._taken.pop(file.path, None)
+        self._taken[file.path] = hash(file[1:])
+
+    def sweep(self, now: float) -> list[Stamp]:
         """Return files that are new, and any of a few taken ones that have since changed."""
         self._sweeps += 1
         turn, rest = divmod(self._sweeps, _SWEEPS_PER_RELIST)
-        found: list[Path] = []
-        queue = list(self._folders)
+        active = [self._root, *self._newest]
         # Some shares never update a folder's time, so each is also listed in turn.
-        in_turn = queue[turn % len(queue)] if rest == 0 else None
+        forced = active[turn % len(active)] if rest == 0 else None
+        queue = list(dict.fromkeys([*active, *_in_turn(self._folders_in_turn, self._folders)]))
+        found: list[Stamp] = []
+        changed = set()
         for path in queue:
-            folder = self._folders[path]
+            if (folder := self._folders.get(path)) is None:
+                continue
             try:
-                modified_ns = path.stat().st_mtime_ns
+                modified_ns = os.stat(path).st_mtime_ns
                 if modified_ns != folder.modified_ns:
-                    folder.modified_ns, folder.changed_at = modified_ns, now
-                if now - folder.changed_at < _RECENT_S or path == in_turn:
+                    seen_before = folder.modified_ns >= 0 or self._sweeps > 1
+                    folder.modified_ns = modified_ns
+                    folder.changed_at = now if seen_before or path == self._root else 0.0
+                    changed.add(path)
+                if path in changed or now - folder.changed_at < _RECENT_S or path == forced:
                     found += self._list(path, folder, queue)
+            except FileNotFoundError:
+                self._drop(path)
             except OSError:
-                if path != self._root:
-                    self._forget(path, self._folders.pop(path).names)
-                    self._folders.get(path.parent, _Folder()).names.discard(path.name)
-        return found + self._recheck()
+                folder.modified_ns = -1  # A share that fails for a moment is listed again.
+        if changed:
+            known = changed.union(self._newest).intersection(self._folders) - {self._root}
+            self._newest = heapq.nlargest(_PER_SWEEP, known, key=self._recency)
+        # A file overwritten in place leaves no trace in its folder.
+        again = [*islice(reversed(self._taken), _PER_SWEEP)]
+        again += _in_turn(self._files_in_turn, self._taken)
+        found += filter(None, map(stamp, again))
+        return [file for file in dict.fromkeys(found) if not self.is_taken(file)]
 
-    def _list(self, path: Path, folder: _Folder, queue: list[Path]) -> list[Path]:
-        names = set(os.listdir(path))  # noqa: PTH208 - a Path for each old file costs too much.
-        new = [path / name for name in names - folder.names]
-        self._forget(path, folder.names - names)
+    def _recency(self, path: str) -> tuple[float, int]:
+        return self._folders[path].changed_at, self._folders[path].modified_ns
+
+    def _list(self, path: str, folder: _Folder, queue: list[str]) -> list[Stamp]:
+        names = set(os.listdir(path))
+        new = [os.path.join(path, name) for name in names - folder.names]
+        if len(names) != len(folder.names) + len(new):
+            for name in folder.names - names:
+                self._taken.pop(os.path.join(path, name), None)
         folder.names = names
         files = []
         for child in filter(self.covers, new):
-            if child.is_file():
-                files.append(child)
-            elif child.is_dir() and not child.is_symlink() and child not in self._folders:
-                self._folders[child] = _Folder()
+            if file := stamp(child):
+                files.append(file)
+            elif os.path.isdir(child) and not os.path.islink(child):
+                self._folders.setdefault(child, _Folder())
                 queue.append(child)
         return files
 
-    def _forget(self, folder: Path, names: set[str]) -> None:
-        for name in names:
-            self.taken.pop(folder / name, None)
+    def _drop(self, path: str) -> None:
+        """The files of a folder that has gone stay taken, since it may only be unmounted."""
+        if path != self._root:
+            del self._folders[path]
+            parent, name = os.path.split(path)
+            self._folders.get(parent, _Folder()).names.discard(name)
 
-    def _recheck(self) -> list[Path]:
-        """A file overwritten in place leaves no trace in its folder."""
-        if not self._rechecks:
-            self._rechecks.extend(self.taken)
-        count = min(_RECHECKS_PER_SWEEP, len(self._rechecks))
-        paths = [self._rechecks.popleft() for _ in range(count)]
-        return [
-            path for path in paths if path in self.taken and signature(path) != self.taken[path]
-        ]
+
+def _in_turn(waiting: deque[str], every: dict[str, int] | dict[str, _Folder]) -> list[str]:
+    if not waiting:
+        waiting.extend(every)
+    turn = [waiting.popleft() for _ in range(min(_PER_SWEEP, len(waiting)))]
+    return [path for path in turn if path in every]

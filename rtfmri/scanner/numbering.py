@@ -1,11 +1,12 @@
 """Runs and volume indices for NIfTI files, whose headers give neither."""
 
+import copy
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from rtfmri.scanner.contents import Contents
+from rtfmri.scanner.contents import Contents, digest
 from rtfmri.volume import Series
 
 NAMING_ADVICE = (
@@ -16,6 +17,9 @@ NAMING_ADVICE = (
 _TIME = re.compile(r"(?<!\d)(\d\d[-:.]\d\d[-:.]\d\d|[1-9]\d{4,})(\.\d+)?(?!\d)")
 _LABEL = re.compile(r"(?<![a-z])(sub|ses|run|echo)[-_]?\d+", re.IGNORECASE)
 _NUMBER = re.compile(r"\d+")
+_MAY_BE_NUMBERED = re.compile(r"\.(nii|hdr)", re.IGNORECASE)
+_PATIENCE_S = (0.0, 0.25, 1.0)
+"""For a first file numbered 0, 1, or more."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ def _parse(path: Path) -> _Name:
 
 @dataclass
 class _Run:
-    key: str
+    first_path: Path
     first: tuple[int, ...]
     series: Series | None = None
     matrix: str | None = None
@@ -81,36 +85,57 @@ class Numbering:
         self._by_arrival = by_arrival
         self._has_ended = has_ended
         self._runs: dict[tuple[str, ...], _Run] = {}
-        self._made = 0
 
     def place(self, path: Path, contents: Contents) -> tuple[Series, int]:
         """Return the series of a file, and the index of its first volume."""
         if contents.index is not None:
             return contents.series, contents.index
         if contents.count > 1:
-            return replace(contents.series, key=str(path)), 0
+            return replace(contents.series, key=digest(path)), 0
         run, index = self._find(path, contents.series.key)
         if run.series is None or index == 0:  # Names may be used again, with another slab.
-            run.series = replace(contents.series, key=run.key, identified=False)
+            key = digest(run.first_path, contents.series.key)
+            run.series = replace(contents.series, key=key, identified=False)
         run.matrix = contents.series.key
         run.count = max(run.count, index + 1)
         return run.series, index
 
     def reserve(self, path: Path) -> None:
         """Keep the place of a file that cannot be read, so that the next is not taken for it."""
-        if not self._by_arrival and ".nii" in path.name.lower():
+        if not self._by_arrival and _MAY_BE_NUMBERED.search(path.name):
             self._find(path, None)
+
+    def pattern(self, path: Path) -> tuple[str, ...]:
+        """Return what the names of one run have in common."""
+        return _parse(path).pattern
+
+    def patience_s(self, path: Path, contents: Contents) -> float:
+        """Return how long to wait for a file that may have been overtaken by this one.
+
+        Only the file that would begin a run waits, and not if it is numbered 0.
+        """
+        if self._by_arrival or contents.index is not None or contents.count > 1:
+            return 0.0
+        name = _parse(path)
+        run = copy.copy(self._runs.get(name.pattern))
+        if not name.numbers or self._index(run, path, name, contents.series.key) is not None:
+            return 0.0
+        return _PATIENCE_S[min(name.numbers[-1], 2)]
 
     def _find(self, path: Path, matrix: str | None) -> tuple[_Run, int]:
         name = _Name((str(matrix),), (), False) if self._by_arrival else _parse(path)
         run = self._runs.get(name.pattern)
-        if run is not None and (matrix is None or run.matrix in (None, matrix)):
-            index = run.count if self._by_arrival else run.index(path, name.numbers)
-            # Some converters count on from one run into the next.
-            may_be_next = not name.names_its_run and self._has_ended(run.key)
-            if index is not None and not (may_be_next and index >= run.count):
-                return run, index
-        self._made += 1
-        run = _Run(f"NIfTI run {self._made}", name.numbers, arrivals={path: 0})
-        self._runs[name.pattern] = run
+        if run is not None and (index := self._index(run, path, name, matrix)) is not None:
+            return run, index
+        run = self._runs[name.pattern] = _Run(path, name.numbers, arrivals={path: 0})
         return run, 0
+
+    def _index(self, run: _Run | None, path: Path, name: _Name, matrix: str | None) -> int | None:
+        if run is None or (matrix is not None and run.matrix not in (None, matrix)):
+            return None
+        index = run.count if self._by_arrival else run.index(path, name.numbers)
+        # Some converters count on from one run into the next.
+        ended = run.series is not None and self._has_ended(run.series.key)
+        if index is not None and ended and not name.names_its_run and index >= run.count:
+            return None
+        return index

@@ -19,6 +19,10 @@ def _plain(text: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text).casefold()))
 
 
+def _words(text: str) -> list[str]:
+    return [_plain(word) for word in re.split(r"[\^=\s,._-]", text)]
+
+
 class FileNamer:
     """Learns patient details from headers, to keep out the file names that hold them."""
 
@@ -27,15 +31,24 @@ class FileNamer:
 
     def learn(self, header: Dataset) -> None:
         for keyword in _DETAILS:
-            value = str(header.get(keyword) or "")
-            words = map(_plain, [value, *re.split(r"[\^=\s,_-]", value)])
-            self._details.update(word for word in words if len(word) >= _SHORTEST)
+            self.learn_detail(str(header.get(keyword) or ""))
+
+    def learn_detail(self, value: str) -> None:
+        self._details.update(filter(None, [_plain(value), *_words(value)]))
+
+    def is_safe(self, text: str) -> bool:
+        """Tell whether text is free of the details. Short names count only as whole words."""
+        plain, words = _plain(text), _words(text)
+        return not any(
+            detail in (plain if len(detail) >= _SHORTEST or not detail.isascii() else words)
+            for detail in self._details
+            if len(detail) >= _SHORTEST or (len(detail) > 1 and not detail.isdigit())
+        )
 
     def name(self, path: Path) -> str:
         """Return words for a file: its name without its folders, if that is safe."""
         if numbers := _SIEMENS_EXPORT.match(path.name):
             return f"image {int(numbers[2])} of series {int(numbers[1])}"
-        plain = _plain(path.name)
-        if any(detail in plain for detail in self._details):
+        if not self.is_safe(path.name):
             return "a file whose name holds patient details"
         return repr(path.name)

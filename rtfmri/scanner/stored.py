@@ -1,39 +1,21 @@
 """Runs that lie complete on disk: a 4D file, or a folder of scanner files."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 
 from rtfmri.errors import UserError
-from rtfmri.messages import Message, Send, alert
-from rtfmri.scanner.contents import Unreadable, Unwanted
+from rtfmri.limits import MAX_IMAGE_VOXELS
+from rtfmri.messages import Message, Send
+from rtfmri.scanner.contents import Unwanted
 from rtfmri.scanner.files import FileReader, is_candidate, natural_order
-from rtfmri.scanner.numbering import NAMING_ADVICE, Numbering
-from rtfmri.volume import Series, Volume
+from rtfmri.scanner.numbering import NAMING_ADVICE
+from rtfmri.scanner.refusals import refusal
+from rtfmri.scanner.selection import Selection
+from rtfmri.scanner.survey import StoredRun, Survey
+from rtfmri.scanner.twins import TWIN
+from rtfmri.volume import Placed
 
-
-@dataclass
-class StoredRun:
-    """The files of one series, by the index of their first volume."""
-
-    series: Series
-    reader: FileReader
-    files: dict[int, Path] = field(default_factory=dict)
-    count: int = 0
-
-    @property
-    def length(self) -> int:
-        """The number of volumes, missing ones included."""
-        return max(self.count, max(self.files) + 1)
-
-    def volumes(self) -> Iterator[Volume]:
-        """Read the volumes in order, one at a time."""
-        for first, path in sorted(self.files.items()):
-            try:
-                for index, image in enumerate(self.reader.images(self.reader.read(path)), first):
-                    yield Volume(self.series, index, image)
-            except (Unreadable, Unwanted) as error:
-                raise UserError(f"Cannot read {self.reader.namer.name(path)}: {error}.") from error
+_DEFAULT = Selection()
 
 
 def check_skip(skip: int, length: int) -> None:
@@ -46,52 +28,71 @@ def list_files(folder: Path) -> list[Path]:
     return sorted((path for path in folder.rglob("*") if path.is_file()), key=natural_order)
 
 
-def refusal(error: Unreadable | Unwanted, name: str) -> Message:
-    """Return the alert for a file that gives no volume."""
-    if isinstance(error, Unwanted):
-        return alert("info", "series_skipped", f"Skipped {name} and those like it: {error}.")
-    return alert("warning", "unreadable_file", f"Cannot read {name}: {error}.")
-
-
-def find_runs(source: Path, send: Send, *, by_arrival: bool = False) -> list[StoredRun]:
-    """Return the runs in a file or folder, and `send` an alert for whatever is left out."""
+def survey(source: Path, selection: Selection, reader: FileReader | None = None) -> Survey:
+    """Read a file or folder. With no settings, its only series is taken whatever it is."""
     if not source.exists():
         raise UserError(f"There is no file or folder {source}.")
-    reader, numbering = FileReader(), Numbering(by_arrival=by_arrival)
-    runs: dict[str, StoredRun] = {}
-    refused: dict[object, tuple[Unreadable | Unwanted, Path]] = {}
     paths = [p for p in list_files(source) if is_candidate(p.name)] if source.is_dir() else [source]
-    for path in paths:
-        try:
-            contents = reader.read(path)
-            series, index = numbering.place(path, contents)
-            if contents.count == 1:
-                list(reader.images(contents))  # One broken file must not end the run around it.
-        except (Unreadable, Unwanted) as error:
-            kind = (error.series, str(error)) if isinstance(error, Unwanted) else path
-            refused.setdefault(kind, (error, path))
-            numbering.reserve(path)
-            continue
-        run = runs.setdefault(series.key, StoredRun(series, reader))
-        if run.files.setdefault(index, path) is path:
-            run.count += contents.count
-        if index == min(run.files):
-            run.series = series
+    found = Survey(paths, selection, reader or FileReader())
+    labels = list(found.files)
+    if selection.is_default and all(map(selection.objection, labels)):
+        any_kind = replace(selection, any_kind=True)
+        plain = [label for label in labels if any_kind.objection(label) is None]
+        if len(labels) == 1 or (len(plain) == 1 and len({label.number for label in labels}) == 1):
+            only = (plain or labels)[0]
+            return Survey(paths, replace(any_kind, part=only.part, echo=only.echo), found.reader)
+    return found
 
-    alerts = [refusal(error, reader.namer.name(path)) for error, path in refused.values()]
+
+def passed_over(run: StoredRun, runs: list[StoredRun]) -> str | None:
+    """Return why a run that the selection allows is still left out, for the others beside it."""
+    several = [other for other in runs if other.count > 1]
+    if run.count == 1 and several:
+        return "it is a single volume"
+    originals = [other for other in several or runs if not other.series.scanner_corrected]
+    if run.series.scanner_corrected and originals:
+        return TWIN
+    return None
+
+
+def find_runs(source: Path, send: Send, selection: Selection = _DEFAULT) -> list[StoredRun]:
+    """Return the runs in a file or folder, and `send` an alert for whatever is left out."""
+    found = survey(source, selection)
+    runs, alerts, name = found.runs, _alerts(found), found.reader.namer.name
     if not runs:
-        reasons = " ".join(message["text"] for message in alerts[:3]) or "The folder is empty."
-        raise UserError(f"Found no volumes. {reasons}")
-    if len(runs) > 1 and all(run.count == 1 and not run.series.identified for run in runs.values()):
+        raise UserError(f"Found no run. {_reasons(alerts)}")
+    if len(runs) > 1 and all(run.count == 1 and not run.series.identified for run in runs):
         raise UserError(f"The NIfTI files do not form a run. {NAMING_ADVICE}")
-    # Beside a 4D run, a lone volume is a mask or an anatomy; beside an original, a copy is a twin.
-    wanted = [run for run in runs.values() if run.count > 1] or list(runs.values())
-    wanted = [run for run in wanted if not run.series.scanner_corrected] or wanted
-    for run in runs.values():
-        if not any(run is other for other in wanted):
-            reason = "the scanner corrected it" if run.count > 1 else "it is a single volume"
-            name = reader.namer.name(run.files[min(run.files)])
-            alerts.append(refusal(Unwanted(reason, run.series.key), name))
+    wanted = []
+    for run in runs:
+        if reason := passed_over(run, runs):
+            error = Unwanted(reason, run.series.key, run.series.number)
+            alerts.append(refusal(error, name(run.first_file)))
+        else:
+            wanted.append(run)
     for message in alerts:
         send(message)
-    return sorted(wanted, key=lambda run: run.series.number or 0)
+    return wanted
+
+
+def read_first_volume(path: Path, role: str) -> Placed:
+    """Read the first volume of a file or folder that the user named as a reference or mask."""
+    try:
+        found = survey(path, _DEFAULT, FileReader(MAX_IMAGE_VOXELS))
+        if len(found.runs) != 1:
+            several = "It holds several series."
+            raise UserError(several if found.runs else _reasons(_alerts(found)))
+        volume = next(found.runs[0].volumes())
+    except UserError as error:
+        raise UserError(f"The {role} cannot be used. {error}") from error
+    return Placed(volume.data, volume.series.grid)
+
+
+def _alerts(found: Survey) -> list[Message]:
+    return [refusal(error, found.reader.namer.name(path)) for error, path in found.refused.values()]
+
+
+def _reasons(alerts: list[Message]) -> str:
+    texts = list(dict.fromkeys(message["text"] for message in alerts))
+    more = " 'rtfmri doctor FOLDER' lists the rest." if len(texts) > 5 else ""
+    return " ".join(texts[:5]) + more or "The folder is empty."

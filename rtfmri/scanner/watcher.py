@@ -10,7 +10,7 @@ import os
 import queue
 import sys
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
 
 from watchdog import events
@@ -20,22 +20,17 @@ from watchdog.observers.api import BaseObserver
 from rtfmri.errors import cause
 from rtfmri.messages import Send, alert
 from rtfmri.scanner.files import natural_order
-from rtfmri.scanner.listing import Listing, Signature, signature
+from rtfmri.scanner.listing import Finished, Listing, Stamp, stamp
 
 _SWEEP_S = 0.015
+_SWEEP_SHARE, _SPARE_SWEEP_SHARE = 0.25, 0.02
+"""The share of the time that sweeps of a huge or slow tree may take: less while events work."""
+_PROOF_EVENTS = 3
 _SETTLE_S = 0.015
 _WRITER_PATIENCE_S = 5.0
 """How long to wait for a close after the last write to a file."""
 _REPORTS_CLOSE = sys.platform == "linux"
 _OLD_S = 60.0
-
-
-@dataclass(frozen=True)
-class Finished:
-    """A file, and when (by `time.monotonic`) it was first seen in its finished state."""
-
-    path: Path
-    noticed: float
 
 
 class _Forwarder(events.FileSystemEventHandler):
@@ -49,28 +44,48 @@ class _Forwarder(events.FileSystemEventHandler):
 
 
 class FolderWatcher:
-    """Watches a folder and those below it. Files that are there at the start are left alone."""
+    """Watches a folder and those below it.
 
-    def __init__(self, folder: Path, send: Send, *, poll: bool, exclude: Path | None) -> None:
+    Files that are there at the start are left alone. After a restart, `is_used` tells those from
+    the ones that the server missed.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        send: Send,
+        *,
+        poll: bool,
+        exclude: Path | None,
+        is_used: Callable[[Stamp], bool] | None = None,
+    ) -> None:
         self._shown = folder
         self._folder = folder.resolve()
         self._send = send
         self._poll = poll
+        self._is_used = is_used
         self._listing = Listing(self._folder, exclude and exclude.resolve())
         self._forwarder = _Forwarder()
         self._observer: BaseObserver | None = None
-        self._unsettled: dict[Path, tuple[Signature | None, float]] = {}
-        self._last_write: dict[Path, float] = {}
-        self._last_closed: Path | None = None
+        self._unsettled: dict[str, tuple[Stamp | None, float]] = {}
+        self._last_write: dict[str, float] = {}
+        self._last_closed: str | None = None
+        self._backlog: set[str] = set()
+        self._old: list[Stamp] = []
+        self._announced = 0
+        """How many files in a row were announced by an event."""
         self._next_sweep = 0.0
         self._started_ns = time.time_ns()
         self._identity = self._identify()
         if self._identity is None:
             self._report_missing()
             return
-        for path in self._listing.sweep(time.monotonic()):
-            self._listing.taken[path] = signature(path) or (0, 0)
-        self._observe()
+        self._look_anew(time.monotonic(), old_before_ns=-math.inf if is_used else math.inf)
+
+    @property
+    def expecting(self) -> bool:
+        """Whether a file is being written."""
+        return bool(self._unsettled)
 
     def close(self) -> None:
         if self._observer is not None:
@@ -78,68 +93,82 @@ class FolderWatcher:
             self._observer.join()
             self._observer = None
 
+    def take_old(self) -> list[Stamp]:
+        """Return, once, the files that were left alone."""
+        old, self._old = self._old, []
+        return old
+
     def wait(self) -> list[Finished]:
         """Return the files finished since the last call. If none, wait a few milliseconds."""
+        if self._backlog:  # These are older than anything that an event can announce.
+            time.sleep(_SETTLE_S)
+            missed = self._take_settled()
+            self._backlog.clear()
+            return missed
         finished = self._take_events()
         now = time.monotonic()
         if not finished and now >= self._next_sweep:
             self._sweep(now)
-            # In a huge or slow tree, sweeping takes no more than a fifth of the time.
-            self._next_sweep = now + max(_SWEEP_S, 5 * (time.monotonic() - now))
+            share = _SPARE_SWEEP_SHARE if self._announced >= _PROOF_EVENTS else _SWEEP_SHARE
+            self._next_sweep = now + max(_SWEEP_S, min((time.monotonic() - now) / share, 5.0))
             finished = self._take_events(wait=False)
-        return finished + self._take_settled()
+        return self._take_settled() + finished
 
     def _take_events(self, wait: bool = True) -> list[Finished]:
-        finished: dict[Path, Finished] = {}
+        finished: dict[str, Finished] = {}
         timeout = _SETTLE_S / 3 if self._unsettled else _SWEEP_S
         while True:
             try:
                 event, noticed = self._forwarder.queue.get(wait, timeout)
             except queue.Empty:
-                return [item for item in finished.values() if self._take_closed(item.path)]
+                return [item for path, item in finished.items() if self._take_closed(path)]
             wait = False
-            path = Path(os.fsdecode(event.dest_path or event.src_path))
+            path = os.fsdecode(event.dest_path or event.src_path)
             if not self._listing.covers(path):
                 continue
             if isinstance(event, events.FileClosedEvent | events.FileMovedEvent):
-                finished[path] = Finished(path, noticed)
+                finished[path] = Finished(Path(path), noticed, closed=True)
             else:
                 finished.pop(path, None)
                 self._unsettled.setdefault(path, (None, noticed))
                 if isinstance(event, events.FileModifiedEvent) and _REPORTS_CLOSE:
                     self._last_write[path] = noticed
 
-    def _take_closed(self, path: Path) -> bool:
+    def _take_closed(self, path: str) -> bool:
         self._unsettled.pop(path, None)
         self._last_write.pop(path, None)
-        current = signature(path)
+        current = stamp(path)
         # Two quick closes can leave the same size and time on different content.
-        closed_again = path == self._last_closed
-        if current is None or (current == self._listing.taken.get(path) and not closed_again):
+        if current is None or (self._listing.is_taken(current) and path != self._last_closed):
             return False
-        self._listing.taken[path] = current
+        self._listing.take(current)
         self._last_closed = path
+        self._announced += 1
         return True
 
     def _take_settled(self) -> list[Finished]:
         now = time.monotonic()
         settled = []
         for path, (earlier, since) in list(self._unsettled.items()):
-            current = signature(path)
+            current = stamp(path)
             being_written = now - self._last_write.get(path, -math.inf) < _WRITER_PATIENCE_S
             if current is not None and current != earlier:
                 self._unsettled[path] = (current, now)
             elif current is None or (now - since >= _SETTLE_S and not being_written):
                 del self._unsettled[path]
                 self._last_write.pop(path, None)
-                if current is not None and current != self._listing.taken.get(path):
-                    self._listing.taken[path] = current
-                    settled.append(Finished(path, since))
-        return sorted(settled, key=lambda item: natural_order(item.path))
+                if current is not None and not self._listing.is_taken(current):
+                    self._listing.take(current)
+                    self._announced = 0
+                    settled.append((current, since))
+        settled.sort(key=lambda item: (item[0].modified_ns, natural_order(item[0].path)))
+        return [
+            Finished(Path(file.path), since, backlog=file.path in self._backlog)
+            for file, since in settled
+        ]
 
     def _sweep(self, now: float) -> None:
         identity = self._identify()
-        returned = identity is not None and identity != self._identity
         if identity != self._identity:
             self._identity = identity
             self.close()
@@ -147,15 +176,25 @@ class FolderWatcher:
                 self._report_missing()
             else:
                 self._send(alert("info", "folder_found", f"Watching {self._shown} now."))
-                self._observe()
-        if identity is None:
-            return
-        for path in self._listing.sweep(now):
-            current = signature(path)
-            if returned and current and current[1] < self._started_ns - _OLD_S * 1e9:
-                self._listing.taken[path] = current  # A share mounted late, with old scans on it.
+                # A share may be mounted late, with old scans on it.
+                self._look_anew(now, old_before_ns=self._started_ns - _OLD_S * 1e9)
+        elif identity is not None:
+            for file in self._listing.sweep(now):
+                self._unsettled.setdefault(file.path, (file, now))
+
+    def _look_anew(self, now: float, old_before_ns: float) -> None:
+        self._listing.reset()
+        self._announced = 0
+        for file in self._listing.sweep(now):
+            if self._is_used and self._is_used(file):
+                self._listing.take(file)
+            elif file.modified_ns < old_before_ns:
+                self._listing.take(file)
+                self._old.append(file)
             else:
-                self._unsettled.setdefault(path, (current, now))
+                self._unsettled[file.path] = (file, now)
+                self._backlog.add(file.path)
+        self._observe()
 
     def _identify(self) -> tuple[int, int] | None:
         try:

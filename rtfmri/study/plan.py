@@ -9,7 +9,8 @@ import numpy as np
 from rtfmri.errors import UserError
 from rtfmri.model.file import read_model
 from rtfmri.model.parts import Model
-from rtfmri.scanner.files import read_first_volume
+from rtfmri.scanner.selection import Selection
+from rtfmri.scanner.stored import read_first_volume
 from rtfmri.study.contrasts import resolve_contrasts
 from rtfmri.study.events import Event, conditions_of, read_events
 from rtfmri.study.schema import Section, Study
@@ -34,6 +35,19 @@ class Plan:
     def motion(self) -> Literal["rigid", "affine"]:
         """The kind of motion correction. A model brings its own."""
         return self.model.recipe.motion if self.model else self.study.preprocess.motion
+
+
+def selection_of(study: Study) -> Selection:
+    series = study.series
+    return Selection(
+        tuple(series.numbers),
+        series.description,
+        series.kind == "any",
+        series.part,
+        series.echo,
+        series.corrected,
+        study.scanner.nifti_order == "arrival",
+    )
 
 
 def make_plan(study: Study, events: tuple[Event, ...] = ()) -> Plan:

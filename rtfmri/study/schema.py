@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from rtfmri.limits import MAX_VOLUMES
 from rtfmri.messages import DEFAULT_PORT
 from rtfmri.volume import LONGEST_TR_S
 
@@ -42,6 +43,7 @@ class Scanner(Section):
     volumes: int | None = Field(
         default=None,
         gt=0,
+        le=MAX_VOLUMES,
         examples=[200],
         description="Volumes in a run, skipped ones included. The run ends with the last of them.",
     )
@@ -58,6 +60,34 @@ class Scanner(Section):
         if self.volumes is not None and self.skip >= self.volumes:
             raise ValueError(f"skip ({self.skip}) must be less than volumes ({self.volumes})")
         return self
+
+
+class SeriesChoice(Section):
+    """Which series are runs. 'rtfmri doctor FOLDER' shows what these settings make of yours."""
+
+    numbers: list[int] = Field(
+        default=[],
+        examples=[[5, 7]],
+        description="Only the series with these numbers on the console, of whatever kind.",
+    )
+    description: str | None = Field(
+        default=None,
+        examples=["task*bold"],
+        description="Only series with this in their description. Case is ignored; '*' is any text.",
+    )
+    kind: Literal["functional", "any"] = Field(
+        default="functional",
+        description="'functional' leaves out localizers, anatomy, field maps, diffusion and "
+        "single-band references; 'any' does not.",
+    )
+    part: Literal["magnitude", "phase", "real", "imaginary"] = Field(
+        default="magnitude", description="'magnitude', 'phase', 'real' or 'imaginary' images."
+    )
+    echo: int = Field(default=1, ge=1, description="Which echo of a multi-echo scan.")
+    corrected: bool = Field(
+        default=False,
+        description="Take the scanner's motion-corrected copy (MoCoSeries), not the original.",
+    )
 
 
 class Output(Section):
@@ -175,6 +205,7 @@ class Calibration(Section):
     volumes: int | None = Field(
         default=None,
         gt=0,
+        le=MAX_VOLUMES,
         examples=[250],
         description="Volumes in a calibration run. By default scanner.volumes.",
     )
@@ -203,9 +234,15 @@ class Network(Section):
         description="Messages go here; requests to the next port.",
     )
     bind: str = Field(default="127.0.0.1", description="The IPv4 address to listen on.")
+    keys: PathSetting = Field(
+        default=None,
+        examples=["keys"],
+        description="A folder from 'rtfmri keys'. Everything is then encrypted, and only clients "
+        "with one of its keys can connect.",
+    )
     allow_unencrypted: bool = Field(
         default=False,
-        description="Required if 'bind' is not loopback: anyone there can then connect.",
+        description="Listen beyond loopback without 'keys': anyone there can then connect.",
     )
 
 
@@ -223,6 +260,7 @@ class Study(Section):
 
     version: Literal[1] = 1
     scanner: Scanner = Scanner()
+    series: SeriesChoice = SeriesChoice()
     output: Output = Output()
     preprocess: Preprocess = Preprocess()
     glm: Glm = Glm()

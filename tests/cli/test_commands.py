@@ -142,7 +142,7 @@ def test_a_4d_file_that_breaks_off_keeps_what_came_before(tmp_path, volumes):
     ("arguments", "words"),
     [
         ("replay nowhere --out o", "no file or folder nowhere"),
-        ("replay text --out o", "neither DICOM nor NIfTI"),
+        ("replay text --out o", "not DICOM"),
         ("replay run.nii", "give --out"),
         ("replay run.nii --out text", "it is a file"),
         ("replay run.nii --out o --skip 2", "leaves nothing"),
@@ -151,7 +151,7 @@ def test_a_4d_file_that_breaks_off_keeps_what_came_before(tmp_path, volumes):
         ("serve --out o", "give --watch"),
         ("serve --watch o --out o", "different folders"),
         ("serve --study nowhere.toml", "nowhere.toml: No such file"),
-        ("simulate run.nii --to o --format dicom", "'mosaic', 'nifti'"),
+        ("simulate run.nii --to o --format dicom", "'parrec', 'nifti'"),
         ("simulate run.nii --to o --speed 0", "above 0"),
         ("init text", "exists already"),
     ],

@@ -92,7 +92,7 @@ def test_a_mask_on_another_grid_selects_the_same_place(backend, volumes):
     np.testing.assert_allclose(space.grid.world(space.flat).mean(axis=1), [38, -22, 56], atol=1)
 
     affine[2, 3] += 200
-    with pytest.raises(UserError, match="no voxel inside"):
+    with pytest.raises(UserError, match="barely overlaps"):
         Preprocessor(
             backend, Options(0, mask=Placed(ball.data, Grid((41,) * 3, affine))), volumes[0]
         )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from rtfmri.dispatch import Dispatcher
 from rtfmri.errors import UserError
 from rtfmri.recording.settings import open_recording
 from rtfmri.recording.writing import GrowingNifti
@@ -18,7 +19,9 @@ from tests.support import SHORT_EVENTS, codes, indices, of_type, only, recorded_
 
 def record(backend, out, volumes, settings=None, events=(), late=()):
     sent = []
-    runner = Runner(make_plan(validate(settings or {}), events), backend, out, [sent.append])
+    runner = Runner(
+        make_plan(validate(settings or {}), events), backend, out, Dispatcher([sent.append])
+    )
     runner.begin(volumes[0].series)
     for volume in volumes:
         runner.analyse(volume, 0.0)

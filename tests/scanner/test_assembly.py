@@ -1,4 +1,7 @@
-"""Scripts of arrivals: "a3" is volume 3 of series a, "a3'" has other content, "+5" waits 5 s."""
+"""Scripts of arrivals: "a3" is volume 3 of series a, "a3'" has other content, "+5" waits 5 s.
+
+"A3" is "a3" in another folder.
+"""
 
 import numpy as np
 import pytest
@@ -6,12 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtfmri.scanner.assembly import Assembler, Limits
+from rtfmri.scanner.ordering import Arrival
 from rtfmri.volume import Grid, Series, Volume, as_image
 
 GRID = Grid((2, 2, 2), np.eye(4))
 SERIES = {
     "a": Series("a", GRID, 2.0, number=1),
-    "m": Series("m", GRID, 2.0, number=2, scanner_corrected=True),
+    "p": Series("p", GRID, 2.0, provisional=True),
     "n": Series("n", GRID, 2.0, identified=False),
     "b": Series("b", GRID, 2.0, number=3),
 }
@@ -43,7 +47,8 @@ def play(script, **limits):
         else:
             index = int(step[1:].rstrip("'"))
             data = as_image(np.full(GRID.shape, index + 0.5 * step.endswith("'")))
-            assembler.add(Volume(SERIES[step[0]], index, data), now)
+            series = SERIES[step[0].lower()]
+            assembler.add(Arrival(Volume(series, index, data), now, str(step[0].isupper())))
         assembler.tick(now)
     assembler.end_run("stopped")
     return " ".join(log)
@@ -65,14 +70,24 @@ def play(script, **limits):
         ("a0 a2 a3", {"volumes": 3}, "[a 0 2 complete] surplus_volumes"),
         ("a5 a6", {"volumes": 3}, "surplus_volumes"),
         ("a0 b0 b1", {"runs": 1}, "[a 0 next_series]"),
-        ("a0 m0 a1 m1", {}, "[a 0 series_skipped 1 stopped]"),
-        ("m0 m1", {}, "[m 0 1 stopped]"),
+        ("a1 +2.9 a0", {}, "[a 0 1 stopped]"),
+        ("a1 +3 a0", {}, "[a 1 amend0 volume_late stopped]"),
+        ("a0 a1 a900 +2 a2 +2 a3", {}, "[a 0 1 2 3 volume_stray stopped]"),
+        ("a0 a1 a900 +2 a2", {"volumes": 3}, "[a 0 1 2 complete] surplus_volumes"),
+        ("a0 a7 +2 a1 +2 a2", {}, "[a 0 1 2 7 stopped]"),
+        ("a0 a900 a901 +1 a902", {}, "[a 0 900 901 902 stopped]"),
+        ("a0 a2 a1", {"volumes": 2}, "[a 0 1 complete] surplus_volumes"),
+        ("a0 b7 +2 a1 +4 a2 +5 a3", {}, "[a 0 1 2 volume_stray 3 stopped]"),
+        ("a0 b1 a1 b0", {}, "[a 0 1 next_series] [b 0 1 stopped]"),
+        ("a0 b1 +6 +3", {}, "[a 0 next_series] [b 1 no_volumes stopped]"),
+        ("a0 a1 a2 a0 a1 a2 a3", {}, "[a 0 1 2 3 stopped]"),
+        ("p0 +3.9 b0", {}, "[p 0 next_series] [b 0 stopped]"),
         ("a0 a1 a1'", {}, "[a 0 1 amend1 volume_changed stopped]"),
         ("a0 b0 a1 b1", {}, "[a 0 next_series] [b 0 volume_late 1 stopped]"),
         ("a0 b0 a1 a2 a3", {}, "[a 0 next_series] [b 0 next_series] [a 1 2 3 stopped]"),
         ("a0 a1 a0 a1", {"volumes": 2}, "[a 0 1 complete] [a 0 1 complete]"),
         ("a0 a1 a1 a0", {"volumes": 2}, "[a 0 1 complete]"),
-        ("a0 a1 a2 a0 a1 a2", {}, "[a 0 1 2 next_series] [a 0 1 2 stopped]"),
+        ("a0 a1 a2 A0 A1 A2", {}, "[a 0 1 2 next_series] [a 0 1 2 stopped]"),
         ("a0 a1 a0' a1'", {}, "[a 0 1 amend0 volume_changed amend1 volume_changed stopped]"),
         ("n0 n1 n0' n1'", {}, "[n 0 1 next_series] [n 0 1 stopped]"),
         ("a0 n0 a1 n1 a2", {}, "[a 0 series_skipped 1 2 stopped]"),
@@ -91,7 +106,7 @@ def test_any_order_within_the_wait_gives_one_whole_run(order):
 
 
 steps = st.sampled_from(
-    [f"{s}{n}{c}" for s in "abmn" for n in range(5) for c in ("", "'")] + ["+1", "+20"] * 5
+    [f"{s}{n}{c}" for s in "abpn" for n in range(5) for c in ("", "'")] + ["+1", "+20"] * 5
 )
 
 

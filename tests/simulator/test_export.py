@@ -11,10 +11,11 @@ import pytest
 
 from rtfmri import pacing
 from rtfmri.pacing import Stop
+from rtfmri.preprocess.transforms import rigid_matrix
 from rtfmri.scanner.stored import find_runs, list_files
 from rtfmri.volume import Grid, Series, Volume, as_image
 from simulator import export, sources
-from tests.support import assert_same_in_world, mosaics, rtfmri, save_4d, write_files
+from tests.support import assert_same_in_world, exported, mosaics, rtfmri, save_4d, write_files
 
 
 def dcm2niix(folder, out):
@@ -43,21 +44,40 @@ def stacked(volumes):
     ],
     ids=["axial", "mirrored", "descending", "sagittal", "coronal"],
 )
-def test_dcm2niix_and_rtfmri_read_the_mosaics_correctly(tmp_path, volumes, turn):
+@pytest.mark.parametrize("file_format", ["mosaic", "enhanced", "ge"])
+def test_dcm2niix_and_rtfmri_read_the_dicom_correctly(tmp_path, volumes, turn, file_format):
     image = nib.Nifti1Image(stacked(volumes[:3]), volumes[0].series.grid.affine)
     image = image.slicer[2:-3, :, 1:].as_reoriented(turn)
     times_s = tuple(np.linspace(0, 1.9, image.shape[2]).round(3))
     series = Series("test", Grid(image.shape, image.affine), 2.0, times_s)
     run = [Volume(series, n, as_image(image.dataobj[..., n])) for n in range(3)]
-    write_files(tmp_path / "dicom", mosaics(run))
+    for files in exported(run, file_format):
+        write_files(tmp_path / "dicom", files)
 
     converted, facts = dcm2niix(tmp_path / "dicom", tmp_path)
     assert_same_in_world(stacked(run), image.affine, converted)
-    step = int(np.sign(converted.affine[:3, 2] @ image.affine[:3, 2]))
-    np.testing.assert_allclose(facts["SliceTiming"][::step], times_s, atol=1e-3)
+    if file_format != "ge":  # For GE, dcm2niix takes them from a protocol only.
+        step = int(np.sign(converted.affine[:3, 2] @ image.affine[:3, 2]))
+        np.testing.assert_allclose(facts["SliceTiming"][::step], times_s, atol=1e-3)
     assert facts["RepetitionTime"] == 2
     (ours,) = find_runs(tmp_path / "dicom", pytest.fail)
     assert_same_in_world(stacked(ours.volumes()), ours.series.grid.affine, converted)
+    step = int(np.sign(ours.series.grid.affine[:3, 2] @ image.affine[:3, 2]))
+    np.testing.assert_allclose(ours.series.slice_times_s[::step], times_s, atol=1e-3)
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2), (1, 2, 0), (0, 2, 1)])
+def test_an_oblique_dump_lies_where_its_run_did(tmp_path, volumes, axes):
+    affine = rigid_matrix([3, -9, 5, 0.2, -0.1, 0.3]) @ volumes[0].series.grid.affine[:, [*axes, 3]]
+    data = stacked(volumes[:2]).transpose(*axes, 3)
+    series = Series("test", Grid(data.shape, affine), 0.8)
+    for files in exported([Volume(series, n, as_image(data[..., n])) for n in range(2)], "parrec"):
+        write_files(tmp_path, files)
+    (ours,) = find_runs(tmp_path, pytest.fail)
+    assert ours.series.tr_s == 0.8
+    assert_same_in_world(
+        stacked(ours.volumes()), ours.series.grid.affine, nib.Nifti1Image(data, affine)
+    )
 
 
 @pytest.mark.parametrize(("file_format", "tolerance"), [(None, 0), ("mosaic", 1e-4)])

@@ -58,7 +58,7 @@ def test_paths_count_from_the_file_and_options_win(tmp_path, encoding):
         ("[scanner]\nwatch = \u201cx\u201d", "straight quotes"),
         ("[glm.contrasts]\na = 'b'", "need events"),
         ("[glm]\nevents = 'none.tsv'", "events file .*none.tsv: No such file"),
-        ("[preprocess]\nmask = 'study.toml'", "mask 'study.toml': it is neither"),
+        ("[preprocess]\nmask = 'study.toml'", "mask cannot be used.*'study.toml': it is not"),
     ],
 )
 def test_mistakes_are_named(tmp_path, text, words):

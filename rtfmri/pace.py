@@ -13,7 +13,7 @@ class Pace:
     """
 
     def __init__(self, tr_s: float) -> None:
-        self._tr_s = tr_s
+        self.tr_s = tr_s
         self._index = -1
         self._due_s = self._seen_s = float("inf")
         self._steady = 0
@@ -21,7 +21,7 @@ class Pace:
     def due_s(self, index: int, seen_s: float) -> float:
         """Return when a volume that was first seen at `seen_s` would have come, if on time."""
         if index > self._index:
-            step_s = (index - self._index) * self._tr_s
+            step_s = (index - self._index) * self.tr_s
             due_s = min(self._due_s + _SLACK * step_s, seen_s)
             steady = due_s < seen_s and seen_s - self._seen_s >= _STEADY_SHARE * step_s
             self._steady = self._steady + 1 if steady else 0

@@ -1,0 +1,1 @@
+"""The checks of ``rtfmri doctor``. They change nothing."""

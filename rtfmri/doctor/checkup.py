@@ -1,0 +1,40 @@
+"""All the checks, in order. One that fails does not keep the others from being made."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from rtfmri.doctor import setup
+from rtfmri.doctor.findings import Finding
+from rtfmri.doctor.site import Site
+from rtfmri.errors import UserError
+from rtfmri.study.file import Settings, merge, read_settings, validate
+from rtfmri.study.plan import Plan, make_plan
+
+
+def examine(study_file: Path | None, given: Settings, folder: Path | None) -> Iterator[Finding]:
+    """`given` are the settings from options, and `folder` holds a site's files."""
+    study = validate(given)
+    try:
+        if study_file is not None:
+            study = validate(merge(read_settings(study_file), given))
+            yield Finding("ok", "Study file", f"{study_file} is sound.")
+    except UserError as error:
+        yield Finding("fail", "Study file", str(error))
+    findings, backend = setup.check_install(study)
+    yield from findings
+    plan = Plan(study)
+    try:
+        plan = make_plan(study)
+    except UserError as error:
+        yield Finding("fail", "Study's files", str(error))
+    yield from setup.check_plan(plan)
+    site = None
+    try:
+        site = None if folder is None else Site(folder, plan)
+    except UserError as error:
+        yield Finding("fail", "Site's files", str(error))
+    yield setup.check_export(study)
+    yield setup.check_output(study, site.shape if site else None)
+    yield setup.check_network(study.network)
+    if site is not None:
+        yield from site.findings(backend)

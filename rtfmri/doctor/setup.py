@@ -1,0 +1,126 @@
+"""Checking the install, the study's files, the folders and the ports."""
+
+import os
+import platform
+import shutil
+import tempfile
+from collections.abc import Iterator
+from importlib.metadata import version
+
+import numpy as np
+from pydicom import uid
+from pydicom.pixels import get_decoder
+
+from rtfmri.compute.interface import Backend
+from rtfmri.doctor.findings import Finding
+from rtfmri.errors import UserError, cause
+from rtfmri.net.publisher import is_loopback
+from rtfmri.recording.disk import lack_of_room
+from rtfmri.scanner.formats.dicom import DECODER_ADVICE
+from rtfmri.server import export_folder
+from rtfmri.shell import open_service
+from rtfmri.stages import check_mask
+from rtfmri.study.events import conditions_of, late_events
+from rtfmri.study.plan import Plan
+from rtfmri.study.schema import Network, Study
+from rtfmri.volume import Grid
+from rtfmri.warmup import warm_backend
+
+_COMPRESSED = (uid.JPEGLosslessSV1, uid.JPEGLSLossless, uid.JPEG2000Lossless)
+
+
+def matrix_text(grid: Grid) -> str:
+    sizes = " x ".join(f"{size:.3g}" for size in grid.voxel_mm)
+    return f"{' x '.join(map(str, grid.shape))} voxels of {sizes} mm"
+
+
+def check_install(study: Study) -> tuple[list[Finding], Backend | None]:
+    """Return a back end too, if a small run goes through it."""
+    backend = None
+    try:
+        backend = warm_backend(study.compute.device)
+        text = f"rtfmri {version('rtfmri')} on Python {platform.python_version()}"
+        findings = [Finding("ok", "Install", f"{text}. A small run works on the {backend.name}.")]
+    except UserError as error:
+        findings = [Finding("fail", "Install", str(error))]
+    except Exception as error:
+        findings = [
+            Finding("fail", "Install", f"A small run fails ({cause(error)}). Install again.")
+        ]
+    if all(get_decoder(syntax).is_available for syntax in _COMPRESSED):
+        return [*findings, Finding("ok", "Decoders", "Compressed DICOM can be read.")], backend
+    text = f"If your site compresses its DICOM files, {DECODER_ADVICE}."
+    return [*findings, Finding("warn", "Decoders", text)], backend
+
+
+def check_plan(plan: Plan) -> Iterator[Finding]:
+    scanner = plan.study.scanner
+    if plan.events:
+        conditions, contrasts = ", ".join(conditions_of(plan.events)), ", ".join(plan.contrasts)
+        yield Finding(
+            "ok", "Events", f"{len(plan.events)} of {conditions}. Contrasts: {contrasts}."
+        )
+        if late := late_events(plan.events, (scanner.volumes or np.inf) * (scanner.tr_s or np.inf)):
+            yield Finding("warn", "Events", f"{len(late)} begin after the run's last volume.")
+    if plan.reference is not None:
+        yield Finding("ok", "Reference", f"{matrix_text(plan.reference.grid)}.")
+    if (model := plan.model) is not None:
+        text = f"Tells apart {', '.join(model.classes)}. Trained at a TR of {model.recipe.tr_s:g} s"
+        yield Finding("ok", "Model", f"{text} on {matrix_text(model.reference.grid)}.")
+    if plan.mask is not None:
+        try:
+            check_mask(plan)
+        except UserError as error:
+            yield Finding("fail", "Mask", str(error))
+            return
+        text = f"{np.count_nonzero(plan.mask.data > 0):,} of {matrix_text(plan.mask.grid)}."
+        if plan.reference is None and plan.model is None:
+            text += " With no reference, only a scan can show that it fits."
+        yield Finding("ok", "Mask", text)
+
+
+def check_export(study: Study) -> Finding:
+    if study.scanner.watch is None:
+        return Finding("warn", "Export folder", "None is set, so none is checked. Give --watch.")
+    try:
+        watch = export_folder(study)
+        entries = sum(1 for _ in watch.iterdir())
+    except UserError as error:
+        return Finding("fail", "Export folder", str(error))
+    except OSError as error:
+        text = f"{study.scanner.watch}: {cause(error)}. Check the path, and mount the share."
+        return Finding("fail", "Export folder", text)
+    return Finding("ok", "Export folder", f"{watch} can be read, and has {entries:,} entries.")
+
+
+def check_output(study: Study, shape: tuple[int, ...] | None) -> Finding:
+    """`shape` is that of the site's volumes, if it is known."""
+    folder = study.output.folder
+    if folder is None:
+        return Finding("warn", "Recordings", "No folder is set, so none is checked. Give --out.")
+    existing = next(
+        each for each in (folder, *folder.absolute().parents) if os.access(each, os.F_OK)
+    )
+    try:
+        tempfile.TemporaryFile(dir=existing).close()
+        free = shutil.disk_usage(existing).free
+    except OSError as error:
+        return Finding("fail", "Recordings", f"Cannot write in {folder}: {cause(error)}.")
+    if text := lack_of_room(existing, shape, study.scanner.volumes):
+        return Finding("fail" if shape and study.scanner.volumes else "warn", "Recordings", text)
+    return Finding(
+        "ok", "Recordings", f"{folder} can be written, and has {free / 1e9:,.1f} GB free."
+    )
+
+
+def check_network(network: Network) -> Finding:
+    try:
+        open_service(network).close()
+    except UserError as error:
+        return Finding("fail", "Network", str(error))
+    text = f"Ports {network.port} and {network.port + 1} of {network.bind} are free."
+    if network.keys is not None:
+        return Finding("ok", "Network", f"{text} The keys are sound.")
+    if not is_loopback(network.bind):
+        return Finding("warn", "Network", f"{text} Nothing is encrypted: see 'rtfmri keys'.")
+    return Finding("ok", "Network", text)

@@ -1,0 +1,103 @@
+"""What the server would make of a site's files, series by series."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+from nibabel import aff2axcodes
+
+from rtfmri.compute.interface import Backend
+from rtfmri.doctor.findings import Finding
+from rtfmri.doctor.setup import matrix_text
+from rtfmri.errors import UserError
+from rtfmri.pipeline import Pipeline
+from rtfmri.scanner.contents import Label, Unreadable
+from rtfmri.scanner.refusals import refusal
+from rtfmri.scanner.stored import passed_over, survey
+from rtfmri.scanner.survey import StoredRun, Survey
+from rtfmri.study.plan import Plan, plan_for_run, selection_of
+
+_TRIAL_VOLUMES = 3
+_MOST_FILES = 10
+
+
+class Site:
+    """Reads every header under a folder."""
+
+    def __init__(self, folder: Path, plan: Plan) -> None:
+        self._plan = plan
+        self._selection = selection_of(plan.study)
+        self._survey: Survey = survey(folder, self._selection)
+        runs = self._survey.runs
+        self._taken = [run for run in runs if passed_over(run, runs) is None]
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        return self._taken[0].series.grid.shape if self._taken else None
+
+    def findings(self, backend: Backend | None) -> Iterator[Finding]:
+        found, namer = self._survey, self._survey.reader.namer
+        for label in sorted(found.files, key=lambda label: label.number or 0):
+            yield from self._series(label, backend)
+        labelled = {label.key for label in found.files}
+        others = [
+            refusal(error, namer.name(path))
+            for error, path in found.refused.values()
+            if isinstance(error, Unreadable) or error.series not in labelled
+        ]
+        for message in others[:_MOST_FILES]:
+            yield Finding(
+                "skip" if message["level"] == "info" else "warn", "Files", message["text"]
+            )
+        if len(others) > _MOST_FILES:
+            yield Finding("warn", "Files", f"{len(others) - _MOST_FILES} more are left out.")
+        if not self._taken:
+            yield Finding("fail", "Runs", "The folder holds no run under these settings.")
+
+    def _series(self, label: Label, backend: Backend | None) -> Iterator[Finding]:
+        found = self._survey
+        subject = "Series" if label.number is None else f"Series {label.number}"
+        name = label.description if found.reader.namer.is_safe(label.description) else ""
+        what = f"{f'{name!r}, ' if name else ''}{label.form}, {len(found.files[label])} file(s)."
+        objection = self._selection.objection(label)
+        runs = [run for run in found.runs if run.label == label]
+        if not runs and objection:
+            yield Finding("skip", subject, f"{what} Left out: {objection}.")
+        elif not runs:
+            yield Finding("warn", subject, f"{what} It gives no volume, for the reasons below.")
+        for run in runs:
+            if reason := passed_over(run, found.runs):
+                yield Finding("skip", subject, f"{what} Left out of a replay: {reason}.")
+                continue
+            yield Finding("ok", subject, f"{what} {_description(run)}")
+            if objection:
+                text = f"A replay takes it as the only series. The server would not: {objection}."
+                yield Finding("warn", subject, text)
+            if backend is not None:
+                yield from self._trial(run, subject, backend)
+
+    def _trial(self, run: StoredRun, subject: str, backend: Backend) -> Iterator[Finding]:
+        """Analyse the first volumes, which shows whether mask, model, reference and TR fit."""
+        plan = plan_for_run(self._plan, calibration=False)
+        pipeline = Pipeline(plan, backend, run.series)
+        messages = pipeline.start()
+        try:
+            for volume in islice(run.volumes(), plan.study.scanner.skip + _TRIAL_VOLUMES):
+                messages += pipeline.step(volume)
+        except UserError as error:
+            yield Finding("fail", subject, str(error))
+        for message in messages:
+            if message["type"] == "alert" and message["code"] != "head_motion":
+                failed = message["level"] == "error"
+                yield Finding("fail" if failed else "warn", subject, message["text"])
+
+
+def _description(run: StoredRun) -> str:
+    series = run.series
+    missing = f" ({run.length - run.count} more are missing)" if run.length > run.count else ""
+    axes = "".join(aff2axcodes(series.grid.affine))
+    return (
+        f"A run of {run.count} volume(s){missing}: {matrix_text(series.grid)}, axes {axes}, "
+        f"{f'TR {series.tr_s:g} s' if series.tr_s else 'no TR (give --tr)'}, "
+        f"{'with' if series.slice_times_s else 'without'} slice times."
+    )

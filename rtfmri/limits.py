@@ -1,0 +1,15 @@
+"""How large an input may be. docs/input.md states these; all lie well above real use."""
+
+MAX_VOLUMES = 32767
+"""In a run: the most that a NIfTI-1 recording can hold."""
+MAX_SIDE = 2048
+"""Voxels along any axis."""
+MAX_RUN_VOXELS = 2**25
+"""In a volume of a run, such as 512 x 512 x 128."""
+MAX_IMAGE_VOXELS = 2**27
+"""In a mask or reference, which may be as fine as an anatomy."""
+MAX_FILE_BYTES = 2**31
+"""Of a DICOM file, packed or unpacked. NIfTI, Analyze and REC files are read volume by volume."""
+MAX_TEXT_BYTES = 2**27
+"""Of a PAR file."""
+MAX_REQUEST_BYTES = 2**16

@@ -1,0 +1,55 @@
+"""Noticing a volume that still registers, but whose intensities are wrong."""
+
+from collections import deque
+from statistics import median
+from typing import Literal
+
+import numpy as np
+
+from rtfmri.compute.interface import DeviceArray
+
+Verdict = Literal["sound", "spiked", "first_unlike"]
+
+_WINDOW, _LEAST_KNOWN = 9, 3
+_TIMES_USUAL = 6.0
+_FLOOR, _FLOOR_AT_FIRST = 0.12, 0.5
+_PER_MM = 0.1
+
+
+class SpikeWatch:
+    """Compares each slice with that of the last sound volume, as a share of the signal.
+
+    Spikes count towards what is usual too, so a lasting change is accepted after a few volumes.
+    """
+
+    def __init__(self) -> None:
+        self._sound: tuple[DeviceArray, float] | None = None
+        self._confirmed = False
+        self._changes: deque[float] = deque(maxlen=_WINDOW)
+
+    def judge(self, realigned: DeviceArray, moved_mm: float) -> Verdict:
+        """`moved_mm` excuses the change that realignment leaves at the edges of the slab.
+
+        Until two volumes have agreed, it is the earlier one that is doubted.
+        """
+        level = float(_power(realigned).mean()) ** 0.5
+        verdict: Verdict = "sound"
+        if self._sound is not None:
+            earlier, earlier_level = self._sound
+            change = float(_power(realigned - earlier).max()) ** 0.5
+            change /= min(level, earlier_level) or 1
+            limit = _FLOOR_AT_FIRST
+            if len(self._changes) >= _LEAST_KNOWN:
+                limit = max(_FLOOR, _TIMES_USUAL * median(self._changes))
+            if change > limit + _PER_MM * moved_mm:
+                verdict = "spiked" if self._confirmed else "first_unlike"
+            self._confirmed |= verdict == "sound"
+            self._changes.append(change)
+        if verdict != "spiked":
+            self._sound = realigned, level
+        return verdict
+
+
+def _power(image: DeviceArray) -> DeviceArray:
+    with np.errstate(over="ignore"):
+        return (image * image).mean(axis=(0, 1)).clip(max=1e37)

@@ -1,0 +1,138 @@
+"""Carrying on where a killed server left off."""
+
+import json
+import time
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+
+from rtfmri.errors import UserError, cause
+from rtfmri.messages import Message, alert
+from rtfmri.model.file import read_model
+from rtfmri.net.publisher import Stream
+from rtfmri.recording import layout
+from rtfmri.recording.journal import Entries, Identity, Journal, journal_path, read_journal
+from rtfmri.recording.layout import RunFiles
+from rtfmri.recording.reading import RecordedRun
+from rtfmri.runner import Runner
+from rtfmri.scanner.assembly import Assembler
+from rtfmri.scanner.contents import digest
+from rtfmri.scanner.intake import Intake
+from rtfmri.scanner.listing import Stamp
+from rtfmri.scanner.ordering import checksum
+from rtfmri.study.plan import Plan
+from rtfmri.study.schema import PATH_SETTINGS
+
+_LONGEST_ABSENCE_S = 15 * 60
+"""After longer, someone else may be in the scanner, and must not be given this person's model."""
+_REMEMBERED_RUNS = 2
+"""Files of the last runs may not have been noted as used."""
+
+
+class Recovery:
+    """What the last server on this port left in the output folder. Nothing is changed by looking.
+
+    If that server can be continued, `entries` is its journal. `alerts` say why if it cannot.
+    """
+
+    def __init__(self, plan: Plan, out: Path) -> None:
+        self._path = journal_path(out, plan.study.network.port)
+        self._command = _command(plan)
+        self.alerts: list[Message] = []
+        self.entries: Entries | None = None
+        self._runs: list[RecordedRun] = []
+        self.stream, self.seq = Stream(), 0
+        try:
+            if (entries := read_journal(self._path)) and entries.watching:
+                self._consider(entries, out)
+        except (OSError, ValueError, KeyError, TypeError, UserError) as error:
+            self._decline(f"what it left cannot be read ({cause(error)})")
+
+    def open_journal(self) -> Journal:
+        """Call this only while holding the port."""
+        identity = Identity(self.stream.name, self.stream.started, self._command)
+        return Journal(self._path, identity, resume=self.entries is not None)
+
+    def is_used(self, file: Stamp) -> bool:
+        return self.entries is not None and self.entries.identity.mark(file) in self.entries.files
+
+    def restore(
+        self, runner: Runner, assembler: Assembler, intake: Intake, journal: Journal
+    ) -> None:
+        """Bring the schedule, and the unfinished run if there is one, to where they were."""
+        assert self.entries is not None
+        finished = [run for run in self._runs if run.finished]
+        again = runner.schedule.needs_examples([model is not None for model in self._models])
+        for run, model in zip(finished, self._models, strict=True):
+            if again and model is not None:
+                runner.repeat(run)
+            else:
+                runner.schedule.pass_over(model)
+        assembler.ended = len(finished) - self.entries.ended_before
+        if assembler.done:  # It was about to exit, so this start is a new request.
+            assembler.ended = 0
+            journal.count_runs_anew(len(finished))
+        for run in self._runs[-_REMEMBERED_RUNS:]:
+            intake.twins.note(run.series)
+            checksums = {volume.index: checksum(volume) for volume in run.volumes()}
+            if run.finished:
+                length = next(run.messages()).get("volumes")
+                assembler.restore(run.series, checksums, length, None)
+                continue
+            length = runner.resume(run)
+            text = f"The server was restarted, and continues this run after {run.count} volumes."
+            runner.send(alert("warning", "recovered", text))
+            assembler.restore(run.series, checksums, length, time.monotonic())
+        if len(finished) == len(self._runs):
+            text = (
+                f"The server was restarted, and continues after {len(finished)} finished run(s), "
+                "with any model from them. To start afresh, stop it with Ctrl-C and start it again."
+            )
+            runner.send(alert("info", "recovered", text))
+        self._runs = []
+
+    def _consider(self, entries: Entries, out: Path) -> None:
+        runs = [
+            RecordedRun(RunFiles(out / name, name), series)
+            for _, (name, series) in sorted(entries.runs.items())
+        ]
+        unfinished = [run.files.name for run in runs if not run.finished]
+        reason = None
+        if entries.identity.command != self._command:
+            reason = "the settings have changed"
+        elif entries.age_s > _LONGEST_ABSENCE_S:
+            reason = f"that was more than {_LONGEST_ABSENCE_S // 60} minutes ago"
+        lines = [*entries.messages, *(line for run in runs for line in run.lines)]
+        by_seq = {json.loads(line)["seq"]: line for line in lines}
+        if reason is None and (
+            set(by_seq) != set(range(1, len(lines) + 1)) or not all(r.finished for r in runs[:-1])
+        ):
+            reason = "some of its recordings have been moved or changed"
+        if reason is not None:
+            if runs:
+                self._decline(reason, unfinished[-1] if unfinished else None)
+            return
+        paths = [run.files[layout.MODEL] for run in runs if run.finished]
+        self._models = [read_model(path) if path.exists() else None for path in paths]
+        history = [by_seq[seq] for seq in sorted(by_seq)]
+        self.stream = Stream(entries.identity.stream, entries.identity.started, history)
+        self.entries, self._runs, self.seq = entries, runs, len(history)
+
+    def _decline(self, reason: str, unfinished: str | None = None) -> None:
+        text = f"The last server here did not stop cleanly, and is not continued: {reason}."
+        if unfinished:
+            text += f" 'rtfmri replay' makes the maps of its unfinished {unfinished}."
+        self.alerts.append(alert("warning", "not_recovered", text))
+
+
+def _command(plan: Plan) -> str:
+    """Return a digest of the settings and of what their files hold, wherever those lie."""
+    study = plan.study.model_dump(mode="json", exclude={"network", "compute"})
+    for section, key in PATH_SETTINGS:
+        study.get(section, {}).pop(key, None)
+    watch = plan.study.scanner.watch
+    arrays = [each.data if each else None for each in (plan.reference, plan.mask)]
+    arrays.append(plan.model.network.weights if plan.model else None)
+    contents = [None if array is None else zlib.crc32(array.tobytes()) for array in arrays]
+    events = [asdict(event) for event in (*plan.events, *plan.calibration_events)]
+    return digest(study, watch and watch.resolve(), contents, events)

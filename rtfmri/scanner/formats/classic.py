@@ -1,0 +1,69 @@
+"""DICOM with a file per slice: GE, Philips, Canon, Siemens XA in interoperability mode, others."""
+
+from rtfmri.limits import MAX_SIDE
+from rtfmri.scanner.contents import (
+    Label,
+    Scheme,
+    Slice,
+    Unreadable,
+    check_shape,
+    checked_index,
+    remember,
+)
+from rtfmri.scanner.formats import dicom, ge, geometry, siemens
+from rtfmri.scanner.formats.dicom import DicomFile
+
+CLASSIC = "DICOM slices"
+
+_PHILIPS_SLICES = 0x20011018
+
+
+class ClassicReader:
+    """Parses the private headers of a series only once."""
+
+    def __init__(self) -> None:
+        self._schemes: dict[str, Scheme] = {}
+
+    def read(self, file: DicomFile, label: Label) -> Slice:
+        header = file.header
+        stored = file.pixels()
+        if len(stored) > 1:
+            raise Unreadable("it has several frames, and no header for each")
+        check_shape(stored.shape[::-1])
+        scheme = self._schemes.get(label.key)
+        scheme = scheme or remember(self._schemes, label.key, _scheme(file, label))
+        instance = dicom.integer(header, "InstanceNumber")
+        if instance is None:
+            raise Unreadable("its header gives no image number")
+        clock_s = dicom.clock_s(dicom.text(header, "AcquisitionTime"))
+        number = None
+        if file.vendor == "GE":
+            number, clock_s = ge.volume_number(header, instance, scheme.slices), ge.clock_s(header)
+        elif file.vendor == "SIEMENS":
+            number = dicom.integer(header, "AcquisitionNumber")
+        elif file.vendor == "PHILIPS":  # Its clock times are those of whole volumes.
+            number, clock_s = dicom.integer(header, "TemporalPositionIdentifier"), None
+        image = dicom.upright(stored, [dicom.rescaling(header)])
+        return Slice(
+            scheme,
+            geometry.plane_of((header.Columns, header.Rows), header, header),
+            geometry.position_of(header),
+            instance,
+            None if number is None else checked_index(number),
+            clock_s,
+            lambda: image,
+            file.zero_tail(image.size),
+        )
+
+
+def _scheme(file: DicomFile, label: Label) -> Scheme:
+    header = file.header
+    if file.vendor == "GE":
+        scheme = ge.scheme(header, label)
+    elif file.vendor == "SIEMENS":
+        scheme = Scheme(label, siemens.Protocol(file.content).slices, dicom.tr_s(header))
+    else:
+        scheme = Scheme(label, dicom.integer(header, _PHILIPS_SLICES, "SL"), dicom.tr_s(header))
+    if scheme.slices and not 0 < scheme.slices <= MAX_SIDE:
+        raise Unreadable(f"its {scheme.slices} slices are beyond the limit of {MAX_SIDE}")
+    return scheme

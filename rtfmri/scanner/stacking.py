@@ -1,0 +1,120 @@
+"""Putting slices together into volumes, whatever their order. Nothing here reads a clock."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from rtfmri.limits import MAX_SIDE
+from rtfmri.scanner.contents import Slice, Unreadable, checked_index
+from rtfmri.scanner.formats import geometry
+from rtfmri.volume import Image, Series, as_image
+
+_Place = tuple[float, ...]
+_MOST_UNCOUNTED = 4 * MAX_SIDE
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The slices of a whole volume, in the order of its third axis."""
+
+    series: Series
+    index: int
+    slices: Sequence[Slice]
+
+    def image(self) -> Image:
+        return as_image(np.concatenate([each.image().T for each in self.slices]).T)
+
+
+class Stacker:
+    """Serves one series. `pending` holds the volumes that still lack slices."""
+
+    def __init__(self, slices: int | None) -> None:
+        self.slices = slices or None
+        self.pending: dict[int, dict[_Place, Slice]] = defaultdict(dict)
+        self.uncounted: list[Slice] = []
+        """Slices that came while the number in a volume was not known."""
+
+    def add(self, new: Slice) -> list[tuple[int, Slice]]:
+        """Return the slices whose volume is now known, each with its index."""
+        if self.slices is None:
+            self.uncounted = [*self.uncounted[-_MOST_UNCOUNTED:], new]
+            self.slices = _count(self.uncounted)
+            if self.slices is None:
+                return []
+        ready, self.uncounted = self.uncounted or [new], []
+        return [(_index(each, self.slices), each) for each in ready]
+
+    def put(self, index: int, new: Slice) -> Stack | None:
+        """Return a slice's volume if that is now whole. Raises `Unreadable` if it is no stack."""
+        volume = self.pending[index]
+        volume[geometry.place(new.position)] = new
+        if len(volume) != self.slices:
+            return None
+        return _stack(index, list(self.pending.pop(index).values()))
+
+
+def stack_all(slices: Sequence[Slice]) -> Iterator[Stack | Unreadable]:
+    """Stack a series that is all there, in which places can be counted if headers do not help."""
+    places = _by_place(slices)
+    stacker = Stacker(slices[0].scheme.slices or _count(slices) or len(places))
+    assert stacker.slices is not None
+    numbered = {(each.index, geometry.place(each.position)) for each in slices}
+    if all(each.index is not None for each in slices):
+        # Diffusion scans give all their volumes one number.
+        trusted = len(numbered) == sum(map(len, places.values())) or len(numbered) > len(places)
+    else:
+        trusted = _count(slices) is not None
+    for each in slices:
+        try:
+            rank = 0 if trusted else places[geometry.place(each.position)].index(each.instance)
+            if stack := stacker.put(_index(each, stacker.slices) if trusted else rank, each):
+                yield stack
+        except Unreadable as error:
+            yield error
+    for index, volume in sorted(stacker.pending.items()):
+        yield Unreadable(shortfall(index, len(volume), stacker.slices))
+
+
+def shortfall(index: int, found: int, slices: int | None) -> str:
+    return f"volume {index} has only {found} of its {slices} slices"
+
+
+def _by_place(slices: Sequence[Slice]) -> dict[_Place, list[int]]:
+    instances = defaultdict(set)
+    for each in slices:
+        instances[geometry.place(each.position)].add(each.instance)
+    return {place: sorted(numbers) for place, numbers in instances.items()}
+
+
+def _count(slices: Sequence[Slice]) -> int | None:
+    """Return the slices in a volume, if repeated places prove it.
+
+    Image numbers in one place differ by a multiple of the count, and there are no more places
+    than the count. So where a difference equals the number of places, both are the count.
+    """
+    places = _by_place(slices)
+    steps = (later - earlier for each in places.values() for earlier, later in pairwise(each))
+    return len(places) if len(places) > 1 and min(steps, default=0) == len(places) else None
+
+
+def _index(each: Slice, slices: int) -> int:
+    return checked_index((each.instance - 1) // slices + 1) if each.index is None else each.index
+
+
+def _stack(index: int, slices: list[Slice]) -> Stack:
+    plane, scheme = slices[0].plane, slices[0].scheme
+    if not all(geometry.parallel(each.plane, plane) for each in slices):
+        raise Unreadable("its slices are not parallel, or differ in size")
+    # That of the image numbered first, so that the order of arrival leaves no trace.
+    plane = min(slices, key=lambda each: each.instance).plane
+    order, grid = geometry.stacked(plane, [each.position for each in slices])
+    slices = [slices[number] for number in order]
+    times_s = scheme.times_s
+    if times_s is None:
+        times_s = geometry.from_clocks([each.clock_s for each in slices])
+    elif slices[0].instance > slices[-1].instance:
+        times_s = times_s[::-1]
+    return Stack(geometry.describe(scheme.label, grid, scheme.tr_s, times_s), index, slices)

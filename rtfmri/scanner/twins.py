@@ -1,0 +1,59 @@
+"""Leaving out the scanner's motion-corrected copy of a run, unless it is all that comes."""
+
+import math
+
+from rtfmri.messages import Send, alert
+from rtfmri.scanner.contents import Unwanted, remember
+from rtfmri.scanner.ordering import Arrival
+from rtfmri.scanner.refusals import refusal
+from rtfmri.volume import Series
+
+TWIN = "it is the scanner's corrected copy (series.corrected = true takes it)"
+_WAIT_FOR_ORIGINAL_S = 1.5
+
+
+class TwinFilter:
+    """A copy may overtake its original, so one whose original has not been seen waits for it."""
+
+    def __init__(self, send: Send) -> None:
+        self._send = send
+        self._original: Series | None = None
+        self._taken: dict[str, bool] = {}
+        self.held: list[Arrival] = []
+
+    def note(self, series: Series) -> None:
+        """Take note of a series that is a run."""
+        if series.scanner_corrected:
+            remember(self._taken, series.key, True)
+        else:
+            self._original = series
+
+    def admits(self, arrival: Arrival) -> bool:
+        series = arrival.volume.series
+        if not series.scanner_corrected:
+            self.note(series)
+            while self.held:
+                self._skip(self.held.pop().volume.series)
+            return True
+        original = self._original
+        if original and (series.number or 0) - (original.number or 0) in (0, 1):
+            self._skip(series)
+        elif series.key not in self._taken:
+            self.held.append(arrival)
+        return self._taken.get(series.key, False)
+
+    def release(self, now: float = math.inf) -> list[Arrival]:
+        """Return the volumes whose original has not come in time."""
+        if not self.held or now - self.held[0].noticed < _WAIT_FOR_ORIGINAL_S:
+            return []
+        released, self.held = self.held, []
+        for arrival in released:
+            self.note(arrival.volume.series)
+        text = "Only the scanner's motion-corrected copy of this run is coming, so it is used."
+        self._send(alert("info", "corrected_only", text))
+        return released
+
+    def _skip(self, series: Series) -> None:
+        if self._taken.get(series.key, True):
+            self._send(refusal(Unwanted(TWIN, series.key, series.number), "a file"))
+        remember(self._taken, series.key, False)

@@ -1,0 +1,197 @@
+"""Files that come in pieces, late, twice or never, through a real watcher."""
+
+import os
+import shutil
+import time
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from rtfmri.volume import as_image
+from simulator.export import Delivery, write
+from simulator.formats import WRITERS
+from tests.support import (
+    SHORT_EVENTS,
+    assert_recorded,
+    codes,
+    exported,
+    indices,
+    mosaics,
+    numbers,
+    of_type,
+    only,
+    run_pipeline,
+    server_thread,
+    until,
+    write_files,
+)
+
+both_ways = pytest.mark.parametrize("poll", [False, True], ids=["events", "poll"])
+every_format = pytest.mark.parametrize("file_format", WRITERS)
+
+
+def flat(files_by_volume):
+    return [file for files in files_by_volume for file in files]
+
+
+@both_ways
+@every_format
+def test_in_pieces_prefilled_or_renamed_a_file_is_read_once_and_whole(
+    tmp_path, export, volumes, file_format, poll
+):
+    manners = ["whole", "whole", "pieces", "prefilled", "renamed"]
+    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 5}}) as client:
+        for files, manner in zip(exported(volumes[:5], file_format), manners, strict=True):
+            write(Delivery(dict(files), 0, manner=manner, pause_s=0.3), export, time.sleep)
+        messages = until(client, "run_end")
+    assert (indices(messages), codes(messages)) == ([0, 1, 2, 3, 4], [])
+    assert_recorded(tmp_path, volumes[:5])
+
+
+def test_a_run_of_masked_images_is_not_taken_for_unfilled_files(tmp_path, export, volumes):
+    masked = [replace(v, data=as_image(v.data * (np.arange(20) < 15))) for v in volumes[:4]]
+    with server_thread(tmp_path, {"scanner": {"poll": True, "volumes": 4}}) as client:
+        write_files(export, flat(exported(masked, "nifti")))
+        messages = until(client, "run_end")
+    assert (indices(messages), codes(messages)) == ([0, 1, 2, 3], [])
+
+
+@pytest.mark.parametrize(
+    ("file_format", "poll"), [("mosaic", True), ("ge", False), ("parrec", True)]
+)
+def test_a_file_that_changes_after_use_corrects_the_recording(
+    tmp_path, export, volumes, file_format, poll
+):
+    wrong = volumes[1].data.copy(order="F")
+    wrong[:, :, 7] += 1
+    *run, right = exported(
+        [volumes[0], replace(volumes[1], data=wrong), *volumes[2:4], volumes[1]], file_format
+    )
+    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 4}}) as client:
+        write_files(export, flat(run[:3]))
+        until(client, "volume", index=2)
+        write_files(export, right[7:8] or right[-1:])
+        until(client, "alert", code="volume_changed", index=1)
+        write_files(export, run[3])
+        assert indices(until(client, "run_end")) == [3]
+    assert_recorded(tmp_path, volumes[:4])
+
+
+@pytest.mark.parametrize(
+    ("file_format", "manner", "poll", "stall_s"),
+    [
+        ("mosaic", "pieces", False, 4),
+        ("enhanced", "prefilled", True, 2),
+        ("nifti", "pieces", True, 2),
+    ],
+)
+def test_a_run_starts_when_its_stalled_first_file_completes(
+    tmp_path, export, volumes, file_format, manner, poll, stall_s
+):
+    first, *rest = exported(volumes[:3], file_format)
+
+    def stall(seconds):
+        time.sleep(0.1)
+        write_files(export, flat(rest))
+        time.sleep(seconds)
+        assert client.status()["run"] is None
+
+    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 3}}) as client:
+        write(Delivery(dict(first), 0, manner=manner, pause_s=stall_s), export, stall)
+        assert indices(until(client, "run_end")) == [0, 1, 2]
+    assert_recorded(tmp_path, volumes[:3])
+
+
+def test_files_are_found_with_no_events_and_no_setting(tmp_path, export, volumes, monkeypatch):
+    monkeypatch.setattr("rtfmri.scanner.watcher._Forwarder.on_any_event", lambda *event: None)
+    with server_thread(tmp_path, {"scanner": {"volumes": 3}}) as client:
+        write_files(export / "2030-01-01", flat(exported(volumes[:3], "ge")))
+        assert indices(until(client, "run_end")) == [0, 1, 2]
+
+
+@both_ways
+def test_after_a_remount_the_run_goes_on_and_nothing_is_replayed(tmp_path, export, volumes, poll):
+    second = mosaics(volumes[:4], number=2)
+    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 4}}) as client:
+        write_files(export / "visit", mosaics(volumes[:4]) + second[:2])
+        until(client, "volume", index=1, run="run-002")
+        export.rename(tmp_path / "away")
+        assert str(export) in until(client, "alert", code="folder_missing")[-1]["text"]
+        export.mkdir()  # The bare mount point.
+        until(client, "alert", code="folder_found")
+        write_files(tmp_path / "away/visit", second[2:])
+        export.rmdir()
+        (tmp_path / "away").rename(export)
+        assert indices(until(client, "run_end")) == [2, 3]
+        assert client.receive(0.3) is None
+
+
+@both_ways
+@pytest.mark.parametrize("mounted_late", [False, True])
+def test_thousands_of_old_files_are_not_replayed(tmp_path, volumes, poll, mounted_late):
+    export = tmp_path / "export"
+    share = tmp_path / "share" if mounted_late else export
+    write_files(share, old := mosaics(volumes[:3], number=9))
+    for number in range(3000):
+        (share / f"s{number % 300}").mkdir(exist_ok=True)
+        os.link(share / old[number % 3][0], share / f"s{number % 300}/{number}.dcm")
+    for name, _ in old:
+        os.utime(share / name, (0, time.time() - 3600))
+    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 3}}) as client:
+        if mounted_late:
+            shutil.move(share, export)
+        write_files(export / "s17", mosaics(volumes[:3]))
+        messages = until(client, "run_end")
+        assert client.receive(0.3) is None
+    assert [message["series_number"] for message in of_type(messages, "run_start")] == [1]
+
+
+def test_the_server_waits_for_a_first_volume_long_past_every_time_limit(
+    tmp_path, export, volumes, monkeypatch
+):
+    with server_thread(tmp_path, {"scanner": {"volumes": 2, "end_after_s": 5}}, runs=1) as client:
+        clock = time.monotonic
+        monkeypatch.setattr(time, "monotonic", lambda: clock() + 1800)
+        assert client.receive(0.3) is None
+        assert client.status()["state"] == "waiting"
+        write_files(export, mosaics(volumes[:2]))
+        assert indices(until(client, "run_end", reason="complete")) == [0, 1]
+
+
+def test_silence_then_a_burst_is_one_run_whose_old_results_are_stale(tmp_path, export, volumes):
+    files = mosaics(volumes[:12])
+    with server_thread(tmp_path, {"scanner": {"volumes": 12, "tr_s": 0.5}}, SHORT_EVENTS) as client:
+        write_files(export, files[:2])
+        messages = until(client, "alert", code="no_volumes")
+        write_files(export, files[2:])
+        messages += until(client, "run_end", reason="complete")
+    assert indices(messages) == list(range(12))
+    for kind in ("volume", "activation"):
+        stale = [message["stale"] for message in of_type(messages, kind)]
+        assert (stale[2], stale[-1]) == (True, False)
+
+
+@every_format
+def test_out_of_order_twice_or_never(tmp_path, export, backend, volumes, file_format):
+    files = exported(volumes[:24], file_format)
+    if file_format == "ge":
+        files[9], files[3] = files[9][:-1], files[3][::-1] * 2
+    order = [1, 0, 2, 0, 1, 2, 5, 4, 3, 3, *range(6, 24)]
+    lost = () if file_format == "ge" else (9,)
+    with server_thread(tmp_path, {"scanner": {"volumes": 24}}, SHORT_EVENTS) as client:
+        write_files(export, flat(files[index] for index in order if index not in lost))
+        messages = until(client, "run_end")
+        z_map = client.z_map("left_hand")
+        while file_format == "ge" and "volume_incomplete" not in codes(messages):
+            messages += until(client, "alert")
+    kept = volumes[:9] + volumes[10:24]
+    assert indices(messages) == [volume.index for volume in kept]
+    assert set(codes(messages)) - {"volume_incomplete", "events_beyond_run"} == {"volumes_missing"}
+    assert not nib.load(only(tmp_path, "*_bold.nii")).dataobj[..., 9].any()
+    pipeline, expected = run_pipeline(backend, kept, {"scanner": {"volumes": 24}}, SHORT_EVENTS)
+    if file_format == "nifti":
+        assert numbers(messages) == numbers(expected)
+    peak = pipeline.maps["left_hand", False].values.max()
+    assert z_map.data.max() == pytest.approx(peak, rel=0.2)

@@ -1,0 +1,63 @@
+import nibabel as nib
+import numpy as np
+import pytest
+
+from rtfmri.errors import UserError
+from simulator.formats import WRITERS
+from tests.support import (
+    assert_same_in_world,
+    codes,
+    in_process,
+    indices,
+    mosaics,
+    of_type,
+    only,
+    save_4d,
+    server_thread,
+    until,
+    write_files,
+)
+
+
+@pytest.mark.parametrize("file_format", WRITERS)
+def test_a_rehearsal_of_every_fault_loses_only_the_lost_volume(
+    tmp_path, export, volumes, file_format
+):
+    run = save_4d(tmp_path / "run.nii", volumes[:20])
+    with server_thread(tmp_path, {"scanner": {"volumes": 20}}) as client:
+        in_process(
+            "simulate",
+            run,
+            "--to",
+            export,
+            "--format",
+            file_format,
+            "--fault",
+            "all",
+            "--speed",
+            10,
+        )
+        messages = until(client, "run_end", reason="complete")
+    first, second = (message["run"] for message in of_type(messages, "run_end"))
+    assert indices([m for m in messages if m["run"] == first]) == list(range(10))
+    results = [m for m in of_type(messages, "volume") if m["run"] == second]
+    assert indices(results) == [*range(7), *range(8, 20)]
+    assert [message["index"] for message in results if not message["usable"]] == [9, 11]
+    assert {"series_skipped", "volumes_missing", "volume_changed"} <= set(codes(messages))
+    recorded = nib.load(only(tmp_path / "out" / second, "*_bold.nii"))
+    sound = [index for index in range(20) if index not in (7, 9, 11)]
+    expected = np.stack([volumes[index].data for index in sound], -1)
+    kept = nib.Nifti1Image(recorded.get_fdata()[..., sound], recorded.affine)
+    assert_same_in_world(expected, volumes[0].series.grid.affine, kept)
+
+
+def test_a_sites_own_files_take_the_faults_of_export_only(tmp_path, volumes):
+    write_files(tmp_path / "site", files := mosaics(volumes[:9]))
+    options = ("simulate", tmp_path / "site", "--to", tmp_path / "to", "--speed", 1000, "--fault")
+    with pytest.raises(UserError, match="need a --format"):
+        in_process(*options, "twins")
+    with pytest.raises(UserError, match="Did you mean 'shuffled'"):
+        in_process(*options, "shuffle")
+    in_process(*options, "lost", "--fault", "pieces,rewritten")
+    written = {path.name: path.read_bytes() for path in (tmp_path / "to").iterdir()}
+    assert written == dict(files[:7] + files[8:])

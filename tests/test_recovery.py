@@ -1,0 +1,164 @@
+"""Real servers, killed and started again with the same command."""
+
+import gzip
+import json
+import os
+import random
+import threading
+import time
+from contextlib import ExitStack
+
+import pytest
+
+from rtfmri import Client
+from rtfmri.model.file import model_bytes
+from rtfmri.study.events import events_text
+from tests.support import (
+    HAND_EVENTS,
+    codes,
+    exported,
+    free_port,
+    indices,
+    mosaics,
+    numbers,
+    of_type,
+    recorded_messages,
+    serving,
+    until,
+    write_files,
+)
+
+VOLUMES = 24
+
+
+class Lab(ExitStack):
+    """One command, one client, and all that the client has received."""
+
+    def __init__(self, folder, *options):
+        super().__init__()
+        self.export, self.out, self.port = folder / "export", folder / "out", free_port()
+        self.export.mkdir()
+        self.options = ["--watch", self.export, "--out", self.out, *options]
+        self.notices, self.received = [], []
+        notice = lambda code, text: self.notices.append(code)  # noqa: E731
+        self.client = self.enter_context(Client(self.port, on_notice=notice))
+
+    def start(self):
+        self.server = self.enter_context(serving(self.port, *self.options))
+
+    def kill(self):
+        self.server.kill()
+        self.server.wait()
+
+    def until(self, kind, **fields):
+        self.received += (messages := until(self.client, kind, **fields))
+        return messages
+
+    def assert_each_message_came_once(self):
+        assert [m["seq"] for m in self.received] == list(range(1, len(self.received) + 1))
+        assert not {"messages_lost", "server_restarted"} & set(self.notices)
+
+
+def results(folder):
+    """Return all that a recording holds, but for times and the alert about the restart."""
+    files = {
+        path.name.removeprefix(folder.name): path.read_bytes()
+        for path in folder.iterdir()
+        if not path.name.endswith(("messages.jsonl", "settings.json", ".npz", ".html"))
+    }
+    files = {name: gzip.decompress(c) if name.endswith(".gz") else c for name, c in files.items()}
+    varying = {"time", "latency_ms", "stale", "seq", "run"}
+    messages = [m for m in recorded_messages(folder) if m.get("code") != "recovered"]
+    return files, [{key: m[key] for key in m.keys() - varying} for m in messages]
+
+
+@pytest.mark.timeout(900)
+def test_killed_at_twenty_random_moments(tmp_path, hands, outcome):
+    (tmp_path / "model.npz").write_bytes(model_bytes(outcome.model))
+    (tmp_path / "events.tsv").write_text(events_text(HAND_EVENTS[:2]))
+    options = ("--model", tmp_path / "model.npz", "--events", tmp_path / "events.tsv")
+    rng, formats, unbroken = random.Random(0), ["mosaic", "ge", "nifti", "parrec", "enhanced"], {}
+
+    def scan(folder, files_by_volume):
+        for files in files_by_volume:
+            write_files(folder, files)
+            time.sleep(0.03)
+
+    with Lab(tmp_path, "--volumes", VOLUMES, *options) as lab:
+        lab.start()
+        for trial in range(25):
+            name = formats[trial % 5]
+            files = exported(hands[:VOLUMES], name)
+            scanner = threading.Thread(target=scan, args=(lab.export / f"{trial}", files))
+            scanner.start()
+            if name in unbroken:
+                # The last trials aim at the end, when the maps are written.
+                lab.until("volume", index=rng.randrange(VOLUMES - 1) if trial < 21 else VOLUMES - 1)
+                time.sleep(rng.uniform(0, 0.04))
+                lab.kill()
+                lab.start()
+            scanner.join()
+            folder = lab.out / lab.until("run_end")[-1]["run"]
+            assert folder.name == f"run-{trial + 1:03d}"
+            assert results(folder) == unbroken.setdefault(name, results(folder)), (trial, name)
+            assert [m for m in lab.received if m["run"] == folder.name] == recorded_messages(folder)
+    lab.assert_each_message_came_once()
+    assert len(of_type(lab.received, "classification")) == 25 * VOLUMES
+    assert sum(m.get("code") == "recovered" and bool(m["run"]) for m in lab.received) >= 16
+
+
+def test_a_visit_keeps_its_calibration_its_gaps_and_its_count_of_runs(tmp_path, hands):
+    (tmp_path / "events.tsv").write_text(events_text(HAND_EVENTS))
+    (tmp_path / "study.toml").write_text(
+        "[scanner]\nvolumes = 12\n[calibration]\nruns = [1]\nvolumes = 125\nevents = 'events.tsv'"
+    )
+    first, second, third = mosaics(hands), mosaics(hands[:12], 2), mosaics(hands[:12], 3)
+    with Lab(tmp_path, "--study", tmp_path / "study.toml", "--runs", 3) as lab:
+        write_files(lab.export, mosaics(hands[:3], 9))
+        lab.start()
+        write_files(lab.export, first)
+        lab.until("volume", index=124)
+        lab.kill()  # While it trains.
+        lab.start()
+        assert len(of_type(lab.until("run_end"), "calibration")) == 1
+        write_files(lab.export, second[:3] + second[5:8])
+        lab.until("volume", index=7)
+        write_files(lab.export, second[3:4])
+        lab.until("alert", code="volume_late")
+        lab.kill()
+        with next(lab.out.glob("run-002/*.jsonl")).open("ab") as file:
+            file.write(b'{"type":"volu')
+        write_files(lab.export, second[8:] + third[:3] + third[5:])
+        lab.start()
+        lab.until("run_end", run="run-003")
+        assert lab.server.wait() == 0
+    lab.assert_each_message_came_once()
+    broken, whole = (recorded_messages(lab.out / name) for name in ("run-002", "run-003"))
+    assert len(of_type(broken, "classification")) == 10
+    assert numbers(broken) == numbers(whole)
+    sidecar = json.loads((lab.out / "run-002/run-002_bold.json").read_text())
+    assert (sidecar["MissingVolumes"], sidecar["LateVolumes"]) == ([4], [3])
+    assert sorted(path.name for path in lab.out.iterdir()) == ["run-001", "run-002", "run-003"]
+
+
+@pytest.mark.parametrize("reason", ["settings have changed", "minutes ago", "cannot be read"])
+def test_a_run_that_cannot_be_continued_is_left_as_it_is(tmp_path, volumes, reason):
+    with Lab(tmp_path) as lab:
+        lab.start()
+        write_files(lab.export, mosaics(volumes[:3]))
+        lab.until("volume", index=2)
+        lab.kill()
+        before, (journal,) = results(lab.out / "run-001"), lab.out.glob(".server*")
+        if reason == "settings have changed":
+            lab.options += ["--smooth", 3]
+        elif reason == "minutes ago":
+            os.utime(journal, (0, time.time() - 3600))
+        else:
+            journal.write_text("{}\n")
+        lab.start()
+        write_files(lab.export, mosaics(volumes[:2], number=2))
+        messages = lab.until("volume", index=1)
+    assert (codes(messages), indices(messages)) == (["not_recovered"], [0, 1])
+    assert reason in messages[0]["text"]
+    assert "server_restarted" in lab.notices
+    assert results(lab.out / "run-001") == before
