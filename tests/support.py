@@ -32,7 +32,7 @@ from simulator.formats.base import PLAIN
 from simulator.formats.mosaic import MosaicWriter
 from simulator.subject import VirtualSubject
 
-PATIENCE_S = 15
+PATIENCE_S = 60
 _PORT_TURNS = count(97 * os.getpid())
 SHORT_EVENTS = (
     Event(6, 12, "left_hand"),

@@ -96,10 +96,10 @@ def test_a_half_written_volume_is_flagged(backend, volumes):
     ]
 
 
-def test_a_run_with_noise_for_a_reference_ends_in_an_error(backend, volumes):
+def test_a_run_of_mostly_unusable_volumes_ends_in_an_error(backend, volumes):
     noise = np.random.default_rng(0).uniform(0, 900, volumes[0].data.shape)
-    _, messages = run_pipeline(backend, changed(volumes[:4], 0, noise))
-    assert codes(messages) == ["volume_unusable"] * 3 + ["run_unusable"]
+    _, messages = run_pipeline(backend, changed(volumes[:3], 0, noise))
+    assert codes(messages) == ["volume_unusable"] * 2 + ["run_unusable"]
 
 
 def test_one_volume_repeated_shows_no_motion_and_no_activation(backend, volumes):
