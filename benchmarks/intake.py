@@ -68,7 +68,8 @@ def main() -> None:
         for old_files, subfolders in ((0, 0), (10_000, 0), (50_000, 1000)):
             with tempfile.TemporaryDirectory() as folder:
                 delays = discovery_ms(Path(folder), old_files, subfolders, poll)
-            label = f"{'No events' if poll else 'Events'}, {old_files} old in {subfolders or 1} folder(s)"
+            how = "No events" if poll else "Events"
+            label = f"{how}, {old_files} old in {subfolders or 1} folder(s)"
             print(f"{label:46}{np.median(delays):8.1f}{delays.max():8.1f}")
     print(f"\n{'Reading a file, ms':46}{'rtfmri':>8}{'pydicom':>8}{'ratio':>8}")
     for series in folders:

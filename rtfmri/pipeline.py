@@ -16,6 +16,8 @@ from rtfmri.study.events import conditions_of
 from rtfmri.study.plan import Plan
 from rtfmri.volume import LONGEST_TR_S, Series, Volume
 
+_SHORTEST_LIKELY_TR_S = 0.15
+
 
 def standard_analyses(plan: Plan) -> list[Analysis]:
     """Return the analyses that a plan calls for. Those that give feedback come first."""
@@ -179,6 +181,10 @@ def _with_checked_timing(series: Series, given_tr_s: float | None) -> Series:
     times_s, warnings = series.slice_times_s, list(series.warnings)
     if tr_s and series.tr_s and abs(tr_s - series.tr_s) > 0.005:
         warnings.append(f"The files give a TR of {series.tr_s:g} s; {tr_s:g} s is used, as set.")
+    if not given_tr_s and tr_s and tr_s < _SHORTEST_LIKELY_TR_S:
+        warnings.append(
+            f"A TR of {tr_s:g} s may be that of one shot of a 3D scan. If so, give --tr."
+        )
     if times_s and not all(0 <= time_s <= (tr_s or LONGEST_TR_S) for time_s in times_s):
         warnings.append("The slice times do not fit within one TR, and are not used.")
         times_s = None

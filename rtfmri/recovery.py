@@ -9,6 +9,7 @@ from pathlib import Path
 from rtfmri.errors import UserError, cause
 from rtfmri.messages import Message, alert
 from rtfmri.model.file import read_model
+from rtfmri.model.parts import Model
 from rtfmri.net.publisher import Stream
 from rtfmri.recording import layout
 from rtfmri.recording.journal import Entries, Identity, Journal, journal_path, read_journal
@@ -40,10 +41,13 @@ class Recovery:
         self._command = _command(plan)
         self.alerts: list[Message] = []
         self.entries: Entries | None = None
+        self.skipped: set[str] = set()
+        """The texts of that server's alerts about skipped series."""
         self._runs: list[RecordedRun] = []
+        self._models: list[Model | None] = []
         self.stream, self.seq = Stream(), 0
         try:
-            if (entries := read_journal(self._path)) and entries.watching:
+            if entries := read_journal(self._path):
                 self._consider(entries, out)
         except (OSError, ValueError, KeyError, TypeError, UserError) as error:
             self._decline(f"what it left cannot be read ({cause(error)})")
@@ -54,7 +58,10 @@ class Recovery:
         return Journal(self._path, identity, resume=self.entries is not None)
 
     def is_used(self, file: Stamp) -> bool:
-        return self.entries is not None and self.entries.identity.mark(file) in self.entries.files
+        assert self.entries is not None
+        if not self.entries.listed:
+            return file.modified_ns < self.entries.identity.started * 1e9
+        return self.entries.identity.mark(file) in self.entries.files
 
     def restore(
         self, runner: Runner, assembler: Assembler, intake: Intake, journal: Journal
@@ -73,20 +80,20 @@ class Recovery:
             assembler.ended = 0
             journal.count_runs_anew(len(finished))
         for run in self._runs[-_REMEMBERED_RUNS:]:
-            intake.twins.note(run.series)
+            intake.note(run.series, time.monotonic())
             checksums = {volume.index: checksum(volume) for volume in run.volumes()}
             if run.finished:
                 length = next(run.messages()).get("volumes")
                 assembler.restore(run.series, checksums, length, None)
                 continue
             length = runner.resume(run)
-            text = f"The server was restarted, and continues this run after {run.count} volumes."
+            text = f"The server was restarted, and continues this run from volume {run.count}."
             runner.send(alert("warning", "recovered", text))
             assembler.restore(run.series, checksums, length, time.monotonic())
         if len(finished) == len(self._runs):
             text = (
-                f"The server was restarted, and continues after {len(finished)} finished run(s), "
-                "with any model from them. To start afresh, stop it with Ctrl-C and start it again."
+                "The server was restarted. It keeps its count of runs, and any model that it had "
+                "trained. To start afresh, stop it with Ctrl-C and start it again."
             )
             runner.send(alert("info", "recovered", text))
         self._runs = []
@@ -103,7 +110,8 @@ class Recovery:
         elif entries.age_s > _LONGEST_ABSENCE_S:
             reason = f"that was more than {_LONGEST_ABSENCE_S // 60} minutes ago"
         lines = [*entries.messages, *(line for run in runs for line in run.lines)]
-        by_seq = {json.loads(line)["seq"]: line for line in lines}
+        messages = list(map(json.loads, lines))
+        by_seq = {message["seq"]: line for message, line in zip(messages, lines, strict=True)}
         if reason is None and (
             set(by_seq) != set(range(1, len(lines) + 1)) or not all(r.finished for r in runs[:-1])
         ):
@@ -115,6 +123,7 @@ class Recovery:
         paths = [run.files[layout.MODEL] for run in runs if run.finished]
         self._models = [read_model(path) if path.exists() else None for path in paths]
         history = [by_seq[seq] for seq in sorted(by_seq)]
+        self.skipped = {m["text"] for m in messages if m.get("code") == "series_skipped"}
         self.stream = Stream(entries.identity.stream, entries.identity.started, history)
         self.entries, self._runs, self.seq = entries, runs, len(history)
 

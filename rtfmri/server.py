@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rtfmri.dispatch import Dispatcher
 from rtfmri.errors import UserError, cause
-from rtfmri.messages import alert
+from rtfmri.messages import Message, alert
 from rtfmri.net.service import Service
 from rtfmri.pacing import Stop
 from rtfmri.recording.disk import lack_of_room
@@ -43,12 +43,12 @@ def serve(
     check_mask(plan)
     recovery = Recovery(plan, out)
     with open_service(network, recovery.stream) as service:
-        backend = warm_backend(plan.study.compute.device)
         journal = recovery.open_journal()
+        backend = warm_backend(plan.study.compute.device)
         dispatcher = Dispatcher([service.publisher.publish, display.show], journal, recovery.seq)
         runner = Runner(plan, backend, out, dispatcher, live=True)
         service.maps = runner.latest_map
-        loop = _Loop(plan, runs, runner, journal, service, display)
+        loop = _Loop(plan, runs, runner, journal, service, display, recovery.skipped)
         if recovery.entries is not None:
             display.recall(map(json.loads, recovery.stream.history))
             recovery.restore(runner, loop.assembler, loop.intake, journal)
@@ -66,7 +66,7 @@ def serve(
             is_used=recovery.is_used if recovery.entries else None,
         )
         with closing(watcher):
-            journal.add_files(watcher.take_old())
+            loop.note_files(watcher)
             service.publisher.set_ready()
             display.say(
                 f"Ready: watching {watch}, recording in {out}, "
@@ -89,11 +89,18 @@ class _Loop:
         journal: Journal,
         service: Service,
         display: Display,
+        skipped: set[str],
     ) -> None:
+        """`skipped` holds the texts about skipped series that went out before a restart."""
+
+        def send_news(message: Message) -> None:
+            if message["text"] not in skipped:
+                runner.send(message)
+
         scanner = plan.study.scanner
         limits = Limits(scanner.volumes, scanner.end_after_s, scanner.tr_s, runs)
         self.assembler = Assembler(runner, limits)
-        self.intake = Intake(self.assembler, runner.send, selection_of(plan.study))
+        self.intake = Intake(self.assembler, send_news, selection_of(plan.study))
         self._send = runner.send
         self._journal = journal
         self._service = service
@@ -117,6 +124,11 @@ class _Loop:
             self.assembler.end_run("stopped")
             self._display.refresh()
 
+    def note_files(self, watcher: FolderWatcher) -> None:
+        old, used = watcher.take_old(), self.intake.take_used()
+        if old is not None or used:
+            self._journal.add_files([*(old or ()), *used])
+
     def _turn(self, watcher: FolderWatcher) -> bool:
         files = watcher.wait()
         for file in files:
@@ -129,8 +141,7 @@ class _Loop:
                 self.intake.tick(time.monotonic())
             with self._surviving():
                 self.assembler.tick(time.monotonic(), watcher.expecting or self.intake.expecting)
-        if used := watcher.take_old() + self.intake.take_used():
-            self._journal.add_files(used)
+        self.note_files(watcher)
         self._journal.touch(time.monotonic())
         self._display.refresh()
         return bool(files)

@@ -13,6 +13,14 @@ _MARKS = (
 )
 
 
+def encoding_of(content: bytes) -> str:
+    """Return the form of Unicode that a text's first bytes show."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:
+        return "utf-16-le" if content[0] else "utf-16-be"
+    return encoding
+
+
 def read_text(path: Path, what: str) -> str:
     """Return the text of a UTF-8, -16 or -32 file, with plain newlines.
 
@@ -23,11 +31,8 @@ def read_text(path: Path, what: str) -> str:
         content = path.read_bytes()
     except OSError as error:
         raise UserError(f"Cannot read {what}: {cause(error)}.") from error
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding_of(content))
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise UserError(

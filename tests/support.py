@@ -33,6 +33,7 @@ from simulator.formats.mosaic import MosaicWriter
 from simulator.subject import VirtualSubject
 
 PATIENCE_S = 60
+_FIRST_PORT = 20000 + 2000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 5)
 _PORT_TURNS = count(97 * os.getpid())
 SHORT_EVENTS = (
     Event(6, 12, "left_hand"),
@@ -45,7 +46,7 @@ HAND_EVENTS = make_paradigm(["left_hand", "right_hand"])
 
 def free_port():
     """Return a fresh pair of ports, below those that the system gives to outgoing connections."""
-    with children.reserved_port(20000 + 10 * (next(_PORT_TURNS) % 1000)) as port:
+    with children.reserved_port(_FIRST_PORT + 4 * (next(_PORT_TURNS) % 500)) as port:
         return port
 
 

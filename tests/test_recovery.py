@@ -15,7 +15,9 @@ from rtfmri.model.file import model_bytes
 from rtfmri.study.events import events_text
 from tests.support import (
     HAND_EVENTS,
+    assert_recorded,
     codes,
+    edited,
     exported,
     free_port,
     indices,
@@ -23,6 +25,7 @@ from tests.support import (
     numbers,
     of_type,
     recorded_messages,
+    save_4d,
     serving,
     until,
     write_files,
@@ -88,23 +91,25 @@ def test_killed_at_twenty_random_moments(tmp_path, hands, outcome):
         lab.start()
         for trial in range(25):
             name = formats[trial % 5]
-            files = exported(hands[:VOLUMES], name)
+            files, at_the_end = exported(hands[:VOLUMES], name), trial >= 23
+            held_back = [] if at_the_end else files.pop()
             scanner = threading.Thread(target=scan, args=(lab.export / f"{trial}", files))
             scanner.start()
             if name in unbroken:
-                # The last trials aim at the end, when the maps are written.
-                lab.until("volume", index=rng.randrange(VOLUMES - 1) if trial < 21 else VOLUMES - 1)
+                # The last two aim at the end, when the maps are written.
+                lab.until("volume", index=VOLUMES - 1 if at_the_end else rng.randrange(VOLUMES - 1))
                 time.sleep(rng.uniform(0, 0.04))
                 lab.kill()
                 lab.start()
             scanner.join()
+            write_files(lab.export / f"{trial}", held_back)
             folder = lab.out / lab.until("run_end")[-1]["run"]
             assert folder.name == f"run-{trial + 1:03d}"
             assert results(folder) == unbroken.setdefault(name, results(folder)), (trial, name)
             assert [m for m in lab.received if m["run"] == folder.name] == recorded_messages(folder)
     lab.assert_each_message_came_once()
     assert len(of_type(lab.received, "classification")) == 25 * VOLUMES
-    assert sum(m.get("code") == "recovered" and bool(m["run"]) for m in lab.received) >= 16
+    assert sum(m.get("code") == "recovered" and bool(m["run"]) for m in lab.received) >= 18
 
 
 def test_a_visit_keeps_its_calibration_its_gaps_and_its_count_of_runs(tmp_path, hands):
@@ -162,3 +167,36 @@ def test_a_run_that_cannot_be_continued_is_left_as_it_is(tmp_path, volumes, reas
     assert reason in messages[0]["text"]
     assert "server_restarted" in lab.notices
     assert results(lab.out / "run-001") == before
+
+
+def test_a_volume_stalled_among_uncounted_slices_survives_a_kill(tmp_path, volumes):
+    first, second, last = (
+        [(name, edited(content, Manufacturer="CANON_MEC")) for name, content in files]
+        for files in exported(volumes[:3], "ge")
+    )
+    with Lab(tmp_path, "--volumes", 3) as lab:
+        lab.start()
+        write_files(lab.export, first + second + last[:9])
+        lab.until("alert", code="volume_incomplete")
+        time.sleep(0.1)
+        lab.kill()
+        lab.start()
+        write_files(lab.export, last[9:])
+        lab.until("run_end")
+    assert_recorded(lab.out, volumes[:3])
+
+
+def test_what_came_to_a_share_mounted_meanwhile_is_told_apart_by_time(tmp_path, volumes):
+    with Lab(tmp_path) as lab:
+        lab.export.rmdir()
+        lab.start()
+        lab.kill()
+        write_files(lab.export / "old", mosaics(volumes[:3]))
+        for path in (lab.export / "old").iterdir():
+            os.utime(path, (0, 0))
+        for volume in volumes[:4]:  # Two runs, with nothing but a pause between them.
+            path = save_4d(lab.export / f"vol_{volume.index}.nii", [volume])
+            os.utime(path, (0, time.time() + 20 * (volume.index // 2)))
+        lab.start()
+        messages = lab.until("volume", run="run-002", index=1)
+    assert indices(messages) == [0, 1, 0, 1]

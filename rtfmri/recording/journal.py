@@ -30,7 +30,7 @@ class Identity:
 
     def mark(self, file: Stamp) -> str:
         """Names may hold patient details, so only a salted digest is kept."""
-        return digest(self.stream, *file)
+        return digest(self.stream, file.path, file.size, file.modified_ns)
 
 
 @dataclass
@@ -39,8 +39,8 @@ class Entries:
 
     identity: Identity
     age_s: float
-    watching: bool = False
-    """False if the server died before it had listed the folder's old files."""
+    listed: bool = False
+    """False if the server never saw the export folder, and so never noted its old files."""
     files: set[str] = field(default_factory=set)
     runs: dict[int, tuple[str, Series]] = field(default_factory=dict)
     """Folder and series, by the run's place in the life of the server."""
@@ -69,7 +69,7 @@ def read_journal(path: Path) -> Entries | None:
         if "seq" in entry:
             entries.messages.append(line)
         elif "files" in entry:
-            entries.watching = True
+            entries.listed = True
             entries.files.update(entry["files"])
         elif "ended_before" in entry:
             entries.ended_before = entry["ended_before"]

@@ -1,19 +1,21 @@
 """Deciding where runs begin and end. Nothing here reads a clock: times are passed in."""
 
+import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
-from rtfmri.messages import Level, Message, alert
+from rtfmri.messages import Message
+from rtfmri.scanner import notices
 from rtfmri.scanner.contents import remember
-from rtfmri.scanner.numbering import NAMING_ADVICE
 from rtfmri.scanner.ordering import Arrival, RunOrder, checksum
 from rtfmri.volume import Image, Series, Volume
 
 _TYPICAL_TR_S = 2.0
-_LATE_TRS = 3
 _PROOF_VOLUMES = 3
 """How many volumes in a row show that an earlier series is really running again."""
 _STRAY_S = 10.0
+_LAST_VOLUMES, _OVERTAKING_S = 2, 1.0
 
 
 class RunSink(Protocol):
@@ -72,6 +74,13 @@ class Assembler:
         """Whether any volume has been taken and is not recorded yet."""
         return bool(self._doubtful or self._strays or (self._current and self._current.held))
 
+    @property
+    def patience_s(self) -> float:
+        """How much silence ends the current run."""
+        if (run := self._current) is None:
+            return math.inf
+        return self._limits.end_after_s or max(60.0 if run.length else 15.0, 5 * run.tr_s)
+
     def has_ended(self, key: str) -> bool:
         """Tell whether a series has been a run, and is not one now."""
         return key in self._runs and key != self.running
@@ -107,14 +116,14 @@ class Assembler:
         if run is None:
             self._newcomer(arrival)
         elif run is not self._current and run.is_surplus(volume.index):
-            self._tell_surplus(run)
+            self._tell_once(run, notices.surplus(run.length))
         elif volume.index in run.checksums:
             self._repeat(run, arrival)
         elif run is self._current:
             self._drop_doubtful()
             self._accept(run, arrival)
         elif volume.index < run.next_index:
-            self._report_straggler(volume)
+            self._sink.send(notices.straggler(volume))
         elif self._current is None:
             self._open([arrival], continuing=run)
         elif self._doubt(arrival) >= _PROOF_VOLUMES:
@@ -127,20 +136,13 @@ class Assembler:
         """
         self._advance(now, writing)
         self._settle_strays(now)
+        self._settle_doubtful(now)
         if (run := self._current) is None:
             return
-        silent_s = now - run.heard
-        patience_s = max(60.0 if run.length else 15.0, 5 * run.tr_s)
-        if silent_s >= (self._limits.end_after_s or patience_s):
+        if now - run.heard >= self.patience_s:
             self.end_run("silence")
-        elif self._is_late(run, now):
-            if self._doubtful and self._doubtful[0].volume.series.key not in self._runs:
-                self._open(self._take_doubtful())
-            elif run.begun:
-                text = (
-                    f"No volume for {silent_s:.0f} s: the run is over, or the export has stalled."
-                )
-                self._tell_once(run, "warning" if run.length else "info", "no_volumes", text)
+        elif run.begun and run.is_late(now):
+            self._tell_once(run, notices.silence(now - run.heard, run.length is not None))
 
     def end_run(self, reason: str) -> None:
         """End the current run, if any, after its held volumes."""
@@ -149,9 +151,9 @@ class Assembler:
         if self._current is not None:
             self._finish(self._current, reason)
 
-    def _new_run(self, series: Series, heard: float, folder: str | None = None) -> RunOrder:
+    def _new_run(self, series: Series, heard: float, source: Path | None = None) -> RunOrder:
         tr_s = self._limits.tr_s or series.tr_s or _TYPICAL_TR_S
-        return RunOrder(series, tr_s, self._limits.volumes, heard, folder)
+        return RunOrder(series, tr_s, self._limits.volumes, heard, source)
 
     def _open(self, arrivals: list[Arrival], continuing: RunOrder | None = None) -> None:
         """Make a series the current one. The sink hears of it when its first volume is due."""
@@ -159,7 +161,7 @@ class Assembler:
         if self.done:
             return
         first = arrivals[0]
-        run = continuing or self._new_run(first.volume.series, first.noticed, first.folder)
+        run = continuing or self._new_run(first.volume.series, first.noticed, first.source)
         run.begun = False
         self._current = remember(self._runs, run.series.key, run)
         for arrival in arrivals:
@@ -176,10 +178,9 @@ class Assembler:
             self._advance(None)
         elif run.begun:
             self._sink.amend(volume)
-            text = f"Volume {volume.index} came too late to be analysed. It is recorded."
-            self._sink.send(alert("warning", "volume_late", text, volume.index))
+            self._sink.send(notices.late(volume))
         else:
-            self._report_straggler(volume)
+            self._sink.send(notices.straggler(volume))
 
     def _advance(self, now: float | None, writing: bool = False) -> None:
         while (run := self._current) and (arrival := run.take_next(now, writing)):
@@ -190,7 +191,7 @@ class Assembler:
     def _pass_on(self, run: RunOrder, arrival: Arrival) -> None:
         if run.is_surplus(arrival.volume.index):
             self._finish(run, "complete")
-            self._tell_surplus(run)
+            self._tell_once(run, notices.surplus(run.length))
             return
         if not run.begun:
             run.begun = True
@@ -205,20 +206,20 @@ class Assembler:
         for index in left:
             del run.checksums[index]
             if not run.is_surplus(index):
-                text = f"Left out a lone volume with the index {index}, far beyond the rest."
-                self._sink.send(alert("warning", "volume_stray", text))
+                self._sink.send(notices.stray(index, True))
         if run.begun:
             self.ended += 1
             self._sink.end(reason)
         if any(map(run.is_surplus, left)):
-            self._tell_surplus(run)
+            self._tell_once(run, notices.surplus(run.length))
 
     def _newcomer(self, arrival: Arrival) -> None:
-        """One odd file must not end a run that goes on."""
-        series = arrival.volume.series
+        """One odd file must not end a run that goes on, nor the next run's first its last."""
+        series, run = arrival.volume.series, self._current
+        almost_over = run is not None and run.is_surplus(run.next_index + _LAST_VOLUMES)
         if earlier := self._strays.pop(series.key, None):
             self._open([earlier, arrival])
-        elif self._current is None or (series.identified and arrival.volume.index == 0):
+        elif run is None or (series.identified and arrival.volume.index == 0 and not almost_over):
             self._open([arrival])
         elif series.identified:
             self._strays[series.key] = arrival
@@ -227,50 +228,71 @@ class Assembler:
 
     def _settle_strays(self, now: float) -> None:
         for key, stray in list(self._strays.items()):
-            run = self._current
-            outlived = run is not None and run.heard > stray.noticed + run.tr_s / 2
-            if now - stray.noticed > _STRAY_S and (outlived or run is None):
-                del self._strays[key]
-                text = "Left out a lone volume from the middle of another series."
-                self._sink.send(alert("warning", "volume_stray", text))
-            elif run is not None and not outlived and self._is_late(run, now):
+            run, waited_s = self._current, now - stray.noticed
+            if stray.volume.index == 0:
+                begins = run is None or waited_s >= _OVERTAKING_S
+            else:
+                outlived = run is None or run.heard > stray.noticed + run.tr_s / 2
+                begins = run is not None and not outlived and run.is_late(now)
+                if outlived and waited_s > _STRAY_S:
+                    self._sink.send(notices.stray(self._strays.pop(key).volume.index, False))
+            if begins:
                 self._open([self._strays.pop(key)])
 
-    def _is_late(self, run: RunOrder, now: float) -> bool:
-        return now - run.heard >= max(_LATE_TRS * run.tr_s, 2.0)
+    def _settle_doubtful(self, now: float) -> None:
+        """Only when the current run has lost its beat may a doubtful one take its place."""
+        if not self._doubtful or (self._current and not self._current.is_late(now)):
+            return
+        earlier = self._runs.get(self._doubtful[0].volume.series.key)
+        if earlier is None or self._is_rehearsal(earlier):
+            self._open(self._take_doubtful())
+        elif now - self._doubtful[-1].noticed > max(_STRAY_S, 3 * earlier.tr_s):
+            self._drop_doubtful()
+
+    def _is_rehearsal(self, run: RunOrder) -> bool:
+        """Tell whether the doubtful volumes are enough of a run's start to be it over again."""
+        first = self._doubtful[0].volume
+        same = checksum(first) == run.checksums.get(0)
+        return same and len(self._doubtful) >= min(_PROOF_VOLUMES, len(run.checksums))
 
     def _repeat(self, run: RunOrder, arrival: Arrival) -> None:
         """A volume again: a second copy, a corrected file, or the same names used for a new run."""
         volume, running = arrival.volume, run is self._current
         if checksum(volume) == run.checksums[volume.index]:
             self._copy(run, arrival)
-        elif volume.index == 0 and (
-            not running or (run.next_index > 1 and not run.series.identified)
+        elif (
+            volume.index == 0 and not run.series.identified and (not running or run.next_index > 1)
         ):
             self._open([arrival])
+        elif not running and volume.index == self._doubted(run) and run.series.identified:
+            if self._doubt(arrival) > 1:
+                self._open(self._take_doubtful())
         elif volume.index in run.held:
             self._accept(run, arrival)
         else:
             run.checksums[volume.index] = checksum(volume)
-            outcome = "Its run has ended, and keeps the first version."
-            if running and run.begun:
+            if corrected := running and run.begun:
                 self._sink.amend(volume)
-                outcome = "The recording now holds the new version."
-            if not run.series.identified:
-                outcome += f" {NAMING_ADVICE}"
-            text = f"The file of volume {volume.index} changed after it was used. {outcome}"
-            self._sink.send(alert("warning", "volume_changed", text, volume.index))
+            self._sink.send(notices.changed(volume, corrected))
 
     def _copy(self, run: RunOrder, arrival: Arrival) -> None:
         """Copies are dropped, unless they are a rehearsal that plays the same files again."""
-        running, index = run is self._current, arrival.volume.index
-        if arrival.backlog or (running and index == 0 and run.folder in (None, arrival.folder)):
+        index, ended = arrival.volume.index, run is not self._current
+        if arrival.backlog:
+            return
+        if index == 0 and run.is_resent(arrival) and (run.series.identified or not ended):
+            if ended and self._current is None:
+                self._tell_once(run, notices.copies())
             return
         if index == 0:
             self._drop_doubtful()
-        needed = _PROOF_VOLUMES if running else min(_PROOF_VOLUMES, len(run.checksums))
-        if index == len(self._doubtful) and self._doubt(arrival) >= needed:
-            self._open(self._take_doubtful())
+        if index == self._doubted(run):
+            self._doubt(arrival)
+            if self._current is None and self._is_rehearsal(run):
+                self._open(self._take_doubtful())
+
+    def _doubted(self, run: RunOrder) -> int:
+        return sum(arrival.volume.series.key == run.series.key for arrival in self._doubtful)
 
     def _doubt(self, arrival: Arrival) -> int:
         if self._doubtful and self._doubtful[0].volume.series.key != arrival.volume.series.key:
@@ -285,24 +307,15 @@ class Assembler:
     def _drop_doubtful(self) -> None:
         for volume in (arrival.volume for arrival in self._take_doubtful()):
             run = self._runs.get(volume.series.key)
-            if run is not None and volume.index not in run.checksums:
-                self._report_straggler(volume)
-            elif run is None and self._current is not None:
-                text = f"Skipped NIfTI files that are no part of this run. {NAMING_ADVICE}"
-                self._tell_once(self._current, "warning", "series_skipped", text)
+            if run is None:
+                if self._current is not None:
+                    self._tell_once(self._current, notices.foreign_nifti())
+            elif volume.index not in run.checksums:
+                self._sink.send(notices.straggler(volume))
+            elif checksum(volume) != run.checksums[volume.index]:
+                self._sink.send(notices.changed(volume, corrected=False))
 
-    def _report_straggler(self, volume: Volume) -> None:
-        text = f"Volume {volume.index} of an earlier run came after its end, and is not recorded."
-        self._sink.send(alert("warning", "volume_late", text))
-
-    def _tell_surplus(self, run: RunOrder) -> None:
-        text = (
-            f"The scanner is sending more than the {run.length} volumes that the study "
-            "sets. The rest stay in the export folder, and are neither recorded nor analysed."
-        )
-        self._tell_once(run, "warning", "surplus_volumes", text)
-
-    def _tell_once(self, run: RunOrder, level: Level, code: str, text: str) -> None:
-        if code not in run.told:
-            run.told.add(code)
-            self._sink.send(alert(level, code, text))
+    def _tell_once(self, run: RunOrder, message: Message) -> None:
+        if message["code"] not in run.told:
+            run.told.add(message["code"])
+            self._sink.send(message)

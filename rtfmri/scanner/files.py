@@ -79,10 +79,13 @@ class FileReader:
                     content += stream.read()
             if path.name.lower() in _SYSTEM_FILES:
                 raise Unwanted("it is an index that holds no scan", path.name.lower())
-            if not content:
-                raise Unreadable("it is empty")
+            blank = not (dicom or content.strip(b"\0")) and not pairs.is_data(path)
+            if dicom or blank:
+                self.namer.note_read(path, whole=False)
+            if blank:
+                raise Unreadable("it begins with nothing but zeros" if content else "it is empty")
             if dicom:
-                return self._scan_dicom(DicomFile(content))
+                return self._scan_dicom(DicomFile(content), path)
             if is_par(content):
                 return self._par.scan(path)
             if pairs.is_data(path):
@@ -107,8 +110,9 @@ class FileReader:
                 return
             yield image
 
-    def _scan_dicom(self, file: DicomFile) -> list[Found]:
+    def _scan_dicom(self, file: DicomFile, path: Path) -> list[Found]:
         self.namer.learn(file.header)
+        self.namer.note_read(path, whole="SeriesInstanceUID" in file.header)
         file.require_pixels()
         if file.groups is not None or "PerFrameFunctionalGroupsSequence" in file.header:
             return self._enhanced.scan(file)

@@ -42,16 +42,17 @@ class FillCheck:
         else:  # Masked images end in empty slices, so a close counts for more than that.
             slices = 1 if isinstance(contents, Slice) else contents.series.grid.shape[2]
             suspect = tail >= (slices if file.closed else 1)
-        alike = any(abs(each.zero_tail - tail) <= _MARGIN_SLICES for each in others)
+        until = now + (_CLOSED_WAIT_S if file.closed else _WAIT_S)
         for each in others:
-            wait_s = _FIRST_OVERTAKEN_WAIT_S if each.first else _OVERTAKEN_WAIT_S
-            each.until = min(each.until, now + (0 if alike else wait_s))
-        if suspect and not alike:
-            until = now + (_CLOSED_WAIT_S if file.closed else _WAIT_S)
+            wait_s = _FIRST_OVERTAKEN_WAIT_S if each.first or suspect else _OVERTAKEN_WAIT_S
+            each.until = min(each.until, now + wait_s)
+            if abs(each.zero_tail - tail) <= _MARGIN_SLICES:  # They may be how this series looks.
+                until = min(until, each.until)
+        if suspect:
             self.suspects[file.path] = _Suspect(file, kind, tail, usual is None, until)
-            return False
-        remember(self._usual, kind, tail if usual is None or not suspect else usual, _REMEMBERED)
-        return True
+        else:
+            remember(self._usual, kind, tail, _REMEMBERED)
+        return not suspect
 
     def due(self, now: float) -> list[Finished]:
         """Return the files that have been doubted for long enough."""
@@ -64,6 +65,5 @@ class FillCheck:
     def _give_up(self, paths: list[Path]) -> list[Finished]:
         due = [self.suspects.pop(path) for path in paths]
         for each in due:
-            if each.first and each.kind not in self._usual:
-                remember(self._usual, each.kind, each.zero_tail, _REMEMBERED)
+            remember(self._usual, each.kind, each.zero_tail, _REMEMBERED)
         return [each.file for each in due]

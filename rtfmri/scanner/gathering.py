@@ -10,7 +10,7 @@ from rtfmri.limits import MAX_RUN_VOXELS
 from rtfmri.messages import Send
 from rtfmri.scanner.assembly import Assembler
 from rtfmri.scanner.contents import Incomplete, Scheme, Slice, Unreadable, check_shape
-from rtfmri.scanner.formats.geometry import slice_number
+from rtfmri.scanner.formats.geometry import label_key, slice_number
 from rtfmri.scanner.refusals import refusal
 from rtfmri.scanner.stacking import Stacker, shortfall
 from rtfmri.volume import Series, Volume
@@ -38,16 +38,21 @@ class Gatherer:
         self._assembler = assembler
         self._send = send
         self._series: dict[str, _Series] = {}
+        self._known: dict[str, Series] = {}
+        self.used: list[Slice] = []
+        """Slices that have gone into a volume. The caller empties this."""
 
-    @property
-    def holding(self) -> bool:
-        return any(series.awaited for series in self._series.values())
+    def note(self, series: Series) -> None:
+        """Take note of a series from before a restart."""
+        self._known[label_key(series)] = series
 
     def add(self, new: Slice, now: float) -> Iterator[Volume]:
         """Yield the volumes that a slice completes or corrects."""
         key = new.scheme.label.key
         if key not in self._series:
-            self._series[key] = _Series(new.scheme, Stacker(new.scheme.slices))
+            known = self._known.get(key)
+            slices = known.grid.shape[2] if known else new.scheme.slices
+            self._series[key] = _Series(new.scheme, Stacker(slices), known)
         series = self._series[key]
         series.heard = series.awaited[_UNCOUNTED] = now
         try:
@@ -74,6 +79,7 @@ class Gatherer:
     def _put(self, series: _Series, index: int, new: Slice, now: float) -> Iterator[Volume]:
         latest = series.latest
         if latest is not None and self._assembler.has(latest.key, index):
+            self.used.append(new)
             if corrected := self._corrected(latest, index, new):
                 yield corrected
                 return
@@ -88,6 +94,7 @@ class Gatherer:
         if stack is not None:
             check_shape(stack.series.grid.shape, MAX_RUN_VOXELS)
             series.latest = stack.series
+            self.used += stack.slices
             yield Volume(stack.series, index, stack.image())
 
     def _corrected(self, series: Series, index: int, new: Slice) -> Volume | None:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from rtfmri.scanner.ordering import Arrival
 from rtfmri.scanner.refusals import Refusals
 from rtfmri.scanner.selection import Selection
 from rtfmri.scanner.twins import TwinFilter
-from rtfmri.volume import Image, Volume
+from rtfmri.volume import Image, Series, Volume
 
 _REMEMBERED_PAIRS = 4096
 
@@ -45,8 +46,10 @@ class Intake:
         self._filling = FillCheck()
         self._gatherer = Gatherer(assembler, send)
         self._numbering = Numbering(by_arrival=selection.by_arrival, has_ended=assembler.has_ended)
-        self.twins = TwinFilter(send)
+        self._twins = TwinFilter(send)
         self._ledger = Ledger()
+        self._slice_files: WeakKeyDictionary[Slice, list[Stamp]] = WeakKeyDictionary()
+        self._last_written_ns = math.inf
         self._pairs_read: dict[Path, list[Stamp]] = {}
         self._openers: dict[object, list[_Read]] = {}
         """Files that may be the first of a run that is numbered by names."""
@@ -56,6 +59,11 @@ class Intake:
     def expecting(self) -> bool:
         """Whether a file is known to be on its way."""
         return self._refusals.hoping or bool(self._filling.suspects)
+
+    def note(self, series: Series, now: float) -> None:
+        """Take note of a run from before a restart."""
+        self._twins.note(series, now)
+        self._gatherer.note(series)
 
     def take(self, file: Finished, now: float, *, trusted: bool = False) -> None:
         """Read one file, or the pair that it belongs to."""
@@ -82,8 +90,8 @@ class Intake:
             if len(stamps) > 1:
                 remember(self._pairs_read, path, stamps, _REMEMBERED_PAIRS)
             if isinstance(contents, Slice):
+                self._slice_files[contents] = stamps
                 self._take_slice(file, contents, now)
-                self._ledger.add(stamps)
             else:
                 until = now + self._numbering.patience_s(path, contents)
                 self._take_volumes(_Read(file, stamps, contents, until), now)
@@ -104,13 +112,13 @@ class Intake:
         for pattern, waiting in list(self._openers.items()):
             if now >= min(read.until for read in waiting):
                 self._release(pattern)
-        for arrival in self.twins.release(now):
+        for arrival in self._twins.release(now):
             self._assembler.add(arrival)
         self._gatherer.tick(now)
 
     def take_used(self) -> list[Stamp]:
         """Return, once, the files that a restarted server need not read."""
-        if self._assembler.holding or self._gatherer.holding or self.twins.held:
+        if self._assembler.holding or self._twins.held:
             return []
         return self._ledger.take(self._assembler.running)
 
@@ -126,6 +134,8 @@ class Intake:
             if begins and not volume.series.scanner_corrected:
                 self._gatherer.tick(but=new.scheme.label.key)
             self._hand_on(volume, file)
+        while self._gatherer.used:
+            self._ledger.add(self._slice_files.pop(self._gatherer.used.pop(), []))
 
     def _take_volumes(self, read: _Read, now: float) -> None:
         by_name = read.contents.index is None and read.contents.count == 1
@@ -147,8 +157,14 @@ class Intake:
         return earlier is not None and np.array_equal(earlier, self._last_image, equal_nan=True)
 
     def _place(self, read: _Read) -> None:
-        series, first = self._numbering.place(read.file.path, read.contents)
         ended = self._assembler.ended
+        if read.contents.index is None and read.stamps:
+            # A pause may be all that parts two runs, and in a backlog only file times show it.
+            earlier_ns, self._last_written_ns = self._last_written_ns, read.stamps[0].modified_ns
+            pause_s = (self._last_written_ns - earlier_ns) / 1e9
+            if read.file.backlog and pause_s >= self._assembler.patience_s:
+                self._assembler.end_run("silence")
+        series, first = self._numbering.place(read.file.path, read.contents)
         for index, image in enumerate(self._reader.images(read.contents), first):
             self._hand_on(Volume(series, index, image), read.file)
         if read.contents.count > 1 and self._assembler.running == series.key:
@@ -158,6 +174,6 @@ class Intake:
         self._ledger.add(read.stamps, None if series.identified else series.key)
 
     def _hand_on(self, volume: Volume, file: Finished) -> None:
-        arrival = Arrival(volume, file.noticed, str(file.path.parent), file.backlog)
-        if self._selection.corrected or self.twins.admits(arrival):
+        arrival = Arrival(volume, file.noticed, file.path, file.rewritten, file.backlog)
+        if self._selection.corrected or self._twins.admits(arrival):
             self._assembler.add(arrival)

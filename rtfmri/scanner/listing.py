@@ -27,6 +27,7 @@ class Stamp(NamedTuple):
     path: str
     size: int
     modified_ns: int
+    inode: int
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Finished:
     noticed: float
     closed: bool = False
     """Whether its writer is known to have closed it."""
+    rewritten: bool = False
+    """Whether it was there before, with another size or time."""
     backlog: bool = False
     """Whether it was written while the server, or the folder, was away."""
 
@@ -47,7 +50,7 @@ def stamp(path: Path | str) -> Stamp | None:
     except OSError:
         return None
     regular = stat.S_ISREG(status.st_mode)
-    return Stamp(str(path), status.st_size, status.st_mtime_ns) if regular else None
+    return Stamp(str(path), status.st_size, status.st_mtime_ns, status.st_ino) if regular else None
 
 
 @dataclass
@@ -65,6 +68,9 @@ class Listing:
         self._inside = os.path.join(root, "")
         self._exclude = exclude and os.path.join(exclude, "")
         self._taken: dict[str, int] = {}
+        self._identities: set[int] = set()
+        self.moved: list[Stamp] = []
+        """Taken files that have turned up in another folder. The caller empties this."""
         self._files_in_turn: deque[str] = deque()
         self.reset()
 
@@ -83,12 +89,21 @@ class Listing:
         return not hidden and is_candidate(os.path.basename(path))
 
     def is_taken(self, file: Stamp) -> bool:
-        return self._taken.get(file.path) == hash(file[1:])
+        """Tell whether a file has been dealt with as it now is, here or before it was moved."""
+        if self._taken.get(file.path) == hash(file[1:3]):
+            return True
+        if file.path in self._taken or _identity(file) not in self._identities:
+            return False
+        self.take(file)
+        self.moved.append(file)
+        return True
 
-    def take(self, file: Stamp) -> None:
-        """Note that a file has been dealt with, as it now is."""
-        self._taken.pop(file.path, None)
-        self._taken[file.path] = hash(file[1:])
+    def take(self, file: Stamp) -> bool:
+        """Note that a file has been dealt with, as it now is. Tell whether it was known."""
+        known = self._taken.pop(file.path, None) is not None
+        self._taken[file.path] = hash(file[1:3])
+        self._identities.add(_identity(file))
+        return known
 
     def sweep(self, now: float) -> list[Stamp]:
         """Return files that are new, and any of a few taken ones that have since changed."""
@@ -150,6 +165,10 @@ class Listing:
             del self._folders[path]
             parent, name = os.path.split(path)
             self._folders.get(parent, _Folder()).names.discard(name)
+
+
+def _identity(file: Stamp) -> int:
+    return hash((os.path.basename(file.path), *file[1:]))
 
 
 def _in_turn(waiting: deque[str], every: dict[str, int] | dict[str, _Folder]) -> list[str]:

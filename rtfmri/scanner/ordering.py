@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from rtfmri.volume import Series, Volume
 
@@ -10,6 +11,7 @@ _WAIT_FOR_WRITER_S = 2.0
 _FIRST_WAIT_S, _FIRST_WAIT_FOR_WRITER_S = 3.0, 15.0
 """Before a run has begun, no feedback is being held up, so its first volume gets longer."""
 _SPARE_VOLUMES = 2
+_LATE_TRS = 3
 _NEIGHBOURS = range(1, 5)
 _LONGEST_LAST_GAP = 32
 
@@ -20,7 +22,9 @@ class Arrival:
 
     volume: Volume
     noticed: float
-    folder: str = ""
+    source: Path = Path()
+    rewritten: bool = False
+    """Whether its file had been there before."""
     backlog: bool = False
     """Whether its file was there when the server was restarted, and may have been used before."""
 
@@ -37,7 +41,7 @@ class RunOrder:
     tr_s: float
     length: int | None
     heard: float
-    folder: str | None = None
+    source: Path | None = None
     begun: bool = False
     next_index: int = 0
     checksums: dict[int, int] = field(default_factory=dict)
@@ -47,6 +51,15 @@ class RunOrder:
 
     def is_surplus(self, index: int) -> bool:
         return self.length is not None and index >= self.length
+
+    def is_late(self, now: float) -> bool:
+        return now - self.heard >= max(_LATE_TRS * self.tr_s, 2.0)
+
+    def is_resent(self, copy: Arrival) -> bool:
+        """Tell whether a copy came over its original or beside it, and not in a cleared folder."""
+        if copy.rewritten or self.source is None:
+            return copy.rewritten
+        return copy.source.parent == self.source.parent and copy.source != self.source
 
     def take_next(self, now: float | None, writing: bool = False) -> Arrival | None:
         """Return the next volume if it is due. Only with a time `now` is a gap given up on.

@@ -21,7 +21,7 @@ def refusal(error: Unreadable | Unwanted, name: str) -> Message:
     if isinstance(error, Unwanted):
         return alert("info", "series_skipped", f"Skipped {name}: {error}.")
     if isinstance(error, Incomplete):
-        return alert("warning", "volume_incomplete", f"Left out a volume of {name}: {error}.")
+        return alert("warning", "volume_incomplete", f"A volume of {name} is not whole: {error}.")
     return alert("warning", "unreadable_file", f"Cannot read {name}: {error}.")
 
 

@@ -32,6 +32,7 @@ class Stacker:
     """Serves one series. `pending` holds the volumes that still lack slices."""
 
     def __init__(self, slices: int | None) -> None:
+        self._first_instance = 1
         self.slices = slices or None
         self.pending: dict[int, dict[_Place, Slice]] = defaultdict(dict)
         self.uncounted: list[Slice] = []
@@ -39,13 +40,14 @@ class Stacker:
 
     def add(self, new: Slice) -> list[tuple[int, Slice]]:
         """Return the slices whose volume is now known, each with its index."""
+        self._first_instance = min(self._first_instance, new.instance)
         if self.slices is None:
             self.uncounted = [*self.uncounted[-_MOST_UNCOUNTED:], new]
             self.slices = _count(self.uncounted)
             if self.slices is None:
                 return []
         ready, self.uncounted = self.uncounted or [new], []
-        return [(_index(each, self.slices), each) for each in ready]
+        return [(_index(each, self.slices, self._first_instance), each) for each in ready]
 
     def put(self, index: int, new: Slice) -> Stack | None:
         """Return a slice's volume if that is now whole. Raises `Unreadable` if it is no stack."""
@@ -67,10 +69,13 @@ def stack_all(slices: Sequence[Slice]) -> Iterator[Stack | Unreadable]:
         trusted = len(numbered) == sum(map(len, places.values())) or len(numbered) > len(places)
     else:
         trusted = _count(slices) is not None
+    lowest = min(each.instance for each in slices)
+    whole = len({len(instances) for instances in places.values()}) == 1
+    first = lowest if whole and (lowest - 1) % stacker.slices else min(lowest, 1)
     for each in slices:
         try:
             rank = 0 if trusted else places[geometry.place(each.position)].index(each.instance)
-            if stack := stacker.put(_index(each, stacker.slices) if trusted else rank, each):
+            if stack := stacker.put(_index(each, stacker.slices, first) if trusted else rank, each):
                 yield stack
         except Unreadable as error:
             yield error
@@ -100,8 +105,10 @@ def _count(slices: Sequence[Slice]) -> int | None:
     return len(places) if len(places) > 1 and min(steps, default=0) == len(places) else None
 
 
-def _index(each: Slice, slices: int) -> int:
-    return checked_index((each.instance - 1) // slices + 1) if each.index is None else each.index
+def _index(each: Slice, slices: int, first_instance: int) -> int:
+    if each.index is not None:
+        return each.index
+    return checked_index((each.instance - first_instance) // slices + 1)
 
 
 def _stack(index: int, slices: list[Slice]) -> Stack:

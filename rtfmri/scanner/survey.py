@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from rtfmri.errors import UserError
 from rtfmri.scanner.contents import (
     Contents,
@@ -123,7 +125,12 @@ class Survey:
 
     def _add(self, label: Label, index: int, piece: Piece) -> None:
         run = self._runs.setdefault(piece.series.key, StoredRun(piece.series, label, self.reader))
-        run.pieces.setdefault(index, piece)
+        earlier = run.pieces.setdefault(index, piece)
+        if earlier is not piece and not np.array_equal(
+            next(earlier.images()), next(piece.images()), equal_nan=True
+        ):
+            error = Unreadable(f"another file gives other voxels for the same volume, {index}")
+            self.refused[piece.paths[0]] = (error, piece.paths[0])
 
     def _reopen(self, path: Path, label: Label) -> Contents | Slice:
         for found in self.reader.scan(path):

@@ -18,25 +18,25 @@ class TwinFilter:
     def __init__(self, send: Send) -> None:
         self._send = send
         self._original: Series | None = None
+        self._heard = -math.inf
         self._taken: dict[str, bool] = {}
         self.held: list[Arrival] = []
 
-    def note(self, series: Series) -> None:
+    def note(self, series: Series, now: float) -> None:
         """Take note of a series that is a run."""
         if series.scanner_corrected:
             remember(self._taken, series.key, True)
         else:
-            self._original = series
+            self._original, self._heard = series, now
 
     def admits(self, arrival: Arrival) -> bool:
         series = arrival.volume.series
         if not series.scanner_corrected:
-            self.note(series)
+            self.note(series, arrival.noticed)
             while self.held:
                 self._skip(self.held.pop().volume.series)
             return True
-        original = self._original
-        if original and (series.number or 0) - (original.number or 0) in (0, 1):
+        if self._is_twin(arrival):
             self._skip(series)
         elif series.key not in self._taken:
             self.held.append(arrival)
@@ -48,10 +48,17 @@ class TwinFilter:
             return []
         released, self.held = self.held, []
         for arrival in released:
-            self.note(arrival.volume.series)
+            self.note(arrival.volume.series, arrival.noticed)
         text = "Only the scanner's motion-corrected copy of this run is coming, so it is used."
         self._send(alert("info", "corrected_only", text))
         return released
+
+    def _is_twin(self, arrival: Arrival) -> bool:
+        """A twin is numbered next to its original, or comes while that is running."""
+        if (original := self._original) is None:
+            return False
+        step = (arrival.volume.series.number or 0) - (original.number or 0)
+        return step in (0, 1) or arrival.noticed - self._heard < 2 * (original.tr_s or 2)
 
     def _skip(self, series: Series) -> None:
         if self._taken.get(series.key, True):

@@ -71,7 +71,7 @@ class FolderWatcher:
         self._last_write: dict[str, float] = {}
         self._last_closed: str | None = None
         self._backlog: set[str] = set()
-        self._old: list[Stamp] = []
+        self._old: list[Stamp] | None = None
         self._announced = 0
         """How many files in a row were announced by an event."""
         self._next_sweep = 0.0
@@ -93,9 +93,12 @@ class FolderWatcher:
             self._observer.join()
             self._observer = None
 
-    def take_old(self) -> list[Stamp]:
-        """Return, once, the files that were left alone."""
-        old, self._old = self._old, []
+    def take_old(self) -> list[Stamp] | None:
+        """Return, once, the files that were left alone: None unless there is news of them."""
+        if self._old is None and not self._listing.moved:
+            return None
+        old = [*(self._old or ()), *self._listing.moved]
+        self._old, self._listing.moved = None, []
         return old
 
     def wait(self) -> list[Finished]:
@@ -115,36 +118,35 @@ class FolderWatcher:
         return self._take_settled() + finished
 
     def _take_events(self, wait: bool = True) -> list[Finished]:
-        finished: dict[str, Finished] = {}
+        finished: dict[str, float] = {}
         timeout = _SETTLE_S / 3 if self._unsettled else _SWEEP_S
         while True:
             try:
                 event, noticed = self._forwarder.queue.get(wait, timeout)
             except queue.Empty:
-                return [item for path, item in finished.items() if self._take_closed(path)]
+                return [file for item in finished.items() if (file := self._take_closed(*item))]
             wait = False
             path = os.fsdecode(event.dest_path or event.src_path)
             if not self._listing.covers(path):
                 continue
             if isinstance(event, events.FileClosedEvent | events.FileMovedEvent):
-                finished[path] = Finished(Path(path), noticed, closed=True)
+                finished[path] = noticed
             else:
                 finished.pop(path, None)
                 self._unsettled.setdefault(path, (None, noticed))
                 if isinstance(event, events.FileModifiedEvent) and _REPORTS_CLOSE:
                     self._last_write[path] = noticed
 
-    def _take_closed(self, path: str) -> bool:
+    def _take_closed(self, path: str, noticed: float) -> Finished | None:
         self._unsettled.pop(path, None)
         self._last_write.pop(path, None)
         current = stamp(path)
         # Two quick closes can leave the same size and time on different content.
         if current is None or (self._listing.is_taken(current) and path != self._last_closed):
-            return False
-        self._listing.take(current)
+            return None
         self._last_closed = path
         self._announced += 1
-        return True
+        return Finished(Path(path), noticed, closed=True, rewritten=self._listing.take(current))
 
     def _take_settled(self) -> list[Finished]:
         now = time.monotonic()
@@ -158,12 +160,16 @@ class FolderWatcher:
                 del self._unsettled[path]
                 self._last_write.pop(path, None)
                 if current is not None and not self._listing.is_taken(current):
-                    self._listing.take(current)
                     self._announced = 0
                     settled.append((current, since))
         settled.sort(key=lambda item: (item[0].modified_ns, natural_order(item[0].path)))
         return [
-            Finished(Path(file.path), since, backlog=file.path in self._backlog)
+            Finished(
+                Path(file.path),
+                since,
+                rewritten=self._listing.take(file),
+                backlog=file.path in self._backlog,
+            )
             for file, since in settled
         ]
 
@@ -184,11 +190,10 @@ class FolderWatcher:
 
     def _look_anew(self, now: float, old_before_ns: float) -> None:
         self._listing.reset()
+        self._old = self._old or []
         self._announced = 0
         for file in self._listing.sweep(now):
-            if self._is_used and self._is_used(file):
-                self._listing.take(file)
-            elif file.modified_ns < old_before_ns:
+            if file.modified_ns < old_before_ns or (self._is_used and self._is_used(file)):
                 self._listing.take(file)
                 self._old.append(file)
             else:

@@ -165,7 +165,9 @@ def test_silence_then_a_burst_is_one_run_whose_old_results_are_stale(tmp_path, e
     with server_thread(tmp_path, {"scanner": {"volumes": 12, "tr_s": 0.5}}, SHORT_EVENTS) as client:
         write_files(export, files[:2])
         messages = until(client, "alert", code="no_volumes")
-        write_files(export, files[2:])
+        write_files(export, files[2:-1])
+        messages += until(client, "activation", index=10)
+        write_files(export, files[-1:])
         messages += until(client, "run_end", reason="complete")
     assert indices(messages) == list(range(12))
     for kind in ("volume", "activation"):
@@ -195,3 +197,29 @@ def test_out_of_order_twice_or_never(tmp_path, export, backend, volumes, file_fo
         assert numbers(messages) == numbers(expected)
     peak = pipeline.maps["left_hand", False].values.max()
     assert z_map.data.max() == pytest.approx(peak, rel=0.2)
+
+
+@both_ways
+def test_tidying_or_resending_old_series_does_not_disturb_a_run(tmp_path, export, volumes, poll):
+    write_files(export / "last week", mosaics(volumes[:4], number=3))
+    earlier, files = mosaics(volumes[:4]), mosaics(volumes[:4], number=2)
+    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 4}}) as client:
+        write_files(export, earlier + files[:1])
+        until(client, "volume", run="run-002")
+        (export / "last week").rename(export / "done")
+        write_files(export / "again", earlier)
+        assert client.receive(0.5) is None
+        write_files(export, files[1:])
+        assert indices(until(client, "run_end")) == [1, 2, 3]
+        write_files(export, files)
+        assert [message["code"] for message in until(client, "alert")] == ["series_repeated"]
+        assert client.receive(0.3) is None
+
+
+def test_two_prefilled_files_that_stall_alike_are_both_awaited(tmp_path, export, volumes):
+    files = mosaics(volumes[:3])
+    with server_thread(tmp_path, {"scanner": {"poll": True, "volumes": 3}}) as client:
+        write_files(export, files[:1])
+        write(Delivery(dict(files[1:]), 0, manner="prefilled", pause_s=0.5), export, time.sleep)
+        messages = until(client, "run_end")
+    assert (indices(messages), codes(messages)) == ([0, 1, 2], [])

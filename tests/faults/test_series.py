@@ -15,6 +15,7 @@ from tests.support import (
     codes,
     edited,
     exported,
+    free_port,
     in_process,
     indices,
     mosaics,
@@ -161,10 +162,32 @@ def test_the_patients_name_is_in_no_output(tmp_path, volumes, capsys, file_forma
         messages = until(client, "alert", code="unreadable_file")
         stored = [path.read_bytes() for path in tmp_path.glob("out/.server*")]
     in_process("replay", export, "--out", tmp_path / "out")
-    in_process("doctor", export, "--port", 20009)
+    in_process("doctor", export, "--port", free_port())
     assert stored
     assert indices(messages) == [0, 1, 2]
     stored += [path.read_bytes() for path in tmp_path.glob("out/*/*")]
     stored += [json.dumps(messages).encode(), "".join(capsys.readouterr()).encode()]
     for secret in (name.encode(), json.dumps(name)[1:-1].encode(), b"ID4711", b"19660102"):
         assert not any(secret in content for content in stored)
+
+
+def test_a_file_is_not_named_before_its_patient_is_known(tmp_path, export, volumes):
+    named = {"SpecificCharacterSet": "ISO_IR 192", "PatientName": "Müller^Jürgen"}
+    content = edited(mosaics(volumes[:1])[0][1], **named)
+    with server_thread(tmp_path) as client:
+        write_files(export, [("MUELLER_1.dcm", bytes(len(content)))])
+        messages = until(client, "alert")
+        write_files(export, [("MUELLER_2.dcm", content[:-9])])
+        messages += until(client, "alert")
+    assert codes(messages) == ["unreadable_file"] * 2
+    assert "MUELLER" not in texts(messages)
+
+
+def test_a_twin_is_known_by_coming_during_its_original(tmp_path, export, volumes):
+    original, twin = (
+        exported(volumes[:2], "mosaic", 7),
+        exported(volumes[:2], "mosaic", 9, TWINS[2]),
+    )
+    with server_thread(tmp_path) as client:
+        write_files(export, original[0] + twin[0])
+        assert codes(until(client, "alert")) == ["series_skipped"]

@@ -3,6 +3,8 @@
 "A3" is "a3" in another folder.
 """
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -39,7 +41,7 @@ class Log(list):
 
 
 def play(script, **limits):
-    log, now = Log(), 0.0
+    log, now, seen = Log(), 0.0, set()
     assembler = Assembler(log, Limits(**limits))
     for step in script.split():
         if step[0] == "+":
@@ -48,7 +50,9 @@ def play(script, **limits):
             index = int(step[1:].rstrip("'"))
             data = as_image(np.full(GRID.shape, index + 0.5 * step.endswith("'")))
             series = SERIES[step[0].lower()]
-            assembler.add(Arrival(Volume(series, index, data), now, str(step[0].isupper())))
+            path = Path(str(step[0].isupper()), str(index))
+            assembler.add(Arrival(Volume(series, index, data), now, path, step in seen))
+            seen.add(step)
         assembler.tick(now)
     assembler.end_run("stopped")
     return " ".join(log)
@@ -85,14 +89,20 @@ def play(script, **limits):
         ("a0 a1 a1'", {}, "[a 0 1 amend1 volume_changed stopped]"),
         ("a0 b0 a1 b1", {}, "[a 0 next_series] [b 0 volume_late 1 stopped]"),
         ("a0 b0 a1 a2 a3", {}, "[a 0 next_series] [b 0 next_series] [a 1 2 3 stopped]"),
-        ("a0 a1 a0 a1", {"volumes": 2}, "[a 0 1 complete] [a 0 1 complete]"),
-        ("a0 a1 a1 a0", {"volumes": 2}, "[a 0 1 complete]"),
-        ("a0 a1 a2 A0 A1 A2", {}, "[a 0 1 2 next_series] [a 0 1 2 stopped]"),
+        ("a0 a1 A0 A1", {"volumes": 2}, "[a 0 1 complete] [a 0 1 complete]"),
+        ("a0 a1 a0 a1", {"volumes": 2}, "[a 0 1 complete] series_repeated"),
+        ("a0 a1 a2 b0 A0 A1 A2 +2 b1", {}, "[a 0 1 2 next_series] [b 0 1 stopped]"),
+        ("a0 a1 b0 a0' +2 b1", {}, "[a 0 1 next_series] [b 0 volume_changed 1 stopped]"),
+        ("a0 a1 a0' a1'", {"volumes": 2}, "[a 0 1 complete] [a 0 1 complete]"),
+        ("a0 a1 b0 a2 b1", {"volumes": 3}, "[a 0 1 2 complete] [b 0 1 stopped]"),
+        ("a0 a1 b0 +1", {"volumes": 3}, "[a 0 1 next_series] [b 0 stopped]"),
+        ("a0 a1 A1 A0", {"volumes": 2}, "[a 0 1 complete]"),
+        ("a0 a1 a2 A0 +2 A1 +2 A2 +2 A3", {}, "[a 0 1 2 next_series] [a 0 1 2 3 stopped]"),
         ("a0 a1 a0' a1'", {}, "[a 0 1 amend0 volume_changed amend1 volume_changed stopped]"),
         ("n0 n1 n0' n1'", {}, "[n 0 1 next_series] [n 0 1 stopped]"),
         ("a0 n0 a1 n1 a2", {}, "[a 0 series_skipped 1 2 stopped]"),
         ("a0 n0 n1", {}, "[a 0 next_series] [n 0 1 stopped]"),
-        ("a0 n0 +6", {}, "[a 0 next_series] [n 0 stopped]"),
+        ("a0 n0 +6", {}, "[a 0 next_series] [n 0 no_volumes stopped]"),
     ],
 )
 def test_scripts(script, limits, expected):
@@ -102,7 +112,10 @@ def test_scripts(script, limits, expected):
 @given(st.permutations(range(12)))
 def test_any_order_within_the_wait_gives_one_whole_run(order):
     script = " ".join(f"a{index} a{index}" for index in order)
-    assert play(script, volumes=12) == f"[a {' '.join(map(str, range(12)))} complete]"
+    after_the_end = " series_repeated" * (order[-1] == 0)
+    assert (
+        play(script, volumes=12) == f"[a {' '.join(map(str, range(12)))} complete]{after_the_end}"
+    )
 
 
 steps = st.sampled_from(

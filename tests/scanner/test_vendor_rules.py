@@ -230,7 +230,7 @@ def test_par_rec_equals_nibabel(tmp_path, name):
 def test_a_stopped_par_rec_run_keeps_its_whole_volumes(tmp_path):
     lines = (NIBABEL_SAMPLES / "phantom_EPI_asc_CLEAR_2_1.PAR").read_text().splitlines()
     del lines[max(number for number, line in enumerate(lines) if re.match(r" +\d", line))]
-    (tmp_path / "a.par").write_text("\n".join(lines))
+    (tmp_path / "a.par").write_text("\n".join(lines), "utf-16")
     (tmp_path / "a.rec").write_bytes(
         (NIBABEL_SAMPLES / "phantom_EPI_asc_CLEAR_2_1.REC").read_bytes()
     )
@@ -268,3 +268,20 @@ def test_pairs_equal_nibabel(tmp_path, kind, ending, whole_run):
     np.testing.assert_allclose(found, expected, rtol=1e-6)
     np.testing.assert_allclose(series.grid.affine, loaded[0].affine)
     assert ("left and right" in "".join(series.warnings)) == (kind is nib.AnalyzeImage)
+
+
+@pytest.mark.parametrize("first", [0, 1005])
+def test_image_numbers_need_not_begin_at_one(data, sample, first):
+    def change(header):
+        header.InstanceNumber += first - 1
+
+    assert_unchanged(data, sample("canon_classic_dwi", change))
+
+
+def test_a_volume_number_that_stands_still_is_replaced_or_reported(data, sample):
+    def change(header):
+        header.AcquisitionNumber = 1
+
+    assert_unchanged(data, sample("siemens_xa60_enh_sms2", change))
+    find_runs(sample("siemens_vb13_ax", change), (alerts := []).append)
+    assert ["other voxels for the same volume" in alert["text"] for alert in alerts] == [True] * 2

@@ -43,7 +43,7 @@ def test_a_rehearsal_of_every_fault_loses_only_the_lost_volume(
     results = [m for m in of_type(messages, "volume") if m["run"] == second]
     assert indices(results) == [*range(7), *range(8, 20)]
     assert [message["index"] for message in results if not message["usable"]] == [9, 11]
-    assert {"series_skipped", "volumes_missing", "volume_changed"} <= set(codes(messages))
+    assert {"series_skipped", "volumes_missing"} <= set(codes(messages))
     recorded = nib.load(only(tmp_path / "out" / second, "*_bold.nii"))
     sound = [index for index in range(20) if index not in (7, 9, 11)]
     expected = np.stack([volumes[index].data for index in sound], -1)

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import zlib
 from collections.abc import Sequence
 from functools import cached_property
@@ -16,7 +17,13 @@ from pydicom.tag import Tag
 from pydicom.values import convert_value
 
 from rtfmri.limits import MAX_FILE_BYTES
-from rtfmri.scanner.contents import Unreadable, Unwanted, digest, plausible_tr, trailing_zeros
+from rtfmri.scanner.contents import (
+    Unreadable,
+    Unwanted,
+    digest,
+    plausible_tr,
+    trailing_zeros,
+)
 from rtfmri.volume import Image
 
 DECODER_ADVICE = 'pip install "rtfmri[jpeg]"'
@@ -25,6 +32,8 @@ DECODER_ADVICE = 'pip install "rtfmri[jpeg]"'
 _SHARED_GROUPS = b"\x00\x52\x29\x92SQ"
 _PIXEL_DATA = b"\xe0\x7f\x10\x00O"
 _DEFLATED = uid.DeflatedExplicitVRLittleEndian.encode()
+_LONGEST_REMEMBERED, _MOST_REMEMBERED = 128, 4096
+_CONVERTED: dict[object, list[Any]] = {}
 _IMAGE_CLASSES = (
     uid.MRImageStorage,
     uid.EnhancedMRImageStorage,
@@ -57,7 +66,8 @@ class DicomFile:
     @cached_property
     def vendor(self) -> str:
         """The maker's first word in capitals, such as SIEMENS, GE or PHILIPS."""
-        return (*text(self.header, "Manufacturer").upper().split(), "")[0]
+        word = re.split("[^A-Z]", text(self.header, "Manufacturer").upper())[0]
+        return "GE" if word in ("GEMS", "GENERAL") else word
 
     @cached_property
     def image_type(self) -> tuple[str, ...]:
@@ -77,7 +87,7 @@ class DicomFile:
     def pixels(self) -> np.ndarray:
         """Return the stored values, as (frame, row, column)."""
         header = self.header
-        if header.get("SamplesPerPixel", 1) != 1:
+        if (integer(header, "SamplesPerPixel") or 1) != 1:
             raise Unreadable("it holds a colour picture")
         shape = (integer(header, "NumberOfFrames") or 1, header.Rows, header.Columns)
         expected = math.prod(shape) * header.BitsAllocated // 8
@@ -92,7 +102,13 @@ class DicomFile:
             raise Unreadable(
                 f"its pixels are compressed as {syntax.name}, which needs {DECODER_ADVICE}"
             )
-        return header.pixel_array.reshape(shape)
+        if syntax.is_compressed or not syntax.is_little_endian or header.BitsAllocated != 16:
+            return header.pixel_array.reshape(shape)
+        # The usual case, for which pydicom's general decoder takes longer than the whole header.
+        dtype = "<i2" if integer(header, "PixelRepresentation") else "<u2"
+        stored = np.frombuffer(header.PixelData, dtype, math.prod(shape)).reshape(shape)
+        spare_bits = 16 - (integer(header, "BitsStored") or 16)
+        return stored << spare_bits >> spare_bits if 0 < spare_bits < 16 else stored
 
     def zero_tail(self, slice_pixels: int, spare_pixels: int = 0) -> float:
         """See `Contents.zero_tail`. The last `spare_pixels` belong to no slice."""
@@ -127,6 +143,21 @@ def values(header: Dataset, tag: str | int, kind: str | None = None) -> list[Any
 
     `kind` is the value representation of a private field, which implicit files do not state.
     """
+    stored = header.get_item(tag, keep_deferred=True)
+    if stored is None:
+        return []
+    # Converting a field is slow, and most are the same in every file of a series.
+    if isinstance(stored, RawDataElement) and stored.length <= _LONGEST_REMEMBERED:
+        key = (tag, kind, stored.VR, stored.is_little_endian, stored.value)
+        if (known := _CONVERTED.get(key)) is None:
+            if len(_CONVERTED) >= _MOST_REMEMBERED:
+                _CONVERTED.clear()
+            known = _CONVERTED[key] = _convert(header, tag, kind)
+        return known
+    return _convert(header, tag, kind)
+
+
+def _convert(header: Dataset, tag: str | int, kind: str | None) -> list[Any]:
     try:
         element = header[tag]
         value = element.value

@@ -133,7 +133,9 @@ class EnhancedReader:
             layout = known[label] = self._lay_out(file, label, frames or self._sort(file)[label])
         number = layout.first_moment or 1
         if file.vendor == "SIEMENS" and len(layout.frames) == 1:
-            number = dicom.integer(file.header, "AcquisitionNumber") or number
+            # Where that stays at 1, the frames were parsed, and their own number is this file's.
+            counted = dicom.integer(file.header, "AcquisitionNumber") or 1
+            number = counted if counted > 1 else number
 
         def images() -> Iterator[Image]:
             for volume, scales in zip(layout.frames, layout.scales, strict=True):

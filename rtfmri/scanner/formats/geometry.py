@@ -111,3 +111,7 @@ def describe(
 def series_key(label: Label, grid: Grid) -> str:
     """Volumes of another matrix must never pass for volumes of the same run."""
     return f"{label.key}-{'x'.join(map(str, grid.shape))}"
+
+
+def label_key(series: Series) -> str:
+    return series.key.partition("-")[0]

@@ -21,7 +21,7 @@ _PARTS: dict[Part, set[str]] = {
 }
 _GE_PARTS: dict[int | None, Part] = {1: "phase", 2: "real", 3: "imaginary"}
 _GE_PART, _PHILIPS_TECHNIQUE = 0x0043102F, 0x20011020
-_FIELD_MAP_NAME = re.compile(r"(?<![a-z])(fmap|field.?map|b0.?map|topup|distortion.?map)", re.I)
+_FIELD_MAP_NAME = re.compile(r"(?<![a-z])(fmap|field.?map|b0.?map|distortion.?map)", re.I)
 _ANATOMY_NAME = re.compile(r"locali[sz]er|scout|survey|mprage|anat|t1|t2", re.I)
 _DIFFUSION_SEQUENCE = re.compile(r"ep_b|dwi|dti", re.I)
 

@@ -27,6 +27,7 @@ from rtfmri.scanner.contents import (
 )
 from rtfmri.scanner.formats import labels, pairs
 from rtfmri.scanner.formats.geometry import series_key
+from rtfmri.textfile import encoding_of
 from rtfmri.volume import LONGEST_TR_S, Grid, Image, Series, as_image
 
 Info = dict[str, Any]
@@ -45,7 +46,8 @@ _TR_TOLERANCE = 0.1
 
 
 def is_par(start: bytes) -> bool:
-    return b"DATA DESCRIPTION FILE" in start[:100] or b"image export tool" in start
+    text = start.decode(encoding_of(start), "replace")
+    return "DATA DESCRIPTION FILE" in text[:100] or "image export tool" in text
 
 
 class ParReader:
@@ -58,9 +60,9 @@ class ParReader:
     def scan(self, path: Path) -> list[Found]:
         if path.stat().st_size > MAX_TEXT_BYTES:
             raise Unreadable(f"it is beyond the limit of {MAX_TEXT_BYTES:,} bytes for a PAR file")
-        content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+        content = path.read_bytes()
         try:
-            text = content.decode()
+            text = content.decode(encoding_of(content)).lstrip("\ufeff")
         except UnicodeDecodeError:
             text = content.decode("cp1252", "replace")
         if "END OF DATA DESCRIPTION" not in text:

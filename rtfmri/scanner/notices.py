@@ -1,0 +1,54 @@
+"""What the operator is told about volumes that do not fit into their run."""
+
+from rtfmri.messages import Message, alert
+from rtfmri.scanner.numbering import NAMING_ADVICE
+from rtfmri.volume import Volume
+
+
+def silence(seconds: float, more_expected: bool) -> Message:
+    text = f"No volume for {seconds:.0f} s: the run is over, or the export has stalled."
+    return alert("warning" if more_expected else "info", "no_volumes", text)
+
+
+def late(volume: Volume) -> Message:
+    text = f"Volume {volume.index} came too late to be analysed. It is recorded."
+    return alert("warning", "volume_late", text, volume.index)
+
+
+def straggler(volume: Volume) -> Message:
+    text = f"Volume {volume.index} of an earlier run came after its end, and is not recorded."
+    return alert("warning", "volume_late", text)
+
+
+def changed(volume: Volume, corrected: bool) -> Message:
+    text = f"The file of volume {volume.index} changed after it was used. "
+    if corrected:
+        text += "The recording now holds the new version."
+    else:
+        text += "Its run has ended, and keeps the first version."
+    if not volume.series.identified:
+        text += f" {NAMING_ADVICE}"
+    return alert("warning", "volume_changed", text, volume.index)
+
+
+def stray(index: int, own_series: bool) -> Message:
+    place = "far beyond the rest" if own_series else "of another series"
+    return alert("warning", "volume_stray", f"Left out a lone volume {index}, {place}.")
+
+
+def copies() -> Message:
+    text = "Files of a finished run came again, and are dropped. To rehearse, use a new subfolder."
+    return alert("info", "series_repeated", text)
+
+
+def foreign_nifti() -> Message:
+    text = f"Skipped NIfTI files that are no part of this run. {NAMING_ADVICE}"
+    return alert("warning", "series_skipped", text)
+
+
+def surplus(length: int | None) -> Message:
+    text = (
+        f"The scanner is sending more than the {length} volumes that the study "
+        "sets. The rest stay in the export folder, and are neither recorded nor analysed."
+    )
+    return alert("warning", "surplus_volumes", text)
