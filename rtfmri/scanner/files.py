@@ -13,6 +13,7 @@ from rtfmri.limits import MAX_FILE_BYTES, MAX_RUN_VOXELS
 from rtfmri.scanner.contents import Contents, Found, Slice, Unreadable, Unwanted, check_shape
 from rtfmri.scanner.formats import pairs
 from rtfmri.scanner.formats.classic import CLASSIC, ClassicReader
+from rtfmri.scanner.formats.decoding import Decoder
 from rtfmri.scanner.formats.dicom import DicomFile, is_dicom
 from rtfmri.scanner.formats.enhanced import EnhancedReader
 from rtfmri.scanner.formats.labels import Labeller
@@ -61,6 +62,7 @@ class FileReader:
     def __init__(self, most_voxels: int = MAX_RUN_VOXELS) -> None:
         self.namer = FileNamer()
         self.most_voxels = most_voxels
+        self._decoder = Decoder()
         self._labeller = Labeller()
         self._mosaics = MosaicReader()
         self._classic = ClassicReader()
@@ -85,7 +87,7 @@ class FileReader:
             if blank:
                 raise Unreadable("it begins with nothing but zeros" if content else "it is empty")
             if dicom:
-                return self._scan_dicom(DicomFile(content), path)
+                return self._scan_dicom(DicomFile(content, self._decoder), path)
             if is_par(content):
                 return self._par.scan(path)
             if pairs.is_data(path):

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 from rtfmri.scanner.files import is_candidate
 
-_RECENT_S = 2.5
-"""Some file systems keep times to 2 s, so a folder that has just changed may change unseen."""
+_FINE_TICK_S, _COARSE_TICK_S, _UNTIMED_S = 0.02, 2.5, 10.0
+"""How long a folder may change unseen after its time did. Some file systems keep times to 2 s."""
 _PER_SWEEP = 32
 """A sweep looks at this many of the newest files and folders, and as many of the others in turn."""
 _SWEEPS_PER_RELIST = 25
@@ -57,6 +57,7 @@ def stamp(path: Path | str) -> Stamp | None:
 class _Folder:
     modified_ns: int = -1
     changed_at: float = 0.0
+    list_until: float = 0.0
     names: set[str] = field(default_factory=set)
 
 
@@ -111,7 +112,7 @@ class Listing:
         turn, rest = divmod(self._sweeps, _SWEEPS_PER_RELIST)
         active = [self._root, *self._newest]
         # Some shares never update a folder's time, so each is also listed in turn.
-        forced = active[turn % len(active)] if rest == 0 else None
+        forced = [*active[:2], active[turn % len(active)]] if rest == 0 else []
         queue = list(dict.fromkeys([*active, *_in_turn(self._folders_in_turn, self._folders)]))
         found: list[Stamp] = []
         changed = set()
@@ -121,12 +122,15 @@ class Listing:
             try:
                 modified_ns = os.stat(path).st_mtime_ns
                 if modified_ns != folder.modified_ns:
-                    seen_before = folder.modified_ns >= 0 or self._sweeps > 1
+                    coarse = modified_ns % 10**7 == 0
                     folder.modified_ns = modified_ns
-                    folder.changed_at = now if seen_before or path == self._root else 0.0
+                    folder.changed_at = now if self._sweeps > 1 else 0.0
+                    folder.list_until = now + (_COARSE_TICK_S if coarse else _FINE_TICK_S)
                     changed.add(path)
-                if path in changed or now - folder.changed_at < _RECENT_S or path == forced:
-                    found += self._list(path, folder, queue)
+                if now < folder.list_until or path in forced:
+                    found += (new := self._list(path, folder, queue))
+                    if new and path not in changed:  # Its time cannot be relied on.
+                        folder.list_until = now + _UNTIMED_S
             except FileNotFoundError:
                 self._drop(path)
             except OSError:

@@ -22,11 +22,11 @@ from rtfmri.messages import Send, alert
 from rtfmri.scanner.files import natural_order
 from rtfmri.scanner.listing import Finished, Listing, Stamp, stamp
 
-_SWEEP_S = 0.015
+_SWEEP_S = 0.01
 _SWEEP_SHARE, _SPARE_SWEEP_SHARE = 0.25, 0.02
 """The share of the time that sweeps of a huge or slow tree may take: less while events work."""
 _PROOF_EVENTS = 3
-_SETTLE_S = 0.015
+_SETTLE_S = 0.012
 _WRITER_PATIENCE_S = 5.0
 """How long to wait for a close after the last write to a file."""
 _REPORTS_CLOSE = sys.platform == "linux"
@@ -74,7 +74,7 @@ class FolderWatcher:
         self._old: list[Stamp] | None = None
         self._announced = 0
         """How many files in a row were announced by an event."""
-        self._next_sweep = 0.0
+        self._next_sweep = self._sweep_cost_s = 0.0
         self._started_ns = time.time_ns()
         self._identity = self._identify()
         if self._identity is None:
@@ -110,10 +110,12 @@ class FolderWatcher:
             return missed
         finished = self._take_events()
         now = time.monotonic()
-        if not finished and now >= self._next_sweep:
+        settling = any(now - since < _SETTLE_S * 2 for _, since in self._unsettled.values())
+        if not finished and now >= self._next_sweep + (_SWEEP_S * 5 if settling else 0):
             self._sweep(now)
             share = _SPARE_SWEEP_SHARE if self._announced >= _PROOF_EVENTS else _SWEEP_SHARE
-            self._next_sweep = now + max(_SWEEP_S, min((time.monotonic() - now) / share, 5.0))
+            self._sweep_cost_s += (time.monotonic() - now - self._sweep_cost_s) / 10
+            self._next_sweep = now + max(_SWEEP_S, min(self._sweep_cost_s / share, 1.0))
             finished = self._take_events(wait=False)
         return self._take_settled() + finished
 

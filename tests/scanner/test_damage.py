@@ -13,6 +13,7 @@ from rtfmri.limits import MAX_FILE_BYTES
 from rtfmri.scanner.assembly import Assembler, Limits
 from rtfmri.scanner.contents import Contents, Unreadable, Unwanted
 from rtfmri.scanner.files import FileReader
+from rtfmri.scanner.formats.decoding import Decoder
 from rtfmri.scanner.intake import Intake
 from rtfmri.scanner.listing import Finished
 from rtfmri.scanner.selection import Selection
@@ -39,6 +40,8 @@ TINY = [
     Volume(SERIES, index, as_image(np.random.default_rng(index).integers(1, 999, (6, 4, 3))))
     for index in range(5)
 ]
+DECODER = Decoder()
+"""Shared, as each would take a second to start."""
 
 
 def real_files(data, case):
@@ -63,6 +66,7 @@ def sample(request, tmp_path_factory):
 
 def read(path):
     reader = FileReader()
+    reader._decoder = DECODER
     contents = reader.open(Selection(any_kind=True).choose(reader.scan(path)))
     if not isinstance(contents, Contents):
         return contents.image()
@@ -116,6 +120,19 @@ def test_a_corrupted_file_gives_a_sound_image_or_a_refusal_with_a_cause(sample, 
     except (Unreadable, Unwanted) as error:
         outcome = len(str(error).split()) > 2
     assert outcome
+
+
+def test_a_file_that_hangs_its_decoder_is_refused_and_the_next_is_read(data, tmp_path):
+    ((_, content),) = real_files(data, "siemens_ts_j2k")
+    start, rng = content.find(b"\xe0\x7f\x10\x00"), random.Random(391)
+    end = start + rng.choice([60, 150, 10**7])
+    (tmp_path / "a").write_bytes(
+        content[:start] + corrupted(content[start:end], rng) + content[end:]
+    )
+    with pytest.raises(Unreadable, match="compressed pixels are damaged"):
+        read(tmp_path / "a")
+    (tmp_path / "a").write_bytes(content)
+    assert read(tmp_path / "a").shape == (64, 64, 35, 1)
 
 
 class Sink:

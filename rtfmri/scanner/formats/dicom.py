@@ -24,6 +24,7 @@ from rtfmri.scanner.contents import (
     plausible_tr,
     trailing_zeros,
 )
+from rtfmri.scanner.formats.decoding import Decoder
 from rtfmri.volume import Image
 
 DECODER_ADVICE = 'pip install "rtfmri[jpeg]"'
@@ -50,8 +51,9 @@ def is_dicom(start: bytes) -> bool:
 class DicomFile:
     """A parsed file. The nested headers of its frames, which are slow to parse, are set aside."""
 
-    def __init__(self, content: bytes) -> None:
+    def __init__(self, content: bytes, decoder: Decoder) -> None:
         self.content = content
+        self._decoder = decoder
         _check_unpacked_size(content)
         start = content.find(_SHARED_GROUPS)
         end = content.find(_PIXEL_DATA, start) if start > 0 else -1
@@ -102,6 +104,10 @@ class DicomFile:
             raise Unreadable(
                 f"its pixels are compressed as {syntax.name}, which needs {DECODER_ADVICE}"
             )
+        elif syntax != uid.RLELossless:
+            if (decoded := self._decoder.decode(self.content)) is None:
+                raise Unreadable("its compressed pixels are damaged")
+            return decoded.reshape(shape)
         if syntax.is_compressed or not syntax.is_little_endian or header.BitsAllocated != 16:
             return header.pixel_array.reshape(shape)
         # The usual case, for which pydicom's general decoder takes longer than the whole header.
