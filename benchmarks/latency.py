@@ -170,7 +170,7 @@ def report(timings: Timings) -> None:
         "Read the mosaic": timings["read"],
         "Record it": timings["record"],
         "Estimate motion": timings["motion"],
-        "Reslice and smooth": timings["preprocess"] - timings["motion"],
+        "Reslice, smooth and look for spikes": timings["preprocess"] - timings["motion"],
         "FD and DVARS": timings["quality"],
         "GLM and four z-maps": timings["glm"],
     }

@@ -52,7 +52,7 @@ class Entries:
 
 def journal_path(out: Path, port: int) -> Path:
     """No two living servers share a port, so whoever holds the port owns the journal."""
-    return out / f".server-{port}.jsonl"
+    return out / f".server-{port}.journal"
 
 
 def read_journal(path: Path) -> Entries | None:

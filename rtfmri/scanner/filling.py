@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rtfmri.scanner.contents import Contents, Slice, remember
+from rtfmri.scanner.files import natural_order
 from rtfmri.scanner.formats.geometry import place
 from rtfmri.scanner.listing import Finished
 
@@ -22,6 +23,7 @@ class _Suspect:
     file: Finished
     kind: tuple[str, object]
     zero_tail: float
+    order: tuple[int, list[tuple[str, int]]]
     first: bool
     until: float
 
@@ -36,20 +38,24 @@ class FillCheck:
         kind = (key, place(contents.position) if isinstance(contents, Slice) else None)
         self.suspects.pop(file.path, None)
         usual, tail = self._usual.get(kind), contents.zero_tail
-        others = [each for each in self.suspects.values() if each.kind == kind]
+        number = contents.instance if isinstance(contents, Slice) else contents.index
+        order = (number or 0, natural_order(file.path))
+        earlier = [
+            each for each in self.suspects.values() if each.kind == kind and each.order < order
+        ]
         if usual is not None:
             suspect = tail > usual + _MARGIN_SLICES
         else:  # Masked images end in empty slices, so a close counts for more than that.
             slices = 1 if isinstance(contents, Slice) else contents.series.grid.shape[2]
             suspect = tail >= (slices if file.closed else 1)
         until = now + (_CLOSED_WAIT_S if file.closed else _WAIT_S)
-        for each in others:
+        for each in earlier:
             wait_s = _FIRST_OVERTAKEN_WAIT_S if each.first or suspect else _OVERTAKEN_WAIT_S
             each.until = min(each.until, now + wait_s)
             if abs(each.zero_tail - tail) <= _MARGIN_SLICES:  # They may be how this series looks.
                 until = min(until, each.until)
         if suspect:
-            self.suspects[file.path] = _Suspect(file, kind, tail, usual is None, until)
+            self.suspects[file.path] = _Suspect(file, kind, tail, order, usual is None, until)
         else:
             remember(self._usual, kind, tail, _REMEMBERED)
         return not suspect

@@ -118,7 +118,9 @@ class Numbering:
             return 0.0
         name = _parse(path)
         run = copy.copy(self._runs.get(name.pattern))
-        if not name.numbers or self._index(run, path, name, contents.series.key) is not None:
+        begun = run is not None and run.series is not None
+        joins = begun and self._index(run, path, name, contents.series.key) is not None
+        if joins or not name.numbers:
             return 0.0
         return _PATIENCE_S[min(name.numbers[-1], 2)]
 

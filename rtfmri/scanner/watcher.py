@@ -33,6 +33,11 @@ _REPORTS_CLOSE = sys.platform == "linux"
 _OLD_S = 60.0
 
 
+def _age(file: Finished) -> tuple[int, list[tuple[str, int]]]:
+    current = stamp(file.path)
+    return current.modified_ns if current else 0, natural_order(file.path)
+
+
 class _Forwarder(events.FileSystemEventHandler):
     def __init__(self) -> None:
         # Not a SimpleQueue: in Python 3.11, a signal can turn its timed wait into an endless one.
@@ -105,7 +110,7 @@ class FolderWatcher:
         """Return the files finished since the last call. If none, wait a few milliseconds."""
         if self._backlog:  # These are older than anything that an event can announce.
             time.sleep(_SETTLE_S)
-            missed = self._take_settled()
+            missed = sorted(self._take_settled(), key=_age)
             self._backlog.clear()
             return missed
         finished = self._take_events()
@@ -117,7 +122,12 @@ class FolderWatcher:
             self._sweep_cost_s += (time.monotonic() - now - self._sweep_cost_s) / 10
             self._next_sweep = now + max(_SWEEP_S, min(self._sweep_cost_s / share, 1.0))
             finished = self._take_events(wait=False)
-        return self._take_settled() + finished
+        settled = self._take_settled()
+        # Files written just as their folder was made give no close, and must not be overtaken.
+        if finished and self._unsettled.keys() - self._last_write.keys():
+            time.sleep(_SETTLE_S)
+            settled += self._take_settled()
+        return sorted(settled + finished, key=_age) if settled else finished
 
     def _take_events(self, wait: bool = True) -> list[Finished]:
         finished: dict[str, float] = {}
@@ -133,6 +143,7 @@ class FolderWatcher:
                 continue
             if isinstance(event, events.FileClosedEvent | events.FileMovedEvent):
                 finished[path] = noticed
+                self._last_write.pop(path, None)
             else:
                 finished.pop(path, None)
                 self._unsettled.setdefault(path, (None, noticed))
@@ -141,7 +152,6 @@ class FolderWatcher:
 
     def _take_closed(self, path: str, noticed: float) -> Finished | None:
         self._unsettled.pop(path, None)
-        self._last_write.pop(path, None)
         current = stamp(path)
         # Two quick closes can leave the same size and time on different content.
         if current is None or (self._listing.is_taken(current) and path != self._last_closed):
@@ -164,7 +174,6 @@ class FolderWatcher:
                 if current is not None and not self._listing.is_taken(current):
                     self._announced = 0
                     settled.append((current, since))
-        settled.sort(key=lambda item: (item[0].modified_ns, natural_order(item[0].path)))
         return [
             Finished(
                 Path(file.path),
