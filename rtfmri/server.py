@@ -138,7 +138,7 @@ class _Loop:
             self._send(event)
         if not files:  # While there is a backlog, an overdue volume may well be in it.
             with self._surviving():
-                self.intake.tick(time.monotonic())
+                self.intake.tick(time.monotonic(), watcher.expecting)
             with self._surviving():
                 self.assembler.tick(time.monotonic(), watcher.expecting or self.intake.expecting)
         self.note_files(watcher)

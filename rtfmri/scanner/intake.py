@@ -24,12 +24,14 @@ from rtfmri.scanner.twins import TwinFilter
 from rtfmri.volume import Image, Series, Volume
 
 _REMEMBERED_PAIRS = 4096
+_WAIT_FOR_WRITER_S = 5.0
 
 
 @dataclass(frozen=True)
 class _Read:
     file: Finished
     stamps: list[Stamp]
+    label_key: str
     contents: Contents
     until: float
     """When to stop waiting for a file that should come before it."""
@@ -84,9 +86,8 @@ class Intake:
             if not trusted and not self._filling.passes(file, found.label.key, contents, now):
                 self._numbering.reserve(path)
                 return
-            if not found.label.corrected:  # A blank last volume must not miss the end of its run.
-                for earlier in self._filling.superseded(found.label.key):
-                    self.take(earlier, now, trusted=True)
+            if not found.label.corrected:
+                self._make_way_for(found.label.key, now)
             if len(stamps) > 1:
                 remember(self._pairs_read, path, stamps, _REMEMBERED_PAIRS)
             if isinstance(contents, Slice):
@@ -94,7 +95,7 @@ class Intake:
                 self._take_slice(file, contents, now)
             else:
                 until = now + self._numbering.patience_s(path, contents)
-                self._take_volumes(_Read(file, stamps, contents, until), now)
+                self._take_volumes(_Read(file, stamps, found.label.key, contents, until), now)
         except Unwanted as error:
             self._refusals.skip(path, error)
             self._ledger.add(stamps)
@@ -102,15 +103,18 @@ class Intake:
             self._refusals.add(file, error, now)
             self._numbering.reserve(path)
 
-    def tick(self, now: float = math.inf) -> None:
-        """Go on with whatever has waited long enough: by default, with everything."""
+    def tick(self, now: float = math.inf, writing: bool = False) -> None:
+        """Go on with whatever has waited long enough: by default, with everything.
+
+        `writing` says that a file is being written, which may be a run's true first.
+        """
         for file in self._filling.due(now):
             self.take(file, file.noticed, trusted=True)
         for file in self._refusals.to_retry(now) if now < math.inf else ():
             self.take(file, now)
         self._refusals.report(now)
         for pattern, waiting in list(self._openers.items()):
-            if now >= min(read.until for read in waiting):
+            if now >= min(read.until for read in waiting) + writing * _WAIT_FOR_WRITER_S:
                 self._release(pattern)
         for arrival in self._twins.release(now):
             self._assembler.add(arrival)
@@ -121,6 +125,14 @@ class Intake:
         if self._assembler.holding or self._twins.held:
             return []
         return self._ledger.take(self._assembler.running)
+
+    def _make_way_for(self, label_key: str, now: float) -> None:
+        """Files that are held back must not come after the start of the next series."""
+        for file in self._filling.superseded(label_key):
+            self.take(file, now, trusted=True)
+        for pattern, waiting in list(self._openers.items()):
+            if waiting[0].label_key != label_key:
+                self._release(pattern)
 
     def _verified(self, contents: Contents) -> Contents:
         """Read to the end, since the file may break off. A whole run is not kept in memory."""
