@@ -37,6 +37,10 @@ class _Read:
     """When to stop waiting for a file that should come before it."""
 
 
+def _stamps(paths: tuple[Path, ...]) -> list[Stamp]:
+    return [each for each in map(stamp, paths) if each]
+
+
 class Intake:
     """Reads files and hands their volumes to an assembler."""
 
@@ -74,7 +78,7 @@ class Intake:
         path, members = file.path, pairs.members(file.path)
         for data in members[1:]:
             self._refusals.clear(data)
-        stamps = [each for each in map(stamp, members) if each]
+        stamps = _stamps(members)
         if self._pairs_read.get(path) == stamps:
             return
         try:
@@ -82,6 +86,8 @@ class Intake:
             contents = self._reader.open(found)
             if isinstance(contents, Contents):
                 contents = self._verified(contents)
+            if _stamps(members) not in (stamps, []):
+                raise Unreadable("it changed while it was being read")
             self._refusals.clear(path)
             if not trusted and not self._filling.passes(file, found.label.key, contents, now):
                 self._numbering.reserve(path)

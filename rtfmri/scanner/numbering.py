@@ -18,7 +18,7 @@ _TIME = re.compile(r"(?<!\d)(\d\d[-:.]\d\d[-:.]\d\d|[1-9]\d{4,})(\.\d+)?(?!\d)")
 _LABEL = re.compile(r"(?<![a-z])(sub|ses|run|echo)[-_]?\d+", re.IGNORECASE)
 _NUMBER = re.compile(r"\d+")
 _MAY_BE_NUMBERED = re.compile(r"\.(nii|hdr)", re.IGNORECASE)
-_PATIENCE_S = (0.0, 0.25, 1.0)
+_PATIENCE_S = (0.0, 0.5, 1.0)
 """For a first file numbered 0, 1, or more."""
 
 

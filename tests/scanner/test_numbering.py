@@ -54,6 +54,6 @@ def test_an_unreadable_first_file_keeps_its_place():
 def test_only_a_file_that_may_have_overtaken_the_first_waits():
     numbering = Numbering()
     numbering.reserve(Path("v_1.nii"))
-    assert [numbering.patience_s(Path(f"v_{n}.nii"), CONTENTS) for n in range(3)] == [0, 0.25, 1]
+    assert [numbering.patience_s(Path(f"v_{n}.nii"), CONTENTS) for n in range(3)] == [0, 0.5, 1]
     numbering.place(Path("v_0.nii"), CONTENTS)
     assert numbering.patience_s(Path("v_2.nii"), CONTENTS) == 0
