@@ -31,7 +31,6 @@ _WAIT_FOR_WRITER_S = 5.0
 class _Read:
     file: Finished
     stamps: list[Stamp]
-    label_key: str
     contents: Contents
     until: float
     """When to stop waiting for a file that should come before it."""
@@ -93,7 +92,7 @@ class Intake:
                 self._numbering.reserve(path)
                 return
             if not found.label.corrected:
-                self._make_way_for(found.label.key, now)
+                self._make_way_for(found.label.key, path, now)
             if len(stamps) > 1:
                 remember(self._pairs_read, path, stamps, _REMEMBERED_PAIRS)
             if isinstance(contents, Slice):
@@ -101,7 +100,7 @@ class Intake:
                 self._take_slice(file, contents, now)
             else:
                 until = now + self._numbering.patience_s(path, contents)
-                self._take_volumes(_Read(file, stamps, found.label.key, contents, until), now)
+                self._take_volumes(_Read(file, stamps, contents, until), now)
         except Unwanted as error:
             self._refusals.skip(path, error)
             self._ledger.add(stamps)
@@ -132,12 +131,12 @@ class Intake:
             return []
         return self._ledger.take(self._assembler.running)
 
-    def _make_way_for(self, label_key: str, now: float) -> None:
+    def _make_way_for(self, label_key: str, path: Path, now: float) -> None:
         """Files that are held back must not come after the start of the next series."""
         for file in self._filling.superseded(label_key):
             self.take(file, now, trusted=True)
-        for pattern, waiting in list(self._openers.items()):
-            if waiting[0].label_key != label_key:
+        for pattern in list(self._openers):
+            if pattern != self._numbering.pattern(path):
                 self._release(pattern)
 
     def _verified(self, contents: Contents) -> Contents:

@@ -178,6 +178,8 @@ def test_silence_then_a_burst_is_one_run_whose_old_results_are_stale(tmp_path, e
 @every_format
 def test_out_of_order_twice_or_never(tmp_path, export, backend, volumes, file_format):
     files = exported(volumes[:24], file_format)
+    if file_format == "nifti":  # Sidecars come first, and once.
+        write_files(export, [each.pop(0) for each in files])
     if file_format == "ge":
         files[9], files[3] = files[9][:-1], files[3][::-1] * 2
     order = [1, 0, 2, 0, 1, 2, 5, 4, 3, 3, *range(6, 24)]
