@@ -5,15 +5,11 @@ volume 200 of its own run. Both classify and fit a GLM.
 """
 
 import argparse
-import math
-import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -21,26 +17,15 @@ import nibabel as nib
 import numpy as np
 import psutil
 
-from calibration.examples import Collector
-from calibration.paradigm import make_paradigm
-from calibration.training import train
+from benchmarks.serving import EVENTS, started, study_files, trained_on, volume_at
 from rtfmri import Client
 from rtfmri.messages import Message
-from rtfmri.model.file import model_bytes
-from rtfmri.pipeline import Pipeline
-from rtfmri.study.events import Event, events_text
-from rtfmri.study.plan import make_plan
-from rtfmri.study.schema import Study
 from rtfmri.volume import Volume
-from rtfmri.warmup import warm_backend
 from simulator import export, faults
-from simulator.children import reserved_port
 from simulator.formats import WRITERS
 from simulator.subject import VirtualSubject
 
-EVENTS = make_paradigm(["left_hand", "right_hand"])
 LOOP = 250
-"""The subject's volumes are played forwards and backwards, over and over."""
 FAULTS = ("pieces", "prefilled", "renamed", "stalled", "burst", "shuffled", "repeated", "rewritten")
 EARLY, WINDOW = 200, 100
 SPEED = 10
@@ -91,60 +76,18 @@ class Server:
         return 1000 * waited, 1000 * (sum(self.process.cpu_times()[:2]) - before)
 
 
-@contextmanager
-def started(folder: Path, options: list[str]) -> Iterator[Server]:
-    (folder / "export").mkdir(parents=True)
-    with reserved_port(5700) as port:
-        options = ["--watch", "export", "--out", "out", "--port", str(port), *options]
-    command = [sys.executable, "-m", "rtfmri", "serve", *options]
-    with (
-        (folder / "log").open("w") as log,
-        subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process,
-        Client(port, on_notice=lambda code, text: None) as client,
-    ):
-        try:
-            while "Ready" not in (folder / "log").read_text():
-                if process.poll() is not None:
-                    raise RuntimeError((folder / "log").read_text())
-                time.sleep(0.1)
-            yield Server(folder, psutil.Process(process.pid), client)
-        finally:
-            process.terminate()
-
-
 def prepare(folder: Path, count: int) -> tuple[list[Volume], list[str]]:
     """Return the subject's volumes, and a server's options with a model trained on them."""
     scan = list(VirtualSubject().perform(EVENTS, LOOP))
-    collector = Collector()
-    pipeline = Pipeline(
-        make_plan(Study(), EVENTS), warm_backend("cpu"), scan[0].series, [collector]
-    )
-    for volume in scan:
-        pipeline.step(volume)
-    assert collector.layout is not None
-    model = train(collector.layout, [collector.examples()]).model
-    (folder / "model.npz").write_bytes(model_bytes(model))
-    events: list[Event] = [
-        replace(event, onset_s=event.onset_s + LOOP * turn)
-        for turn in range(math.ceil(count / LOOP))
-        for event in EVENTS
-        if event.onset_s + LOOP * turn < count
-    ]
-    (folder / "events.tsv").write_text(events_text(events))
-    files = ["--model", str(folder / "model.npz"), "--events", str(folder / "events.tsv")]
-    return scan, [*files, "--volumes", str(count + 1)]
-
-
-def volume_at(scan: list[Volume], index: int) -> Volume:
-    turn, place = divmod(index, LOOP)
-    return replace(scan[-1 - place if turn % 2 else place], index=index)
+    return scan, [*study_files(folder, trained_on(scan), count), "--volumes", str(count + 1)]
 
 
 def measure(folder: Path, count: int, file_format: str, poll: bool) -> bool:
     scan, options = prepare(folder, count)
     options += ["--poll"] * poll
     began = time.monotonic()
-    with started(folder / "long", options) as long, started(folder / "short", options) as short:
+    with started(folder / "long", options) as one, started(folder / "short", options) as other:
+        long, short = Server(folder / "long", *one), Server(folder / "short", *other)
         runs = []
         for server, start in ((long, count - WINDOW), (short, EARLY - WINDOW // 2)):
             volumes = (volume_at(scan, index) for index in range(start + WINDOW))

@@ -9,11 +9,11 @@ from rtfmri.analyses.design import Design
 from rtfmri.analyses.kalman import RefinedKalman
 from rtfmri.analyses.pooling import NeighbourPooling
 from rtfmri.compute.interface import Backend
+from rtfmri.engine import start_engine
 from rtfmri.preprocess.smoothing import smoothing_taps
 from rtfmri.study.events import Event
-from rtfmri.study.schema import Glm
+from rtfmri.study.schema import Compute, Glm
 from rtfmri.volume import Grid
-from rtfmri.warmup import warm_backend
 
 TR_S = 2.0
 GRID = Grid((56, 56, 48), np.diag([3.0, 3, 3, 1]))
@@ -46,19 +46,19 @@ def false_positive_ratio(
     design = Design(events, Glm(), TR_S, np.zeros(1), (0, scans))
     pooling = NeighbourPooling(backend, GRID, flat, fwhm_mm) if pooled else None
     fit = RefinedKalman(backend, [len(flat)], design.columns, pooling=pooling)
-    taps = smoothing_taps(fwhm_mm, GRID)
+    taps, on_device = smoothing_taps(fwhm_mm, GRID), backend.upload(flat)
     memory = random.uniform(a - spread, a + spread, GRID.shape[::-1]).astype(np.float32).T
     noise = random.standard_normal(GRID.shape[::-1], np.float32).T / np.sqrt(1 - memory**2)
     for index in range(scans):
         noise = memory * noise + random.standard_normal(GRID.shape[::-1], np.float32).T
-        values = backend.take(backend.convolve(noise, taps), flat)
+        values = backend.take(backend.convolve(backend.upload(noise), taps), on_device)
         fit.update(index, values, design.rows(index, np.zeros(6)))
-    z = fit.z_scores(np.eye(1, design.columns))
+    z = backend.download(fit.z_scores(np.eye(1, design.columns)))
     return float(np.mean(np.abs(z) > stats.norm.isf(0.001)) / 0.002)
 
 
 def main() -> None:
-    backend = warm_backend("cpu")
+    backend = start_engine(Compute(device="cpu")).cpu
     cases = {
         "Blocks, 5 columns": (BLOCKS, {}),
         "Events, 15 columns": (EVENTS, {}),

@@ -39,10 +39,10 @@ class Mover:
         self._spline = ndimage.spline_filter(fine, order=5)
         self._brain = source.data > source.data.mean()
 
-    def small_move(self) -> Floats:
-        """A random move of up to 2 mm along, and 2 degrees about, each axis."""
-        turn = Rotation.from_euler("xyz", self._random.uniform(-2, 2, 3), degrees=True)
-        return self._about_centre(self._random.uniform(-2, 2, 3), turn)
+    def small_move(self, share: float = 1.0) -> Floats:
+        """A random move of up to 2 mm along, and 2 degrees about, each axis, times `share`."""
+        turn = Rotation.from_euler("xyz", share * self._random.uniform(-2, 2, 3), degrees=True)
+        return self._about_centre(share * self._random.uniform(-2, 2, 3), turn)
 
     def jump(self) -> Floats:
         """A move of 10 mm and 8 degrees in random directions."""

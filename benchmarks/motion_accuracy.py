@@ -7,9 +7,10 @@ import numpy as np
 
 from benchmarks.known_motion import Mover
 from benchmarks.peers import Rtspm
+from rtfmri.engine import start_engine
 from rtfmri.preprocess.motion import MotionEstimator
 from rtfmri.scanner.stored import read_first_volume
-from rtfmri.warmup import warm_backend
+from rtfmri.study.schema import Compute
 
 CASES = {
     "To 2 mm and 2 degrees": (Mover.small_move, {}),
@@ -24,7 +25,7 @@ def main() -> None:
     parser.add_argument("inputs", nargs="+", type=Path, help="EPI files, NIfTI or mosaic")
     parser.add_argument("--moves", type=int, default=10, help="for each file and case")
     arguments = parser.parse_args()
-    backend = warm_backend("cpu")
+    backend = start_engine(Compute(device="cpu")).cpu
     movers = [Mover(read_first_volume(path, "input"), seed=1) for path in arguments.inputs]
     print(f"{'Error in mm':28}{'rtfmri mean':>12}{'worst':>8}{'rtspm mean':>12}{'worst':>8}")
     for label, (move, options) in CASES.items():

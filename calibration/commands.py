@@ -51,9 +51,9 @@ def calibrate(
     from calibration.report import report_html
     from calibration.training import train
     from rtfmri.cli.status import StatusDisplay
+    from rtfmri.engine import start_engine
     from rtfmri.messages import Message
     from rtfmri.study.file import read_settings
-    from rtfmri.warmup import warm_backend
 
     display = StatusDisplay(None)
 
@@ -65,8 +65,9 @@ def calibrate(
     settings = read_settings(study) if study else None
     sources = stored.open_sources(runs, events or [], settings, given, tell)
     saving.check_destination(out)
-    backend = warm_backend(sources[0].plan.study.compute.device)
-    outcome = train(*stored.collect(sources, backend, tell))
+    engine = start_engine(sources[0].plan.study.compute)
+    display.say(str(engine))
+    outcome = train(*stored.collect(sources, engine, tell))
     saved = saving.save(out, outcome.model, report_html(outcome))
     for line in verdict.summary(outcome):
         display.say(line)

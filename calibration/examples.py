@@ -48,13 +48,14 @@ class Collector:
 
     def __init__(self, layout: Layout | None = None) -> None:
         self.maps: dict[MapKey, ZMap] = {}
-        self.layout = layout
+        self.layout = self._given = layout
         self._rows: list[tuple[int, NDArray[np.float32], Floats]] = []
 
     def start(self, context: Context) -> Iterable[Message]:
         plan, space, tr_s = context.plan, context.space, context.tr_s
         if tr_s is None:
             raise UserError(NO_TR)
+        self.layout, self._rows = self._given, []  # A run's analysis may start again.
         if self.layout is None:
             settings = plan.study.calibration
             recipe = Recipe(
@@ -73,11 +74,12 @@ class Collector:
             )
         points_mm = self.layout.reference.grid.world(self.layout.flat)
         self._features = Features(context.backend, space, tr_s, recipe, points_mm)
-        self._events, self._tr_s = plan.events, tr_s
+        self._backend, self._events, self._tr_s = context.backend, plan.events, tr_s
         return ()
 
     def step(self, frame: Frame) -> Iterable[Message]:
-        self._rows.append((frame.index, self._features.of(frame), frame.motion))
+        features = self._backend.download(self._features.of(frame))
+        self._rows.append((frame.index, features, frame.motion))
         return ()
 
     def end(self) -> Iterable[Message]:

@@ -16,7 +16,7 @@ from rtfmri.volume import Floats, Indices
 
 TAPS = 3
 _MOST_VOXELS = 3000
-_NOISE_COMPONENTS = 10
+_NOISE_COMPONENTS, _NOISE_VOXELS = 10, 10_000
 _VOLUMES_PER_COMPONENT, _VOXELS_PER_COMPONENT = 12, 40
 _HIDDEN_UNITS = 24
 _SVM_FREEDOM = 0.1
@@ -139,7 +139,8 @@ def _principal(centred: Floats) -> tuple[Floats, Floats]:
 
 
 def _noise_components(features: NDArray[np.float32], idle: Indices) -> _Noise:
-    voxels = idle[:: max(len(idle) // _MOST_VOXELS, 1)]
+    # Thinned by position, not by rank, so that a rounding error cannot change the whole sample.
+    voxels = np.sort(idle[idle % max(len(idle) // _NOISE_VOXELS, 1) == 0])
     values = features[:, voxels].astype(np.float64)
     spread = values.std(axis=0)
     count = min(

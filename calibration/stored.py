@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 
 from calibration.examples import NO_TR, Collector, Examples, Layout
 from calibration.labels import beyond_the_end
-from rtfmri.compute.interface import Backend
+from rtfmri.engine import Engine
 from rtfmri.errors import UserError
+from rtfmri.failover import GPU_ALERTS, Failover
 from rtfmri.messages import Message, Send, alert
 from rtfmri.pipeline import Pipeline
 from rtfmri.recording.settings import Recording, open_recording, stored_runs
@@ -65,18 +67,17 @@ def open_sources(
     return sources
 
 
-def collect(
-    sources: Sequence[Source], backend: Backend, send: Send
-) -> tuple[Layout, list[Examples]]:
+def collect(sources: Sequence[Source], engine: Engine, send: Send) -> tuple[Layout, list[Examples]]:
     """Realign every run to the first one's reference."""
     layout, runs = None, []
     for source in sources:
         plan = source.plan if layout is None else _like_the_first(source.plan, layout)
         collector = Collector(layout)
-        for message in _messages(Pipeline(plan, backend, source.run.series, [collector]), source):
+        make = partial(Pipeline, plan, series=source.run.series, analyses=[collector])
+        for message in _messages(Failover(engine, make, source.run.volumes), source):
             if message["type"] != "alert":
                 continue
-            if message["level"] == "error":
+            if message["level"] == "error" and message["code"] not in GPU_ALERTS:
                 raise UserError(f"{source.name} cannot be used. {_cause(message)}")
             send(message | {"text": f"{source.name}: {message['text']}"})
         runs.append(collector.examples())
@@ -97,13 +98,13 @@ def _like_the_first(plan: Plan, layout: Layout) -> Plan:
     return replace(plan, study=study, reference=layout.reference, mask=None, same_head=True)
 
 
-def _messages(pipeline: Pipeline, source: Source) -> Iterator[Message]:
+def _messages(run: Failover, source: Source) -> Iterator[Message]:
     length = _length(source)
-    yield from pipeline.start()
+    yield from run.pipeline.start()
     for volume in takewhile(lambda volume: volume.index < length, source.run.volumes()):
         if volume.index not in source.leave_out:
-            yield from pipeline.step(volume)
-    yield from pipeline.end("complete")
+            yield from run.step(volume)
+    yield from run.pipeline.end("complete")
 
 
 def _length(source: Source) -> int:

@@ -30,3 +30,8 @@ def _plain(value: Any) -> Any:
     if not hasattr(value, "tolist"):
         raise TypeError(f"JSON cannot hold a {type(value).__name__}.")
     return value.tolist()
+
+
+def identity(message: Message) -> object:
+    """Return what a message shares with its counterpart, when a volume is analysed again."""
+    return message["type"], message.get("index"), message.get("code")

@@ -7,7 +7,7 @@ from functools import partial
 from rtfmri.analyses.decoder import Decoder
 from rtfmri.analyses.glm import GlmAnalysis
 from rtfmri.analyses.interface import Analysis, Context, MapKey, ZMap
-from rtfmri.compute.interface import Backend
+from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.errors import UserError, cause
 from rtfmri.messages import Message, Send, alert
 from rtfmri.preprocess.preprocessor import SPIKED, Frame, Space
@@ -80,6 +80,7 @@ class Pipeline:
         """Analyse one volume and return its messages.
 
         `send` gets each message as soon as it exists, so that none waits for a later analysis.
+        After a `DeviceError`, the pipeline is of no further use.
         """
         if volume.index < self._next_index:
             raise ValueError(f"Volume {volume.index} came after volume {self._next_index - 1}.")
@@ -115,6 +116,8 @@ class Pipeline:
         elif not self._failed:
             try:
                 yield from self._analyse(volume)
+            except DeviceError:
+                raise
             except Exception as error:
                 self._failed = True
                 text = f"The rest of this run is recorded but not analysed. {_describe(error)}"
@@ -165,6 +168,8 @@ class Pipeline:
     ) -> Iterator[Message]:
         try:
             yield from call()
+        except DeviceError:
+            raise
         except Exception as error:
             self._running.remove(analysis)
             text = f"The {analysis.name} is switched off for this run. {_describe(error)}"

@@ -6,7 +6,9 @@ from pathlib import Path
 
 from rtfmri.analyses.glm import NO_TR
 from rtfmri.dispatch import Dispatcher
+from rtfmri.engine import start_engine
 from rtfmri.errors import UserError
+from rtfmri.garbage import collect_if_due, collected_by_hand
 from rtfmri.messages import Message
 from rtfmri.net.service import Service
 from rtfmri.pacing import Pacer, Stop
@@ -14,10 +16,9 @@ from rtfmri.recording.settings import Recording, stored_runs
 from rtfmri.runner import Runner, output_folder
 from rtfmri.scanner.stored import check_skip
 from rtfmri.scanner.survey import StoredRun
-from rtfmri.shell import Display, open_service, warn_if_exposed
+from rtfmri.shell import Display, open_service, warn_if_exposed, warn_if_gpu_is_faulty
 from rtfmri.stages import check_mask
 from rtfmri.study.plan import Plan
-from rtfmri.warmup import warm_backend
 
 _JOIN_S = 0.3
 """Time for subscribers that were waiting for the port to connect."""
@@ -45,12 +46,17 @@ def replay(
     with ExitStack() as stack:
         service = stack.enter_context(open_service(network)) if pacer else None
         listeners = [service.publisher.publish, display.show] if service else [display.show]
-        runner = Runner(plan, warm_backend(plan.study.compute.device), out, Dispatcher(listeners))
+        engine = start_engine(plan.study.compute)
+        runner = Runner(plan, engine, out, Dispatcher(listeners))
+        stack.enter_context(collected_by_hand())
         if service:
             service.maps = runner.latest_map
-            display.say(f"Ready: publishing on {network.bind}:{network.port}.")
+            display.say(f"Ready: publishing on {network.bind}:{network.port}. {engine}")
             stop.wait(_JOIN_S)
             warn_if_exposed(network, runner.send)
+        else:
+            display.say(str(engine))
+        warn_if_gpu_is_faulty(engine, runner.send)
         for message in left_out:
             runner.send(message)
 
@@ -78,6 +84,7 @@ def _between_volumes(runner: Runner, service: Service | None, display: Display) 
     for event in service.take_events() if service else ():
         runner.send(event)
     display.refresh()
+    collect_if_due()
 
 
 def _check(run: StoredRun, plan: Plan, paced: bool) -> None:

@@ -4,14 +4,17 @@ import math
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
 from rtfmri.analyses.interface import MapKey
-from rtfmri.compute.interface import Backend
+from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.dispatch import Dispatcher
+from rtfmri.engine import Engine
 from rtfmri.errors import UserError, cause
-from rtfmri.messages import Message, alert
+from rtfmri.failover import GPU_ALERTS, Failover
+from rtfmri.messages import Message, alert, identity
 from rtfmri.pace import Pace
 from rtfmri.pipeline import Pipeline, standard_analyses
 from rtfmri.recording.disk import lack_of_room
@@ -42,15 +45,15 @@ class Runner:
     """See `rtfmri.scanner.assembly.RunSink`. Results can be stale only if it is `live`."""
 
     def __init__(
-        self, plan: Plan, backend: Backend, out: Path, dispatcher: Dispatcher, live: bool = False
+        self, plan: Plan, engine: Engine, out: Path, dispatcher: Dispatcher, live: bool = False
     ) -> None:
         self.schedule = Schedule(plan)
         self.send = dispatcher.send
-        self._backend = backend
+        self._engine = engine
         self._out = out
         self._dispatcher = dispatcher
         self._live = live
-        self._pipeline: Pipeline | None = None
+        self._run: Failover | None = None
         self._pace: Pace | None = None
         self._number = 0
         self._sent_before: Counter[object] = Counter()
@@ -58,12 +61,16 @@ class Runner:
 
     def latest_map(self, contrast: str, window: bool) -> tuple[int, Placed] | None:
         """Return the index and z-map of the newest volume. Any thread may call this."""
-        maps = self._pipeline.maps if self._pipeline else {}
+        maps = self._run.pipeline.maps if self._run else {}
         found = maps.get(MapKey(contrast, window))
-        return None if found is None else (found.index, found.image())
+        try:
+            return None if found is None else (found.index, found.image())
+        except DeviceError as error:
+            raise UserError("The GPU has failed. Ask again when the CPU has taken over.") from error
 
     def begin(self, series: Series) -> int | None:
-        plan, pipeline = self._prepare(series)
+        plan, analysis = self._prepare(series, partial(self._recorded, series))
+        pipeline = analysis.pipeline
         label, length = plan.study.output.label, plan.study.scanner.volumes
         self._number += 1
         self._dispatcher.run = run_name(label, self._number)
@@ -79,9 +86,10 @@ class Runner:
 
     def resume(self, run: RecordedRun) -> int | None:
         """Begin a run again, and analyse what it holds. Only what was never sent is sent."""
-        plan, pipeline = self._prepare(run.series)
+        plan, analysis = self._prepare(run.series, partial(self._recorded, run.series))
+        pipeline = analysis.pipeline
         for message in run.messages():
-            self._sent_before[_identity(message)] += 1
+            self._sent_before[identity(message)] += 1
             if message["type"] == "volume" and self._pace:
                 age_s = time.time() - message["time"] + message["latency_ms"] / 1000
                 self._pace.due_s(message["index"], time.monotonic() - age_s)
@@ -93,16 +101,16 @@ class Runner:
             if volume.index == run.count - 1:  # The only one that may have been cut short.
                 self._step(volume, time.monotonic())
             elif volume.index not in run.late:
-                self._sent_before.subtract(map(_identity, pipeline.step(volume)))
+                self._sent_before.subtract(map(identity, analysis.step(volume, self._tell_of_gpu)))
         return plan.study.scanner.volumes
 
     def repeat(self, run: RecordedRun) -> None:
         """Analyse a finished run again, for what the schedule keeps of it. Nothing is sent."""
-        _, pipeline = self._prepare(run.series)
+        _, analysis = self._prepare(run.series, run.volumes)
         for volume in run.volumes():
             if volume.index not in run.late:
-                pipeline.step(volume)
-        pipeline.end("complete")
+                analysis.step(volume, self._tell_of_gpu)
+        analysis.pipeline.end("complete")
         self.schedule.end()
 
     def analyse(self, volume: Volume, noticed: float) -> None:
@@ -121,9 +129,10 @@ class Runner:
 
     def end(self, reason: str) -> None:
         """Finish the run. Its files are complete by the time that ``run_end`` goes out."""
-        assert self._pipeline is not None
+        assert self._run is not None
         dispatcher = self._dispatcher
-        *messages, last = self._pipeline.end(reason)
+        maps = {(key[0], key[1]): image for key, image in self._run.final_maps(self.send).items()}
+        *messages, last = self._run.pipeline.end(reason)
         calibrating = self.schedule.calibrating
         trained = self.schedule.end()
         if trained is None and calibrating:
@@ -131,13 +140,12 @@ class Runner:
             messages.append(alert("warning", "calibration_repeats", text))
         for message in messages:
             self._emit(message)
-        recorder, space = dispatcher.recorder, self._pipeline.space
+        recorder, space = dispatcher.recorder, self._run.pipeline.space
         if recorder is not None and trained is not None:
             with dispatcher.saving("the model"):
                 recorder.add_model(trained.model, trained.report)
         if recorder is not None and space is not None:
             mask = Placed(unmask(1, space.flat, space.grid), space.grid)
-            maps = {(key[0], key[1]): z.image() for key, z in self._pipeline.maps.items()}
             with dispatcher.saving("the maps"):
                 recorder.add_results(space.reference, mask, maps)
         dispatcher.send_faults()
@@ -148,13 +156,30 @@ class Runner:
         dispatcher.recorder = dispatcher.run = None
         dispatcher.publish(stamped)
 
-    def _prepare(self, series: Series) -> tuple[Plan, Pipeline]:
+    def _prepare(
+        self, series: Series, past: Callable[[], Iterable[Volume]]
+    ) -> tuple[Plan, Failover]:
         plan, added = self.schedule.begin()
-        self._pipeline = Pipeline(plan, self._backend, series, [*standard_analyses(plan), *added])
-        tr_s = self._pipeline.series.tr_s
+
+        def make(backend: Backend) -> Pipeline:
+            return Pipeline(plan, backend, series, [*standard_analyses(plan), *added])
+
+        self._run = Failover(self._engine, make, past)
+        tr_s = self._run.pipeline.series.tr_s
         self._pace = Pace(tr_s) if self._live and tr_s else None
         self._sent_before.clear()
-        return plan, self._pipeline
+        return plan, self._run
+
+    def _recorded(self, series: Series) -> Iterator[Volume]:
+        recorder = self._dispatcher.recorder
+        for index in range(recorder.count if recorder else 0):
+            if (image := self.recall(index)) is not None:
+                yield Volume(series, index, image)
+
+    def _tell_of_gpu(self, message: Message) -> None:
+        """Of the messages from analysing stored volumes again, only these are news."""
+        if message.get("code") in GPU_ALERTS:
+            self.send(message)
 
     def _note_run(self, series: Series, name: str) -> None:
         if journal := self._dispatcher.journal:
@@ -164,10 +189,10 @@ class Runner:
         self._dispatcher.run = files.name
         self._dispatcher.recorder = Recorder(files, series, past)
         with self._dispatcher.saving("the settings"):
-            write_settings(files, plan, self._backend.name)
+            write_settings(files, plan, self._engine.backend.name)
 
     def _step(self, volume: Volume, noticed: float) -> None:
-        assert self._pipeline is not None
+        assert self._run is not None
         pace = self._pace
         stale_at = pace.due_s(volume.index, noticed) + pace.tr_s if pace else math.inf
 
@@ -179,15 +204,11 @@ class Runner:
                 message = message | {"stale": now > stale_at}
             self._emit(message)
 
-        self._pipeline.step(volume, send)
+        self._run.step(volume, send)
         self._dispatcher.send_faults()
 
     def _emit(self, message: Message) -> None:
-        if self._sent_before[key := _identity(message)] > 0:
+        if self._sent_before[key := identity(message)] > 0:
             self._sent_before[key] -= 1
         else:
             self.send(message)
-
-
-def _identity(message: Message) -> object:
-    return message["type"], message.get("index"), message.get("code")

@@ -7,7 +7,9 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from rtfmri.dispatch import Dispatcher
+from rtfmri.engine import start_engine
 from rtfmri.errors import UserError, cause
+from rtfmri.garbage import collect_if_due, collected_by_hand
 from rtfmri.messages import Message, alert
 from rtfmri.net.service import Service
 from rtfmri.pacing import Stop
@@ -18,11 +20,10 @@ from rtfmri.runner import Runner, output_folder
 from rtfmri.scanner.assembly import Assembler, Limits
 from rtfmri.scanner.intake import Intake
 from rtfmri.scanner.watcher import FolderWatcher
-from rtfmri.shell import Display, open_service, warn_if_exposed
+from rtfmri.shell import Display, open_service, warn_if_exposed, warn_if_gpu_is_faulty
 from rtfmri.stages import check_mask
 from rtfmri.study.plan import Plan, selection_of
 from rtfmri.study.schema import Study
-from rtfmri.warmup import warm_backend
 
 _LAST_LOOK_S = 0.2
 _LONGEST_CATCH_UP_S = 10.0
@@ -44,9 +45,9 @@ def serve(
     recovery = Recovery(plan, out)
     with open_service(network, recovery.stream) as service:
         journal = recovery.open_journal()
-        backend = warm_backend(plan.study.compute.device)
+        engine = start_engine(plan.study.compute)
         dispatcher = Dispatcher([service.publisher.publish, display.show], journal, recovery.seq)
-        runner = Runner(plan, backend, out, dispatcher, live=True)
+        runner = Runner(plan, engine, out, dispatcher, live=True)
         service.maps = runner.latest_map
         loop = _Loop(plan, runs, runner, journal, service, display, recovery.skipped)
         if recovery.entries is not None:
@@ -55,6 +56,7 @@ def serve(
         for message in recovery.alerts:
             runner.send(message)
         warn_if_exposed(network, runner.send)
+        warn_if_gpu_is_faulty(engine, runner.send)
         if text := lack_of_room(out, None, plan.study.scanner.volumes):
             runner.send(alert("warning", "disk_low", text))
 
@@ -65,12 +67,12 @@ def serve(
             exclude=out if out.resolve().is_relative_to(watch.resolve()) else None,
             is_used=recovery.is_used if recovery.entries else None,
         )
-        with closing(watcher):
+        with closing(watcher), collected_by_hand():
             loop.note_files(watcher)
             service.publisher.set_ready()
             display.say(
                 f"Ready: watching {watch}, recording in {out}, "
-                f"publishing on {network.bind}:{network.port} ({backend.name})."
+                f"publishing on {network.bind}:{network.port}. {engine}"
             )
             display.refresh()
             on_ready()
@@ -144,6 +146,7 @@ class _Loop:
         self.note_files(watcher)
         self._journal.touch(time.monotonic())
         self._display.refresh()
+        collect_if_due()
         return bool(files)
 
     @contextmanager

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Protocol
 
+from rtfmri.engine import Engine
 from rtfmri.messages import Message, Send, alert
 from rtfmri.net.publisher import Stream, is_loopback
 from rtfmri.net.service import Service
@@ -38,3 +39,8 @@ def warn_if_exposed(network: Network, send: Send) -> None:
     if not is_loopback(network.bind) and network.keys is None:
         text = f"Listening on {network.bind} without encryption: anyone there can connect."
         send(alert("warning", "unencrypted", text))
+
+
+def warn_if_gpu_is_faulty(engine: Engine, send: Send) -> None:
+    if engine.gpu_is_faulty:
+        send(alert("warning", "gpu_unused", str(engine)))

@@ -6,9 +6,10 @@ import pytest
 from hypothesis import settings
 
 from calibration.training import train
-from rtfmri.warmup import warm_backend
+from rtfmri.engine import start_engine
+from rtfmri.study.schema import Compute
 from simulator.subject import VirtualSubject
-from tests.support import HAND_EVENTS, SHORT_EVENTS, collect, small_run
+from tests.support import HAND_EVENTS, SHORT_EVENTS, collect, skip_outside_ci, small_run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -20,10 +21,7 @@ def data():
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     folder = Path(os.environ.get("RTFMRI_TEST_DATA", default)).resolve()
     if not (folder / "runs").is_dir():
-        reason = f"no real data in {folder}; set RTFMRI_TEST_DATA"
-        if os.environ.get("CI"):
-            pytest.fail(reason)
-        pytest.skip(reason)
+        skip_outside_ci(f"no real data in {folder}; set RTFMRI_TEST_DATA")
     return folder
 
 
@@ -42,9 +40,15 @@ def export(tmp_path):
     return tmp_path / "export"
 
 
-@pytest.fixture(scope="session", params=["cpu"])
-def backend(request):
-    return warm_backend(request.param)
+@pytest.fixture(scope="session")
+def cpu():
+    return start_engine(Compute(device="cpu")).cpu
+
+
+@pytest.fixture(scope="session")
+def backend(cpu):
+    """tests/compute replaces this with each back end in turn."""
+    return cpu
 
 
 @pytest.fixture(scope="session")
@@ -61,9 +65,9 @@ def hands():
 
 
 @pytest.fixture(scope="session")
-def collected(backend, hands):
+def collected(cpu, hands):
     """The layout and examples of that run."""
-    return collect(backend, hands, HAND_EVENTS)
+    return collect(cpu, hands, HAND_EVENTS)
 
 
 @pytest.fixture(scope="session")

@@ -14,6 +14,7 @@ from itertools import count
 import nibabel as nib
 import numpy as np
 import pydicom
+import pytest
 
 from calibration.examples import Collector
 from calibration.paradigm import make_paradigm
@@ -42,6 +43,10 @@ SHORT_EVENTS = (
     Event(60, 12, "right_hand"),
 )
 HAND_EVENTS = make_paradigm(["left_hand", "right_hand"])
+
+
+def skip_outside_ci(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 def free_port():
@@ -233,3 +238,18 @@ def assert_same_in_world(data, affine, expected, atol=0.0):
     ours, theirs = map(nib.as_closest_canonical, (nib.Nifti1Image(data, affine), expected))
     np.testing.assert_allclose(ours.affine, theirs.affine, atol=0.01)
     np.testing.assert_allclose(ours.get_fdata().squeeze(), theirs.get_fdata().squeeze(), atol=atol)
+
+
+def assert_alike(messages, expected):
+    """Compare results that differ only by rounding, as those of two back ends do."""
+    on_a_knife_edge = ("peak_mm", "active_voxels")
+
+    def leaves(value):
+        if isinstance(value, dict):
+            return leaves([value[key] for key in value if key not in on_a_knife_edge])
+        return [x for each in value for x in leaves(each)] if isinstance(value, list) else [value]
+
+    assert leaves(numbers(messages)) == [
+        pytest.approx(leaf, rel=0.01, abs=0.01) if isinstance(leaf, float) else leaf
+        for leaf in leaves(numbers(expected))
+    ]

@@ -31,6 +31,10 @@ class Decoder:
         points_mm = model.reference.grid.world(model.flat)
         self._features = Features(context.backend, context.space, tr_s, recipe, points_mm)
         self._decision = Decision(model.classes, recipe, model.network, model.taps, tr_s)
+        self._backend, self._weights = (
+            context.backend,
+            context.backend.upload(model.network.weights),
+        )
 
         importance = np.square(model.network.weights, dtype=np.float64).sum(axis=0)
         covered = 1 - importance[~self._features.scanned].sum() / (importance.sum() or 1)
@@ -50,7 +54,8 @@ class Decoder:
 
     def step(self, frame: Frame) -> Iterator[Message]:
         model = self._model
-        probabilities = self._decision.step(model.network.weights @ self._features.of(frame))
+        units = self._backend.weigh(self._weights, self._features.of(frame))
+        probabilities = self._decision.step(units)
         yield {
             "type": "classification",
             "index": frame.index,

@@ -71,7 +71,8 @@ class GlmAnalysis:
 
     def step(self, frame: Frame) -> Iterator[Message]:
         context = self._context
-        values = context.backend.take(frame.smoothed, self._device_flat)
+        smoothed = frame.smoothed(context.plan.study.preprocess.smooth_fwhm_mm)
+        values = context.backend.take(smoothed, self._device_flat)
         maps: dict[MapKey, ZMap] = {}
         message: Message = {"type": "activation", "index": frame.index}
         for window, (design, fit) in self._models.items():
@@ -82,7 +83,7 @@ class GlmAnalysis:
                 contrast[:, : weights.shape[1]] = weights
                 summaries[name] = None
                 if (z := fit.z_scores(contrast)) is not None:
-                    z_map = ZMap(frame.index, context.space.grid, self._flat, z)
+                    z_map = ZMap(frame.index, context.space.grid, self._flat, z, context.backend)
                     maps[MapKey(name, window)] = z_map
                     summaries[name] = _summarise(z_map, context.plan.study.glm.threshold_z)
         self.maps = maps
@@ -108,9 +109,9 @@ def _group_by_time(times_s: Floats) -> tuple[Indices, list[int], Floats]:
 
 
 def _summarise(z_map: ZMap, threshold_z: float) -> Message:
-    peak = z_map.values.argmax()
+    peak = z_map.backend.peak(z_map.on_device, threshold_z)
     return {
-        "peak_z": float(z_map.values[peak]),
-        "peak_mm": z_map.grid.world(z_map.flat[[peak]])[:, 0].tolist(),
-        "active_voxels": int(np.count_nonzero(z_map.values > threshold_z)),
+        "peak_z": peak.value,
+        "peak_mm": z_map.grid.world(z_map.flat[[peak.position]])[:, 0].tolist(),
+        "active_voxels": peak.count_above,
     }

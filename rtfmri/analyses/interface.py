@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from rtfmri.compute.interface import Backend
+from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.messages import Message
 from rtfmri.preprocess.preprocessor import Frame, Space
 from rtfmri.study.plan import Plan
@@ -33,7 +33,12 @@ class ZMap:
     index: int
     grid: Grid
     flat: Indices
-    values: Image
+    on_device: DeviceArray
+    backend: Backend
+
+    @property
+    def values(self) -> Image:
+        return self.backend.download(self.on_device)
 
     def image(self) -> Placed:
         return Placed(unmask(self.values, self.flat, self.grid), self.grid)
@@ -47,7 +52,7 @@ class Analysis(Protocol):
     """The latest maps. Other threads read this, so replace it and do not change it."""
 
     def start(self, context: Context) -> Iterable[Message]:
-        """Prepare, once the reference and mask are known."""
+        """Prepare, once the reference and mask are known. A second call starts the run afresh."""
 
     def step(self, frame: Frame) -> Iterable[Message]:
         """Take one usable volume. Indices rise, but may leave gaps."""

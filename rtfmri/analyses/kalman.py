@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rtfmri.analyses.zscores import f_to_z, t_to_z
+from rtfmri.analyses.zscores import z_table
 from rtfmri.compute.interface import Backend, Basis, DeviceArray
-from rtfmri.volume import Floats, Image
+from rtfmri.volume import Floats
 
 Pooling = Callable[[DeviceArray, float], DeviceArray]
 """Takes AR(1) estimates and their sampling variance, and returns the coefficients to use."""
@@ -77,7 +77,8 @@ class RefinedKalman:
         """
         if self._offset is None:
             self._offset = values  # The constant absorbs it, and the sums keep more digits.
-        sample = _Sample(index, values - self._offset, np.ascontiguousarray(rows))
+        centred = self._backend.combine(1, values, -1, self._offset)
+        sample = _Sample(index, centred, np.ascontiguousarray(rows))
         self._accumulate(sample, self._recent[-1] if self._recent else None, 1)
         self._recent.append(sample)
         while self._window and self._recent[0].index <= index - self._window:
@@ -94,7 +95,7 @@ class RefinedKalman:
             return None
         return self._backend.download(self._solution.autocorrelation).astype(np.float64)
 
-    def z_scores(self, contrast: Floats) -> Image | None:
+    def z_scores(self, contrast: Floats) -> DeviceArray | None:
         """Test a (rows, columns) contrast: by t if it has one row, else by F.
 
         Rows must be independent. Returns None while the contrast cannot be estimated.
@@ -109,13 +110,11 @@ class RefinedKalman:
         # Orthonormal rows ask the same question, and keep float32 well conditioned.
         rows, triangle = np.linalg.qr(basis.vectors @ contrast.T)
         rows *= np.sign(triangle[:, :1, :1])
-        effects = self._backend.download(self._sums.effects(rows.mT))
-        divisor, dof = basis.count, _NORMAL_DOF
+        noise_gamma, dof, gain = basis.gamma, _NORMAL_DOF, basis.count / _NORMAL_DOF
         if self._pooling:
-            divisor = dof = int(basis.dof.min())
-        if len(contrast) == 1:
-            return t_to_z(effects[0] * divisor**0.5, dof)
-        return f_to_z((effects**2).mean(axis=0) * divisor, len(contrast), dof)
+            noise_gamma, dof, gain = 1.0, int(basis.dof.min()), 1.0
+        strengths = self._sums.strengths(solution.autocorrelation, noise_gamma, rows.mT)
+        return self._backend.z_scores(strengths, z_table(len(contrast), dof, gain))
 
     def _accumulate(self, sample: _Sample, other: _Sample | None, sign: int) -> None:
         neighbour = None
@@ -162,13 +161,12 @@ class RefinedKalman:
             count=self._count,
             gamma=gamma,
         )
-        self._sums.project(basis)
         if self._pooling:
-            own = self._sums.autocorrelation(basis, _POOLED_ROUNDS, True)
-            estimates = self._pooling(own, _sampling_variance(basis, float(own.mean())))
+            own = self._sums.solve(basis, _POOLED_ROUNDS, True)
+            mean = float(self._backend.moments(own)[0, 0])
+            estimates = self._pooling(own, _sampling_variance(basis, mean))
         else:
-            estimates = self._sums.autocorrelation(basis, _PAPER_ROUNDS, False)
-        self._sums.refine(basis, estimates, 1.0 if self._pooling else gamma)
+            estimates = self._sums.solve(basis, _PAPER_ROUNDS, False)
         null_space = (directions * ~kept[:, None]) @ directions.mT
         return _Solution(basis, null_space, scale, estimates)
 

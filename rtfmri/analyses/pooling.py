@@ -29,7 +29,8 @@ class NeighbourPooling:
         voxels -= voxels.min(axis=1, keepdims=True)
         columns, rows, slices = (int(last) + 1 for last in voxels.max(axis=1))
         self._shape = (columns, rows, slices)
-        self._flat = backend.upload(np.ravel_multi_index(tuple(voxels), self._shape, order="F"))
+        in_box = np.ravel_multi_index(tuple(voxels), self._shape, order="F")
+        self._flat, self._flat_row = backend.upload(in_box), backend.upload(in_box[None])
         self._backend = backend
 
         wide = np.array(self._shape) > 2
@@ -38,22 +39,26 @@ class NeighbourPooling:
         sample_voxels = np.maximum(smoothed_fwhm_mm / grid.voxel_mm, 1)
         sigma = samples * sample_voxels / (2 * np.sqrt(np.pi))
         self._taps = gaussian_taps(sigma * wide, reach_sigmas=2.5)
-        self._weights = self._blur(backend.upload(np.ones(len(flat), np.float32)))
+        coverage = self._blur(backend.upload(np.ones(len(flat), np.float32)))
+        self._shares = backend.upload(
+            1 / backend.download(backend.take(coverage, self._flat))[None]
+        )
         smoothing = smoothing_taps(smoothed_fwhm_mm, grid)
         self._chance_share = _share_left_by_pooling(self._taps, smoothing)
 
     def __call__(self, estimates: DeviceArray, variance: float) -> DeviceArray:
         """Return steadier coefficients, given estimates with a sampling `variance`."""
-        average = self._blur(estimates) / self._weights  # Normalised convolution.
-        detail = estimates - average
-        observed = float((detail * detail).mean())
+        backend = self._backend
+        # The shares make this a normalised convolution.
+        average = backend.take(self._blur(estimates), self._flat_row, self._shares)
+        observed = float(backend.moments(estimates, average)[1, 0])
         by_chance = self._chance_share * variance
-        real_share = 1 - by_chance / observed if observed > by_chance else 0.0
-        return average + real_share**0.5 * detail
+        kept = (1 - by_chance / observed) ** 0.5 if observed > by_chance else 0.0
+        return backend.combine(1 - kept, average, kept, estimates)
 
     def _blur(self, values: DeviceArray) -> DeviceArray:
         image = self._backend.place(values, self._flat, self._shape)
-        return self._backend.take(self._backend.convolve(image, self._taps), self._flat)
+        return self._backend.convolve(image, self._taps)
 
 
 def _share_left_by_pooling(pooling: list[Floats], smoothing: list[Floats]) -> float:

@@ -34,9 +34,8 @@ class QualityMeter:
         motion, earlier = self._previous or (frame.motion, values)
         if frame.problem is None:
             self._previous = (frame.motion, values)
-        change = (values - earlier).astype(np.float64)
         return Quality(
             framewise_displacement(motion, frame.motion),
-            self._scale * float((change * change).mean()) ** 0.5,
-            float(values.mean(dtype=np.float64)),
+            self._scale * float(self._backend.moments(values, earlier)[1, 0]) ** 0.5,
+            float(self._backend.moments(values)[0, 0]),
         )

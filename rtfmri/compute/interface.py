@@ -1,13 +1,13 @@
 """What a compute back end must do.
 
-Large arrays live on the back end's device and are opaque to callers, except that they can be
-sliced and have a `shape`. Matrices, filter taps and other small arguments are NumPy arrays.
-No operation changes its inputs unless it says so.
+Images and lists of voxels live on the back end's device, and callers can do nothing with them but
+pass them back. Matrices, filter taps and other small arguments and results are NumPy arrays.
+No operation changes its inputs.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,15 @@ from numpy.typing import NDArray
 from rtfmri.volume import Floats
 
 DeviceArray = Any
+Shape = tuple[int, int, int]
+
+
+class DeviceError(Exception):
+    """The GPU has failed, and whatever it held is lost."""
+
+
+class NoDevice(DeviceError):
+    """This computer is not set up to use a GPU at all."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +32,7 @@ class PhasePoints:
 
     axis: int
     taps: NDArray[np.complex64]
-    """The filter, correlated with the image along `axis`."""
+    """The filter, of at most 7 taps, correlated with the image along `axis`."""
     margin: Floats
     """(3,) how many voxels inside the slab a point must lie to count."""
     flat: DeviceArray
@@ -66,6 +75,25 @@ class Basis:
     """Volumes per pair of consecutive volumes: n / (n - 1) in an unbroken run."""
 
 
+@dataclass(frozen=True)
+class ZTable:
+    """z as a function of s = sqrt(log(1 + |ratio|)), where ratio is `gain` times a strength."""
+
+    gain: float
+    first: float
+    last: float
+    values: NDArray[np.float32]
+    """At even steps from `first` to `last`. The last step is extended."""
+    two_sided: bool
+    """If so, the steps are in s, and z takes the ratio's sign. If not, they are in log(s)."""
+
+
+class Peak(NamedTuple):
+    position: int
+    value: float
+    count_above: int
+
+
 class VoxelSums(Protocol):
     """The float64 running sums of v voxels, sorted into groups that each share a design."""
 
@@ -81,26 +109,32 @@ class VoxelSums(Protocol):
         `neighbour` is the adjacent volume in the sums, if any, for the lag-one products.
         """
 
-    def project(self, basis: Basis) -> None:
-        """Solve ordinary least squares in `basis`, ready for the calls below."""
-
-    def autocorrelation(self, basis: Basis, rounds: int, unbiased: bool) -> DeviceArray:
-        """Refine the fit up to `rounds` times and return each voxel's AR(1) coefficient.
+    def solve(self, basis: Basis, rounds: int, unbiased: bool) -> DeviceArray:
+        """Fit in `basis`, refine up to `rounds` times and return each voxel's AR(1) coefficient.
 
         With `unbiased`, allow for the part of the noise that the design absorbs.
         """
 
-    def refine(self, basis: Basis, autocorrelation: DeviceArray, noise_gamma: float) -> None:
-        """Minimise the criterion with the given (v,) coefficients, ready for `effects`.
+    def strengths(
+        self, autocorrelation: DeviceArray, noise_gamma: float, contrast: Floats
+    ) -> DeviceArray:
+        """Test a (g, rows, p) contrast, written in the last basis, whose rows are orthonormal.
 
-        The noise is measured by the criterion at that fit, with `noise_gamma` for its gamma.
+        The criterion is minimised with the given (v,) coefficients, and measures the noise with
+        `noise_gamma` for its gamma. A strength is explained over unexplained sum of squares: rows
+        times F, over the degrees of freedom. With one row, it has the sign of the effect. A voxel
+        with no noise gets zero.
         """
 
-    def effects(self, contrast: Floats) -> DeviceArray:
-        """Test a (g, rows, p) contrast, written in the basis, whose rows are orthonormal.
 
-        Returns (rows, v) decorrelated effects: t statistics divided by the square root of their
-        degrees of freedom. A voxel with no noise gets zero.
+class VoxelChanges(Protocol):
+    """The running state from which v voxels become a classifier's features."""
+
+    def step(self, values: DeviceArray, weight: float, offset: Floats, fit: Floats) -> DeviceArray:
+        """Take a volume's (v,) values, and return their changes less what follows the head.
+
+        The baseline moves towards the values by the share `weight`. Each change, times the (6,)
+        `offset` of the head, is added to six running sums, and `fit` times those is subtracted.
         """
 
 
@@ -110,10 +144,10 @@ class Backend(Protocol):
     name: str
 
     def upload(self, array: NDArray[Any]) -> DeviceArray:
-        """Put an array on the device."""
+        """Put an array on the device. One with three axes is an image."""
 
     def download(self, array: DeviceArray) -> NDArray[Any]:
-        """Bring an array back from the device."""
+        """Return a copy of an array on the device."""
 
     def convolve(self, image: DeviceArray, taps: Sequence[Floats]) -> DeviceArray:
         """Filter along each axis with symmetric taps, given from the centre outwards.
@@ -121,8 +155,11 @@ class Backend(Protocol):
         The image is reflected about its faces.
         """
 
+    def shrink(self, image: DeviceArray, taps: Sequence[Floats], steps: Shape) -> DeviceArray:
+        """Convolve, keep one voxel in `steps`, and scale to a root mean square of one."""
+
     def resample(
-        self, image: DeviceArray, matrix: Floats, shape: tuple[int, int, int], *, sharp: bool = True
+        self, image: DeviceArray, matrix: Floats, shape: Shape, *, sharp: bool = True
     ) -> DeviceArray:
         """Return an image whose voxel x is `image` at voxel `matrix` @ x, by cubic B-splines.
 
@@ -131,20 +168,43 @@ class Backend(Protocol):
         """
 
     def phase_sums(
-        self, image: DeviceArray, points: PhasePoints, matrix: Floats, shape: tuple[int, int, int]
+        self, image: DeviceArray, filters: Sequence[PhasePoints], matrix: Floats, shape: Shape
     ) -> PhaseSums:
         """Compare the local phase of a resampled image with the reference's.
 
         `image` was resampled through `matrix` from an image of `shape`.
         """
 
-    def take(self, image: DeviceArray, flat: DeviceArray) -> DeviceArray:
-        """Return the values at positions in the flattened image."""
-
-    def place(
-        self, values: DeviceArray, flat: DeviceArray, shape: tuple[int, int, int]
+    def take(
+        self, image: DeviceArray, flat: DeviceArray, shares: DeviceArray | None = None
     ) -> DeviceArray:
+        """Return the values at (v,) positions in the flattened image.
+
+        With `shares`, both are (c, v), and each result is a weighted sum of c values.
+        """
+
+    def place(self, values: DeviceArray, flat: DeviceArray, shape: Shape) -> DeviceArray:
         """Return an image with `values` at the positions `flat`, and zero elsewhere."""
+
+    def moments(self, array: DeviceArray, minus: DeviceArray | None = None) -> Floats:
+        """Return the (2, slices) mean and mean square of each slice. (v,) values are one slice."""
+
+    def combine(
+        self, weight: float, values: DeviceArray, other_weight: float, others: DeviceArray
+    ) -> DeviceArray:
+        """Return the weighted sum of two lists of (v,) values."""
+
+    def weigh(self, weights: DeviceArray, values: DeviceArray) -> Floats:
+        """Return the product of (h, v) weights and (v,) values."""
+
+    def z_scores(self, strengths: DeviceArray, table: ZTable) -> DeviceArray:
+        """Look (v,) strengths up in a table."""
+
+    def peak(self, values: DeviceArray, threshold: float) -> Peak:
+        """Find the first largest of (v,) values, and count those above a threshold."""
 
     def voxel_sums(self, group_sizes: Sequence[int], columns: int) -> VoxelSums:
         """Return empty running sums."""
+
+    def voxel_changes(self, scale: NDArray[np.float32], darkest: float) -> VoxelChanges:
+        """A change is (v,) `scale` times (value - baseline) / max(baseline, `darkest`)."""

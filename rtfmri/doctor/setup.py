@@ -13,6 +13,7 @@ from pydicom.pixels import get_decoder
 
 from rtfmri.compute.interface import Backend
 from rtfmri.doctor.findings import Finding
+from rtfmri.engine import start_engine
 from rtfmri.errors import UserError, cause
 from rtfmri.net.publisher import is_loopback
 from rtfmri.recording.disk import lack_of_room
@@ -24,7 +25,6 @@ from rtfmri.study.events import conditions_of, late_events
 from rtfmri.study.plan import Plan
 from rtfmri.study.schema import Network, Study
 from rtfmri.volume import Grid
-from rtfmri.warmup import warm_backend
 
 _COMPRESSED = (uid.JPEGLosslessSV1, uid.JPEGLSLossless, uid.JPEG2000Lossless)
 
@@ -38,11 +38,15 @@ def check_install(study: Study) -> tuple[list[Finding], Backend | None]:
     """Return a back end too, if a small run goes through it."""
     backend = None
     try:
-        backend = warm_backend(study.compute.device)
+        engine = start_engine(study.compute)
+        backend = engine.cpu
         text = f"rtfmri {version('rtfmri')} on Python {platform.python_version()}"
-        findings = [Finding("ok", "Install", f"{text}. A small run works on the {backend.name}.")]
+        findings = [
+            Finding("ok", "Install", f"{text}. A small run works."),
+            Finding("warn" if engine.gpu_is_faulty else "ok", "Device", str(engine)),
+        ]
     except UserError as error:
-        findings = [Finding("fail", "Install", str(error))]
+        findings = [Finding("fail", "Device", str(error))]
     except Exception as error:
         findings = [
             Finding("fail", "Install", f"A small run fails ({cause(error)}). Install again.")

@@ -1,11 +1,11 @@
 """Phase-based motion estimation (Eklund 2012, sections 5.2 to 5.4)."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import expm
 
-from rtfmri.compute.interface import Backend, DeviceArray
+from rtfmri.compute.interface import Backend, DeviceArray, PhaseSums
 from rtfmri.preprocess.quadrature import select_points
 from rtfmri.preprocess.smoothing import gaussian_taps
 from rtfmri.preprocess.transforms import generators
@@ -15,7 +15,11 @@ _MIN_SLICES = 5
 """A thinner slab leaves no room for a filter across it, and is corrected in its plane only."""
 _MIN_COARSE_SIZE = 12
 _MAX_STEPS = 30
-_TOLERANCE_VOXELS = 0.005
+_TOLERANCE_VOXELS = 0.002
+_USUAL_SHORTFALL = 0.05
+"""The share of a move that one step misses. In real runs it is 0.01 to 0.05."""
+_DAMPING = 1e-6
+"""Keeps a step finite in a direction that the image does not determine."""
 _ROUNDING_MM = 1e-4
 """Smaller steps are not taken, so that equal volumes stay equal and show the GLM no signal."""
 _NEAR_AGREEMENT = 0.8
@@ -49,7 +53,7 @@ class _Scale:
         axes = [axis for axis in range(3) if thinnest[axis] >= _MIN_SLICES]
         wanted = np.round(factor * grid.voxel_mm.min() / grid.voxel_mm)
         steps = np.maximum(np.minimum(wanted, thinnest // _MIN_COARSE_SIZE), 1).astype(int)
-        self._every = tuple(slice(None, None, step) for step in steps)
+        self._steps = (int(steps[0]), int(steps[1]), int(steps[2]))
         self._blur = gaussian_taps(
             _BLUR_SIGMA_VOXELS * steps * np.isin(range(3), axes), reach_sigmas=3
         )
@@ -58,6 +62,7 @@ class _Scale:
             for full in (grid, source)
         )
         self._tolerance_mm = _TOLERANCE_VOXELS * factor**2 * grid.voxel_mm.min()
+        self._zoom = self._source.voxel_mm / self._grid.voxel_mm
         self.in_plane_only = len(axes) < 3
         self._moves = generators(grid, axes, affine)
         # The reference goes through the same blur as the volumes, that of resampling included.
@@ -68,37 +73,44 @@ class _Scale:
         ]
 
     def shrink(self, image: DeviceArray) -> DeviceArray:
-        """Blur a volume, bring it to this resolution and scale it to a mean magnitude of one."""
-        shrunk = self._backend.convolve(image, self._blur)[self._every]
-        return shrunk / (abs(shrunk).mean() + np.float32(1e-30))
+        """Blur a volume, bring it to this resolution and scale it to a magnitude of one."""
+        return self._backend.shrink(image, self._blur, self._steps)
 
     def fit(self, shrunk: DeviceArray, matrix: Floats, give_up_below: float = -1.0) -> Estimate:
         """Take Gauss-Newton steps from `matrix`, unless the agreement is below a limit."""
-        agreement = -1.0
+        agreement, earlier_mm = -1.0, 0.0
         for _ in range(_MAX_STEPS):
             mapping = self._source.inverse @ matrix @ self._grid.affine
-            turned = self._source.voxel_mm * np.diag(mapping)[:3] / self._grid.voxel_mm
-            if turned.min() < _MAX_TURN_COSINE:
+            turned = (self._zoom * mapping.diagonal()[:3]).tolist()
+            if not all(_MAX_TURN_COSINE < cosine < 1 / _MAX_TURN_COSINE for cosine in turned):
                 return Estimate(matrix, -1.0)
             moved = self._backend.resample(shrunk, mapping, self._grid.shape, sharp=False)
-            sums = [
-                self._backend.phase_sums(moved, points, mapping, self._source.shape)
-                for points in self._points
-            ]
-            weight = sum(part.weight for part in sums)
-            if weight < 1e-3:
+            sums = self._backend.phase_sums(moved, self._points, mapping, self._source.shape)
+            if sums.weight < 1e-3:
                 return Estimate(matrix, -1.0)
-            agreement = sum(part.agreement for part in sums) / weight
+            agreement = sums.agreement / sums.weight
             if agreement < give_up_below:
                 break
-            hessian = np.sum([part.hessian for part in sums], axis=0)
-            gradient = np.sum([part.gradient for part in sums], axis=0)
-            step = np.linalg.lstsq(hessian, gradient, rcond=1e-6)[0]
-            if np.linalg.norm(step) > _ROUNDING_MM:
-                matrix = matrix @ expm(np.tensordot(step, self._moves, 1))
-            if np.linalg.norm(step) < self._tolerance_mm:
+            step = _solve(sums)
+            if (step_mm := math.hypot(*step)) > _ROUNDING_MM:
+                matrix = matrix @ _finite_move(self._moves.transpose(1, 2, 0) @ step)
+            # Steps shrink by a steady factor, so the next need not be taken to know its length.
+            shortfall = step_mm / earlier_mm if earlier_mm else _USUAL_SHORTFALL + 1 - agreement
+            if step_mm * min(max(shortfall, _USUAL_SHORTFALL / 2), 1) < self._tolerance_mm:
                 break
+            earlier_mm = step_mm
         return Estimate(matrix, agreement)
+
+
+def _solve(sums: PhaseSums) -> Floats:
+    damping = _DAMPING * sums.hessian.max() + 1e-30
+    return np.linalg.solve(sums.hessian + damping * np.eye(len(sums.gradient)), sums.gradient)
+
+
+def _finite_move(move: Floats) -> Floats:
+    """Cayley's transform: close to the matrix exponential, as exactly rigid, and far cheaper."""
+    identity, half = np.eye(4), move / 2
+    return np.asarray(np.linalg.solve(identity - half, identity + half), np.float64)
 
 
 class MotionEstimator:

@@ -11,7 +11,7 @@ from rtfmri.preprocess.mask import brain_mask
 from rtfmri.preprocess.motion import MotionEstimator
 from rtfmri.preprocess.overlap import MaskMismatch, fitted_mask
 from rtfmri.preprocess.regrid import like_run
-from rtfmri.preprocess.smoothing import smoothing_taps
+from rtfmri.preprocess.smoothing import Smoother, smoothing_taps
 from rtfmri.preprocess.spikes import SpikeWatch
 from rtfmri.preprocess.transforms import framewise_displacement, motion_parameters
 from rtfmri.volume import (
@@ -75,7 +75,8 @@ class Frame:
     matrix: Floats
     motion: Floats
     realigned: DeviceArray
-    smoothed: DeviceArray
+    smoothed: Smoother
+    """Returns the realigned image smoothed by a FWHM in millimetres."""
     problem: str | None
     """Why the volume must not be analysed. Unless it is spiked, its matrix is the last good one."""
     first_unlike: bool = False
@@ -104,9 +105,10 @@ class Preprocessor:
         self._backend = backend
         self._source = first.series.grid
         self._last_good, _ = finite_or(first.data, 0.0)
+        self._filled = _filled_slices(self._last_good)
         self._matrix = np.eye(4)
         self._first_index = first.index
-        self._spikes = SpikeWatch()
+        self._spikes = SpikeWatch(backend)
         self._sound_motion = np.zeros(6)
         reference = Placed(self._last_good, self._source)
         if options.reference is not None:
@@ -133,13 +135,13 @@ class Preprocessor:
         self.space = Space(reference, flat, self._sample_times(first, flat), slab)
 
     def process(self, volume: Volume) -> Frame:
-        """Estimate motion, reslice and smooth."""
+        """Estimate motion and reslice."""
         data, lost = finite_or(volume.data, self._last_good)
         image = self._backend.upload(data)
-        problem = None
+        problem, filled = None, _filled_slices(data)
         if lost > _MAX_DAMAGED_SHARE * len(self.space.flat):
             problem = f"{lost} of its voxels are not numbers"
-        elif _filled_slices(data) < _MIN_FILLED_SHARE * _filled_slices(self._last_good):
+        elif filled < _MIN_FILLED_SHARE * self._filled:
             problem = BLANK if is_blank(data) else "many of its slices are empty"
         elif volume.index != self._first_index:
             estimate = self._motion.estimate(image, self._matrix)
@@ -148,7 +150,7 @@ class Preprocessor:
             else:
                 problem = BLANK if is_blank(data) else NO_MATCH
         realigned = self._backend.resample(image, self._mapping(), self._grid.shape)
-        smoothed = self._backend.convolve(realigned, self._taps)
+        smoothed = Smoother(self._backend, realigned, self._grid)
         motion = motion_parameters(self._matrix)
         verdict = None
         if problem is None:
@@ -156,7 +158,7 @@ class Preprocessor:
             if (verdict := self._spikes.judge(realigned, moved_mm)) == "spiked":
                 problem = SPIKED
             else:
-                self._last_good, self._sound_motion = data, motion
+                self._last_good, self._sound_motion, self._filled = data, motion, filled
         first_unlike = verdict == "first_unlike"
         return Frame(volume.index, self._matrix, motion, realigned, smoothed, problem, first_unlike)
 

@@ -1,13 +1,31 @@
-"""Gaussian kernels for the back end's separable filter."""
+"""Gaussian smoothing, by the back end's separable filter."""
+
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.volume import Floats, Grid
 
 _FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
+class Smoother:
+    """Smooths one image when that is first asked for, so feedback waits for no other's blur."""
+
+    def __init__(self, backend: Backend, image: DeviceArray, grid: Grid) -> None:
+        self._backend, self._grid = backend, grid
+        self._by_width = {0.0: image}
+
+    def __call__(self, fwhm_mm: float) -> DeviceArray:
+        if fwhm_mm not in self._by_width:
+            taps = smoothing_taps(fwhm_mm, self._grid)
+            self._by_width[fwhm_mm] = self._backend.convolve(self._by_width[0.0], taps)
+        return self._by_width[fwhm_mm]
+
+
+@lru_cache(maxsize=8)
 def smoothing_taps(fwhm_mm: float, grid: Grid) -> list[Floats]:
     """Return the kernels that smooth an image on `grid` by `fwhm_mm`."""
     return gaussian_taps(fwhm_mm / _FWHM_PER_SIGMA / grid.voxel_mm)

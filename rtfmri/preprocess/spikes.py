@@ -4,9 +4,7 @@ from collections import deque
 from statistics import median
 from typing import Literal
 
-import numpy as np
-
-from rtfmri.compute.interface import DeviceArray
+from rtfmri.compute.interface import Backend, DeviceArray
 
 Verdict = Literal["sound", "spiked", "first_unlike"]
 
@@ -22,7 +20,8 @@ class SpikeWatch:
     Spikes count towards what is usual too, so a lasting change is accepted after a few volumes.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
         self._sound: tuple[DeviceArray, float] | None = None
         self._confirmed = False
         self._changes: deque[float] = deque(maxlen=_WINDOW)
@@ -32,11 +31,11 @@ class SpikeWatch:
 
         Until two volumes have agreed, it is the earlier one that is doubted.
         """
-        level = float(_power(realigned).mean()) ** 0.5
+        level = float(self._backend.moments(realigned)[1].mean()) ** 0.5
         verdict: Verdict = "sound"
         if self._sound is not None:
             earlier, earlier_level = self._sound
-            change = float(_power(realigned - earlier).max()) ** 0.5
+            change = float(self._backend.moments(realigned, earlier)[1].max()) ** 0.5
             change /= min(level, earlier_level) or 1
             limit = _FLOOR_AT_FIRST
             if len(self._changes) >= _LEAST_KNOWN:
@@ -48,8 +47,3 @@ class SpikeWatch:
         if verdict != "spiked":
             self._sound = realigned, level
         return verdict
-
-
-def _power(image: DeviceArray) -> DeviceArray:
-    with np.errstate(over="ignore"):
-        return (image * image).mean(axis=(0, 1)).clip(max=1e37)

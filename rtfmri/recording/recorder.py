@@ -59,6 +59,11 @@ class Recorder:
         self._syncer = threading.Thread(target=self._keep_syncing, name="sync", daemon=True)
         self._syncer.start()
 
+    @property
+    def count(self) -> int:
+        """One more than the highest index stored."""
+        return self._bold.count
+
     def add_volume(self, volume: Volume) -> None:
         """Store a volume: the next one, one that comes late, or a new version of one."""
         # In this order, a crash never leaves zeros that pass for a volume.

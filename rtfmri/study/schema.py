@@ -251,7 +251,14 @@ class Compute(Section):
 
     device: Literal["auto", "cpu", "cuda"] = Field(
         default="auto",
-        description="'auto' or 'cpu'. This version has no GPU back end and refuses 'cuda'.",
+        description="'auto' takes an NVIDIA GPU that passes a check at start-up, and else the CPU.",
+    )
+    threads: int | None = Field(
+        default=None,
+        ge=1,
+        le=64,
+        description="CPU threads for large volumes. By default half the cores, and at most 4.",
+        examples=[2],
     )
 
 

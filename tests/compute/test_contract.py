@@ -6,14 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from rtfmri.compute import select_backend
-from rtfmri.errors import UserError
 from rtfmri.preprocess.quadrature import select_points
 from rtfmri.preprocess.smoothing import gaussian_taps
 from rtfmri.preprocess.transforms import generators, rigid_matrix
 from rtfmri.volume import Grid, as_image
 
-shapes = st.tuples(*[st.integers(1, 23)] * 3)
+shapes = st.tuples(st.integers(1, 70), st.integers(1, 23), st.integers(1, 23))
 
 
 def noise(shape, sigma=0.0, seed=0):
@@ -60,7 +58,7 @@ def test_phase_sums_equal_the_formulas_of_the_thesis(backend, axis):
     moved = as_image(reference + 0.3 * noise(grid.shape, 1.0, seed=1))
     moves = generators(grid, [0, 1, 2], affine=False)
     points = select_points(backend, reference, grid, axis, [0, 1, 2], moves)
-    sums = backend.phase_sums(backend.upload(moved), points, np.eye(4), grid.shape)
+    sums = backend.phase_sums(backend.upload(moved), [points], np.eye(4), grid.shape)
 
     flat, jacobian = backend.download(points.flat), backend.download(points.jacobian)
     first, second = (
@@ -83,6 +81,58 @@ def test_place_and_take_follow_the_order_of_a_nifti_file(backend):
     assert backend.download(backend.take(image, flat)).tolist() == [5, 7]
 
 
-def test_cuda_is_refused_with_the_way_out():
-    with pytest.raises(UserError, match="--device cpu"):
-        select_backend("cuda")
+def test_take_adds_up_shares(backend):
+    image, random = noise((5, 4, 3)), np.random.default_rng(0)
+    flat, shares = random.integers(60, size=(8, 19)), random.random((8, 19), np.float32)
+    result = backend.download(backend.take(*map(backend.upload, (image, flat, shares))))
+    np.testing.assert_allclose(result, (image.ravel("F")[flat] * shares).sum(axis=0), atol=1e-6)
+
+
+@given(shapes, st.tuples(*[st.integers(1, 4)] * 3), st.sampled_from([1e-12, 1, 1e14]))
+def test_shrinking_keeps_every_so_many_blurred_voxels(backend, shape, steps, unit):
+    image = backend.upload(unit * (2 + noise(shape)))
+    expected = ndimage.gaussian_filter(2 + noise(shape), 0.8)
+    expected = expected[:: steps[0], :: steps[1], :: steps[2]]
+    result = backend.download(backend.shrink(image, gaussian_taps([0.8] * 3), steps))
+    np.testing.assert_allclose(result, expected / np.sqrt(np.mean(expected**2)), atol=1e-5)
+
+
+@given(shapes)
+def test_moments_are_taken_slice_by_slice(backend, shape):
+    first, second = noise(shape), noise(shape, seed=1)
+    result = backend.moments(backend.upload(first), backend.upload(second))
+    expected = [((first - second) ** power).mean(axis=(0, 1)) for power in (1, 2)]
+    np.testing.assert_allclose(result, expected, atol=1e-5)
+
+
+def test_sums_and_peaks_of_voxel_lists(backend):
+    values, others = np.float32([1, 7, -9, 7, 3]), np.float32([2, 0, 1, 0, 1])
+    first, second, both = map(backend.upload, (values, others, np.array([values, others])))
+    assert backend.peak(first, 3.0) == (1, 7, 2)
+    assert backend.download(backend.combine(2, first, -3, second)).tolist() == [-4, 14, -21, 14, 3]
+    assert backend.weigh(both, second).tolist() == [-4, 6]
+    np.testing.assert_allclose(backend.moments(first), [[1.8], [37.8]])
+
+
+def test_changes_equal_a_ridge_regression_on_all_volumes_so_far(backend):
+    random = np.random.default_rng(0)
+    values, offsets = np.float32(random.normal(900, 9, (30, 37))), random.normal(size=(30, 6))
+    values[:, 0] /= 100
+    scale = np.float32([100] * 36 + [0])
+    state = backend.voxel_changes(scale, 50.0)
+    means = values.cumsum(axis=0, dtype=float) / np.arange(1, 31)[:, None]
+    changes = scale * (values - means) / np.maximum(means, 50)
+    for count in range(1, 31):
+        gram, offset = offsets[:count].T @ offsets[:count] + np.eye(6), offsets[count - 1]
+        newest = backend.upload(values[count - 1])
+        result = state.step(newest, 1 / count, offset, np.linalg.solve(gram, offset))
+        fitted = offset @ np.linalg.solve(gram, offsets[:count].T @ changes[:count])
+        np.testing.assert_allclose(backend.download(result), changes[count - 1] - fitted, atol=1e-4)
+
+
+def test_a_result_stays_as_it_is_while_it_is_kept(backend):
+    taps, images = gaussian_taps([1, 1, 1]), [noise((9, 8, 7), seed=seed) for seed in range(5)]
+    kept = [backend.convolve(backend.upload(image), taps) for image in images]
+    for image, result in zip(images, kept, strict=True):
+        expected = ndimage.gaussian_filter(image, 1)
+        np.testing.assert_allclose(backend.download(result), expected, atol=1e-5)

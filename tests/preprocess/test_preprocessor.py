@@ -30,7 +30,7 @@ def distance_mm(first, second, space):
 def test_smoothing_equals_nilearn(backend, volumes):
     frame = Preprocessor(backend, Options(9.0), volumes[0]).process(volumes[0])
     expected = nilearn_image.smooth_img(nifti(volumes[0]), 9.0).get_fdata()
-    np.testing.assert_allclose(backend.download(frame.smoothed), expected, atol=0.2)
+    np.testing.assert_allclose(backend.download(frame.smoothed(9.0)), expected, atol=0.2)
 
 
 def test_the_mask_is_the_virtual_brain_also_in_thin_slabs():

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from rtfmri.dispatch import Dispatcher
+from rtfmri.engine import Engine
 from rtfmri.errors import UserError
 from rtfmri.recording.settings import open_recording
 from rtfmri.recording.writing import GrowingNifti
@@ -20,7 +21,7 @@ from tests.support import SHORT_EVENTS, codes, indices, of_type, only, recorded_
 def record(backend, out, volumes, settings=None, events=(), late=()):
     sent = []
     runner = Runner(
-        make_plan(validate(settings or {}), events), backend, out, Dispatcher([sent.append])
+        make_plan(validate(settings or {}), events), Engine(backend), out, Dispatcher([sent.append])
     )
     runner.begin(volumes[0].series)
     for volume in volumes:

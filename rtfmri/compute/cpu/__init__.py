@@ -1,1 +1,1 @@
-"""The CPU back end: Numba kernels on one thread."""
+"""The CPU back end: Numba kernels, written for vector registers and blocked for the cache."""

@@ -6,98 +6,98 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtfmri.compute.cpu import filters, phase
+from rtfmri.compute.cpu import filters, phase, resampling, voxels
+from rtfmri.compute.cpu.buffers import Buffers
+from rtfmri.compute.cpu.crew import Crew
 from rtfmri.compute.cpu.kalman import CpuVoxelSums
-from rtfmri.compute.interface import PhasePoints, PhaseSums
+from rtfmri.compute.interface import Peak, PhasePoints, PhaseSums, Shape, ZTable
 from rtfmri.volume import Floats, Image, Indices, as_image
-
-_CONVOLVE = (filters.convolve_i, filters.convolve_j, filters.convolve_k)
-
-
-def _spline_fit_taps(reach: int = 7) -> Image:
-    """The filter that turns samples into cubic B-spline coefficients, cut where it is below 1e-4.
-
-    Unlike the usual recursive form, it vectorises along every axis.
-    """
-    taps = (np.sqrt(3) - 2) ** np.arange(reach + 1)
-    return (taps / (2 * taps.sum() - taps[0])).astype(np.float32)
-
-
-_SPLINE_FIT = _spline_fit_taps()
-
-
-def _three_passes(matrix: Floats) -> Floats:
-    """Factor a voxel mapping into resamplings along i, then j, then k.
-
-    Row n gives the position to read along axis n, from indices that are the output's up to axis n
-    and still the input's beyond it. Three passes read 12 values a voxel where one would read 64.
-    """
-    passes = np.empty((3, 4))
-    for axis in range(3):
-        mixed = np.eye(4)
-        mixed[axis + 1 : 3] = matrix[axis + 1 : 3]
-        passes[axis] = np.linalg.solve(mixed.T, matrix[axis])
-    return passes
 
 
 class CpuBackend:
-    """See `rtfmri.compute.interface.Backend`."""
+    """See `rtfmri.compute.interface.Backend`. Its device arrays are NumPy arrays."""
 
     name = "cpu"
 
+    def __init__(self, threads: int = 1) -> None:
+        self._buffers, self._crew = Buffers(), Crew(threads)
+
     def upload(self, array: NDArray[Any]) -> NDArray[Any]:
-        return as_image(array) if array.ndim == 3 else np.ascontiguousarray(array)
+        return as_image(array) if array.ndim == 3 else np.require(array, None, ["C", "W", "A"])
 
     def download(self, array: NDArray[Any]) -> NDArray[Any]:
-        return array
+        return array.copy("K")
 
     def convolve(self, image: Image, taps: Sequence[Floats]) -> Image:
-        result = as_image(image).T
-        for convolve, axis_taps in zip(_CONVOLVE, taps, strict=True):
-            result = convolve(result, axis_taps.astype(np.float32))
-        return result.T
+        return filters.convolve(image.T, taps, (1, 1, 1), self._buffers, self._crew).T
 
-    def resample(
-        self, image: Image, matrix: Floats, shape: tuple[int, int, int], *, sharp: bool = True
-    ) -> Image:
-        result = as_image(image).T
-        for axis, position in enumerate(_three_passes(matrix)):
-            if sharp:
-                result = _CONVOLVE[axis](result, _SPLINE_FIT)
-            if axis == 0:
-                result = filters.resample_i(result, position, shape[0])
-            else:
-                result = filters.resample_across(result, position, axis, shape[axis])
-        return result.T
+    def shrink(self, image: Image, taps: Sequence[Floats], steps: Shape) -> Image:
+        result = filters.convolve(image.T, taps, steps, self._buffers, self._crew).T
+        result *= np.float32(1 / (self.moments(result)[1].mean() ** 0.5 + 1e-30))
+        return result
+
+    def resample(self, image: Image, matrix: Floats, shape: Shape, *, sharp: bool = True) -> Image:
+        return resampling.resample(image.T, matrix, shape, sharp, self._buffers, self._crew).T
 
     def phase_sums(
-        self, image: Image, points: PhasePoints, matrix: Floats, shape: tuple[int, int, int]
+        self, image: Image, filters: Sequence[PhasePoints], matrix: Floats, shape: Shape
     ) -> PhaseSums:
-        half = points.taps[len(points.taps) // 2 :]
-        stride = (1, image.shape[0], image.shape[0] * image.shape[1])[points.axis]
-        response = phase.respond(
-            image.ravel(order="F"), points.flat, stride, half.real.copy(), half.imag.copy()
-        )
-        covered = phase.coverage(
-            points.voxels,
-            np.ascontiguousarray(matrix, np.float32),
-            points.margin.astype(np.float32),
-            (np.array(shape) - 1 - points.margin).astype(np.float32),
-        )
-        size = len(points.jacobian)
-        hessian, gradient = np.empty((size, size)), np.empty(size)
-        agreement, weight = phase.normal_equations(
-            points.response, response, covered, points.jacobian, hessian, gradient
-        )
-        return PhaseSums(hessian, gradient, agreement, weight)
+        return phase.phase_sums(image.T, filters, matrix, shape, self._buffers)
 
-    def take(self, image: Image, flat: Indices) -> Image:
-        return image.ravel(order="F").take(flat)
+    def take(self, image: Image, flat: Indices, shares: Image | None = None) -> Image:
+        result = self._buffers.empty(flat.shape[-1])
+        if shares is None:
+            voxels.take(image.ravel("F"), flat, result)
+        else:
+            voxels.take_shares(image.ravel("F"), flat, shares, result)
+        return result
 
-    def place(self, values: Image, flat: Indices, shape: tuple[int, int, int]) -> Image:
-        image = np.zeros(shape[0] * shape[1] * shape[2], np.float32)
-        image[flat] = values
-        return image.reshape(shape, order="F")
+    def place(self, values: Image, flat: Indices, shape: Shape) -> Image:
+        image = self._buffers.zeros(*shape[::-1])
+        voxels.place(values, flat, image.ravel())
+        return image.T
+
+    def moments(self, array: Image, minus: Image | None = None) -> Floats:
+        count = array.shape[2] if array.ndim == 3 else 1
+        other, weight = (array, 0.0) if minus is None else (minus, -1.0)
+        result = np.empty((2, count))
+        voxels.moments(array.T.reshape(count, -1), other.T.reshape(count, -1), weight, result)
+        return result
+
+    def combine(self, weight: float, values: Image, other_weight: float, others: Image) -> Image:
+        result = self._buffers.empty(len(values))
+        voxels.combine(weight, values, other_weight, others, result)
+        return result
+
+    def weigh(self, weights: Image, values: Image) -> Floats:
+        return (weights @ values).astype(np.float64)
+
+    def z_scores(self, strengths: Image, table: ZTable) -> Image:
+        result = self._buffers.empty(len(strengths))
+        span = table.first, table.last
+        voxels.z_scores(strengths, table.gain, *span, table.values, table.two_sided, result)
+        return result
+
+    def peak(self, values: Image, threshold: float) -> Peak:
+        position = int(values.argmax())
+        return Peak(position, float(values[position]), voxels.count_above(values, threshold))
 
     def voxel_sums(self, group_sizes: Sequence[int], columns: int) -> CpuVoxelSums:
-        return CpuVoxelSums(group_sizes, columns)
+        return CpuVoxelSums(group_sizes, columns, self._buffers, self._crew)
+
+    def voxel_changes(self, scale: NDArray[np.float32], darkest: float) -> "_Changes":
+        return _Changes(scale, darkest, self._buffers)
+
+
+class _Changes:
+    """See `rtfmri.compute.interface.VoxelChanges`."""
+
+    def __init__(self, scale: NDArray[np.float32], darkest: float, buffers: Buffers) -> None:
+        self._constants = scale, darkest
+        self._state = np.zeros(len(scale), np.float32), np.zeros((6, len(scale)), np.float32)
+        self._buffers = buffers
+
+    def step(self, values: Image, weight: float, offset: Floats, fit: Floats) -> Image:
+        result, head = self._buffers.empty(len(values)), np.array([offset, fit], np.float32)
+        voxels.changes(values, weight, *self._constants, *head, *self._state, result)
+        return result

@@ -1,195 +1,117 @@
-"""Separable filtering and resampling.
+"""Separable filtering, one slice at a time so that the work stays in the cache.
 
-Images arrive transposed, as C-ordered (k, j, i) arrays. Inner loops run along memory with unsigned
-offsets: a signed index makes Numba test for wrap-around, which stops LLVM from vectorising.
+Images arrive transposed, as C-ordered (k, j, i) arrays.
 """
 
+from collections.abc import Sequence
+from functools import lru_cache, partial
+
 import numpy as np
-from numpy import float32, uint64
+from numpy import uint64
 
+from rtfmri.compute.cpu.buffers import Buffers
+from rtfmri.compute.cpu.crew import Crew, Task
 from rtfmri.compute.cpu.jit import inlined, kernel
-from rtfmri.volume import Floats, Image
+from rtfmri.compute.cpu.lanes import WIDE, load_wide, store
+from rtfmri.compute.interface import Shape
+from rtfmri.volume import Floats, Image, Indices
+
+
+@lru_cache(maxsize=256)
+def lines(size: int, reach: int, stride: int) -> Indices:
+    """Return where each line along an axis begins, from `reach` before the first to as far beyond.
+
+    >>> lines(3, 2, 10)
+    array([10,  0,  0, 10, 20, 20, 10])
+    """
+    return stride * np.pad(np.arange(size), reach, "symmetric")
 
 
 @inlined
-def _reflect(index: int, size: int) -> int:
-    index %= 2 * size
-    return index if index < size else 2 * size - 1 - index
-
-
-@inlined
-def _copy(source: Image, start: int, target: Image, to: int, count: int) -> None:
-    for n in range(uint64(count)):
-        target[uint64(to) + n] = source[uint64(start) + n]
-
-
-@kernel("void(f4[::1], i8, i8, f4, f4[::1])")
-def _add_pair(source: Image, first: int, second: int, weight: float, total: Image) -> None:
-    for n in range(uint64(total.size)):
-        total[n] += weight * (source[uint64(first) + n] + source[uint64(second) + n])
-
-
-@kernel("void(f4[::1], i8, f4[::1], f4[::1])")
-def _filter_padded(padded: Image, stride: int, taps: Image, total: Image) -> None:
-    centre = (taps.size - 1) * stride
-    weight = taps[0]
-    for n in range(uint64(total.size)):
-        total[n] = weight * padded[uint64(centre) + n]
-    for tap in range(1, taps.size):
-        _add_pair(padded, centre - tap * stride, centre + tap * stride, taps[tap], total)
-
-
-@kernel("f4[:, :, ::1](f4[:, :, ::1], f4[::1])")
-def convolve_i(image: Image, taps: Image) -> Image:
-    """Filter along rows. Each slice is padded, then filtered as one long row."""
-    slices, rows, columns = image.shape
-    reach = taps.size - 1
-    width = columns + 2 * reach
-    result = np.empty_like(image)
-    source, target = image.ravel(), result.ravel()
-    padded = np.empty(rows * width, np.float32)
-    total = np.empty(rows * width - 2 * reach, np.float32)
-    for k in range(slices):
-        for j in range(rows):
-            _copy(source, (k * rows + j) * columns, padded, j * width + reach, columns)
-        for step in range(reach):
-            inside = _reflect(-1 - step, columns)
-            for j in range(rows):
-                start, to = (k * rows + j) * columns, j * width + reach
-                padded[uint64(to - 1 - step)] = source[uint64(start + inside)]
-                padded[uint64(to + columns + step)] = source[uint64(start + columns - 1 - inside)]
-        _filter_padded(padded, 1, taps, total)
-        for j in range(rows):
-            _copy(total, j * width, target, (k * rows + j) * columns, columns)
-    return result
-
-
-@kernel("f4[:, :, ::1](f4[:, :, ::1], f4[::1])")
-def convolve_j(image: Image, taps: Image) -> Image:
-    """Filter along columns."""
-    slices, rows, columns = image.shape
-    reach = taps.size - 1
-    result = np.empty_like(image)
-    source = image.ravel()
-    padded = np.empty((rows + 2 * reach) * columns, np.float32)
-    for k in range(slices):
-        _copy(source, k * rows * columns, padded, reach * columns, rows * columns)
-        for step in range(reach):
-            for j in (-1 - step, rows + step):
-                start = (k * rows + _reflect(j, rows)) * columns
-                _copy(source, start, padded, (j + reach) * columns, columns)
-        _filter_padded(padded, columns, taps, result[k].ravel())
-    return result
-
-
-@kernel("f4[:, :, ::1](f4[:, :, ::1], f4[::1])")
-def convolve_k(image: Image, taps: Image) -> Image:
-    """Filter across slices."""
-    slices, rows, columns = image.shape
-    plane = rows * columns
-    result = np.empty_like(image)
-    source = image.ravel()
-    weight = taps[0]
-    for k in range(slices):
-        total = result[k].ravel()
-        for n in range(uint64(plane)):
-            total[n] = weight * source[uint64(k * plane) + n]
+def filter_across(
+    source: Image, starts: Indices, line: int, taps: Image, target: Image, to: int, count: int
+) -> None:
+    """Write `count` weighted sums of the lines around `starts[line]`."""
+    for n in range(0, count, WIDE):
+        left = count - n
+        total = taps[0] * load_wide(source, starts[uint64(line)] + n, left)
         for tap in range(1, taps.size):
-            below, above = _reflect(k - tap, slices), _reflect(k + tap, slices)
-            _add_pair(source, below * plane, above * plane, taps[tap], total)
-    return result
+            before, after = starts[uint64(line - tap)] + n, starts[uint64(line + tap)] + n
+            pair = load_wide(source, before, left) + load_wide(source, after, left)
+            total += taps[uint64(tap)] * pair
+        store(target, to + n, left, total)
 
 
 @inlined
-def _spline(before: float32, left: float32, right: float32, after: float32, t: float32) -> float32:
-    """Evaluate the cubic B-spline with four coefficients at `t`, from 0 at `left` to 1."""
-    constant = (before + float32(4) * left + right) * float32(1 / 6)
-    linear = (right - before) * float32(0.5)
-    square = (before + right) * float32(0.5) - left
-    cube = (after - before) * float32(1 / 6) + (left - right) * float32(0.5)
-    return constant + t * (linear + t * (square + t * cube))
+def filter_along(source: Image, at: int, taps: Image, target: Image, to: int, count: int) -> None:
+    """Filter a row that has been padded. Up to a whole vector is read beyond its padding."""
+    for n in range(0, count, WIDE):
+        total = taps[0] * load_wide(source, at + n, WIDE)
+        for tap in range(1, taps.size):
+            pair = load_wide(source, at + n - tap, WIDE) + load_wide(source, at + n + tap, WIDE)
+            total += taps[uint64(tap)] * pair
+        store(target, to + n, count - n, total)
 
 
-# In both kernels below, the source cell changes only a few times along a row, because motion is
-# small. So they sweep the whole row once for each cell, keeping the results that belong to it.
-# That reads memory in order and vectorises, where looking up each voxel's own cell would not.
+@inlined
+def reflect_rows(plane: Image, at: int, pitch: int, rows: int, along: Indices, reach: int) -> None:
+    """Pad rows, of which the first begins `at`. `along` is `lines` for this reach."""
+    columns = along.size - 2 * reach
+    for step in range(reach):
+        beyond = columns + step
+        left, right = along[uint64(step)], along[uint64(reach + beyond)]
+        for row in range(at, at + rows * pitch, pitch):
+            plane[uint64(row + step - reach)] = plane[uint64(row + left)]
+            plane[uint64(row + beyond)] = plane[uint64(row + right)]
 
 
-@kernel("f4[:, :, ::1](f4[:, :, ::1], f8[::1], i8)")
-def resample_i(image: Image, position: Floats, width: int) -> Image:
-    """Resample along rows: output (i, j, k) comes from column `position` @ (i, j, k, 1)."""
-    slices, rows, columns = image.shape
-    result = np.empty((slices, rows, width), np.float32)
-    source, target = image.ravel(), result.ravel()
-    pad = width + 2
-    padded = np.zeros(columns + 2 * pad, np.float32)
-    steps = np.arange(width).astype(np.float32)
-    shift = np.empty(width, np.float32)
-    slope, last = float32(position[0]), float32(columns - 1)
-    for k in range(slices):
-        for j in range(rows):
-            row = k * rows + j
-            _copy(source, row * columns, padded, pad, columns)
-            padded[pad - 1] = padded[pad]
-            padded[pad + columns] = padded[pad + columns + 1] = padded[pad + columns - 1]
-            start = float32(position[1] * j + position[2] * k + position[3])
-            lowest, highest = np.int32(columns), np.int32(-width)
-            for i in range(uint64(width)):
-                shift[i] = min(max(start + slope * steps[i], float32(0)), last) - steps[i]
-                cell = np.int32(np.floor(shift[i]))
-                lowest, highest = min(lowest, cell), max(highest, cell)
-            to = uint64(row * width)
-            for offset in range(lowest, highest + 1):
-                at = uint64(pad + offset - 1)
-                least = float32(-1 if offset == lowest else 0)
-                for i in range(uint64(width)):
-                    t = shift[i] - float32(offset)
-                    n = at + i
-                    value = _spline(
-                        padded[n],
-                        padded[n + uint64(1)],
-                        padded[n + uint64(2)],
-                        padded[n + uint64(3)],
-                        t,
-                    )
-                    target[to + i] = value if t >= least else target[to + i]
-    return result
-
-
-@kernel("f4[:, :, ::1](f4[:, :, ::1], f8[::1], i8, i8)")
-def resample_across(image: Image, position: Floats, axis: int, length: int) -> Image:
-    """Resample along j (`axis` 1) or k (2), from index `position` @ (i, j, k, 1) of that axis."""
-    slices, rows, columns = image.shape
-    size, stride = (rows, columns) if axis == 1 else (slices, rows * columns)
-    new_slices, new_rows = (slices, length) if axis == 1 else (length, rows)
-    result = np.empty((new_slices, new_rows, columns), np.float32)
-    source, target = image.ravel(), result.ravel()
-    steps = np.arange(columns).astype(np.float32)
-    place = np.empty(columns, np.float32)
-    slope, last = float32(position[0]), float32(size - 1)
-    for k in range(new_slices):
+@kernel(
+    "void(f4[:, :, ::1], UniTuple(f4[::1], 3), UniTuple(i8[::1], 3), UniTuple(i8, 3), f4[::1],"
+    " f4[::1], f4[:, :, ::1], i8, i8)"
+)
+def _convolve(
+    image: Image,
+    taps: tuple[Image, Image, Image],
+    starts: tuple[Indices, Indices, Indices],
+    steps: Shape,
+    plane: Image,
+    padded: Image,
+    result: Image,
+    first: int,
+    stop: int,
+) -> None:
+    _, rows, columns = image.shape
+    _, new_rows, new_columns = result.shape
+    reach, pitch = taps[0].size - 1, starts[0].size
+    for k in range(first, stop):
+        line = k * steps[2] + taps[2].size - 1
+        filter_across(image, starts[2], line, taps[2], plane, 0, rows * columns)
         for j in range(new_rows):
-            start = float32(position[1] * j + position[2] * k + position[3])
-            for i in range(uint64(columns)):
-                place[i] = min(max(start + slope * steps[i], float32(0)), last)
-            first, final = int(place[0]), int(place[columns - 1])
-            base = k * rows * columns if axis == 1 else j * columns
-            to = uint64((k * new_rows + j) * columns)
-            lowest, highest = min(first, final), max(first, final)
-            for cell in range(lowest, highest + 1):
-                least = float32(-1 if cell == lowest else 0)
-                before = uint64(base + max(cell - 1, 0) * stride)
-                left = uint64(base + cell * stride)
-                right = uint64(base + min(cell + 1, size - 1) * stride)
-                after = uint64(base + min(cell + 2, size - 1) * stride)
-                for i in range(uint64(columns)):
-                    t = place[i] - float32(cell)
-                    value = _spline(
-                        source[before + i],
-                        source[left + i],
-                        source[right + i],
-                        source[after + i],
-                        t,
-                    )
-                    target[to + i] = value if t >= least else target[to + i]
+            line = j * steps[1] + taps[1].size - 1
+            filter_across(plane, starts[1], line, taps[1], padded, j * pitch + reach, columns)
+        reflect_rows(padded, reach, pitch, new_rows, starts[0], reach)
+        for j in range(new_rows):
+            row = plane[j * columns :] if steps[0] > 1 else result[k, j]
+            filter_along(padded, j * pitch + reach, taps[0], row, 0, columns)
+        if steps[0] > 1:
+            for j in range(new_rows):
+                for i in range(new_columns):
+                    result[k, j, i] = plane[uint64(j * columns + i * steps[0])]
+
+
+def convolve(
+    image: Image, taps: Sequence[Floats], steps: Shape, buffers: Buffers, crew: Crew
+) -> Image:
+    """Filter, and keep one voxel in `steps` along i, j and k."""
+    _, rows, columns = image.shape
+    axes = zip(image.shape[::-1], taps, (1, columns, rows * columns), strict=True)
+    starts = tuple(lines(size, len(each) - 1, stride) for size, each, stride in axes)
+    single = tuple(each.astype(np.float32) for each in taps)
+    result = buffers.empty(*image[:: steps[2], :: steps[1], :: steps[0]].shape)
+
+    def prepare(first: int, stop: int) -> Task:
+        planes = buffers.empty(rows * columns), buffers.empty(rows * len(starts[0]) + WIDE)
+        return partial(_convolve, image, single, starts, steps, *planes, result, first, stop)
+
+    crew.split(len(result), image.size // steps[2], prepare)
     return result

@@ -1,270 +1,282 @@
-"""The voxel-wise part of the refined Kalman filter. docs/methods.md derives the formulas.
+"""The voxel-wise part of the refined Kalman filter, in blocks of 16 voxels that share a design.
 
-Voxels are stored in blocks that share a design and fit the cache. Inner loops run over a block.
+`rtfmri.compute.array.kalman` has the same formulas in plain form.
 """
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
-from numpy import float32, uint64
+from numpy import float32
 
-from rtfmri.compute.cpu.jit import kernel
+from rtfmri.compute.cpu.buffers import Buffers
+from rtfmri.compute.cpu.crew import Crew, Task
+from rtfmri.compute.cpu.jit import inlined, kernel
+from rtfmri.compute.cpu.lanes import (
+    WIDTH,
+    double,
+    load,
+    maximum,
+    minimum,
+    single,
+    sqrt,
+    store,
+    total,
+    where,
+    zeros,
+)
 from rtfmri.compute.interface import Basis
 from rtfmri.volume import Floats, Image, Indices
 
-_BLOCK = 128
 _SETTLED = 2e-7
-_ONE, _TWO = float32(1), float32(2)  # A plain 1 would turn float32 arithmetic into float64.
+_CACHE_BYTES = 200_000
+_MOST_PENDING = 2
 
 
-@kernel("void(i8[:, ::1], f4[::1], f8[:, ::1], f4[::1], f8[:, ::1], f8, f8, f8[:, :, :, ::1])")
+@inlined
+def _get(rows: Any, row: int) -> Any:
+    return load(rows, row * WIDTH, WIDTH)
+
+
+@inlined
+def _set(rows: Any, row: int, lanes: Any) -> None:
+    store(rows, row * WIDTH, WIDTH, lanes)
+
+
+@kernel("void(i8[:, ::1], f8[:, :, :, ::1], f4[::1], f8[:, ::1], f4[::1], f8[:, ::1], f8, f8)")
 def _accumulate(
     blocks: Indices,
+    sums: Floats,
     values: Image,
     rows: Floats,
     other_values: Image,
     other_rows: Floats,
     sign: float,
     lag_sign: float,
-    sums: Floats,
 ) -> None:
     columns = rows.shape[1]
-    now, other = np.zeros(_BLOCK), np.zeros(_BLOCK)
     for block in range(len(blocks)):
-        group, start, count = blocks[block]
-        for v in range(uint64(count)):
-            now[v], other[v] = values[uint64(start) + v], other_values[uint64(start) + v]
+        group, start, count = blocks[block, 0], blocks[block, 1], blocks[block, 2]
         plain, lagged = sums[block, 0], sums[block, 1]
+        now, other = double(load(values, start, count)), double(load(other_values, start, count))
+        signed, half_now, half_other = sign * now, 0.5 * lag_sign * now, 0.5 * lag_sign * other
         for j in range(columns):
-            weight = sign * rows[group, j]
-            with_now = 0.5 * lag_sign * other_rows[group, j]
-            with_other = 0.5 * lag_sign * rows[group, j]
-            for v in range(count):
-                plain[j, v] += weight * now[v]
-                lagged[j, v] += with_now * now[v] + with_other * other[v]
-        for v in range(count):
-            plain[columns, v] += sign * now[v] * now[v]
-            lagged[columns, v] += lag_sign * now[v] * other[v]
+            row, other_row = rows[group, j], other_rows[group, j]
+            _set(plain, j, _get(plain, j) + row * signed)
+            _set(lagged, j, _get(lagged, j) + other_row * half_now + row * half_other)
+        _set(plain, columns, _get(plain, columns) + signed * now)
+        _set(lagged, columns, _get(lagged, columns) + lag_sign * now * other)
 
 
-@kernel("void(i8[:, ::1], f8[:, :, :, ::1], f8[:, :, ::1], f8[:, ::1], f4[:, :, :, ::1])")
+@kernel(
+    "void(i8[:, ::1], f8[:, :, :, ::1], f4[:, :, :, ::1], f8[:, :, ::1], f8[:, ::1], f8[:, :, ::1])"
+)
 def _project(
-    blocks: Indices, sums: Floats, vectors: Floats, eigenvalues: Floats, fit: Image
+    blocks: Indices, sums: Floats, fit: Image, vectors: Floats, eigenvalues: Floats, work: Floats
 ) -> None:
     """The sums cancel to many digits here. What is left, scaled to unit residuals, fits float32."""
     columns = eigenvalues.shape[1]
-    beta, slope = np.empty((columns, _BLOCK)), np.empty((columns, _BLOCK))
-    squares, products, scale = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    betas, slopes = work[0], work[1]
     for block in range(len(blocks)):
-        group = blocks[block, 0]
-        plain, lagged = sums[block, 0], sums[block, 1]
-        np.dot(vectors[group], plain[:columns], beta)
-        np.dot(vectors[group], lagged[:columns], slope)
-        for v in range(_BLOCK):
-            squares[v], products[v] = plain[columns, v], lagged[columns, v]
+        group, plain, lagged = blocks[block, 0], sums[block, 0], sums[block, 1]
+        for j in range(0, columns, 2):  # Two rows for each load. An odd last row is done twice.
+            vector, next_vector = vectors[group, j], vectors[group, min(j + 1, columns - 1)]
+            beta = slope = next_beta = next_slope = double(zeros())
+            for n in range(columns):
+                own, lag = _get(plain, n), _get(lagged, n)
+                beta, slope = beta + vector[n] * own, slope + vector[n] * lag
+                next_beta += next_vector[n] * own
+                next_slope += next_vector[n] * lag
+            _set(betas, j, beta)
+            _set(slopes, j, slope)
+            _set(betas, j + 1, next_beta)
+            _set(slopes, j + 1, next_slope)
+        squares, products = _get(plain, columns), _get(lagged, columns)
         for j in range(columns):
-            eigenvalue = eigenvalues[group, j]
-            for v in range(_BLOCK):
-                pull = slope[j, v] - eigenvalue * beta[j, v]
-                squares[v] -= beta[j, v] * beta[j, v]
-                products[v] -= beta[j, v] * (slope[j, v] + pull)
-                slope[j, v] = pull
-        for v in range(_BLOCK):
-            # A voxel with no noise, to rounding, has nothing to be tested against.
-            noisy = squares[v] > 1e-13 * plain[columns, v] + 1e-60
-            scale[v] = 1 / np.sqrt(squares[v]) if noisy else 0.0
-            fit[block, 1, columns, v] = products[v] * scale[v] * scale[v]
+            beta, slope = _get(betas, j), _get(slopes, j)
+            pull = slope - eigenvalues[group, j] * beta
+            squares -= beta * beta
+            products -= beta * (slope + pull)
+            _set(slopes, j, pull)
+        # A voxel with no noise, to rounding, has nothing to be tested against.
+        noisy = squares > 1e-13 * _get(plain, columns) + 1e-60
+        scale = where(noisy, 1 / sqrt(where(noisy, squares, 1)), 0)
         for j in range(columns):
-            for v in range(_BLOCK):
-                fit[block, 0, j, v] = beta[j, v] * scale[v]
-                fit[block, 1, j, v] = slope[j, v] * scale[v]
+            _set(fit[block, 0], j, single(_get(betas, j) * scale))
+            _set(fit[block, 1], j, single(_get(slopes, j) * scale))
+        _set(fit[block, 1], columns, single(products * scale * scale))
 
 
-@kernel("f4[::1](i8[:, ::1], f4[:, :, :, ::1], f8[:, ::1], f8[::1], f8[::1], i8, f4, i8, b1)")
+@kernel("void(i8[:, ::1], f4[:, :, :, ::1], f4[:, ::1], f8[::1], f8[::1], i8, f4, i8, b1, f4[::1])")
 def _autocorrelation(
     blocks: Indices,
     fit: Image,
-    eigenvalues: Floats,
+    eigenvalues: Image,
     dof: Floats,
     bounds: Floats,
     volumes: int,
     gamma: float,
     rounds: int,
     unbiased: bool,
-) -> Image:
+    result: Image,
+) -> None:
     columns = eigenvalues.shape[1]
-    result = np.empty(blocks[-1, 1] + blocks[-1, 2], np.float32)
-    a = np.empty(_BLOCK, np.float32)
-    squares, products = np.empty_like(a), np.empty_like(a)
-    absorbed, absorbed_lag = np.empty_like(a), np.empty_like(a)
     for block in range(len(blocks)):
-        group, start, count = blocks[block]
-        bound, slope = float32(bounds[group]), fit[block, 1]
+        group, slopes = blocks[block, 0], fit[block, 1]
+        bound, rank = float32(bounds[group]), volumes - int(dof[group])
         share = float32(1 / dof[group] if unbiased else 0)
-        # A ratio of two unbiased sums still falls short, here by about a / dof.
-        gain = gamma * (_ONE + share)
-        a[:] = 0
-        for _ in range(rounds):
-            for v in range(_BLOCK):
-                squares[v], products[v] = _ONE, slope[columns, v]
-                absorbed[v] = absorbed_lag[v] = 0
-            for j in range(volumes - int(dof[group])):
-                eigenvalue = float32(eigenvalues[group, j])
-                for v in range(_BLOCK):
-                    plain = _ONE + a[v] * (a[v] - _TWO * eigenvalue)
-                    scaled = _ONE + a[v] * (a[v] - _TWO * gamma * eigenvalue)
-                    both = _ONE / (plain * scaled)  # One division serves for two.
-                    change = -_TWO * gamma * a[v] * slope[j, v] * plain * both
-                    squares[v] += change * change
-                    products[v] += change * (eigenvalue * change - _TWO * slope[j, v])
-                    absorbed[v] += scaled * both
-                    absorbed_lag[v] += eigenvalue * scaled * both
-            moved = float32(0)
-            for v in range(_BLOCK):
-                noise = share * ((_ONE + a[v] * a[v]) * squares[v] - _TWO * a[v] * products[v])
-                lag = products[v] + noise * absorbed_lag[v]
-                update = min(max(gain * lag / (squares[v] + noise * absorbed[v]), -bound), bound)
-                moved += abs(update - a[v])
-                a[v] = update
-            if moved < _SETTLED * _BLOCK:
+        # The first round starts from a = 0, where it needs no sum over the voxel's own slopes.
+        trace = float32(0)
+        for j in range(rank):
+            trace += eigenvalues[group, j]
+        gain = gamma * (1 + share)
+        a = gain / (1 + share * rank) * (_get(slopes, columns) + share * trace)
+        a = minimum(maximum(a, -bound), bound)
+        for _ in range(rounds - 1):
+            squares, products = zeros() + 1, _get(slopes, columns)
+            absorbed = absorbed_lag = zeros()
+            level, twice, pull = 1 + a * a, 2 * a, -2 * gamma * a
+            for j in range(rank):
+                eigenvalue, slope = eigenvalues[group, j], _get(slopes, j)
+                plain, scaled = level - twice * eigenvalue, level + pull * eigenvalue
+                both = 1 / (plain * scaled)  # One division serves for two.
+                change = pull * slope * plain * both
+                squares += change * change
+                products += change * (eigenvalue * change - 2 * slope)
+                absorbed += scaled * both
+                absorbed_lag += eigenvalue * (scaled * both)
+            noise = share * (level * squares - twice * products)
+            update = gain * (products + noise * absorbed_lag) / (squares + noise * absorbed)
+            earlier, a = a, minimum(maximum(update, -bound), bound)
+            if total(maximum(a - earlier, earlier - a)) < _SETTLED * WIDTH:
                 break
-        for v in range(uint64(count)):
-            result[uint64(start) + v] = a[v]
-    return result
+        store(result, blocks[block, 1], blocks[block, 2], a)
 
 
 @kernel(
-    "void(i8[:, ::1], f4[:, :, :, ::1], f8[:, ::1], f8[::1], f4, f4, f4[::1], f4[:, :, :, ::1])"
+    "void(i8[:, ::1], f4[:, :, :, ::1], f4[:, ::1], f8[::1], f4, f4, f4[::1], f4[:, :, ::1],"
+    " f4[:, ::1], f4[::1])"
 )
-def _refine(
+def _strengths(
     blocks: Indices,
     fit: Image,
-    eigenvalues: Floats,
+    eigenvalues: Image,
     bounds: Floats,
     gamma: float,
     noise_gamma: float,
     autocorrelation: Image,
-    refined: Image,
+    contrast: Image,
+    work: Image,
+    result: Image,
 ) -> None:
-    columns = eigenvalues.shape[1]
-    a = np.empty(_BLOCK, np.float32)
-    squares, products = np.empty_like(a), np.empty_like(a)
+    _, rows, columns = contrast.shape
+    betas, inverses = work[:columns], work[columns : 2 * columns]
+    effects, covariance = work[2 * columns : 2 * columns + rows], work[2 * columns + rows :]
     for block in range(len(blocks)):
-        group, start, count = blocks[block]
-        beta, slope, bound = fit[block, 0], fit[block, 1], float32(bounds[group])
-        effect, inverse = refined[block, 0], refined[block, 1]
-        a[:] = 0
-        for v in range(uint64(count)):
-            a[v] = min(max(autocorrelation[uint64(start) + v], -bound), bound)
-        for v in range(_BLOCK):
-            squares[v], products[v] = _ONE, slope[columns, v]
+        group, start, count = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        slopes, bound = fit[block, 1], float32(bounds[group])
+        a = minimum(maximum(load(autocorrelation, start, count), -bound), bound)
+        level, pull = 1 + a * a, -2 * gamma * a
+        squares, products = zeros() + 1, _get(slopes, columns)
         for j in range(columns):
-            eigenvalue = float32(eigenvalues[group, j])
-            for v in range(_BLOCK):
-                inverse[j, v] = _ONE / (_ONE + a[v] * (a[v] - _TWO * gamma * eigenvalue))
-            for v in range(_BLOCK):
-                change = -_TWO * gamma * a[v] * slope[j, v] * inverse[j, v]
-                effect[j, v] = beta[j, v] + change
-                squares[v] += change * change
-                products[v] += change * (eigenvalue * change - _TWO * slope[j, v])
-        for v in range(_BLOCK):
-            lag = _TWO * noise_gamma * a[v] * products[v]
-            effect[columns, v] = (_ONE + a[v] * a[v]) * squares[v] - lag
-
-
-@kernel("f4[:, ::1](i8[:, ::1], f4[:, :, :, ::1], f4[:, :, ::1])")
-def _effects(blocks: Indices, refined: Image, contrast: Image) -> Image:
-    rows, columns = contrast.shape[1:]
-    result = np.empty((rows, blocks[-1, 1] + blocks[-1, 2]), np.float32)
-    factor = np.empty(_BLOCK, np.float32)
-    effect = np.empty((rows, _BLOCK), np.float32)
-    covariance = np.empty((rows, rows, _BLOCK), np.float32)
-    for block in range(len(blocks)):
-        group, start, count = blocks[block]
-        beta, inverse = refined[block, 0], refined[block, 1]
+            eigenvalue, slope = eigenvalues[group, j], _get(slopes, j)
+            inverse = 1 / (level + pull * eigenvalue)
+            change = pull * slope * inverse
+            squares += change * change
+            products += change * (eigenvalue * change - 2 * slope)
+            _set(betas, j, _get(fit[block, 0], j) + change)
+            _set(inverses, j, inverse)
         for row in range(rows):
-            for v in range(_BLOCK):
-                effect[row, v] = 0
-            for j in range(columns):
-                weight = contrast[group, row, j]
-                for v in range(_BLOCK):
-                    effect[row, v] += weight * beta[j, v]
             for other in range(row + 1):
-                for v in range(_BLOCK):
-                    covariance[row, other, v] = 0
+                effect = shared = zeros()
                 for j in range(columns):
-                    weight = contrast[group, row, j] * contrast[group, other, j]
-                    for v in range(_BLOCK):
-                        covariance[row, other, v] += weight * inverse[j, v]
-        # Cholesky elimination, in all the block's voxels at once.
-        for row in range(rows):
+                    weight = contrast[group, row, j]
+                    effect += weight * _get(betas, j)
+                    shared += weight * contrast[group, other, j] * _get(inverses, j)
+                _set(effects, row, effect)
+                _set(covariance, row * rows + other, shared)
+        explained = zeros()
+        for row in range(rows):  # Gaussian elimination, in all the block's voxels at once.
+            effect, inverse = _get(effects, row), 1 / _get(covariance, row * rows + row)
+            explained += effect * effect * inverse
             for later in range(row + 1, rows):
-                for v in range(_BLOCK):
-                    factor[v] = covariance[later, row, v] / covariance[row, row, v]
-                    effect[later, v] -= factor[v] * effect[row, v]
+                factor = _get(covariance, later * rows + row) * inverse
+                _set(effects, later, _get(effects, later) - factor * effect)
                 for other in range(row + 1, later + 1):
-                    for v in range(_BLOCK):
-                        covariance[later, other, v] -= factor[v] * covariance[other, row, v]
-            for v in range(uint64(count)):
-                variance = covariance[row, row, v] * beta[columns, v]
-                result[row, uint64(start) + v] = effect[row, v] / np.sqrt(variance)
-    return result
+                    at, part = later * rows + other, factor * _get(covariance, other * rows + row)
+                    _set(covariance, at, _get(covariance, at) - part)
+        if rows == 1:
+            explained = where(_get(effects, 0) > 0, explained, 0 - explained)
+        store(result, start, count, explained / (level * squares - 2 * noise_gamma * a * products))
 
 
 class CpuVoxelSums:
-    """See `rtfmri.compute.interface.VoxelSums`."""
+    """See `rtfmri.compute.interface.VoxelSums`.
 
-    def __init__(self, group_sizes: Sequence[int], columns: int) -> None:
+    The sums outgrow the cache, so additions wait until they are fetched anyway, for solving.
+    """
+
+    def __init__(
+        self, group_sizes: Sequence[int], columns: int, buffers: Buffers, crew: Crew
+    ) -> None:
+        self._buffers, self._crew = buffers, crew
         starts = np.cumsum([0, *group_sizes])
-        self._blocks = np.array(
-            [
-                (group, starts[group] + offset, min(_BLOCK, size - offset))
-                for group, size in enumerate(group_sizes)
-                for offset in range(0, size, _BLOCK)
-            ],
-            np.int64,
-        )
+        self._voxels, self._columns = int(starts[-1]), columns
+        parts = []
+        for group, stop in enumerate(starts[1:]):
+            firsts = np.arange(starts[group], stop, WIDTH)
+            parts.append([np.full_like(firsts, group), firsts, np.minimum(stop - firsts, WIDTH)])
+        self._blocks = np.ascontiguousarray(np.hstack(parts).T, np.int64)
+        # Not from the shared buffers, which would hold on to them when the run is over.
+        own, shape = Buffers(), (len(self._blocks), 2, columns + 1, WIDTH)
         # Per block: X'y with y'y below it, then the same for lag-one products.
-        self._sums = np.zeros((len(self._blocks), 2, columns + 1, _BLOCK))
+        self._sums = own.zeros(*shape, dtype=np.float64)
         # Per block: the least-squares fit, then its residuals' lag-one products with each basis
         # vector and, below those, with themselves.
-        self._fit = np.zeros(self._sums.shape, np.float32)
-        # Per block: the refined fit with its whitened sum of squares below it, then its variances.
-        self._refined = np.zeros_like(self._fit)
+        self._fit = own.zeros(*shape)
+        self._pending: list[tuple[Any, ...]] = []
 
     def accumulate(
         self, values: Image, rows: Floats, neighbour: tuple[Image, Floats] | None, sign: float
     ) -> None:
+        if len(self._pending) == _MOST_PENDING:
+            _accumulate(self._blocks, self._sums, *self._pending.pop(0))
         other, lag_sign = ((values, rows), 0.0) if neighbour is None else (neighbour, sign)
-        _accumulate(self._blocks, values, rows, *other, sign, lag_sign, self._sums)
+        self._pending.append((values, rows, *other, sign, lag_sign))
 
-    def project(self, basis: Basis) -> None:
-        _project(self._blocks, self._sums, basis.vectors, basis.eigenvalues, self._fit)
+    def solve(self, basis: Basis, rounds: int, unbiased: bool) -> Image:
+        self._basis, self._eigenvalues = basis, basis.eigenvalues.astype(np.float32)
+        result = self._buffers.empty(self._voxels)
+        noise = self._eigenvalues, basis.dof, basis.bound, basis.count, basis.gamma
+        step = max(_CACHE_BYTES // self._sums[0].nbytes, 1)
 
-    def autocorrelation(self, basis: Basis, rounds: int, unbiased: bool) -> Image:
-        return _autocorrelation(
-            self._blocks,
-            self._fit,
-            basis.eigenvalues,
-            basis.dof,
-            basis.bound,
-            basis.count,
-            basis.gamma,
-            rounds,
-            unbiased,
-        )
+        def work_through(first: int, stop: int, work: Floats) -> None:
+            for start in range(first, stop, step):
+                part = slice(start, min(start + step, stop))
+                blocks, sums, fit = self._blocks[part], self._sums[part], self._fit[part]
+                for change in self._pending:
+                    _accumulate(blocks, sums, *change)
+                _project(blocks, sums, fit, basis.vectors, basis.eigenvalues, work)
+                _autocorrelation(blocks, fit, *noise, rounds, unbiased, result)
 
-    def refine(self, basis: Basis, autocorrelation: Image, noise_gamma: float) -> None:
-        _refine(
-            self._blocks,
-            self._fit,
-            basis.eigenvalues,
-            basis.bound,
-            basis.gamma,
-            noise_gamma,
-            autocorrelation,
-            self._refined,
-        )
+        def prepare(first: int, stop: int) -> Task:
+            work = self._buffers.empty(2, self._columns + 1, WIDTH, dtype=np.float64)
+            return partial(work_through, first, stop, work)
 
-    def effects(self, contrast: Floats) -> Image:
-        return _effects(self._blocks, self._refined, np.ascontiguousarray(contrast, np.float32))
+        self._crew.split(len(self._blocks), self._voxels * self._columns, prepare)
+        self._pending.clear()
+        return result
+
+    def strengths(self, autocorrelation: Image, noise_gamma: float, contrast: Floats) -> Image:
+        result, rows = self._buffers.empty(self._voxels), contrast.shape[1]
+        given = self._eigenvalues, self._basis.bound, self._basis.gamma, noise_gamma
+        weights = np.ascontiguousarray(contrast, np.float32)
+
+        def prepare(first: int, stop: int) -> Task:
+            work = self._buffers.empty(2 * self._columns + rows * (rows + 1), WIDTH)
+            part = self._blocks[first:stop], self._fit[first:stop]
+            return partial(_strengths, *part, *given, autocorrelation, weights, work, result)
+
+        self._crew.split(len(self._blocks), self._voxels * self._columns // 2, prepare)
+        return result

@@ -1,87 +1,126 @@
 """The sums of the phase fit (Eklund 2012, equations 5.9 to 5.16)."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from numpy import float32, uint64
+from numpy.typing import NDArray
 
-from rtfmri.compute.cpu.jit import kernel
+from rtfmri.compute.cpu.buffers import Buffers
+from rtfmri.compute.cpu.jit import inlined, kernel
+from rtfmri.compute.cpu.lanes import WIDTH, load, maximum, minimum, sqrt, store, total, zeros
+from rtfmri.compute.interface import PhasePoints, PhaseSums, Shape
+from rtfmri.compute.mappings import slab_bounds
 from rtfmri.volume import Floats, Image, Indices
 
+_BLOCK = 512
 
-@kernel("f4[:, ::1](f4[::1], i8[::1], i8, f4[::1], f4[::1])")
-def respond(image: Image, flat: Indices, stride: int, even: Image, odd: Image) -> Image:
-    """Return the (2, n) response of one quadrature filter at the points `flat`.
 
-    `even` and `odd` are the real and imaginary taps, from the centre outwards.
-    """
-    response = np.empty((2, flat.size), np.float32)
+@inlined
+def _respond(
+    image: Image, flat: Indices, stride: int, taps: NDArray[np.complex64], work: Image
+) -> None:
+    """Put the real and imaginary response of a filter in the first two rows of `work`."""
+    reach = taps.size // 2
+    centre, one = taps[reach], taps[reach + 1]
+    two = taps[reach + 2] if reach > 1 else np.complex64(0)
+    three = taps[reach + 3] if reach > 2 else np.complex64(0)
+    near, middle, far = uint64(stride), uint64(min(reach, 2) * stride), uint64(reach * stride)
     for n in range(flat.size):
-        response[0, n] = even[0] * image[uint64(flat[n])]
-        response[1, n] = 0
-    for tap in range(1, even.size):
-        step, even_tap, odd_tap = tap * stride, even[tap], odd[tap]
-        for n in range(flat.size):
-            ahead, behind = image[uint64(flat[n] + step)], image[uint64(flat[n] - step)]
-            response[0, n] += even_tap * (ahead + behind)
-            response[1, n] += odd_tap * (ahead - behind)
-    return response
+        at = uint64(flat[n])
+        a, b, c = image[at + near], image[at + middle], image[at + far]
+        x, y, z = image[at - near], image[at - middle], image[at - far]
+        even = one.real * (a + x) + two.real * (b + y) + three.real * (c + z)
+        work[0, n] = centre.real * image[at] + even
+        work[1, n] = one.imag * (a - x) + two.imag * (b - y) + three.imag * (c - z)
 
 
-@kernel("f4[::1](f4[:, ::1], f4[:, ::1], f4[::1], f4[::1])")
-def coverage(voxels: Image, matrix: Image, low: Image, high: Image) -> Image:
-    """Weigh each point by whether `matrix` takes it between `low` and `high`.
+@inlined
+def _coverage(voxels: Image, at: int, left: int, bounds: Image) -> Any:
+    """Weigh points by whether they lie within bounds, each a row that gives the distance inside.
 
     The weight fades over one voxel, so that the fit cannot flip between two sets of points.
     """
-    weight = np.ones(voxels.shape[1], np.float32)
-    for axis in range(3):
-        along_i, along_j, along_k, offset = matrix[axis]
-        start, stop = low[axis] - float32(1), high[axis] + float32(1)
-        for n in range(weight.size):
-            at = along_i * voxels[0, n] + along_j * voxels[1, n] + along_k * voxels[2, n] + offset
-            weight[n] = min(weight[n], max(min(at - start, stop - at), float32(0)))
-    return weight
+    count = voxels.shape[1]
+    i, j = load(voxels, at, left), load(voxels, count + at, left)
+    k = load(voxels, 2 * count + at, left)
+    weight = zeros() + 1
+    for n in range(6):
+        inside = bounds[n, 0] * i + bounds[n, 1] * j + bounds[n, 2] * k + bounds[n, 3]
+        weight = minimum(weight, inside)
+    return maximum(weight, 0)
 
 
-@kernel("f8(f4[::1], f4[::1])")
-def _dot(first: Image, second: Image) -> float:
-    total = float32(0)
-    for n in range(first.size):
-        total += first[n] * second[n]
-    return float(total)
-
-
-@kernel("UniTuple(f8, 2)(f4[:, ::1], f4[:, ::1], f4[::1], f4[:, ::1], f8[:, ::1], f8[::1])")
-def normal_equations(
+@kernel(
+    "void(f4[::1], i8[::1], i8, c8[::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1],"
+    " f4[:, ::1], f8[:, ::1])"
+)
+def _add_sums(
+    image: Image,
+    flat: Indices,
+    stride: int,
+    taps: NDArray[np.complex64],
+    voxels: Image,
+    bounds: Image,
     reference: Image,
-    response: Image,
-    covered: Image,
     jacobian: Image,
-    hessian: Floats,
-    gradient: Floats,
-) -> tuple[float, float]:
-    """Fill `hessian` and `gradient`; return the weighted sum of cosines, and of the weights.
+    work: Image,
+    sums: Floats,
+) -> None:
+    """Add to the Hessian, with the gradient as a further column and the two totals below.
 
     The phase difference d is taken as 2 tan(d / 2), which equals it to third order. Multiplied by
     the certainty's cos(d / 2) ** 2 it is sin(d), so no arctangent is needed.
     """
-    count = covered.size
-    certainty, pull = np.empty(count, np.float32), np.empty(count, np.float32)
-    agreement, total = float32(0), float32(0)
-    for n in range(count):
-        real = reference[0, n] * response[0, n] + reference[1, n] * response[1, n]
-        imaginary = reference[1, n] * response[0, n] - reference[0, n] * response[1, n]
-        magnitude = np.sqrt(real * real + imaginary * imaginary) + float32(1e-20)
-        weight = covered[n] * np.sqrt(magnitude)
-        cosine = real / magnitude
-        certainty[n] = weight * float32(0.5) * (float32(1) + cosine)
-        pull[n] = weight * imaginary / magnitude
-        agreement += weight * cosine
-        total += weight
-    weighted = np.empty(count, np.float32)
-    for row in range(gradient.size):
-        gradient[row] = _dot(jacobian[row], pull)
-        for n in range(count):
-            weighted[n] = certainty[n] * jacobian[row, n]
-        for column in range(row + 1):
-            hessian[row, column] = hessian[column, row] = _dot(weighted, jacobian[column])
-    return float(agreement), float(total)
+    size, count = jacobian.shape
+    for first in range(0, count, _BLOCK):
+        length = min(_BLOCK, count - first)
+        _respond(image, flat[first : first + length], stride, taps, work)
+        agreement = weights = zeros()
+        for n in range(0, length, WIDTH):
+            at, left = first + n, length - n
+            even, odd = load(work, n, left), load(work, _BLOCK + n, left)
+            was_even, was_odd = load(reference, at, left), load(reference, count + at, left)
+            real, imaginary = was_even * even + was_odd * odd, was_odd * even - was_even * odd
+            root = sqrt(sqrt(real * real + imaginary * imaginary))
+            covered = _coverage(voxels, at, left, bounds)
+            weight, scale = covered * root, covered / (root + float32(1e-10))
+            agreement += scale * real
+            weights += weight
+            store(work, n, WIDTH, 0.5 * (weight + scale * real))
+            store(work, _BLOCK + n, WIDTH, scale * imaginary)
+            for row in range(size):
+                store(work, (row + 2) * _BLOCK + n, WIDTH, load(jacobian, row * count + at, left))
+        sums[size, 0] += total(agreement)
+        sums[size, 1] += total(weights)
+        # Three columns at a time, which are as many as there are shifts, or turns, in a plane.
+        for row in range(size):
+            own, pull = (row + 2) * _BLOCK, zeros()
+            for n in range(0, length, WIDTH):
+                pull += load(work, own + n, WIDTH) * load(work, _BLOCK + n, WIDTH)
+            sums[row, size] += total(pull)
+            for column in range(0, row + 1, 3):
+                one = two = three = zeros()
+                for n in range(0, length, WIDTH):
+                    weighted = load(work, n, WIDTH) * load(work, own + n, WIDTH)
+                    one += weighted * load(work, (column + 2) * _BLOCK + n, WIDTH)
+                    two += weighted * load(work, (column + 3) * _BLOCK + n, WIDTH)
+                    three += weighted * load(work, (column + 4) * _BLOCK + n, WIDTH)
+                for step, value in enumerate((total(one), total(two), total(three))):
+                    if column + step <= row:
+                        sums[row, column + step] += value
+                        sums[column + step, row] = sums[row, column + step]
+
+
+def phase_sums(
+    image: Image, filters: Sequence[PhasePoints], matrix: Floats, shape: Shape, buffers: Buffers
+) -> PhaseSums:
+    """`image` is C-ordered (k, j, i)."""
+    size = len(filters[0].jacobian)
+    sums, work = np.zeros((size + 1, size + 1)), buffers.empty(size + 4, _BLOCK)
+    strides = 1, image.shape[2], image.shape[2] * image.shape[1]
+    for points, bounds in zip(filters, slab_bounds(filters, matrix, shape), strict=True):
+        where = points.flat, strides[points.axis], points.taps, points.voxels, bounds
+        _add_sums(image.ravel(), *where, points.response, points.jacobian, work, sums)
+    return PhaseSums(sums[:size, :size], sums[:size, size], sums[size, 0], sums[size, 1])

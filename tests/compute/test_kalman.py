@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy import optimize, signal, stats
 
-from benchmarks import false_positives
 from rtfmri.analyses.kalman import RefinedKalman
 from rtfmri.analyses.pooling import NeighbourPooling
-from rtfmri.analyses.zscores import f_to_z, t_to_z
+from rtfmri.analyses.zscores import z_table
 from rtfmri.volume import Grid
 
 LENGTH, VOXELS = 240, 6
@@ -38,6 +37,10 @@ def batch(design, values, indices, a):
     return beta, covariance, (y - x @ beta) @ w @ (y - x @ beta)
 
 
+def z_of(backend, fit, contrast):
+    return backend.download(fit.z_scores(contrast))
+
+
 def f_statistic(contrast, beta, covariance, variance):
     effect = contrast @ beta
     return effect @ np.linalg.solve(contrast @ covariance @ contrast.T, effect) / variance / 2
@@ -62,9 +65,9 @@ def test_the_papers_estimator_minimises_its_criterion_at_every_length(backend):
         z = (T_CONTRAST @ beta / np.sqrt(variance * T_CONTRAST @ covariance @ T_CONTRAST.T)).item()
         chi_squared = 2 * f_statistic(F_CONTRAST, beta, covariance, variance)
         assert fit.autocorrelation()[voxel] == pytest.approx(a, abs=1e-4)
-        assert fit.z_scores(T_CONTRAST)[voxel] == pytest.approx(z, abs=2e-3)
+        assert z_of(backend, fit, T_CONTRAST)[voxel] == pytest.approx(z, abs=2e-3)
         expected = stats.norm.isf(stats.chi2.sf(chi_squared, 2))
-        assert fit.z_scores(F_CONTRAST)[voxel] == pytest.approx(expected, abs=5e-3)
+        assert z_of(backend, fit, F_CONTRAST)[voxel] == pytest.approx(expected, abs=5e-3)
 
 
 @pytest.mark.parametrize("window", [None, 30])
@@ -86,9 +89,9 @@ def test_the_default_is_the_batch_fit_for_its_coefficients_with_groups_and_gaps(
         minimum = residuals @ weights(indices, a, gamma=1) @ residuals
         t = T_CONTRAST @ beta / np.sqrt(minimum / dof * T_CONTRAST @ covariance @ T_CONTRAST.T)
         z = np.copysign(stats.norm.isf(stats.t.sf(abs(t.item()), dof)), t.item())
-        assert fit.z_scores(T_CONTRAST)[voxel] == pytest.approx(z, abs=2e-3)
+        assert z_of(backend, fit, T_CONTRAST)[voxel] == pytest.approx(z, abs=2e-3)
         p = stats.f.sf(f_statistic(F_CONTRAST, beta, covariance, minimum / dof), 2, dof)
-        assert fit.z_scores(F_CONTRAST)[voxel] == pytest.approx(stats.norm.isf(p), abs=2e-3)
+        assert z_of(backend, fit, F_CONTRAST)[voxel] == pytest.approx(stats.norm.isf(p), abs=2e-3)
 
 
 def test_a_contrast_has_a_value_only_while_the_design_determines_it(backend):
@@ -111,7 +114,7 @@ def test_constant_and_wandering_voxels_give_finite_scores(backend):
     for index in range(LENGTH):
         fit.update(index, backend.upload(values[index]), design[index : index + 1])
         if index > 8:
-            z = fit.z_scores(T_CONTRAST)
+            z = z_of(backend, fit, T_CONTRAST)
             assert z[0] == 0
             assert np.isfinite(z).all()
 
@@ -126,14 +129,7 @@ def test_a_slow_wave_that_the_design_lacks_is_no_activation(backend, pooling):
     for index in steps:
         fit.update(index, backend.upload(values[index]), design[index : index + 1])
         if index >= 30:
-            assert np.abs(fit.z_scores(np.eye(1, 2))).max() < 4
-
-
-@pytest.mark.parametrize("a", [0.0, 0.3, 0.6])
-@pytest.mark.parametrize(("design", "scans"), [("BLOCKS", 80), ("EVENTS", 80), ("BLOCKS", 240)])
-def test_false_positives_are_near_the_nominal_rate(backend, design, scans, a):
-    events = getattr(false_positives, design)
-    assert 0.7 < false_positives.false_positive_ratio(backend, events, scans, a) < 1.4
+            assert np.abs(z_of(backend, fit, np.eye(1, 2))).max() < 4
 
 
 def test_pooling_removes_chance_differences_and_keeps_real_ones(backend):
@@ -146,7 +142,16 @@ def test_pooling_removes_chance_differences_and_keeps_real_ones(backend):
 
 
 @pytest.mark.parametrize("dof", [3, 20, 150, 5000])
-def test_z_tables_equal_scipy(dof):
+def test_z_tables_equal_scipy(backend, dof):
+    def t_to_z(t, dof):
+        return look_up(t * abs(t) / dof, z_table(1, dof))
+
+    def f_to_z(f, rows, dof):
+        return look_up(rows * f / dof, z_table(rows, dof))
+
+    def look_up(strengths, table):
+        return backend.download(backend.z_scores(backend.upload(strengths), table))
+
     t = np.float32(np.linspace(0.02, 25, 400))
     expected = stats.norm.isf(stats.t.sf(t.astype(float), dof))
     np.testing.assert_allclose(t_to_z(-t, dof), -expected, atol=5e-4)

@@ -1,0 +1,71 @@
+"""The Kalman update with its z-map, beside nipy's refined Kalman filter and a refit by nilearn."""
+
+import warnings
+
+import numpy as np
+from nilearn.glm import compute_contrast
+from nilearn.glm.first_level import run_glm
+from scipy import signal
+
+from benchmarks.false_positives import EVENTS, TR_S
+from benchmarks.speed.timings import Timings
+from rtfmri.analyses.design import Design
+from rtfmri.analyses.kalman import RefinedKalman
+from rtfmri.analyses.pooling import NeighbourPooling
+from rtfmri.compute.interface import Backend, Shape
+from rtfmri.study.schema import Glm
+from rtfmri.volume import Floats, Grid, Indices
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)
+    from nipy.labs.glm import kalman
+
+SCANS, FIRST_SCAN, REFIT_EVERY = 100, 40, 20
+"""Before `FIRST_SCAN` some conditions have not begun, and ours has less to do."""
+_VOXELS_AT_64 = 30_000
+
+
+def report(shapes: list[Shape], backend: Backend) -> None:
+    print(f"\n{'GLM update and z-map':30}{'ms per scan':>24}{'ratio to':>19}{'z: r with':>18}")
+    print(f"{'':30}  rtfmri    nipy nilearn      nipy  nilearn     nipy  nilearn")
+    for shape in shapes:
+        grid = Grid(shape, np.diag([3.0, 3, 3, 1]))
+        flat = _brain(shape, round(_VOXELS_AT_64 * np.prod(shape) / (64 * 64 * 32)))
+        timings, maps, columns = _compare(backend, grid, flat)
+        ours, nipy, nilearn = map(timings.median, ("rtfmri", "nipy", "nilearn"))
+        label = f"{len(flat):,} voxels, {columns} columns"
+        print(f"{label:30}{ours:8.1f}{nipy:8.1f}{nilearn:8.0f}", end="")
+        print(f"{ours / nipy:10.3f}{ours / nilearn:9.3f}", end="")
+        print(*(f"{r:9.3f}" for r in np.corrcoef(maps)[0, 1:]), sep="", flush=True)
+
+
+def _brain(shape: Shape, count: int) -> Indices:
+    radius = np.linalg.norm(np.indices(shape).T / shape - 0.5, axis=-1)
+    return np.sort(np.argsort(radius.ravel(), kind="stable")[:count])
+
+
+def _compare(backend: Backend, grid: Grid, flat: Indices) -> tuple[Timings, Floats, int]:
+    model = Design(EVENTS, Glm(), TR_S, np.zeros(1), (0, SCANS))
+    design = np.vstack([model.rows(index, np.zeros(6)) for index in range(SCANS)])
+    random, contrast = np.random.default_rng(0), np.eye(1, model.columns)
+    noise = signal.lfilter([1], [1, -0.3], random.normal(size=(SCANS, len(flat))), axis=0)
+    data = 1000 + 10 * (noise + np.outer(design[:, 0], random.normal(0, 3, len(flat))))
+    pooling = NeighbourPooling(backend, grid, flat, 0.0)
+    fit = RefinedKalman(backend, [len(flat)], model.columns, pooling=pooling)
+    timings, maps = Timings(FIRST_SCAN), np.zeros((3, len(flat)))
+    # nipy takes all scans of a voxel at once. A hundredth of the voxels is as much work as a scan.
+    for timings.turn, share in enumerate(np.array_split(np.arange(len(flat)), SCANS)):
+        scan, courses = timings.turn, data[:, share]
+        values = data[scan].astype(np.float32)
+        with timings.of("rtfmri"):
+            fit.update(scan, backend.upload(values), design[scan : scan + 1])
+            if (z := fit.z_scores(contrast)) is not None:
+                maps[0] = backend.download(z)
+        with timings.of("nipy"):
+            beta, variances, noise_power, _, _ = kalman.ar1(courses, design)
+        maps[1, share] = beta[0] / np.sqrt(variances[0, 0] * noise_power.ravel())
+        if scan >= FIRST_SCAN and (scan + 1) % REFIT_EVERY == 0:
+            with timings.of("nilearn"):
+                fitted = run_glm(data[: scan + 1], design[: scan + 1], noise_model="ar1")
+                maps[2] = compute_contrast(*fitted, contrast[0]).z_score()
+    return timings, maps, model.columns

@@ -1,0 +1,133 @@
+"""The back end itself."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtfmri.compute.array import images
+from rtfmri.compute.array.device import Device
+from rtfmri.compute.array.kalman import ArrayVoxelSums
+from rtfmri.compute.interface import DeviceArray, Peak, PhasePoints, PhaseSums, Shape, ZTable
+from rtfmri.compute.mappings import SPLINE_FIT, slab_bounds, three_passes
+from rtfmri.volume import Floats, as_image
+
+
+class ArrayBackend:
+    """See `rtfmri.compute.interface.Backend`."""
+
+    name = "array"
+
+    def __init__(self, device: Device) -> None:
+        self._device, self._xp = device, device.xp
+        self._mirrored = lru_cache(64)(lambda taps: device.put(taps[:0:-1] + taps, np.float32))
+
+    def upload(self, array: NDArray[Any]) -> DeviceArray:
+        return self._device.put(as_image(array).T if array.ndim == 3 else array)
+
+    def download(self, array: DeviceArray) -> NDArray[Any]:
+        return self._device.get(array).T if array.ndim == 3 else self._device.get(array)
+
+    def convolve(self, image: DeviceArray, taps: Sequence[Floats]) -> DeviceArray:
+        for axis, axis_taps in enumerate(taps):
+            image = self._filter(image, axis_taps, axis)
+        return image
+
+    def shrink(self, image: DeviceArray, taps: Sequence[Floats], steps: Shape) -> DeviceArray:
+        kept = self.convolve(image, taps)[:: steps[2], :: steps[1], :: steps[0]].astype(np.float64)
+        return (kept / (self._xp.sqrt((kept * kept).mean()) + 1e-30)).astype(np.float32)
+
+    def resample(
+        self, image: DeviceArray, matrix: Floats, shape: Shape, *, sharp: bool = True
+    ) -> DeviceArray:
+        for axis, position in enumerate(three_passes(matrix).tolist()):
+            if sharp:
+                image = self._filter(image, SPLINE_FIT, axis)
+            image = self._spline_pass(image, position, axis, shape[axis])
+        return image
+
+    def phase_sums(
+        self, image: DeviceArray, filters: Sequence[PhasePoints], matrix: Floats, shape: Shape
+    ) -> PhaseSums:
+        device, size = self._device, filters[0].jacobian.shape[0]
+        bounds = device.put(slab_bounds(filters, matrix, shape))
+        parts = [
+            images.phase_sums(device, image, each, bounds[n]) for n, each in enumerate(filters)
+        ]
+        sums = device.get(self._xp.stack(parts)).sum(axis=0, dtype=np.float64)
+        return PhaseSums(sums[: size**2].reshape(size, size), sums[size**2 : -2], *sums[-2:])
+
+    def take(
+        self, image: DeviceArray, flat: DeviceArray, shares: DeviceArray | None = None
+    ) -> DeviceArray:
+        values = self._xp.take(image, flat)
+        return values if shares is None else (shares * values).sum(axis=0)
+
+    def place(self, values: DeviceArray, flat: DeviceArray, shape: Shape) -> DeviceArray:
+        image = self._xp.zeros(math.prod(shape), np.float32)
+        image[flat] = values
+        return image.reshape(shape[::-1])
+
+    def moments(self, array: DeviceArray, minus: DeviceArray | None = None) -> Floats:
+        values = array if minus is None else array - minus
+        slices = values.astype(np.float64).reshape(array.shape[0] if array.ndim == 3 else 1, -1)
+        return self._device.get(self._xp.stack([slices, slices * slices]).mean(axis=2))
+
+    def combine(
+        self, weight: float, values: DeviceArray, other_weight: float, others: DeviceArray
+    ) -> DeviceArray:
+        return float(weight) * values + float(other_weight) * others
+
+    def weigh(self, weights: DeviceArray, values: DeviceArray) -> Floats:
+        return self._device.get((weights * values).sum(axis=1)).astype(np.float64)
+
+    def z_scores(self, strengths: DeviceArray, table: ZTable) -> DeviceArray:
+        xp, cells = self._xp, len(table.values) - 1
+        square = xp.log1p(table.gain * xp.abs(strengths))
+        x = xp.sqrt(square) if table.two_sided else xp.log(square + 1e-30) / 2
+        position = xp.maximum((x - table.first) * (cells / (table.last - table.first)), 0.0)
+        cell = xp.floor(xp.minimum(position, cells - 1.0))
+        values, whole = self._device.put(table.values), cell.astype(np.int64)
+        below = xp.take(values, whole)
+        z = below + (position - cell) * (xp.take(values, whole + 1) - below)
+        return xp.copysign(z, strengths) if table.two_sided else z
+
+    def peak(self, values: DeviceArray, threshold: float) -> Peak:
+        parts = values.argmax(), values.max(), (values > threshold).sum()
+        found = self._device.get(self._xp.stack([part.astype(np.float64) for part in parts]))
+        return Peak(int(found[0]), float(found[1]), int(found[2]))
+
+    def voxel_sums(self, group_sizes: Sequence[int], columns: int) -> ArrayVoxelSums:
+        return ArrayVoxelSums(self._device, group_sizes, columns)
+
+    def voxel_changes(self, scale: NDArray[np.float32], darkest: float) -> "_Changes":
+        return _Changes(self._device, scale, darkest)
+
+    def _filter(self, image: DeviceArray, taps: Floats, axis: int) -> DeviceArray:
+        weights = self._mirrored(tuple(taps.tolist()))
+        return self._device.ndimage.correlate1d(image, weights, axis=2 - axis, mode="reflect")
+
+    def _spline_pass(
+        self, image: DeviceArray, position: Sequence[float], axis: int, length: int
+    ) -> DeviceArray:
+        return images.spline_pass(self._device, image, position, axis, length)
+
+
+class _Changes:
+    """See `rtfmri.compute.interface.VoxelChanges`."""
+
+    def __init__(self, device: Device, scale: NDArray[np.float32], darkest: float) -> None:
+        self._device, self._scale, self._darkest = device, device.put(scale), darkest
+        self._baseline = device.xp.zeros(len(scale), np.float32)
+        self._products = device.xp.zeros((6, len(scale)), np.float32)
+
+    def step(self, values: DeviceArray, weight: float, offset: Floats, fit: Floats) -> DeviceArray:
+        self._baseline += weight * (values - self._baseline)
+        level = self._device.xp.maximum(self._baseline, self._darkest)
+        change = self._scale * (values - self._baseline) / level
+        head = self._device.put([offset, fit], np.float32)
+        self._products += head[0][:, None] * change
+        return change - (head[1][:, None] * self._products).sum(axis=0)

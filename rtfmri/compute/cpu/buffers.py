@@ -1,0 +1,57 @@
+"""Memory that is used again for volume after volume."""
+
+import math
+import sys
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+_CACHE_LINE = 64
+_FORGET_AFTER = 2000
+"""A buffer that none of so many requests has wanted belongs to an earlier run."""
+
+
+class _Buffer:
+    def __init__(self, size: int) -> None:
+        self.memory = np.zeros(size + _CACHE_LINE, np.uint8)
+        self.offset = -self.memory.ctypes.data % _CACHE_LINE
+        self.last_request = 0
+        self.unused_references = sys.getrefcount(self.memory)
+
+
+class Buffers:
+    """Hands out memory that no array refers to any longer, so a result is the caller's to keep.
+
+    Fresh memory would cost a page fault for each 1,024 voxels.
+    """
+
+    def __init__(self) -> None:
+        self._by_size: dict[int, list[_Buffer]] = defaultdict(list)
+        self._requests = 0
+
+    def empty(self, *shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+        """Return a C-ordered array that begins on a cache line, with any content."""
+        self._requests += 1
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        for buffer in self._by_size[size]:
+            if sys.getrefcount(buffer.memory) == buffer.unused_references:
+                break
+        else:
+            self._forget()
+            self._by_size[size].append(buffer := _Buffer(size))
+        buffer.last_request = self._requests
+        return np.ndarray(shape, dtype, buffer.memory, buffer.offset)
+
+    def zeros(self, *shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+        array = self.empty(*shape, dtype=dtype)
+        array.fill(0)
+        return array
+
+    def _forget(self) -> None:
+        oldest = self._requests - _FORGET_AFTER
+        for size, buffers in list(self._by_size.items()):
+            buffers[:] = [buffer for buffer in buffers if buffer.last_request > oldest]
+            if not buffers:
+                del self._by_size[size]

@@ -1,0 +1,206 @@
+"""Vectors of 16 or 32 numbers as a Numba type, with arithmetic on all lanes at once.
+
+Left to itself, LLVM vectorises the short rows of an EPI volume poorly. These are its portable
+vector types, which it maps to the registers of whichever processor it runs on. A scalar that meets
+a vector takes on its precision. Offsets count from the start of a C-ordered array, and are not
+checked.
+
+Numba's cache does not notice a change to this file: delete __pycache__ here after one.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH, WIDE = 16, 32
+
+_INT, _FAST = ir.IntType(32), ("fast",)
+_ELEMENTS = {
+    types.float32: ir.FloatType(),
+    types.float64: ir.DoubleType(),
+    types.boolean: ir.IntType(1),
+}
+
+
+class Lanes(types.Type):
+    def __init__(self, element: Any, width: int) -> None:
+        self.element, self.width = element, width
+        self.vector = ir.VectorType(_ELEMENTS[element], width)
+        super().__init__(f"Lanes({element}, {width})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, lanes.vector)
+
+
+def _spread(builder: Any, scalar: Any, width: int) -> Any:
+    empty = ir.VectorType(scalar.type, width)(ir.Undefined)
+    one = builder.insert_element(empty, scalar, _INT(0))
+    return builder.shuffle_vector(one, empty, ir.VectorType(_INT, width)(None))
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    return _spread(builder, context.cast(builder, value, kind, lanes.element), lanes.width)
+
+
+def _call(builder: Any, name: str, lanes: Lanes, result: Any, *arguments: Any) -> Any:
+    name = name.format(f"v{lanes.width}f{lanes.element.bitwidth}")
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _binary(emit: Callable[..., Any], compares: bool = False) -> Any:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        lanes = left if isinstance(left, Lanes) else right
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pairs = zip(values, signature.args, strict=True)
+            return emit(builder, *(_as_lanes(context, builder, *pair, lanes) for pair in pairs))
+
+        return (Lanes(types.boolean, lanes.width) if compares else lanes)(left, right), generate
+
+    return apply
+
+
+def _define(symbols: tuple[Any, ...], apply: Any) -> None:
+    def choose(left: Any, right: Any) -> Any:
+        applies = isinstance(left, Lanes) or isinstance(right, Lanes)
+        return (lambda left, right: apply(left, right)) if applies else None
+
+    for symbol in symbols:
+        overload(symbol, strict=False, jit_options={"forceinline": True})(choose)
+
+
+def _greater(builder: Any, left: Any, right: Any) -> Any:
+    return builder.fcmp_ordered(">", left, right)
+
+
+_define((operator.add, operator.iadd), _binary(lambda b, x, y: b.fadd(x, y, flags=_FAST)))
+_define((operator.sub, operator.isub), _binary(lambda b, x, y: b.fsub(x, y, flags=_FAST)))
+_define((operator.mul, operator.imul), _binary(lambda b, x, y: b.fmul(x, y, flags=_FAST)))
+_define((operator.truediv,), _binary(lambda b, x, y: b.fdiv(x, y, flags=_FAST)))
+_define((operator.gt,), _binary(_greater, compares=True))
+maximum = _binary(lambda b, x, y: b.select(_greater(b, x, y), x, y))
+minimum = _binary(lambda b, x, y: b.select(_greater(b, y, x), x, y))
+
+
+@intrinsic
+def where(_: Any, condition: Any, chosen: Any, other: Any) -> Any:
+    """Choose lane by lane. At least one of the choices must be a vector."""
+    lanes = chosen if isinstance(chosen, Lanes) else other
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return builder.select(*(_as_lanes(context, builder, *pair, lanes) for pair in pairs))
+
+    return lanes(condition, chosen, other), generate
+
+
+@intrinsic
+def sqrt(_: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, "llvm.sqrt.{}", lanes, lanes.vector, *values)
+
+    return lanes(lanes), generate
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """Add up the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zero = lanes.vector.element(0)
+        added = _call(builder, "llvm.vector.reduce.fadd.{}", lanes, zero.type, zero, *values)
+        added.fastmath.add("fast")
+        return added
+
+    return lanes.element(lanes), generate
+
+
+def _conversion(element: Any, instruction: str) -> Any:
+    @intrinsic
+    def convert(_: Any, lanes: Any) -> Any:
+        new = Lanes(element, lanes.width)
+        return new(lanes), lambda c, b, s, values: getattr(b, instruction)(*values, new.vector)
+
+    return convert
+
+
+def _constant(numbers: list[int]) -> Any:
+    @intrinsic
+    def constant(_: Any) -> Any:
+        lanes = Lanes(types.float32, WIDTH)
+        return lanes(), lambda *_: lanes.vector([lanes.vector.element(n) for n in numbers])
+
+    return constant
+
+
+single, double = _conversion(types.float32, "fptrunc"), _conversion(types.float64, "fpext")
+zeros, ramp = _constant([0] * WIDTH), _constant([*range(WIDTH)])
+
+
+def _access(context: Any, builder: Any, kind: Any, values: Any, lanes: Lanes) -> tuple[Any, ...]:
+    """Return the address, whether all lanes are within the count, and which of them are."""
+    array, offset, count = values[:3]
+    start = builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+    numbers = ir.VectorType(_INT, lanes.width)([_INT(n) for n in range(lanes.width)])
+    mask = builder.icmp_signed(
+        "<", numbers, _spread(builder, builder.trunc(count, _INT), lanes.width)
+    )
+    whole = builder.icmp_signed(">=", count, count.type(lanes.width))
+    return builder.bitcast(start, lanes.vector.as_pointer()), whole, mask
+
+
+def _loader(width: int) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
+        """Read a vector, or only `count` numbers if that is fewer. The other lanes are zero."""
+        lanes = Lanes(array.dtype, width)
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            address, whole, mask = _access(context, builder, array, values, lanes)
+            result = cgutils.alloca_once(builder, lanes.vector)
+            # Masked access is slow on some processors, and is kept for the ends of rows.
+            with builder.if_else(whole, likely=True) as (plain, masked):
+                with plain:
+                    builder.store(builder.load(address, align=4), result)
+                with masked:
+                    given = address, _INT(4), mask, lanes.vector(None)
+                    part = _call(builder, "llvm.masked.load.{}.p0", lanes, lanes.vector, *given)
+                    builder.store(part, result)
+            return builder.load(result)
+
+        return lanes(array, types.int64, types.int64), generate
+
+    return load
+
+
+load, load_wide = _loader(WIDTH), _loader(WIDE)
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, count: Any, lanes: Any) -> Any:
+    """Write a vector, or only its first `count` lanes if that is fewer."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address, whole, mask = _access(context, builder, array, values, lanes)
+        with builder.if_else(whole, likely=True) as (plain, masked):
+            with plain:
+                builder.store(values[3], address, align=4)
+            with masked:
+                given = values[3], address, _INT(4), mask
+                _call(builder, "llvm.masked.store.{}.p0", lanes, ir.VoidType(), *given)
+
+    if array.dtype != lanes.element:
+        return None
+    return types.void(array, types.int64, types.int64, lanes), generate

@@ -1,0 +1,130 @@
+"""Single passes over lists of voxels. LLVM vectorises most of them by itself.
+
+Indices are unsigned: a signed one makes Numba test for wrap-around, which would prevent that.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy import float32, float64, int32, uint32, uint64
+
+from rtfmri.compute.cpu.jit import inlined, kernel
+from rtfmri.compute.cpu.lanes import WIDTH, load, maximum, store
+from rtfmri.volume import Floats, Image, Indices
+
+_ONE = float32(1)  # A plain 1 would turn float32 arithmetic into float64.
+_ROOT_HALF_BITS = int(float32(0.5**0.5).view(int32))
+_MANTISSA_BITS = 23
+
+
+@kernel("void(f4[::1], i8[::1], f4[::1])")
+def take(image: Image, flat: Indices, result: Image) -> None:
+    for n in range(flat.size):
+        result[n] = image[uint64(flat[n])]
+
+
+@kernel("void(f4[::1], i8[:, ::1], f4[:, ::1], f4[::1])")
+def take_shares(image: Image, flat: Indices, shares: Image, result: Image) -> None:
+    for n in range(result.size):
+        result[n] = shares[0, n] * image[uint64(flat[0, n])]
+    for row in range(1, len(flat)):
+        for n in range(result.size):
+            result[n] += shares[row, n] * image[uint64(flat[row, n])]
+
+
+@kernel("void(f4[::1], i8[::1], f4[::1])")
+def place(values: Image, flat: Indices, image: Image) -> None:
+    for n in range(flat.size):
+        image[uint64(flat[n])] = values[n]
+
+
+@kernel("void(f4[:, ::1], f4[:, ::1], f4, f8[:, ::1])")
+def moments(slices: Image, others: Image, other_weight: float, result: Floats) -> None:
+    count = slices.shape[1]
+    for k in range(len(slices)):
+        total = squares = 0.0
+        for n in range(count):
+            value = float64(slices[k, n] + other_weight * others[k, n])
+            total += value
+            squares += value * value
+        result[0, k], result[1, k] = total / count, squares / count
+
+
+@kernel("void(f4, f4[::1], f4, f4[::1], f4[::1])")
+def combine(
+    weight: float, values: Image, other_weight: float, others: Image, result: Image
+) -> None:
+    for n in range(result.size):
+        result[n] = weight * values[n] + other_weight * others[n]
+
+
+@kernel("i8(f4[::1], f4)")
+def count_above(values: Image, threshold: float) -> int:
+    count = 0
+    for n in range(values.size):
+        count += values[n] > threshold
+    return count
+
+
+@inlined
+def _log(x: Any, less_one: Any) -> Any:
+    """A logarithm that vectorises. `less_one` is x - 1, with the digits that x has lost."""
+    bits = float32(x).view(int32)
+    exponent = int32(int32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS)
+    near_one = int32(bits - int32(exponent << _MANTISSA_BITS)).view(float32)
+    rest = less_one if exponent == 0 else near_one - _ONE
+    r = rest / (float32(2) + rest)
+    q = r * r
+    series = float32(2) + q * (float32(2 / 3) + q * (float32(2 / 5) + q * float32(2 / 7)))
+    return float32(exponent) * float32(np.log(2)) + r * series
+
+
+@kernel("void(f4[::1], f4, f4, f4, f4[::1], b1, f4[::1])")
+def z_scores(
+    strengths: Image,
+    gain: float,
+    first: float,
+    last: float,
+    table: Image,
+    two_sided: bool,
+    result: Image,
+) -> None:
+    """See `rtfmri.compute.interface.ZTable`."""
+    density, last_cell = float32(table.size - 1) / (last - first), float32(table.size - 2)
+    for n in range(result.size):
+        ratio = gain * abs(strengths[n])
+        square = _log(_ONE + ratio, ratio)
+        x = np.sqrt(square) if two_sided else float32(0.5) * _log(square, square - _ONE)
+        result[n] = max((x - first) * density, float32(0))
+    for n in range(result.size):
+        # The integer is bounded too, so that not even a NaN could lead outside the table.
+        cell = min(uint64(uint32(min(result[n], last_cell))), uint64(table.size - 2))
+        below = table[cell]
+        z = below + (result[n] - float32(uint32(cell))) * (table[cell + uint64(1)] - below)
+        result[n] = -z if two_sided and strengths[n] < 0 else z
+
+
+@kernel("void(f4[::1], f4, f4[::1], f4, f4[::1], f4[::1], f4[::1], f4[:, ::1], f4[::1])")
+def changes(
+    values: Image,
+    weight: float,
+    scale: Image,
+    darkest: float,
+    offset: Image,
+    fit: Image,
+    baseline: Image,
+    products: Image,
+    result: Image,
+) -> None:
+    """See `rtfmri.compute.interface.VoxelChanges`."""
+    for n in range(0, values.size, WIDTH):
+        left = values.size - n
+        value, mean = load(values, n, left), load(baseline, n, left)
+        mean += weight * (value - mean)
+        store(baseline, n, left, mean)
+        change = rest = load(scale, n, left) * (value - mean) / maximum(mean, darkest)
+        for row in range(offset.size):
+            product = load(products, row * values.size + n, left) + offset[row] * change
+            store(products, row * values.size + n, left, product)
+            rest -= fit[row] * product
+        store(result, n, left, rest)

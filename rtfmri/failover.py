@@ -1,0 +1,81 @@
+"""A run that carries on on the CPU if the GPU fails."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+
+from rtfmri.analyses.interface import MapKey
+from rtfmri.compute.interface import Backend, DeviceError
+from rtfmri.engine import Engine
+from rtfmri.messages import Message, Send, alert, identity
+from rtfmri.pipeline import Pipeline
+from rtfmri.volume import Placed, Volume
+
+GPU_ALERTS = _FAILED, _STATE_LOST = "gpu_failed", "gpu_state_lost"
+
+
+class Failover:
+    """Steps a pipeline, and builds another if the state of the first is lost with its device.
+
+    `past` returns the run's stored volumes in order. Those that were analysed are analysed again.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        make: Callable[[Backend], Pipeline],
+        past: Callable[[], Iterable[Volume]],
+    ) -> None:
+        self._engine, self._make, self._past = engine, make, past
+        self.pipeline = make(engine.backend)
+        self._on_gpu: set[int] = set()
+
+    def step(self, volume: Volume, send: Send = lambda message: None) -> list[Message]:
+        """As `Pipeline.step`. What went out before a failure is not sent again."""
+        messages: list[Message] = []
+        sent_before: Counter[object] = Counter()
+
+        def pass_on(message: Message) -> None:
+            if sent_before[key := identity(message)] > 0:
+                sent_before[key] -= 1
+            else:
+                messages.append(message)
+                send(message)
+
+        try:
+            self.pipeline.step(volume, pass_on)
+        except DeviceError as error:
+            sent_before.update(map(identity, messages))
+            self._move_to_cpu(error, volume.index, pass_on)
+            self.pipeline.step(volume, pass_on)
+        if self._engine.gpu:
+            self._on_gpu.add(volume.index)
+        return messages
+
+    def final_maps(self, send: Send) -> dict[MapKey, Placed]:
+        """Fetch the maps. Call this before the pipeline's end, which cannot be repeated."""
+        try:
+            return {key: z_map.image() for key, z_map in self.pipeline.maps.items()}
+        except DeviceError as error:
+            self._move_to_cpu(error, None, send)
+            return self.final_maps(send)
+
+    def _move_to_cpu(self, error: DeviceError, index: int | None, send: Send) -> None:
+        if self._engine.gpu is None:
+            raise error
+        text = (
+            f"The GPU has failed ({error}). The CPU takes over until rtfmri is restarted. "
+            "Results pause while it catches up with the run so far."
+        )
+        send(alert("error", _FAILED, text, index))
+        self._engine.gpu = None
+        pipeline, wanted = self._make(self._engine.cpu), self._on_gpu
+        for volume in self._past() if wanted else ():
+            if volume.index in wanted:
+                wanted.remove(volume.index)
+                pipeline.step(volume)
+                if not wanted:
+                    break
+        self.pipeline = pipeline
+        if wanted:
+            text = f"{len(wanted)} earlier volumes could not be saved, and are now left out."
+            send(alert("error", _STATE_LOST, text, index))

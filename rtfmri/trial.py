@@ -1,0 +1,74 @@
+"""A small made-up run through every stage, to warm a back end up and to check it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from rtfmri.compute.interface import Backend
+from rtfmri.model.parts import Model, Network, Recipe
+from rtfmri.pipeline import Pipeline
+from rtfmri.study.events import Event
+from rtfmri.study.file import validate
+from rtfmri.study.plan import make_plan
+from rtfmri.volume import Floats, Grid, Placed, Series, Volume, as_image, flat_indices
+
+_GRID = Grid((24, 24, 16), np.diag([4.0, 4, 4, 1]))
+_EVENTS = (Event(0, 6, "one"), Event(10, 6, "other"))
+_VOLUMES, _TR_S = 16, 2.0
+_TOLERANCES = {"head positions": 0.02, "DVARS values": 0.5, "probabilities": 0.02, "z-scores": 0.1}
+
+
+class TrialFailed(RuntimeError):
+    """The pipeline reported an error."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The numbers of a trial, by kind."""
+
+    numbers: dict[str, Floats]
+
+    def difference(self, other: "Outcome") -> str | None:
+        """Name the first kind of number that differs by more than rounding could explain."""
+        for kind, tolerance in _TOLERANCES.items():
+            own, others = self.numbers[kind], other.numbers[kind]
+            if own.shape != others.shape or not np.allclose(own, others, rtol=0, atol=tolerance):
+                return kind
+        return None
+
+
+def run_trial(backend: Backend) -> Outcome:
+    random = np.random.default_rng(0)
+    radius = np.linalg.norm((np.indices(_GRID.shape).T - [12, 12, 8]) / [9, 10, 7], axis=-1).T
+    texture = ndimage.gaussian_filter(random.normal(0, 500, _GRID.shape), 0.8)
+    head = Placed(as_image((1000 + texture) / (1 + radius**12)), _GRID)
+    contrasts = {"t": "one - other", "F": "one; other"}
+    study = validate({"glm": {"contrasts": contrasts, "drift_order": 1, "window_volumes": 14}})
+    plan = replace(make_plan(study, _EVENTS), model=_model(head, random))
+    series = Series("trial", _GRID, _TR_S, tuple(np.linspace(0, 1.9, _GRID.shape[2])))
+
+    pipeline, messages = Pipeline(plan, backend, series), []
+    for index in range(_VOLUMES):
+        moved = ndimage.shift(head.data, random.normal(0, 0.05, 3), order=1, mode="nearest")
+        messages += pipeline.step(Volume(series, index, as_image(random.normal(moved, 10))))
+    for message in messages:
+        if message["type"] == "alert" and message["level"] == "error":
+            raise TrialFailed(f"The start-up check failed. {message['text']}")
+    volumes = [message for message in messages if message["type"] == "volume"]
+    classes = [message for message in messages if message["type"] == "classification"]
+    numbers = {
+        "head positions": [message["matrix"] for message in volumes],
+        "DVARS values": [message["dvars"] for message in volumes],
+        "probabilities": [list(message["probabilities"].values()) for message in classes],
+        "z-scores": [z_map.values for z_map in pipeline.maps.values()],
+    }
+    return Outcome({kind: np.array(values, float) for kind, values in numbers.items()})
+
+
+def _model(head: Placed, random: np.random.Generator) -> Model:
+    flat = flat_indices(head.data > 500)
+    weights = random.normal(0, 0.02, (2, len(flat))).astype(np.float32)
+    recipe = Recipe(kind="softmax", motion="rigid", smooth_fwhm_mm=4, tr_s=_TR_S, lag_s=5)
+    network = Network(weights, np.zeros(2), np.zeros((2, 2)))
+    return Model(("one", "other"), recipe, head, flat, network, np.ones(1))

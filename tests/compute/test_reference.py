@@ -1,0 +1,44 @@
+"""Each back end against the array code on NumPy, on cases that SciPy has no answer for."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from rtfmri.compute.array.backend import ArrayBackend
+from rtfmri.compute.array.device import Device
+from rtfmri.preprocess.transforms import rigid_matrix
+from rtfmri.volume import as_image
+from tests.support import SHORT_EVENTS, assert_alike, run_pipeline
+
+REFERENCE = ArrayBackend(Device(np, ndimage, np.array))
+shapes = st.tuples(st.integers(1, 70), st.integers(1, 12), st.integers(1, 12))
+moves = st.tuples(*[st.floats(-90, 90)] * 3, *[st.floats(-0.5, 0.5)] * 3)
+
+
+@given(shapes, shapes, moves, st.floats(0.3, 3), st.booleans())
+def test_any_turn_of_voxels_of_any_shape_up_to_the_edges(backend, shape, new, move, thick, sharp):
+    image = as_image(np.random.default_rng(0).uniform(-1, 1, shape))
+    voxel = np.diag([thick, 1, 1, 1])
+    matrix = np.linalg.inv(voxel) @ rigid_matrix(np.array(move) ** [3, 3, 3, 1, 1, 1]) @ voxel
+    matrix[:3, 3] /= 90**2
+    ours, expected = (
+        each.download(each.resample(each.upload(image), matrix, new, sharp=sharp))
+        for each in (backend, REFERENCE)
+    )
+    np.testing.assert_allclose(ours, expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("motion", ["rigid", "affine"])
+def test_a_whole_run(backend, volumes, motion):
+    contrasts = {"t": "left_hand", "F": "left_hand; right_hand"}
+    settings = {"glm": {"contrasts": contrasts, "window_volumes": 16}}
+    settings["preprocess"] = {"motion": motion}
+    (ours, messages), (expected, wanted) = (
+        run_pipeline(each, volumes[:20], settings, SHORT_EVENTS) for each in (backend, REFERENCE)
+    )
+    assert_alike(messages, wanted)
+    assert len(ours.maps) == 4
+    for key, z_map in expected.maps.items():
+        np.testing.assert_allclose(ours.maps[key].values, z_map.values, atol=0.02)
