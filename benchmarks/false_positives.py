@@ -53,7 +53,7 @@ def false_positive_ratio(
         noise = memory * noise + random.standard_normal(GRID.shape[::-1], np.float32).T
         values = backend.take(backend.convolve(backend.upload(noise), taps), on_device)
         fit.update(index, values, design.rows(index, np.zeros(6)))
-    z = backend.download(fit.z_scores(np.eye(1, design.columns)))
+    z = backend.download(fit.z_scores(np.eye(1, design.columns))[0])
     return float(np.mean(np.abs(z) > stats.norm.isf(0.001)) / 0.002)
 
 

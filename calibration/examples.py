@@ -72,8 +72,8 @@ class Collector:
                 f"Its TR is {tr_s:g} s, and the first run's is {recipe.tr_s:g} s. "
                 "The runs of one model must have the same TR."
             )
-        points_mm = self.layout.reference.grid.world(self.layout.flat)
-        self._features = Features(context.backend, space, tr_s, recipe, points_mm)
+        voxels = self.layout.reference.grid, self.layout.flat
+        self._features = Features(context.backend, space, tr_s, recipe, *voxels)
         self._backend, self._events, self._tr_s = context.backend, plan.events, tr_s
         return ()
 

@@ -15,6 +15,7 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
 LONGEST_TR_S = 60.0
+_ENDS = np.minimum, np.maximum
 
 
 def as_image(values: ArrayLike) -> Image:
@@ -44,10 +45,17 @@ class Grid:
         """Return the (3, n) world points of positions in the flattened image."""
         return transform(self.affine, self.voxels(flat))
 
-    def contains(self, points_mm: Floats) -> Mask:
-        """Tell which of (3, n) world points lie in a voxel."""
-        at = transform(self.inverse, points_mm)
-        return np.logical_and(at > -0.5, at < np.array(self.shape)[:, None] - 0.5).all(axis=0)
+    def within(self, other: "Grid") -> Mask:
+        """Tell which voxels have their centre in a voxel of another grid."""
+        inside = np.ones(self.shape, bool, "F")
+        last = np.array(self.shape) - 1
+        for row, size in zip(other.inverse @ self.affine, other.shape, strict=False):
+            lowest, highest = (row[3] + end(row[:3] * last, 0).sum() for end in _ENDS)
+            if lowest <= -0.5 or highest >= size - 0.5:
+                i, j, k = (row[n] * np.arange(self.shape[n]) for n in range(3))
+                rest = (k[:, None] + j + row[3])[:, :, None]
+                inside &= ((i > -0.5 - rest) & (i < size - 0.5 - rest)).T
+        return inside
 
 
 def transform(matrix: NDArray[np.floating], points: Floats) -> Floats:

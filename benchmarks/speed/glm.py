@@ -59,7 +59,7 @@ def _compare(backend: Backend, grid: Grid, flat: Indices) -> tuple[Timings, Floa
         values = data[scan].astype(np.float32)
         with timings.of("rtfmri"):
             fit.update(scan, backend.upload(values), design[scan : scan + 1])
-            if (z := fit.z_scores(contrast)) is not None:
+            if (z := fit.z_scores(contrast)[0]) is not None:
                 maps[0] = backend.download(z)
         with timings.of("nipy"):
             beta, variances, noise_power, _, _ = kalman.ar1(courses, design)

@@ -28,15 +28,17 @@ class Decoder:
     def start(self, context: Context) -> Iterator[Message]:
         model, recipe = self._model, self._model.recipe
         tr_s = context.tr_s or recipe.tr_s
-        points_mm = model.reference.grid.world(model.flat)
-        self._features = Features(context.backend, context.space, tr_s, recipe, points_mm)
+        voxels = model.reference.grid, model.flat
+        self._features = Features(context.backend, context.space, tr_s, recipe, *voxels)
         self._decision = Decision(model.classes, recipe, model.network, model.taps, tr_s)
         self._backend, self._weights = (
             context.backend,
             context.backend.upload(model.network.weights),
         )
 
-        importance = np.square(model.network.weights, dtype=np.float64).sum(axis=0)
+        importance = np.einsum(
+            "hv,hv->v", model.network.weights, model.network.weights, dtype=float
+        )
         covered = 1 - importance[~self._features.scanned].sum() / (importance.sum() or 1)
         text = (
             f"The slab covers only {covered:.0%} of the model's weights. "

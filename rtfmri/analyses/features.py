@@ -40,14 +40,15 @@ class Features:
     """
 
     def __init__(
-        self, backend: Backend, space: Space, tr_s: float, recipe: Recipe, points_mm: Floats
+        self, backend: Backend, space: Space, tr_s: float, recipe: Recipe, grid: Grid, flat: Indices
     ) -> None:
-        """`points_mm` (3, v) are the voxels' centres, in the reference's world."""
+        """The voxels are at the positions `flat` on `grid`, which lies in the reference's world."""
         self._backend = backend
         self._fwhm_mm = recipe.smooth_fwhm_mm
-        self.scanned = space.slab.contains(points_mm)
+        self.scanned = grid.within(space.slab).ravel("F")[flat]
         """Which of the voxels lie in this run's slab. The others read as zero."""
-        self._sampler = [backend.upload(part) for part in _sampler(space.grid, points_mm)]
+        parts = [flat] if grid.matches(space.grid) else _sampler(space.grid, grid.world(flat))
+        self._sampler = [backend.upload(part) for part in parts]
         self._usual = RunningMean(recipe, tr_s, np.zeros(6))
         self._gram = recipe.motion_ridge_mm2 * np.eye(6)
         self._changes: VoxelChanges | None = None

@@ -58,7 +58,11 @@ class GlmAnalysis:
             span = (scanner.skip, scanner.volumes)
             design = Design(plan.events, variant, context.tr_s, offsets_s, span)
             fit = RefinedKalman(backend, sizes, design.columns, pooling=pooling, window=window)
-            self._models[window is not None] = (design, fit)
+            contrasts = [
+                np.pad(weights, [(0, 0), (0, design.columns - weights.shape[1])])
+                for weights in plan.contrasts.values()
+            ]
+            self._models[window is not None] = (design, fit, contrasts)
 
         late = late_events(plan.events, (scanner.volumes or np.inf) * context.tr_s)
         if late:
@@ -75,14 +79,12 @@ class GlmAnalysis:
         values = context.backend.take(smoothed, self._device_flat)
         maps: dict[MapKey, ZMap] = {}
         message: Message = {"type": "activation", "index": frame.index}
-        for window, (design, fit) in self._models.items():
+        for window, (design, fit, contrasts) in self._models.items():
             fit.update(frame.index, values, design.rows(frame.index, frame.motion))
             summaries = message["window" if window else "contrasts"] = {}
-            for name, weights in context.plan.contrasts.items():
-                contrast = np.zeros((len(weights), design.columns))
-                contrast[:, : weights.shape[1]] = weights
+            for name, z in zip(context.plan.contrasts, fit.z_scores(*contrasts), strict=True):
                 summaries[name] = None
-                if (z := fit.z_scores(contrast)) is not None:
+                if z is not None:
                     z_map = ZMap(frame.index, context.space.grid, self._flat, z, context.backend)
                     maps[MapKey(name, window)] = z_map
                     summaries[name] = _summarise(z_map, context.plan.study.glm.threshold_z)
@@ -103,9 +105,10 @@ class GlmAnalysis:
 
 def _group_by_time(times_s: Floats) -> tuple[Indices, list[int], Floats]:
     """Return the order that sorts voxels into groups, the groups' sizes and their mean times."""
-    bins = ((times_s - times_s.min()) // _GROUP_SPAN_S).astype(int)
-    _, groups, sizes = np.unique(bins, return_inverse=True, return_counts=True)
-    return np.argsort(groups, kind="stable"), sizes.tolist(), np.bincount(groups, times_s) / sizes
+    bins = ((times_s - times_s.min()) / _GROUP_SPAN_S).astype(np.uint16)
+    sizes, sums_s = np.bincount(bins), np.bincount(bins, times_s)
+    used = sizes > 0
+    return np.argsort(bins, kind="stable"), sizes[used].tolist(), sums_s[used] / sizes[used]
 
 
 def _summarise(z_map: ZMap, threshold_z: float) -> Message:

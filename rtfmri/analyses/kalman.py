@@ -38,10 +38,24 @@ class _Sample:
 @dataclass(frozen=True)
 class _Solution:
     basis: Basis
-    null_space: Floats
+    null_space: Floats | None
     """(g, p, p) projection of a scaled contrast onto what the design cannot yet tell apart."""
     scale: Floats
     autocorrelation: DeviceArray
+
+    def determines(self, contrast: Floats) -> bool:
+        if self.null_space is None:
+            return True
+        scaled = contrast * self.scale[:, None]
+        lost = np.linalg.norm(scaled @ self.null_space, axis=2)
+        return bool((lost <= 1e-4 * np.linalg.norm(scaled, axis=2)).all())
+
+    def in_basis(self, contrast: Floats) -> Floats:
+        """Orthonormal rows ask the same question, and keep float32 well conditioned."""
+        rows = contrast @ self.basis.vectors.mT
+        if len(contrast) == 1:
+            return rows / np.sqrt(rows @ rows.mT)
+        return np.asarray(np.linalg.qr(rows.mT)[0].mT, np.float64)
 
 
 class RefinedKalman:
@@ -95,26 +109,25 @@ class RefinedKalman:
             return None
         return self._backend.download(self._solution.autocorrelation).astype(np.float64)
 
-    def z_scores(self, contrast: Floats) -> DeviceArray | None:
-        """Test a (rows, columns) contrast: by t if it has one row, else by F.
+    def z_scores(self, *contrasts: Floats) -> list[DeviceArray | None]:
+        """Test (rows, columns) contrasts: by t if one has one row, else by F.
 
-        Rows must be independent. Returns None while the contrast cannot be estimated.
+        Rows must be independent. A contrast gives None while it cannot be estimated.
         """
-        if self._solution is None:
-            return None
-        solution, basis = self._solution, self._solution.basis
-        scaled = contrast * solution.scale[:, None]
-        lost = np.linalg.norm(scaled @ solution.null_space, axis=2)
-        if (lost > 1e-4 * np.linalg.norm(scaled, axis=2)).any():
-            return None
-        # Orthonormal rows ask the same question, and keep float32 well conditioned.
-        rows, triangle = np.linalg.qr(basis.vectors @ contrast.T)
-        rows *= np.sign(triangle[:, :1, :1])
+        found: list[DeviceArray | None] = [None] * len(contrasts)
+        solution = self._solution
+        if solution is None:
+            return found
+        basis = solution.basis
         noise_gamma, dof, gain = basis.gamma, _NORMAL_DOF, basis.count / _NORMAL_DOF
         if self._pooling:
             noise_gamma, dof, gain = 1.0, int(basis.dof.min()), 1.0
-        strengths = self._sums.strengths(solution.autocorrelation, noise_gamma, rows.mT)
-        return self._backend.z_scores(strengths, z_table(len(contrast), dof, gain))
+        if estimable := [n for n, each in enumerate(contrasts) if solution.determines(each)]:
+            rows = [solution.in_basis(contrasts[n]) for n in estimable]
+            strengths = self._sums.strengths(solution.autocorrelation, noise_gamma, rows)
+            for n, each in zip(estimable, strengths, strict=True):
+                found[n] = self._backend.z_scores(each, z_table(len(contrasts[n]), dof, gain))
+        return found
 
     def _accumulate(self, sample: _Sample, other: _Sample | None, sign: int) -> None:
         neighbour = None
@@ -167,7 +180,7 @@ class RefinedKalman:
             estimates = self._pooling(own, _sampling_variance(basis, mean))
         else:
             estimates = self._sums.solve(basis, _PAPER_ROUNDS, False)
-        null_space = (directions * ~kept[:, None]) @ directions.mT
+        null_space = None if kept.all() else (directions * ~kept[:, None]) @ directions.mT
         return _Solution(basis, null_space, scale, estimates)
 
 

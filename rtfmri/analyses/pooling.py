@@ -7,8 +7,9 @@ chance cannot explain, over the whole mask. Where chance explains it all, the av
 """
 
 import numpy as np
+from scipy import ndimage
 
-from rtfmri.compute.interface import Backend, DeviceArray
+from rtfmri.compute.interface import Backend, DeviceArray, Shape
 from rtfmri.preprocess.smoothing import gaussian_taps, smoothing_taps
 from rtfmri.volume import Floats, Grid, Indices
 
@@ -25,11 +26,7 @@ class NeighbourPooling:
         self, backend: Backend, grid: Grid, flat: Indices, smoothed_fwhm_mm: float
     ) -> None:
         # Only the box around the voxels is filtered.
-        voxels = grid.voxels(flat).astype(np.intp)
-        voxels -= voxels.min(axis=1, keepdims=True)
-        columns, rows, slices = (int(last) + 1 for last in voxels.max(axis=1))
-        self._shape = (columns, rows, slices)
-        in_box = np.ravel_multi_index(tuple(voxels), self._shape, order="F")
+        self._shape, in_box = _box_around(grid, flat)
         self._flat, self._flat_row = backend.upload(in_box), backend.upload(in_box[None])
         self._backend = backend
 
@@ -59,6 +56,17 @@ class NeighbourPooling:
     def _blur(self, values: DeviceArray) -> DeviceArray:
         image = self._backend.place(values, self._flat, self._shape)
         return self._backend.convolve(image, self._taps)
+
+
+def _box_around(grid: Grid, flat: Indices) -> tuple[Shape, Indices]:
+    """Return the shape of the smallest box around some voxels, and their positions in it."""
+    mask = np.zeros(grid.shape[::-1], bool)
+    mask.ravel()[flat] = True
+    (box,) = ndimage.find_objects(mask.view(np.uint8))
+    slices, rows, columns = mask[box].shape
+    positions = np.zeros(mask.shape, np.int32)
+    positions[box] = np.arange(mask[box].size, dtype=np.int32).reshape(slices, rows, columns)
+    return (columns, rows, slices), positions.take(flat).astype(np.intp)
 
 
 def _share_left_by_pooling(pooling: list[Floats], smoothing: list[Floats]) -> float:

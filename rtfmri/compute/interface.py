@@ -116,9 +116,9 @@ class VoxelSums(Protocol):
         """
 
     def strengths(
-        self, autocorrelation: DeviceArray, noise_gamma: float, contrast: Floats
-    ) -> DeviceArray:
-        """Test a (g, rows, p) contrast, written in the last basis, whose rows are orthonormal.
+        self, autocorrelation: DeviceArray, noise_gamma: float, contrasts: Sequence[Floats]
+    ) -> list[DeviceArray]:
+        """Test (g, rows, p) contrasts, written in the last basis, whose rows are orthonormal.
 
         The criterion is minimised with the given (v,) coefficients, and measures the noise with
         `noise_gamma` for its gamma. A strength is explained over unexplained sum of squares: rows

@@ -4,9 +4,10 @@ Any two brains have outlines that register well. The folds inside them differ.
 """
 
 import numpy as np
-from scipy import ndimage
 
-from rtfmri.volume import Grid, Image, Mask, Placed, flat_indices, unmask
+from rtfmri.compute.interface import Backend
+from rtfmri.preprocess.smoothing import gaussian_taps
+from rtfmri.volume import Floats, Image, Mask, Placed, flat_indices
 
 SAME_HEAD = 0.5
 """Real scans of one head gave 0.68 or more, even in other planes; those of two mostly below 0.4."""
@@ -15,23 +16,25 @@ _RIM_MM = 9.0
 _LEAST_VOXELS = 50
 
 
-def likeness(reference: Placed, brain: Mask, aligned: Image, slab: Grid) -> float:
-    """Correlate the fine detail of the brain, away from its edge, within the scanned `slab`."""
-    grid = reference.grid
-    flat = flat_indices(brain)
-    shared = unmask(slab.contains(grid.world(flat)), flat, grid)
-    box = 2 * np.round(_RIM_MM / grid.voxel_mm).astype(int) + 1
-    inside = ndimage.minimum_filter(brain, box, mode="nearest") & (shared > 0)
-    if inside.sum() < _LEAST_VOXELS:
-        inside = shared > 0
+def likeness(
+    backend: Backend, reference: Placed, brain: Mask, aligned: Image, scanned: Mask
+) -> float:
+    """Correlate the fine detail of the brain, away from its edge, where it was `scanned`."""
+    voxel_mm, shared = reference.grid.voxel_mm, brain & scanned
+    box = [np.ones(round(_RIM_MM / size) + 1) for size in voxel_mm]
+    near_edge = backend.download(backend.convolve(backend.upload(~brain), box)) > 0
+    inside = flat_indices(shared & ~near_edge)
+    flat = backend.upload(inside if len(inside) >= _LEAST_VOXELS else flat_indices(shared))
+    kernels = [gaussian_taps(mm / voxel_mm, reach_sigmas=3) for mm in (_FINE_MM, _COARSE_MM)]
 
-    def blur(image: Image) -> list[np.ndarray]:
-        sigmas = (_FINE_MM / grid.voxel_mm, _COARSE_MM / grid.voxel_mm)
-        return [ndimage.gaussian_filter(image, sigma, truncate=3)[inside] for sigma in sigmas]
+    def blur(image: np.ndarray) -> Floats:
+        on_device = backend.upload(image)
+        parts = [backend.take(backend.convolve(on_device, taps), flat) for taps in kernels]
+        return np.array([backend.download(part) for part in parts])
 
-    weights = np.array(blur(shared))
+    weights = blur(shared)
 
-    def detail(image: Image) -> np.ndarray:
+    def detail(image: Image) -> Floats:
         fine, coarse = blur(image * shared) / weights
         return (fine - coarse) / (np.abs(fine) + np.abs(coarse) + 1e-20)  # Free of shading.
 

@@ -1,6 +1,7 @@
 """The brain in one EPI volume.
 
 nilearn's `compute_epi_mask` expects a mean image, and erodes a thin slab or a single slice away.
+A run's first volume waits for the mask, so it is made in memory order: (k, j, i).
 """
 
 import numpy as np
@@ -8,30 +9,49 @@ from scipy import ndimage
 
 from rtfmri.volume import Image, Mask
 
-_IN_PLANE = ndimage.generate_binary_structure(2, 1)[:, :, None]
+_IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
 
 
 def brain_mask(image: Image) -> Mask:
     """Keep what is bright, cut off the scalp, and fill the holes in each slice."""
-    bright = image > _threshold(image)
-    core = ndimage.binary_erosion(bright, _IN_PLANE, border_value=1)
-    labels, count = ndimage.label(core)
+    bright = _threshold(image) < image.T
+    labels, count = ndimage.label(~_grown(~bright))
     if count == 0:
-        return bright
+        return bright.T
     sizes = np.bincount(labels.ravel())
     sizes[0] = 0
     # In a thin slab, the hemispheres or lobes need not touch.
-    large = (sizes > sizes.max() / 5)[labels]
-    return ndimage.binary_fill_holes(ndimage.binary_dilation(large, _IN_PLANE), _IN_PLANE)
+    large = (sizes > sizes.max() / 5).take(labels)
+    return _filled(_grown(large)).T
+
+
+def _grown(mask: Mask) -> Mask:
+    """Add each voxel's four neighbours in its slice."""
+    grown = mask.copy()
+    for axis in (1, 2):
+        source, target = mask.swapaxes(0, axis), grown.swapaxes(0, axis)
+        target[1:] |= source[:-1]
+        target[:-1] |= source[1:]
+    return grown
+
+
+def _filled(mask: Mask) -> Mask:
+    """Add the gaps that do not reach the rim of their slice."""
+    gaps, count = ndimage.label(~mask, _IN_PLANE)
+    kept = np.ones(count + 1, bool)
+    kept[gaps[:, [0, -1]]] = kept[gaps[:, :, [0, -1]]] = False
+    kept[0] = True
+    return kept.take(gaps)
 
 
 def _threshold(image: Image) -> float:
     """Find the level that is two fifths of the median of what lies above it."""
-    values = np.sort(image[image > 0])
+    values = np.sort(image.ravel("K"))
+    values = values[np.searchsorted(values, np.float32(0), "right") :]
     if len(values) == 0:
         return 0.0
-    level = min(float(values.mean()), float(values[-1]))
+    level = min(values.mean(), values[-1])
     for _ in range(20):
         above = values[np.searchsorted(values, level) :]
-        level = 0.4 * float(above[len(above) // 2])
-    return level
+        level = 0.4 * above[len(above) // 2]
+    return float(level)

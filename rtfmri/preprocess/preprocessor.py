@@ -31,6 +31,8 @@ NO_MATCH = "it does not match the reference"
 SPIKED = "its intensities are far from those of the last good one, as in a spike"
 _MAX_DAMAGED_SHARE = 0.01
 _MIN_FILLED_SHARE = 0.65
+_SURE_AGREEMENT = 0.9
+"""No wrong position fits this well, so no other start need be tried."""
 _LARGEST_VALUE = 1e15
 """Larger values are damage, and their squares would overflow float32."""
 
@@ -124,11 +126,11 @@ class Preprocessor:
         chosen = brain
         if options.mask is not None:
             chosen = fitted_mask(options.mask, reference, "the scan", brain)
-        flat = flat_indices(chosen)
         slab = Grid(self._source.shape, np.linalg.solve(self._matrix, self._source.affine))
+        scanned = self._grid.within(slab)
         if options.same_head and options.reference is not None:
-            self._check_head(reference, brain, slab)
-        flat = flat[slab.contains(self._grid.world(flat))]
+            self._check_head(reference, brain, scanned)
+        flat = flat_indices(chosen & scanned)
         if len(flat) == 0:
             kind = UserError if options.mask is None else MaskMismatch
             raise kind("The mask has no voxel inside the scanned slab.")
@@ -168,6 +170,10 @@ class Preprocessor:
     def _find(self, reference: Placed) -> Floats:
         """Find a given reference, even if the head has moved far, or the slab along with it."""
         first = Placed(self._last_good, self._source)
+        image = self._backend.upload(first.data)
+        in_place = self._motion.estimate(image, np.eye(4))
+        if in_place.agreement >= _SURE_AGREEMENT:
+            return in_place.matrix
         same_slab = np.eye(4)
         left, _, right = np.linalg.svd(
             (first.grid.affine[:3, :3] / first.grid.voxel_mm)
@@ -178,8 +184,7 @@ class Preprocessor:
         here, there = _centre_of_brain(first), _centre_of_brain(reference)
         for start in centred:
             start[:3, 3] = here - start[:3, :3] @ there
-        image = self._backend.upload(first.data)
-        estimates = [self._motion.estimate(image, start) for start in (np.eye(4), *centred)]
+        estimates = [in_place, *(self._motion.estimate(image, start) for start in centred)]
         best = max(estimates, key=lambda estimate: estimate.agreement)
         if not best.found:
             raise ReferenceNotFound(
@@ -188,12 +193,12 @@ class Preprocessor:
             )
         return best.matrix
 
-    def _check_head(self, reference: Placed, brain: Mask, slab: Grid) -> None:
+    def _check_head(self, reference: Placed, brain: Mask, scanned: Mask) -> None:
         backend = self._backend
         aligned = backend.resample(
             backend.upload(self._last_good), self._mapping(), self._grid.shape
         )
-        if likeness(reference, brain, backend.download(aligned), slab) < SAME_HEAD:
+        if likeness(backend, reference, brain, backend.download(aligned), scanned) < SAME_HEAD:
             raise ReferenceNotFound(
                 "It shows another head than the reference, or a very unlike image."
             )

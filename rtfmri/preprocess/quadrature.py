@@ -1,6 +1,7 @@
 """Quadrature filters, and the points of a reference at which their phase is worth following."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from rtfmri.compute.interface import Backend, PhasePoints
@@ -8,6 +9,7 @@ from rtfmri.volume import Floats, Grid, Image
 
 _CENTRE_FREQUENCY = np.pi / 3
 _POINTS_PER_FILTER = 7000
+_BLOCK = 2**15
 
 
 def quadrature_taps(reach: int) -> NDArray[np.complex64]:
@@ -40,21 +42,14 @@ def select_points(
     margin = np.array([int(n in axes) for n in range(3)])
     margin[axis] += reach
 
-    inner = [slice(edge, length - edge) for edge, length in zip(margin, grid.shape, strict=True)]
-    power = np.zeros(grid.shape, np.float32, order="F")
-    total = np.zeros(power[tuple(inner)].shape, np.complex64, order="F")
-    for step, tap in enumerate(taps, -reach):
-        shifted = list(inner)
-        shifted[axis] = slice(inner[axis].start + step, inner[axis].stop + step)
-        total += tap * image[tuple(shifted)]
-    power[tuple(inner)] = total.real**2 + total.imag**2
-    strength = power.ravel(order="F")
-    keep = min(_POINTS_PER_FILTER, total.size // 2)
+    strides, values = (1, grid.shape[0], grid.shape[0] * grid.shape[1]), image.ravel(order="F")
+    inner = np.zeros(grid.shape, bool, order="F")
+    inner[tuple(slice(edge, n - edge) for edge, n in zip(margin, grid.shape, strict=True))] = True
+    strength = _power(values, taps, strides[axis]) * inner.ravel(order="F")
+    keep = min(_POINTS_PER_FILTER, np.count_nonzero(inner) // 2)
     flat = np.flatnonzero(strength > max(np.partition(strength, -keep - 1)[-keep - 1], 1e-10))
 
-    strides = (1, grid.shape[0], grid.shape[0] * grid.shape[1])
     support = flat + strides[axis] * np.arange(-reach, reach + 1)[:, None]
-    values = image.ravel(order="F")
     response = taps @ values[support]
     phase_gradient = np.zeros((3, len(flat)))
     for n in axes:
@@ -73,3 +68,14 @@ def select_points(
         response=backend.upload(np.array([response.real, response.imag], np.float32)),
         jacobian=backend.upload((displacements * phase_gradient).sum(axis=1).astype(np.float32)),
     )
+
+
+def _power(values: Image, taps: NDArray[np.complex64], stride: int) -> Image:
+    """Return the squared response to taps that lie `stride` apart, in blocks that fit the cache."""
+    power, span = np.zeros_like(values), stride * (len(taps) // 2)
+    parts = np.array([taps.real, taps.imag])
+    windows = sliding_window_view(values, 2 * span + 1)[:, ::stride].T
+    for start in range(0, windows.shape[1], _BLOCK):
+        real, imaginary = parts @ windows[:, start : start + _BLOCK].copy()
+        power[span + start :][: len(real)] = real * real + imaginary * imaginary
+    return power

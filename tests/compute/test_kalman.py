@@ -38,7 +38,7 @@ def batch(design, values, indices, a):
 
 
 def z_of(backend, fit, contrast):
-    return backend.download(fit.z_scores(contrast))
+    return backend.download(*fit.z_scores(contrast))
 
 
 def f_statistic(contrast, beta, covariance, variance):
@@ -102,9 +102,8 @@ def test_a_contrast_has_a_value_only_while_the_design_determines_it(backend):
     fit = RefinedKalman(backend, [VOXELS], 6, pooling=None, window=25)
     for index in range(80):
         fit.update(index, backend.upload(values[index]), design[index : index + 1])
-        assert (fit.z_scores(second) is not None) == (20 <= index < 64)
-        assert (fit.z_scores(both_twins) is not None) == (index >= 6)
-        assert fit.z_scores(twin) is None
+        found = [z is not None for z in fit.z_scores(second, twin, both_twins)]
+        assert found == [20 <= index < 64, False, index >= 6]
 
 
 def test_constant_and_wandering_voxels_give_finite_scores(backend):

@@ -75,26 +75,29 @@ class ArrayVoxelSums:
         return self._autocorrelation(share, rank, rounds)
 
     def strengths(
-        self, autocorrelation: DeviceArray, noise_gamma: float, contrast: Floats
-    ) -> DeviceArray:
+        self, autocorrelation: DeviceArray, noise_gamma: float, contrasts: Sequence[Floats]
+    ) -> list[DeviceArray]:
         xp, fit = self._device.xp, self._fit
         a = xp.clip(autocorrelation, -fit.bound, fit.bound)
         change, inverse, squares, products = fit.refined(a)
         noise = (1 + a * a) * squares - 2 * noise_gamma * a * products
+        betas = fit.betas + change
+        return [self._explained(contrast, betas, inverse) / noise for contrast in contrasts]
 
+    def _explained(self, contrast: Floats, betas: DeviceArray, inverse: DeviceArray) -> DeviceArray:
         groups, rows, columns = contrast.shape
         pairs = (contrast[:, :, None] * contrast[:, None]).reshape(groups, -1, columns)
-        effects = self._product(contrast.astype(np.float32), fit.betas + change)
+        effects = self._product(contrast.astype(np.float32), betas)
         covariance = self._product(pairs.astype(np.float32), inverse).reshape(rows, rows, -1)
         if rows == 1:
-            return effects[0] * xp.abs(effects[0]) / (covariance[0, 0] * noise)
+            return effects[0] * self._device.xp.abs(effects[0]) / covariance[0, 0]
         explained = 0.0
         for _ in range(rows):  # Gaussian elimination, in all voxels at once.
             explained = explained + effects[0] * effects[0] / covariance[0, 0]
             factors = covariance[1:, 0] / covariance[0, 0]
             effects = effects[1:] - factors * effects[0]
             covariance = covariance[1:, 1:] - factors[:, None] * covariance[0, 1:]
-        return explained / noise
+        return explained
 
     def _project(self, basis: Basis) -> Fit:
         """The sums cancel to many digits here. What is left fits float32."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rtfmri.compute.cpu import filters, phase, resampling, voxels
 from rtfmri.compute.cpu.buffers import Buffers
 from rtfmri.compute.cpu.crew import Crew
-from rtfmri.compute.cpu.kalman import CpuVoxelSums
+from rtfmri.compute.cpu.sums import CpuVoxelSums
 from rtfmri.compute.interface import Peak, PhasePoints, PhaseSums, Shape, ZTable
 from rtfmri.volume import Floats, Image, Indices, as_image
 
@@ -53,7 +53,8 @@ class CpuBackend:
         return result
 
     def place(self, values: Image, flat: Indices, shape: Shape) -> Image:
-        image = self._buffers.zeros(*shape[::-1])
+        image = self._buffers.empty(*shape[::-1])
+        image.fill(0)
         voxels.place(values, flat, image.ravel())
         return image.T
 

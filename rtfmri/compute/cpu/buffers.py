@@ -13,6 +13,12 @@ _FORGET_AFTER = 2000
 """A buffer that none of so many requests has wanted belongs to an earlier run."""
 
 
+def fresh(*shape: int, dtype: DTypeLike) -> NDArray[Any]:
+    """Return zeros that begin on a cache line, for the state of one run. They cost nothing yet."""
+    buffer = _Buffer(math.prod(shape) * np.dtype(dtype).itemsize)
+    return np.ndarray(shape, dtype, buffer.memory, buffer.offset)
+
+
 class _Buffer:
     def __init__(self, size: int) -> None:
         self.memory = np.zeros(size + _CACHE_LINE, np.uint8)
@@ -43,11 +49,6 @@ class Buffers:
             self._by_size[size].append(buffer := _Buffer(size))
         buffer.last_request = self._requests
         return np.ndarray(shape, dtype, buffer.memory, buffer.offset)
-
-    def zeros(self, *shape: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
-        array = self.empty(*shape, dtype=dtype)
-        array.fill(0)
-        return array
 
     def _forget(self) -> None:
         oldest = self._requests - _FORGET_AFTER

@@ -20,6 +20,8 @@ from numba.extending import intrinsic, models, overload, register_model
 WIDTH, WIDE = 16, 32
 
 _INT, _FAST = ir.IntType(32), ("fast",)
+_ROOT_HALF = 0x3F3504F3
+"""The bits of sqrt(1 / 2) as a float32."""
 _ELEMENTS = {
     types.float32: ir.FloatType(),
     types.float64: ir.DoubleType(),
@@ -115,6 +117,21 @@ def sqrt(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def split(_: Any, lanes: Any) -> Any:
+    """Write positive float32 numbers as m * 2**e, with m within a factor of sqrt(2) of one."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = ir.VectorType(_INT, lanes.width)
+        bits, shift = builder.bitcast(values[0], whole), whole([_INT(23)] * lanes.width)
+        exponent = builder.ashr(builder.sub(bits, whole([_INT(_ROOT_HALF)] * lanes.width)), shift)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), lanes.vector)
+        parts = mantissa, builder.sitofp(exponent, lanes.vector)
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(lanes, 2)(lanes), generate
+
+
+@intrinsic
 def total(_: Any, lanes: Any) -> Any:
     """Add up the lanes."""
 
@@ -204,3 +221,17 @@ def store(_: Any, array: Any, offset: Any, count: Any, lanes: Any) -> Any:
     if array.dtype != lanes.element:
         return None
     return types.void(array, types.int64, types.int64, lanes), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to fetch a cache line into the second-level cache. Any offset is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        start = builder.gep(context.make_array(array)(context, builder, values[0]).data, values[1:])
+        given = builder.bitcast(start, cgutils.voidptr_t), _INT(0), _INT(2), _INT(1)
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in given])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, given)
+
+    return types.void(array, types.int64), generate

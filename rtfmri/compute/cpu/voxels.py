@@ -9,12 +9,10 @@ import numpy as np
 from numpy import float32, float64, int32, uint32, uint64
 
 from rtfmri.compute.cpu.jit import inlined, kernel
-from rtfmri.compute.cpu.lanes import WIDTH, load, maximum, store
+from rtfmri.compute.cpu.lanes import WIDTH, load, maximum, split, sqrt, store, where
 from rtfmri.volume import Floats, Image, Indices
 
-_ONE = float32(1)  # A plain 1 would turn float32 arithmetic into float64.
-_ROOT_HALF_BITS = int(float32(0.5**0.5).view(int32))
-_MANTISSA_BITS = 23
+_BLOCK = 1024
 
 
 @kernel("void(f4[::1], i8[::1], f4[::1])")
@@ -68,15 +66,12 @@ def count_above(values: Image, threshold: float) -> int:
 
 @inlined
 def _log(x: Any, less_one: Any) -> Any:
-    """A logarithm that vectorises. `less_one` is x - 1, with the digits that x has lost."""
-    bits = float32(x).view(int32)
-    exponent = int32(int32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS)
-    near_one = int32(bits - int32(exponent << _MANTISSA_BITS)).view(float32)
-    rest = less_one if exponent == 0 else near_one - _ONE
-    r = rest / (float32(2) + rest)
+    """`less_one` is x - 1, with the digits that x has lost."""
+    mantissa, exponent = split(x)
+    rest = where(exponent * exponent > 0, mantissa - 1, less_one)
+    r = rest / (2 + rest)
     q = r * r
-    series = float32(2) + q * (float32(2 / 3) + q * (float32(2 / 5) + q * float32(2 / 7)))
-    return float32(exponent) * float32(np.log(2)) + r * series
+    return np.log(2) * exponent + r * (2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7))))
 
 
 @kernel("void(f4[::1], f4, f4, f4, f4[::1], b1, f4[::1])")
@@ -90,18 +85,24 @@ def z_scores(
     result: Image,
 ) -> None:
     """See `rtfmri.compute.interface.ZTable`."""
-    density, last_cell = float32(table.size - 1) / (last - first), float32(table.size - 2)
-    for n in range(result.size):
-        ratio = gain * abs(strengths[n])
-        square = _log(_ONE + ratio, ratio)
-        x = np.sqrt(square) if two_sided else float32(0.5) * _log(square, square - _ONE)
-        result[n] = max((x - first) * density, float32(0))
-    for n in range(result.size):
-        # The integer is bounded too, so that not even a NaN could lead outside the table.
-        cell = min(uint64(uint32(min(result[n], last_cell))), uint64(table.size - 2))
-        below = table[cell]
-        z = below + (result[n] - float32(uint32(cell))) * (table[cell + uint64(1)] - below)
-        result[n] = -z if two_sided and strengths[n] < 0 else z
+    density, last_cell = float32(table.size - 1) / (last - first), uint32(table.size - 2)
+    for start in range(0, result.size, _BLOCK):
+        stop = min(start + _BLOCK, result.size)
+        for n in range(start, stop, WIDTH):
+            strength = load(strengths, n, stop - n)
+            ratio = gain * maximum(strength, 0 - strength)
+            square = _log(1 + ratio, ratio)
+            x = sqrt(square) if two_sided else 0.5 * _log(square, square - 1)
+            store(result, n, stop - n, maximum((x - first) * density, 0))
+        for n in range(uint64(start), uint64(stop)):
+            cell = uint32(min(uint32(int32(result[n])), last_cell))  # Even a NaN stays inside.
+            below = table[cell]
+            result[n] = below + (result[n] - float32(int32(cell))) * (
+                table[cell + uint32(1)] - below
+            )
+        for n in range(start, stop * two_sided, WIDTH):
+            z = load(result, n, stop - n)
+            store(result, n, stop - n, where(load(strengths, n, stop - n) > 0, z, 0 - z))
 
 
 @kernel("void(f4[::1], f4, f4[::1], f4, f4[::1], f4[::1], f4[::1], f4[:, ::1], f4[::1])")
