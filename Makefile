@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench cuda-check
 
 demo: .venv/run.installed
 	$(BIN)/rtfmri demo $(ARGS)
@@ -19,6 +19,9 @@ lint: .venv/dev.installed
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
+# After this, `make test` also checks the GPU back end against real CuPy. It needs no card.
+cuda-check: .venv/cuda-check.installed
+
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rtfmri needs Python 3.11 or later: make PYTHON=...")'
 	$(PYTHON) -m venv .venv
@@ -26,6 +29,7 @@ $(BIN)/python:
 .venv/run.installed: EXTRA :=
 .venv/dev.installed: EXTRA := [dev]
 .venv/bench.installed: EXTRA := [bench]
-.venv/run.installed .venv/dev.installed .venv/bench.installed: pyproject.toml constraints.txt | $(BIN)/python
+.venv/cuda-check.installed: EXTRA := [cuda-check]
+.venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --constraint constraints.txt --editable '.$(EXTRA)'
 	touch $@

@@ -35,9 +35,10 @@ class Rtspm:
         """Return the matrix from the reference's world to the image's."""
         self._calls += 1
         pair = [self._reference, self._entry(image)]
-        pair, *self._prepared, _ = rtspm.spm_realign_rt(
-            pair, _REALIGN, self._calls, 1, *self._prepared
-        )
+        with np.errstate(invalid="ignore"):  # It divides zero by zero on the reference itself.
+            pair, *self._prepared, _ = rtspm.spm_realign_rt(
+                pair, _REALIGN, self._calls, 1, *self._prepared
+            )
         rtspm.spm_reslice_rt(pair, _RESLICE)
         return self._affine @ np.linalg.inv(pair[1]["mat"])
 

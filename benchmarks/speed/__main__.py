@@ -43,14 +43,14 @@ def main() -> None:
                 latency.report(
                     engine.backend,
                     compute,
-                    3 if quick else int(__import__("os").environ.get("N", 300)),
+                    3 if quick else 300,
                     Path(name),
                 )
             else:
                 sustained.report(
                     shapes[-1],
                     compute,
-                    15 if quick else int(__import__("os").environ.get("N", 1000)),
+                    15 if quick else 1000,
                     Path(name),
                 )
 

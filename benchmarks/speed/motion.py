@@ -27,10 +27,8 @@ def report(
     heads: Sequence[Placed], backend: Backend, threads: int, moves: int, rounds: int, folder: Path
 ) -> None:
     print(f"\n{'Motion estimate plus reslice':30}{'ms per volume':>24}{'ratio to':>19}", end="")
-    print(
-        f"{'mean (worst) error, mm':>42}\n{'':30}  rtfmri niimath   rtspm   niimath    rtspm",
-        end="",
-    )
+    print(f"{'mean (worst) error, mm':>42}")
+    print(f"{'':30}  rtfmri niimath   rtspm   niimath    rtspm", end="")
     print(f"{'rtfmri':>16}{'niimath':>16}{'rtspm':>10}")
     for head in heads:
         mover = Mover(_plumb(head), seed=0)

@@ -1,5 +1,6 @@
-"""A fast, large scan with every analysis on. The scanner keeps its pace whatever the server does."""
+"""A fast, large scan with every analysis on. The scanner does not wait for the server."""
 
+import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from benchmarks import serving
 from rtfmri.compute.interface import Shape
 from rtfmri.study.schema import Compute
+from rtfmri.volume import Floats, Volume
 from simulator.formats.mosaic import MosaicWriter
 from simulator.subject import VirtualSubject
 
@@ -16,23 +18,34 @@ TR_S = 0.2
 _TRAINING_TR_S = 2.5
 _EVERY_ANALYSIS = """
 [glm]
-derivative = true
-motion_regressors = true
 window_volumes = 150
 contrasts = { left = "left_hand", right = "right_hand", either = "left_hand; right_hand" }
 """
+DESIGNS = {"6 columns": "", "14 columns": "derivative = true\nmotion_regressors = true\n"}
 
 
 def report(shape: Shape, compute: Compute, count: int, folder: Path) -> None:
     subject = VirtualSubject(shape=shape, tr_s=_TRAINING_TR_S)
     scan = list(subject.perform(serving.EVENTS, round(serving.PARADIGM_S / _TRAINING_TR_S)))
     model = serving.trained_on(scan)
-    times_s = tuple(np.multiply(subject.series.slice_times_s, TR_S / _TRAINING_TR_S))
-    writer = MosaicWriter(replace(subject.series, tr_s=TR_S, slice_times_s=times_s), 1)
-    (folder / "study.toml").write_text(serving.compute_section(compute) + _EVERY_ANALYSIS)
     options = serving.study_files(folder, model, serving.PARADIGM_S)
     options += ["--study", str(folder / "study.toml"), "--volumes", str(count)]
+    print(f"\n{count} mosaics of {'x'.join(map(str, shape))} at a TR of {TR_S} s,", end=" ")
+    print(f"with {len(model.flat):,} voxels in the mask")
+    for name, design in DESIGNS.items():
+        study = serving.compute_section(compute) + _EVERY_ANALYSIS + design
+        (folder / "study.toml").write_text(study)
+        with tempfile.TemporaryDirectory(dir=folder) as own:
+            _print(name, *_play(scan, count, options, Path(own)))
 
+
+def _play(
+    scan: list[Volume], count: int, options: list[str], folder: Path
+) -> tuple[Floats, Floats, int]:
+    """Return the milliseconds to each classification and to each last map, and the peak memory."""
+    series = scan[0].series
+    times_s = tuple(np.multiply(series.slice_times_s, TR_S / _TRAINING_TR_S))
+    writer = MosaicWriter(replace(series, tr_s=TR_S, slice_times_s=times_s), 1)
     closed, received, memory = [], {"classification": [], "activation": []}, 0
     with serving.started(folder, options) as (process, client):
 
@@ -60,10 +73,12 @@ def report(shape: Shape, compute: Compute, count: int, folder: Path) -> None:
         memory = max(memory, process.memory_info().rss)
 
     feedback, done = (1000 * (np.array(times) - closed) for times in received.values())
-    late = np.flatnonzero(done > 1000 * TR_S)
-    print(f"\n{count} mosaics of {'x'.join(map(str, shape))} at a TR of {TR_S} s,", end=" ")
-    print(f"with {len(model.flat):,} voxels in the mask")
-    print(f"{'From file closed':40}{'median ms':>10}{'99th ms':>9}{'worst ms':>10}{'first ms':>10}")
+    return feedback, done, memory
+
+
+def _print(design: str, feedback: Floats, done: Floats, memory: int) -> None:
+    late, title = np.flatnonzero(done > 1000 * TR_S), f"From file closed, {design}"
+    print(f"\n{title:40}{'median ms':>10}{'99th ms':>9}{'worst ms':>10}{'first ms':>10}")
     for label, ms in (("To classification received", feedback), ("To the last of six maps", done)):
         median, tail, worst = np.percentile(ms, [50, 99, 100])
         print(f"{label:40}{median:10.1f}{tail:9.1f}{worst:10.0f}{ms[0]:10.0f}")

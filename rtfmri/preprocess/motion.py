@@ -25,7 +25,7 @@ _ROUNDING_MM = 1e-4
 _NEAR_AGREEMENT = 0.8
 """Above this mean cosine of the phase differences, the finest scale can finish alone."""
 _LOST_AGREEMENT = 0.5
-_MAX_TURN_COSINE = 0.6
+_MAX_TURN_COSINE, _MAX_STRAIN = 0.6, 0.6
 _BLUR_SIGMA_VOXELS = 0.6
 
 
@@ -81,8 +81,7 @@ class _Scale:
         agreement, earlier_mm = -1.0, 0.0
         for _ in range(_MAX_STEPS):
             mapping = self._source.inverse @ matrix @ self._grid.affine
-            turned = (self._zoom * mapping.diagonal()[:3]).tolist()
-            if not all(_MAX_TURN_COSINE < cosine < 1 / _MAX_TURN_COSINE for cosine in turned):
+            if not self._is_plausible(matrix, mapping):
                 return Estimate(matrix, -1.0)
             moved = self._backend.resample(shrunk, mapping, self._grid.shape, sharp=False)
             sums = self._backend.phase_sums(moved, self._points, mapping, self._source.shape)
@@ -100,6 +99,12 @@ class _Scale:
                 break
             earlier_mm = step_mm
         return Estimate(matrix, agreement)
+
+    def _is_plausible(self, matrix: Floats, mapping: Floats) -> bool:
+        """A search that has lost the head must stop before it leaves what can be resampled."""
+        strain = matrix[:3, :3].T @ matrix[:3, :3] - np.eye(3)
+        cosines = self._zoom * mapping.diagonal()[:3]
+        return bool(cosines.min() > _MAX_TURN_COSINE and np.vdot(strain, strain) < _MAX_STRAIN**2)
 
 
 def _solve(sums: PhaseSums) -> Floats:

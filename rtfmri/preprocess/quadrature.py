@@ -46,8 +46,9 @@ def select_points(
     inner = np.zeros(grid.shape, bool, order="F")
     inner[tuple(slice(edge, n - edge) for edge, n in zip(margin, grid.shape, strict=True))] = True
     strength = _power(values, taps, strides[axis]) * inner.ravel(order="F")
-    keep = min(_POINTS_PER_FILTER, np.count_nonzero(inner) // 2)
-    flat = np.flatnonzero(strength > max(np.partition(strength, -keep - 1)[-keep - 1], 1e-10))
+    keep = min(_POINTS_PER_FILTER, int(inner.sum()) // 2)
+    too_weak = float(np.partition(strength, -keep - 1)[-keep - 1])
+    flat = np.flatnonzero(strength > max(too_weak, 1e-10))
 
     support = flat + strides[axis] * np.arange(-reach, reach + 1)[:, None]
     response = taps @ values[support]

@@ -85,9 +85,10 @@ def test_the_unit_of_intensity_does_not_matter(backend, volumes, scale):
     np.testing.assert_allclose(*matrices, atol=1e-3)
 
 
-def test_noise_and_blanks_are_not_taken_for_a_head(backend, volumes):
+@pytest.mark.parametrize("affine", [False, True])
+def test_noise_and_blanks_are_not_taken_for_a_head(backend, volumes, affine):
     grid = volumes[0].series.grid
-    estimator = MotionEstimator(backend, Placed(volumes[0].data, grid), grid)
+    estimator = MotionEstimator(backend, Placed(volumes[0].data, grid), grid, affine=affine)
     for image in (np.zeros(grid.shape), np.random.default_rng(0).uniform(0, 900, grid.shape)):
         assert not estimator.estimate(backend.upload(as_image(image)), np.eye(4)).found
 

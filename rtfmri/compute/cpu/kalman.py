@@ -43,10 +43,10 @@ def _set(rows: Any, row: int, lanes: Any) -> None:
 
 
 @inlined
-def _fetch_ahead(rows: Any, row: int) -> None:
-    """Ask for the same row of a later block, so that memory works while we compute."""
-    for part in range(0, WIDTH, 64 // rows.itemsize):
-        prefetch(rows, 2 * _BLOCKS_AHEAD * rows.size + row * WIDTH + part)
+def _fetch_ahead(block: Any, row: int, rows: int, line: int) -> None:
+    """Ask for rows of a later block, `line` numbers at a time, so memory works while we compute."""
+    for part in range(0, rows * WIDTH, line):
+        prefetch(block, _BLOCKS_AHEAD * block.size + row * WIDTH + part)
 
 
 @inlined
@@ -70,11 +70,8 @@ def _project(sums: Floats, fit: Image, vectors: Floats, eigenvalues: Floats, wor
     """The sums cancel to many digits here. What is left, scaled to unit residuals, fits float32."""
     columns, plain, lagged, betas, slopes = len(vectors), sums[0], sums[1], work[0], work[1]
     for j in range(0, columns, 2):  # Two rows for each load. An odd last row is done twice.
-        for row in (j, j + 1):
-            _fetch_ahead(plain, row)
-            _fetch_ahead(lagged, row)
-            _fetch_ahead(fit[0], row)
-            _fetch_ahead(fit[1], row)
+        _fetch_ahead(sums, 2 * j, 4, 8)
+        _fetch_ahead(fit, 2 * j, 4, 16)
         vector, next_vector = vectors[j], vectors[min(j + 1, columns - 1)]
         beta = slope = next_beta = next_slope = double(zeros())
         for n in range(columns):
@@ -224,8 +221,7 @@ def strengths(
         level, pull = 1 + a * a, -2 * gamma * a
         squares, products = zeros() + 1, _get(slopes, columns)
         for j in range(columns):
-            _fetch_ahead(plain, j)
-            _fetch_ahead(slopes, j)
+            _fetch_ahead(fit[block], 2 * j, 2, 16)
             eigenvalue, slope = eigenvalues[group, j], _get(slopes, j)
             inverse = 1 / (level + pull * eigenvalue)
             change = pull * slope * inverse
