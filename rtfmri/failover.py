@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 from rtfmri.analyses.interface import MapKey
 from rtfmri.compute.interface import Backend, DeviceError
@@ -28,6 +29,14 @@ class Failover:
         self._engine, self._make, self._past = engine, make, past
         self.pipeline = make(engine.backend)
         self._on_gpu: set[int] = set()
+        self._fetched: dict[MapKey, tuple[int, Placed]] = {}
+
+    def latest_map(self, key: MapKey) -> tuple[int, Placed] | None:
+        """Return the index and z-map of the newest volume. Any thread may call this."""
+        if key in self._fetched:
+            return self._fetched[key]
+        found = self.pipeline.maps.get(key)
+        return None if found is None else (found.index, found.image())
 
     def step(self, volume: Volume, send: Send = lambda message: None) -> list[Message]:
         """As `Pipeline.step`. What went out before a failure is not sent again."""
@@ -41,10 +50,12 @@ class Failover:
                 messages.append(message)
                 send(message)
 
+        tally = replace(self.pipeline.tally)
         try:
             self.pipeline.step(volume, pass_on)
         except DeviceError as error:
             sent_before.update(map(identity, messages))
+            self.pipeline.tally = tally
             self._move_to_cpu(error, volume.index, pass_on)
             self.pipeline.step(volume, pass_on)
         if self._engine.gpu:
@@ -54,10 +65,11 @@ class Failover:
     def final_maps(self, send: Send) -> dict[MapKey, Placed]:
         """Fetch the maps. Call this before the pipeline's end, which cannot be repeated."""
         try:
-            return {key: z_map.image() for key, z_map in self.pipeline.maps.items()}
+            self._fetched = {key: (z.index, z.image()) for key, z in self.pipeline.maps.items()}
         except DeviceError as error:
             self._move_to_cpu(error, None, send)
             return self.final_maps(send)
+        return {key: image for key, (_, image) in self._fetched.items()}
 
     def _move_to_cpu(self, error: DeviceError, index: int | None, send: Send) -> None:
         if self._engine.gpu is None:
@@ -75,7 +87,7 @@ class Failover:
                 pipeline.step(volume)
                 if not wanted:
                     break
-        self.pipeline = pipeline
+        pipeline.tally, self.pipeline = self.pipeline.tally, pipeline
         if wanted:
             text = f"{len(wanted)} earlier volumes could not be saved, and are now left out."
             send(alert("error", _STATE_LOST, text, index))

@@ -1,7 +1,7 @@
 """The synchronous core: volumes in, messages out. It knows no files, sockets, threads or clock."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 
 from rtfmri.analyses.decoder import Decoder
@@ -25,6 +25,21 @@ def standard_analyses(plan: Plan) -> list[Analysis]:
     return [*analyses, GlmAnalysis()] if plan.events else analyses
 
 
+@dataclass
+class Tally:
+    """How many volumes a run has had, and what became of them."""
+
+    received: int = 0
+    skipped: int = 0
+    analysed: int = 0
+    unusable: int = 0
+    missing: int = 0
+
+    @property
+    def next_index(self) -> int:
+        return self.received + self.missing
+
+
 class Pipeline:
     """Analyses one run. Call `start`, then `step` for each volume in order, then `end`."""
 
@@ -42,8 +57,7 @@ class Pipeline:
         self._running: list[Analysis] = []
         self._stages = Stages(plan, backend)
         self._failed = False
-        self._next_index = 0
-        self._counts = dict.fromkeys(("received", "skipped", "analysed", "unusable", "missing"), 0)
+        self.tally = Tally()
 
     @property
     def space(self) -> Space | None:
@@ -82,8 +96,8 @@ class Pipeline:
         `send` gets each message as soon as it exists, so that none waits for a later analysis.
         After a `DeviceError`, the pipeline is of no further use.
         """
-        if volume.index < self._next_index:
-            raise ValueError(f"Volume {volume.index} came after volume {self._next_index - 1}.")
+        if volume.index <= (last := self.tally.next_index - 1):
+            raise ValueError(f"Volume {volume.index} came after volume {last}.")
         messages = []
         for message in self._step(replace(volume, series=self.series)):
             messages.append(message)
@@ -94,25 +108,24 @@ class Pipeline:
     def end(self, reason: str) -> list[Message]:
         """Finish the run. The last message is ``run_end``."""
         messages = [m for a in list(self._running) for m in self._guarded(a, a.end, None)]
-        if self._counts["received"] == self._counts["skipped"]:
-            text = f"Nothing was analysed: all {self._counts['skipped']} volumes were skipped."
+        if self.tally.received == self.tally.skipped:
+            text = f"Nothing was analysed: all {self.tally.skipped} volumes were skipped."
             messages.append(alert("warning", "nothing_analysed", text))
-        elif self._counts["unusable"] > self._counts["analysed"]:
+        elif self.tally.unusable > self.tally.analysed:
             text = "Most volumes were unusable. The alerts about them say why."
             messages.append(alert("error", "run_unusable", text))
-        return [*messages, {"type": "run_end", "reason": reason, **self._counts}]
+        return [*messages, {"type": "run_end", "reason": reason, **asdict(self.tally)}]
 
     def _step(self, volume: Volume) -> Iterator[Message]:
-        if volume.index > self._next_index:
-            first, last = self._next_index, volume.index - 1
-            self._counts["missing"] += last - first + 1
+        if volume.index > self.tally.next_index:
+            first, last = self.tally.next_index, volume.index - 1
+            self.tally.missing += last - first + 1
             which = f"Volume {first} is" if first == last else f"Volumes {first} to {last} are"
             text = f"{which} missing. The design stays aligned in time."
             yield alert("warning", "volumes_missing", text, first)
-        self._next_index = volume.index + 1
-        self._counts["received"] += 1
+        self.tally.received += 1
         if volume.index < self._plan.study.scanner.skip:
-            self._counts["skipped"] += 1
+            self.tally.skipped += 1
         elif not self._failed:
             try:
                 yield from self._analyse(volume)
@@ -144,7 +157,8 @@ class Pipeline:
 
     def _report(self, index: int, processed: Processed) -> Iterator[Message]:
         (matrix, motion), quality, problem = processed.pose, processed.quality, processed.problem
-        self._counts["analysed" if problem is None else "unusable"] += 1
+        self.tally.analysed += problem is None
+        self.tally.unusable += problem is not None
         yield {
             "type": "volume",
             "index": index,

@@ -61,10 +61,8 @@ class Runner:
 
     def latest_map(self, contrast: str, window: bool) -> tuple[int, Placed] | None:
         """Return the index and z-map of the newest volume. Any thread may call this."""
-        maps = self._run.pipeline.maps if self._run else {}
-        found = maps.get(MapKey(contrast, window))
         try:
-            return None if found is None else (found.index, found.image())
+            return self._run.latest_map(MapKey(contrast, window)) if self._run else None
         except DeviceError as error:
             raise UserError("The GPU has failed. Ask again when the CPU has taken over.") from error
 

@@ -27,6 +27,8 @@ from rtfmri.study.schema import Study
 
 _LAST_LOOK_S = 0.2
 _LONGEST_CATCH_UP_S = 10.0
+_AWAY_S = 1.0
+"""After work that took so long, nothing is overdue until the folder has been looked at anew."""
 
 
 def serve(
@@ -108,6 +110,7 @@ class _Loop:
         self._service = service
         self._display = display
         self._last_mistake = ""
+        self._was_away, self._informed_at = False, 0.0
 
     def run(self, watcher: FolderWatcher, stop: Stop) -> None:
         try:
@@ -132,21 +135,25 @@ class _Loop:
             self._journal.add_files([*(old or ()), *used])
 
     def _turn(self, watcher: FolderWatcher) -> bool:
-        files = watcher.wait()
+        files, looked = watcher.wait(), time.monotonic()
+        if self._was_away:  # What came meanwhile may have to be found and to settle first.
+            self._informed_at = looked + _LAST_LOOK_S
         for file in files:
             with self._surviving():
                 self.intake.take(file, time.monotonic())
         for event in self._service.take_events():
             self._send(event)
-        if not files:  # While there is a backlog, an overdue volume may well be in it.
+        # While there is a backlog, an overdue volume may well be in it.
+        if not files and looked >= self._informed_at:
             with self._surviving():
-                self.intake.tick(time.monotonic(), watcher.expecting)
+                self.intake.tick(looked, watcher.expecting)
             with self._surviving():
-                self.assembler.tick(time.monotonic(), watcher.expecting or self.intake.expecting)
+                self.assembler.tick(looked, watcher.expecting or self.intake.expecting)
         self.note_files(watcher)
         self._journal.touch(time.monotonic())
         self._display.refresh()
         collect_if_due()
+        self._was_away = time.monotonic() - looked > _AWAY_S
         return bool(files)
 
     @contextmanager

@@ -3,11 +3,13 @@
 import gzip
 import os
 import shutil
+import time
 
 import nibabel as nib
 import numpy as np
 import pytest
 
+from rtfmri.pipeline import Pipeline
 from simulator.export import encoded
 from tests.support import (
     SHORT_EVENTS,
@@ -134,6 +136,23 @@ def test_silence_ends_a_run_and_app_events_are_recorded(tmp_path, export, volume
         client.send_event("cue", "shown", "left")
         until(client, "run_end", reason="silence")
     assert of_type(recorded_messages(tmp_path), "app_event")[0]["data"] == "left"
+
+
+@both_ways
+def test_time_spent_busy_is_not_silence(tmp_path, export, volumes, poll, monkeypatch):
+    step, files = Pipeline.step, mosaics(volumes[:4])
+
+    def slow_step(pipeline, volume, send=None):
+        if volume.index == 1 and volume.series.key != "trial":
+            write_files(export, files[2:])
+            time.sleep(2)
+        return step(pipeline, volume, send)
+
+    monkeypatch.setattr(Pipeline, "step", slow_step)
+    settings = {"scanner": {"end_after_s": 1.5, "volumes": 4, "poll": poll}}
+    with server_thread(tmp_path, settings) as client:
+        write_files(export, files[:2])
+        assert indices(until(client, "run_end")) == [0, 1, 2, 3]
 
 
 def test_by_arrival_one_file_can_carry_run_after_run(tmp_path, export, volumes):

@@ -40,19 +40,9 @@ def main() -> None:
             elif part == "glm":
                 glm.report(shapes, engine.backend)
             elif part == "latency":
-                latency.report(
-                    engine.backend,
-                    compute,
-                    3 if quick else 300,
-                    Path(name),
-                )
+                latency.report(engine.backend, compute, 3 if quick else 300, Path(name))
             else:
-                sustained.report(
-                    shapes[-1],
-                    compute,
-                    15 if quick else 1000,
-                    Path(name),
-                )
+                sustained.report(shapes[-1], compute, 15 if quick else 1000, Path(name))
 
 
 if __name__ == "__main__":

@@ -82,4 +82,4 @@ def _share_left_by_pooling(pooling: list[Floats], smoothing: list[Floats]) -> fl
         twice = np.convolve(once, kernel)
         with_average *= once[len(once) // 2]
         of_average *= twice[len(twice) // 2]
-    return float(1 - 2 * with_average + of_average)
+    return max(float(1 - 2 * with_average + of_average), 0.0)

@@ -41,6 +41,7 @@ class Card:
     def __init__(self):
         self.uploads, self.downloads, self.calls = [], [], set()
         self.operations_left = float("inf")
+        self.visible = True
         self.replaced = {}
         self.cupy = self._module("cupy", np)
         self.cupy.asarray, self.cupy.asnumpy = self._upload, self._download
@@ -74,6 +75,8 @@ class Card:
 
     def _count(self):
         self.note("cupy.cuda.runtime.getDeviceCount")
+        if not self.visible:
+            raise RuntimeError("cudaErrorNoDevice: no CUDA-capable device is detected")
         return 1
 
     def _upload(self, array):

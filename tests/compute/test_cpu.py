@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import tracemalloc
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -54,6 +55,17 @@ def test_memory_is_used_again_only_when_no_view_of_it_is_left():
     assert not np.shares_memory(buffers.empty(4, 5), view)
     del view
     assert buffers.empty(20).ctypes.data == address
+
+
+def test_memory_that_was_held_for_long_is_used_again_too():
+    buffers = Buffers()
+    held = buffers.empty(20)
+    memory = weakref.ref(held.base)
+    for _ in range(5000):
+        buffers.empty(30)
+    buffers.empty(40)
+    del held
+    assert buffers.empty(20).base is memory()
 
 
 def test_the_number_of_threads_changes_no_digit(volumes, monkeypatch):

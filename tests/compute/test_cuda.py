@@ -12,8 +12,10 @@ import numpy as np
 import pytest
 
 from rtfmri import compute
+from rtfmri.compute.cuda import opening
 from rtfmri.compute.cuda.backend import SOURCE
 from rtfmri.compute.cuda.opening import open_gpu
+from rtfmri.compute.interface import NoDevice
 from rtfmri.pipeline import Pipeline
 from rtfmri.study.file import validate
 from rtfmri.study.plan import make_plan
@@ -65,6 +67,16 @@ def test_every_name_and_argument_is_one_of_real_cupy(real):
     written = set(re.findall(r"(?:xp|ndimage|cupy)\.(?:\w+\.)*(\w+)[()]", source))
     assert {"take", "correlate1d", "RawKernel", "getDeviceCount"} <= written
     assert written <= {name.rpartition(".")[2] for name, _, _ in card.calls}
+
+
+def test_real_cupys_error_for_a_hidden_card_means_no_device(real, monkeypatch):
+    def find_none():
+        raise real("cupy.cuda.runtime.CUDARuntimeError")(100)
+
+    monkeypatch.setattr(opening, "_has_driver", lambda: True)
+    monkeypatch.setattr(real("cupy.cuda.runtime"), "getDeviceCount", find_none)
+    with pytest.raises(NoDevice, match="finds no card"):
+        open_gpu()
 
 
 @pytest.mark.parametrize("which", [min, max], ids=["oldest card", "newest card"])

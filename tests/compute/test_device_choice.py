@@ -40,9 +40,7 @@ from tests.support import (
 FAULTS = {
     "no NVIDIA driver": lambda card, patch: patch.setattr(opening, "_has_driver", lambda: False),
     "CuPy is not installed": lambda card, patch: patch.setitem(sys.modules, "cupy", None),
-    "finds no card": lambda card, patch: patch.setattr(
-        card.cupy.cuda.runtime, "getDeviceCount", lambda: 0
-    ),
+    "finds no card": lambda card, patch: patch.setattr(card, "visible", False),
     "cudaErrorLaunchFailure": lambda card, patch: patch.setattr(card, "operations_left", 900),
     "z-scores differ": lambda card, patch: card.replaced.update({"cupy.log1p": np.sqrt}),
 }
@@ -96,7 +94,7 @@ def test_the_server_goes_on_when_the_gpu_fails(card, tmp_path, export, hands, ou
     assert json.loads(only(tmp_path / "out", "*_settings.json").read_text())["device"] == "cuda"
     in_process("replay", tmp_path / "out", "--out", tmp_path / "cpu", "--device", "cpu")
     assert_alike(messages, recorded_messages(tmp_path / "cpu"))
-    maps = [nib.load(only(tmp_path / n, "*lefthand_stat*")).get_fdata() for n in ("out", "cpu")]
+    maps = [nib.load(only(tmp_path / n, "*left_hand_stat*")).get_fdata() for n in ("out", "cpu")]
     np.testing.assert_array_equal(*maps)
 
 
@@ -141,6 +139,21 @@ def test_volumes_that_could_not_be_saved_are_owned_up_to(card, tmp_path, volumes
     messages = analysed(start_engine(Compute()), tmp_path, volumes[:10])
     assert indices(messages) == list(range(10))
     assert any(m["text"].startswith("3 earlier volumes") for m in of_type(messages, "alert"))
+    assert "volumes_missing" not in codes(messages)
+    assert (messages[-1]["analysed"], messages[-1]["missing"]) == (10, 0)
+
+
+def test_a_finished_runs_maps_outlast_the_gpu(card, tmp_path, volumes):
+    engine = start_engine(Compute())
+    runner = Runner(make_plan(Study(), SHORT_EVENTS), engine, tmp_path, Dispatcher([]))
+    runner.begin(volumes[0].series)
+    for volume in volumes[:14]:
+        runner.analyse(volume, 0.0)
+    runner.end("complete")
+    card.operations_left = 0
+    index, z_map = runner.latest_map("left_hand", False)
+    assert index == 13
+    np.testing.assert_array_equal(z_map.data, nib.load(only(tmp_path, "*left_hand_stat*")).dataobj)
 
 
 def test_calibration_survives_a_failure(card, tmp_path, hands, outcome, monkeypatch, capsys):

@@ -14,6 +14,14 @@ T_CONTRAST = np.array([[1.0, -1, 0, 0, 0]])
 F_CONTRAST = np.eye(3, 5, dtype=float)[[0, 1]]
 
 
+@pytest.mark.parametrize("fwhm_mm", [0, 5, 6, 7, 8])
+def test_too_few_voxels_to_pool_keep_their_own_coefficients(backend, fwhm_mm):
+    grid = Grid((8, 8, 8), np.diag([4.8, 4.8, 5.6, 1]))
+    pooling, own = NeighbourPooling(backend, grid, np.array([99, 100]), fwhm_mm), [0.25, -0.5]
+    pooled = pooling(backend.upload(np.float32(own)), 0.01)
+    np.testing.assert_allclose(backend.download(pooled), own, atol=1e-6)
+
+
 def problem(seed):
     random = np.random.default_rng(seed)
     steps = np.arange(LENGTH)

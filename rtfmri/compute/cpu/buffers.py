@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 _CACHE_LINE = 64
 _FORGET_AFTER = 2000
-"""A buffer that none of so many requests has wanted belongs to an earlier run."""
+"""An idle buffer that none of so many requests has wanted belongs to an earlier run."""
 
 
 def fresh(*shape: int, dtype: DTypeLike) -> NDArray[Any]:
@@ -24,7 +24,10 @@ class _Buffer:
         self.memory = np.zeros(size + _CACHE_LINE, np.uint8)
         self.offset = -self.memory.ctypes.data % _CACHE_LINE
         self.last_request = 0
-        self.unused_references = sys.getrefcount(self.memory)
+        self._unused_references = sys.getrefcount(self.memory)
+
+    def is_in_use(self) -> bool:
+        return sys.getrefcount(self.memory) > self._unused_references
 
 
 class Buffers:
@@ -42,7 +45,7 @@ class Buffers:
         self._requests += 1
         size = math.prod(shape) * np.dtype(dtype).itemsize
         for buffer in self._by_size[size]:
-            if sys.getrefcount(buffer.memory) == buffer.unused_references:
+            if not buffer.is_in_use():
                 break
         else:
             self._forget()
@@ -53,6 +56,8 @@ class Buffers:
     def _forget(self) -> None:
         oldest = self._requests - _FORGET_AFTER
         for size, buffers in list(self._by_size.items()):
-            buffers[:] = [buffer for buffer in buffers if buffer.last_request > oldest]
+            buffers[:] = [
+                each for each in buffers if each.last_request > oldest or each.is_in_use()
+            ]
             if not buffers:
                 del self._by_size[size]

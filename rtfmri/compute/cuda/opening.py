@@ -38,8 +38,12 @@ def _start() -> CudaBackend:
         import cupy
         from cupyx.scipy import ndimage
 
-    if cupy.cuda.runtime.getDeviceCount() < 1:
-        raise NoDevice("the driver finds no card")
+    try:
+        cupy.cuda.runtime.getDeviceCount()  # It raises, and does not count zero.
+    except RuntimeError as error:
+        if str(error).startswith("cudaErrorNoDevice"):
+            raise NoDevice("the driver finds no card") from None
+        raise
     return CudaBackend(Device(cupy, ndimage, cupy.asnumpy))
 
 
