@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -21,9 +22,10 @@ from rtfmri.recording.disk import lack_of_room
 from rtfmri.recording.layout import RunFiles, claim_folder, run_name
 from rtfmri.recording.reading import RecordedRun
 from rtfmri.recording.recorder import Recorder
-from rtfmri.recording.settings import write_settings
+from rtfmri.recording.settings import pack_given, write_settings
 from rtfmri.schedule import Schedule
 from rtfmri.study.plan import Plan
+from rtfmri.trial import rehearse
 from rtfmri.volume import Image, Placed, Series, Volume, unmask
 
 
@@ -55,6 +57,7 @@ class Runner:
         self._live = live
         self._run: Failover | None = None
         self._pace: Pace | None = None
+        self._rehearsed: Plan | None = None
         self._number = 0
         self._sent_before: Counter[object] = Counter()
         """What the pipeline of this run had sent when the server was killed."""
@@ -65,6 +68,14 @@ class Runner:
             return self._run.latest_map(MapKey(contrast, window)) if self._run else None
         except DeviceError as error:
             raise UserError("The GPU has failed. Ask again when the CPU has taken over.") from error
+
+    def get_ready(self) -> None:
+        """Between runs, do for the next one what need not wait for its first volume."""
+        if (plan := self.schedule.plan) is not self._rehearsed:
+            self._rehearsed = plan
+            pack_given(plan)
+            with suppress(DeviceError):  # The run will meet it too, and move to the CPU.
+                rehearse(plan, self._engine.backend)
 
     def begin(self, series: Series) -> int | None:
         plan, analysis = self._prepare(series, partial(self._recorded, series))

@@ -30,7 +30,8 @@ class Schedule:
     """Runs count from 1, from the start of the server."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+        self.plan = plan
+        """The study's plan, with the newest model."""
         self._due = set(plan.study.calibration.runs)
         self._number = 0
         self.begun = 0
@@ -47,8 +48,8 @@ class Schedule:
         self._number += 1
         self.begun += 1
         if self._trainer is not None and self.calibrating:
-            return plan_for_run(self._plan, calibration=True), [self._trainer]
-        return plan_for_run(self._plan, calibration=False), []
+            return plan_for_run(self.plan, calibration=True), [self._trainer]
+        return plan_for_run(self.plan, calibration=False), []
 
     def needs_examples(self, models: Sequence[bool]) -> bool:
         """Tell whether calibration goes on after the first runs, of which some gave `models`."""
@@ -75,7 +76,7 @@ class Schedule:
         if model is None:
             self._number -= 1
         else:
-            self._plan = replace(self._plan, model=model)
+            self.plan = replace(self.plan, model=model)
 
 
 def _load_trainer() -> Trainer:

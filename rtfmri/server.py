@@ -71,6 +71,7 @@ def serve(
         )
         with closing(watcher), collected_by_hand():
             loop.note_files(watcher)
+            loop.get_ready()
             service.publisher.set_ready()
             display.say(
                 f"Ready: watching {watch}, recording in {out}, "
@@ -105,7 +106,7 @@ class _Loop:
         limits = Limits(scanner.volumes, scanner.end_after_s, scanner.tr_s, runs)
         self.assembler = Assembler(runner, limits)
         self.intake = Intake(self.assembler, send_news, selection_of(plan.study))
-        self._send = runner.send
+        self._runner, self._send = runner, runner.send
         self._journal = journal
         self._service = service
         self._display = display
@@ -129,6 +130,10 @@ class _Loop:
             self.assembler.end_run("stopped")
             self._display.refresh()
 
+    def get_ready(self) -> None:
+        if self.assembler.running is None and not self.assembler.done:
+            self._runner.get_ready()
+
     def note_files(self, watcher: FolderWatcher) -> None:
         old, used = watcher.take_old(), self.intake.take_used()
         if old is not None or used:
@@ -149,6 +154,7 @@ class _Loop:
                 self.intake.tick(looked, watcher.expecting)
             with self._surviving():
                 self.assembler.tick(looked, watcher.expecting or self.intake.expecting)
+                self.get_ready()
         self.note_files(watcher)
         self._journal.touch(time.monotonic())
         self._display.refresh()

@@ -49,10 +49,9 @@ class Processed:
 
 def check_mask(plan: Plan, sample: StoredRun | None = None) -> None:
     """Refuse, before any scan, a mask that does not fit the study's reference, or else a run."""
-    reference = _options(plan).reference
-    if plan.mask is not None and reference is not None:
+    if plan.mask is not None and plan.target is not None:
         fitted_mask(
-            plan.mask, reference, "the model's reference" if plan.model else "the reference"
+            plan.mask, plan.target, "the model's reference" if plan.model else "the reference"
         )
     elif plan.mask is not None and sample is not None:
         for volume in islice((each for each in sample.volumes() if not is_blank(each.data)), 1):
@@ -80,7 +79,7 @@ class Stages:
             return self._begin(volume)
         frame = self._preprocessor.process(volume)
         self._disagreeing = self._disagreeing + 1 if frame.problem == NO_MATCH else 0
-        own = _options(self.plan).reference is None
+        own = self.plan.target is None
         unmatched = own and self._usable == 1 and self._disagreeing >= _PROOF_VOLUMES
         if frame.first_unlike or unmatched:
             return self._begin_again(volume, frame, own)
@@ -136,11 +135,10 @@ class Stages:
 
 
 def _options(plan: Plan) -> Options:
-    reference = plan.model.reference if plan.model else plan.reference
     return Options(
         plan.study.preprocess.smooth_fwhm_mm,
         plan.motion == "affine",
-        reference,
+        plan.target,
         plan.mask,
         same_head=plan.same_head or plan.model is not None,
     )

@@ -1,4 +1,4 @@
-"""A small made-up run through every stage, to warm a back end up and to check it."""
+"""Made-up runs through every stage, to warm a back end up and to check it."""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,7 @@ from rtfmri.model.parts import Model, Network, Recipe
 from rtfmri.pipeline import Pipeline
 from rtfmri.study.events import Event
 from rtfmri.study.file import validate
-from rtfmri.study.plan import make_plan
+from rtfmri.study.plan import Plan, make_plan
 from rtfmri.volume import Floats, Grid, Placed, Series, Volume, as_image, flat_indices
 
 _GRID = Grid((24, 24, 16), np.diag([4.0, 4, 4, 1]))
@@ -64,6 +64,18 @@ def run_trial(backend: Backend) -> Outcome:
         "z-scores": [z_map.values for z_map in pipeline.maps.values()],
     }
     return Outcome({kind: np.array(values, float) for kind, values in numbers.items()})
+
+
+def rehearse(plan: Plan, backend: Backend) -> None:
+    """Analyse a plan's own reference, if it has one, so that a run's first volume finds much done.
+
+    What depends on the reference alone is then known, and memory of the right sizes is at hand.
+    """
+    if plan.target is not None:
+        series = Series("rehearsal", plan.target.grid, _TR_S)
+        pipeline = Pipeline(plan, backend, series)
+        for index in range(plan.study.scanner.skip, plan.study.scanner.skip + 2):
+            pipeline.step(Volume(series, index, plan.target.data))
 
 
 def _model(head: Placed, random: np.random.Generator) -> Model:

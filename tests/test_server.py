@@ -9,14 +9,17 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from rtfmri.model.file import model_bytes
 from rtfmri.pipeline import Pipeline
 from simulator.export import encoded
 from tests.support import (
     SHORT_EVENTS,
     assert_recorded,
     codes,
+    in_process,
     indices,
     mosaics,
+    numbers,
     of_type,
     recorded_messages,
     run_pipeline,
@@ -153,6 +156,22 @@ def test_time_spent_busy_is_not_silence(tmp_path, export, volumes, poll, monkeyp
     with server_thread(tmp_path, settings) as client:
         write_files(export, files[:2])
         assert indices(until(client, "run_end")) == [0, 1, 2, 3]
+
+
+def test_what_a_model_alone_decides_is_done_before_the_scan(
+    tmp_path, export, hands, outcome, monkeypatch
+):
+    (tmp_path / "model.npz").write_bytes(model_bytes(outcome.model))
+    settings = {"scanner": {"volumes": 3}, "classifier": {"model": tmp_path / "model.npz"}}
+    with server_thread(tmp_path, settings) as client, monkeypatch.context() as patch:
+        patch.delattr("rtfmri.preprocess.motion.select_points")
+        patch.delattr("rtfmri.preprocess.preprocessor.brain_mask")
+        patch.delattr("rtfmri.recording.settings.model_bytes")
+        write_files(export, mosaics(hands[:3]))
+        live = until(client, "run_end")
+    assert (codes(live), len(of_type(live, "classification"))) == ([], 3)
+    in_process("replay", tmp_path / "out", "--out", tmp_path / "again")
+    assert numbers(recorded_messages(tmp_path / "again")) == numbers(live)
 
 
 def test_by_arrival_one_file_can_carry_run_after_run(tmp_path, export, volumes):

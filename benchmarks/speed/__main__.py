@@ -8,6 +8,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from benchmarks.speed import glm, latency, motion, sustained
+from benchmarks.speed.timings import theft_reported
 from rtfmri.engine import start_engine
 from rtfmri.errors import UserError
 from rtfmri.scanner.stored import read_first_volume
@@ -31,7 +32,7 @@ def main() -> None:
 
     for part in arguments.only or PARTS:
         threadpool_limits(compute.threads)
-        with tempfile.TemporaryDirectory() as name:
+        with tempfile.TemporaryDirectory() as name, theft_reported():
             if part == "motion":
                 heads = [motion.virtual_head(shape) for shape in shapes]
                 heads += [read_first_volume(path, "head") for path in arguments.head or ()]

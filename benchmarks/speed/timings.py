@@ -8,8 +8,20 @@ from inspect import isgeneratorfunction
 from typing import Any
 
 import numpy as np
+import psutil
 
 from rtfmri.volume import Floats
+
+
+@contextmanager
+def theft_reported() -> Iterator[None]:
+    """Say how long a virtual machine was kept waiting by its host, which lengthens the tails."""
+    before = psutil.cpu_times()
+    yield
+    spent = dict(zip(before._fields, np.subtract(psutil.cpu_times(), before), strict=True))
+    if "steal" in spent:
+        share = spent["steal"] / (spent["steal"] + spent["user"] + spent["system"])
+        print(f"Processor time that the host withheld: {share:.1%}", flush=True)
 
 
 class Timings:

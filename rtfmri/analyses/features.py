@@ -8,7 +8,7 @@ from rtfmri.compute.interface import Backend, DeviceArray, VoxelChanges
 from rtfmri.model.parts import Recipe
 from rtfmri.preprocess.preprocessor import Frame, Space
 from rtfmri.preprocess.transforms import HEAD_RADIUS_MM
-from rtfmri.volume import Floats, Grid, Indices, transform
+from rtfmri.volume import Floats, Grid, Indices, median_of, transform
 
 _DARKEST_SHARE = 0.2
 """Darker voxels, relative to the median, are scaled as if they were this bright."""
@@ -58,7 +58,7 @@ class Features:
         backend = self._backend
         values = backend.take(frame.smoothed(self._fwhm_mm), *self._sampler)
         if self._changes is None:
-            darkest = _DARKEST_SHARE * float(np.median(np.abs(backend.download(values)))) or 1.0
+            darkest = _DARKEST_SHARE * median_of(np.abs(backend.download(values))) or 1.0
             self._changes = backend.voxel_changes(100 * self.scanned.astype(np.float32), darkest)
         weight = self._usual.add(frame.motion)
         offset_mm = (frame.motion - self._usual.value) * _ARCS_MM

@@ -7,7 +7,6 @@ chance cannot explain, over the whole mask. Where chance explains it all, the av
 """
 
 import numpy as np
-from scipy import ndimage
 
 from rtfmri.compute.interface import Backend, DeviceArray, Shape
 from rtfmri.preprocess.smoothing import gaussian_taps, smoothing_taps
@@ -62,9 +61,11 @@ def _box_around(grid: Grid, flat: Indices) -> tuple[Shape, Indices]:
     """Return the shape of the smallest box around some voxels, and their positions in it."""
     mask = np.zeros(grid.shape[::-1], bool)
     mask.ravel()[flat] = True
-    (box,) = ndimage.find_objects(mask.view(np.uint8))
+    plane = mask.max(axis=0)
+    used = map(np.flatnonzero, (mask.max(axis=(1, 2)), plane.max(axis=1), plane.max(axis=0)))
+    box = tuple(slice(each[0], each[-1] + 1) for each in used)
     slices, rows, columns = mask[box].shape
-    positions = np.zeros(mask.shape, np.int32)
+    positions = np.empty(mask.shape, np.int32)
     positions[box] = np.arange(mask[box].size, dtype=np.int32).reshape(slices, rows, columns)
     return (columns, rows, slices), positions.take(flat).astype(np.intp)
 

@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.preprocess.preprocessor import Frame, Space
 from rtfmri.preprocess.transforms import framewise_displacement
-from rtfmri.volume import Floats
+from rtfmri.volume import Floats, median_of
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class QualityMeter:
         values = self._backend.take(frame.realigned, self._flat)
         if self._previous is None:
             # DVARS is given for a brain whose median is 1000. Only the first volume is known yet.
-            self._scale = 1000 / (abs(float(np.median(self._backend.download(values)))) or 1000)
+            self._scale = 1000 / (abs(median_of(self._backend.download(values))) or 1000)
         motion, earlier = self._previous or (frame.motion, values)
         if frame.problem is None:
             self._previous = (frame.motion, values)

@@ -5,7 +5,7 @@ pass them back. Matrices, filter taps and other small arguments and results are 
 No operation changes its inputs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -138,7 +138,7 @@ class VoxelChanges(Protocol):
         """
 
 
-class Backend(Protocol):
+class Backend(Hashable, Protocol):
     """A device and its kernels."""
 
     name: str

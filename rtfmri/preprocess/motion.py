@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from rtfmri.compute.interface import Backend, DeviceArray, PhaseSums
+from rtfmri.compute.interface import Backend, DeviceArray, PhasePoints, PhaseSums, Shape
 from rtfmri.preprocess.quadrature import select_points
 from rtfmri.preprocess.smoothing import gaussian_taps
 from rtfmri.preprocess.transforms import generators
@@ -13,7 +14,7 @@ from rtfmri.volume import Floats, Grid, Placed
 
 _MIN_SLICES = 5
 """A thinner slab leaves no room for a filter across it, and is corrected in its plane only."""
-_MIN_COARSE_SIZE = 12
+_COARSE_FACTORS, _MIN_COARSE_SIZE = (4, 2), 12
 _MAX_STEPS = 30
 _TOLERANCE_VOXELS = 0.002
 _USUAL_SHORTFALL = 0.05
@@ -50,27 +51,16 @@ class _Scale:
         self._backend = backend
         grid = reference.grid
         thinnest = np.minimum(grid.shape, source.shape)
-        axes = [axis for axis in range(3) if thinnest[axis] >= _MIN_SLICES]
+        axes = tuple(axis for axis in range(3) if thinnest[axis] >= _MIN_SLICES)
         wanted = np.round(factor * grid.voxel_mm.min() / grid.voxel_mm)
         steps = np.maximum(np.minimum(wanted, thinnest // _MIN_COARSE_SIZE), 1).astype(int)
         self._steps = (int(steps[0]), int(steps[1]), int(steps[2]))
-        self._blur = gaussian_taps(
-            _BLUR_SIGMA_VOXELS * steps * np.isin(range(3), axes), reach_sigmas=3
-        )
-        self._grid, self._source = (
-            Grid(tuple(-(-np.array(full.shape) // steps)), full.affine @ np.diag([*steps, 1]))
-            for full in (grid, source)
-        )
+        self._blur = _blur(self._steps, axes)
+        self._grid, self._source = _coarser(grid, self._steps), _coarser(source, self._steps)
         self._tolerance_mm = _TOLERANCE_VOXELS * factor**2 * grid.voxel_mm.min()
         self._zoom = self._source.voxel_mm / self._grid.voxel_mm
         self.in_plane_only = len(axes) < 3
-        self._moves = generators(grid, axes, affine)
-        # The reference goes through the same blur as the volumes, that of resampling included.
-        shrunk = self.shrink(backend.upload(reference.data))
-        image = backend.download(backend.resample(shrunk, np.eye(4), self._grid.shape, sharp=False))
-        self._points = [
-            select_points(backend, image, self._grid, axis, axes, self._moves) for axis in axes
-        ]
+        self._moves, self._points = _landmarks(backend, reference, self._steps, axes, affine)
 
     def shrink(self, image: DeviceArray) -> DeviceArray:
         """Blur a volume, bring it to this resolution and scale it to a magnitude of one."""
@@ -107,6 +97,27 @@ class _Scale:
         return bool(cosines.min() > _MAX_TURN_COSINE and np.vdot(strain, strain) < _MAX_STRAIN**2)
 
 
+def _blur(steps: Shape, axes: tuple[int, ...]) -> list[Floats]:
+    sigmas = _BLUR_SIGMA_VOXELS * np.array(steps) * np.isin(range(3), axes)
+    return gaussian_taps(sigmas, reach_sigmas=3)
+
+
+def _coarser(grid: Grid, steps: Shape) -> Grid:
+    return Grid(tuple(-(-np.array(grid.shape) // steps)), grid.affine @ np.diag([*steps, 1]))
+
+
+@lru_cache(maxsize=1 + len(_COARSE_FACTORS))
+def _landmarks(
+    backend: Backend, reference: Placed, steps: Shape, axes: tuple[int, ...], affine: bool
+) -> tuple[Floats, list[PhasePoints]]:
+    """Return the generators of motion and the points to follow, kept for the latest reference."""
+    grid, moves = _coarser(reference.grid, steps), generators(reference.grid, list(axes), affine)
+    # The reference goes through the same blur as the volumes, that of resampling included.
+    shrunk = backend.shrink(backend.upload(reference.data), _blur(steps, axes), steps)
+    image = backend.download(backend.resample(shrunk, np.eye(4), grid.shape, sharp=False))
+    return moves, [select_points(backend, image, grid, axis, list(axes), moves) for axis in axes]
+
+
 def _solve(sums: PhaseSums) -> Floats:
     damping = _DAMPING * sums.hessian.max() + 1e-30
     return np.linalg.solve(sums.hessian + damping * np.eye(len(sums.gradient)), sums.gradient)
@@ -130,7 +141,9 @@ class MotionEstimator:
         self._fine = _Scale(backend, reference, source, 1, affine)
         self.in_plane_only = self._fine.in_plane_only
         # Coarse scales have too few points to pin down twelve parameters.
-        self._coarse = [_Scale(backend, reference, source, factor, False) for factor in (4, 2)]
+        self._coarse = [
+            _Scale(backend, reference, source, factor, False) for factor in _COARSE_FACTORS
+        ]
 
     def estimate(self, image: DeviceArray, start: Floats) -> Estimate:
         """Register one volume, searching from `start`, usually the previous volume's matrix."""

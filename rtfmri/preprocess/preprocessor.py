@@ -1,6 +1,7 @@
 """Realigning and smoothing the volumes of one run."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -122,7 +123,7 @@ class Preprocessor:
         if options.reference is not None:
             self._matrix = self._find(reference)
 
-        brain = brain_mask(reference.data)
+        brain = _brain_of(reference)
         chosen = brain
         if options.mask is not None:
             chosen = fitted_mask(options.mask, reference, "the scan", brain)
@@ -214,6 +215,11 @@ class Preprocessor:
         moved = backend.resample(backend.upload(as_image(times)), self._mapping(), self._grid.shape)
         mixed = backend.take(backend.convolve(moved, self._taps), backend.upload(flat))
         return backend.download(mixed).astype(np.float64)
+
+
+@lru_cache(maxsize=1)
+def _brain_of(reference: Placed) -> Mask:
+    return brain_mask(reference.data)
 
 
 def _filled_slices(data: Image) -> int:

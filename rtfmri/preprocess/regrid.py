@@ -9,7 +9,8 @@ from rtfmri.volume import Grid, Mask, Placed, as_image
 def like_run(reference: Placed, run: Grid) -> Placed:
     """Give a reference the run's axis order, axis directions and voxel size.
 
-    It keeps its own slab, so nothing is cut off when the run's slab lies elsewhere.
+    It keeps its own slab, so nothing is cut off when the run's slab lies elsewhere. One that
+    needs no change is returned itself, so that what was worked out from it can be used again.
     """
     cosines = (run.affine[:3, :3] / run.voxel_mm).T @ (
         reference.grid.affine[:3, :3] / reference.grid.voxel_mm
@@ -21,9 +22,10 @@ def like_run(reference: Placed, run: Grid) -> Placed:
             data = np.flip(data, axis)
             affine[:, 3] += (data.shape[axis] - 1) * affine[:, axis]
             affine[:, axis] *= -1
-    turned = Placed(as_image(data), Grid(data.shape, affine))
-    if turned.grid.matches(run):
-        return Placed(turned.data, run)
+    turned = reference
+    if not np.array_equal(affine, reference.grid.affine):
+        grid = Grid(data.shape, affine)
+        turned = Placed(as_image(data), run if grid.matches(run) else grid)
     steps = run.voxel_mm / turned.grid.voxel_mm
     if np.allclose(steps, 1, atol=0.02):
         return turned

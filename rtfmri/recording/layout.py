@@ -19,8 +19,11 @@ REFERENCE = "boldref.nii.gz"
 MASK = "desc-brain_mask.nii.gz"
 MODEL = "model.npz"
 CALIBRATION = "calibration.html"
-GIVEN_MODEL = "desc-given_classifier.npz"
-GIVEN_IMAGES = {"reference": "desc-given_boldref.nii.gz", "mask": "desc-given_mask.nii.gz"}
+GIVEN = {
+    "reference": "desc-given_boldref.nii.gz",
+    "mask": "desc-given_mask.nii.gz",
+    "model": "desc-given_classifier.npz",
+}
 
 _LONGEST_LABEL_BYTES = 100
 

@@ -3,15 +3,17 @@
 import json
 import platform
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
 
 from rtfmri.errors import UserError
 from rtfmri.messages import Send
 from rtfmri.model.file import model_bytes
+from rtfmri.model.parts import Model
 from rtfmri.recording import layout
 from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.writing import write_atomically, write_image, write_json
+from rtfmri.recording.writing import image_bytes, write_atomically, write_json
 from rtfmri.scanner.stored import find_runs
 from rtfmri.scanner.survey import StoredRun
 from rtfmri.study.events import Event
@@ -19,6 +21,7 @@ from rtfmri.study.file import Settings
 from rtfmri.study.plan import Plan, selection_of
 from rtfmri.study.schema import PATH_SETTINGS, Study
 from rtfmri.textfile import read_text
+from rtfmri.volume import Placed
 
 _VERSIONS = {"python": platform.python_version()} | {
     name: version(name) for name in ("rtfmri", "numpy", "scipy", "numba", "nibabel", "pydicom")
@@ -31,24 +34,30 @@ def write_settings(files: RunFiles, plan: Plan, device: str) -> None:
     study = plan.study.model_dump(mode="json")
     for section, key in PATH_SETTINGS:
         del study[section][key]
-    given = {"reference": plan.reference, "mask": plan.mask}
-    for role, image in given.items():
-        if image is not None:
-            write_image(files[layout.GIVEN_IMAGES[role]], image)
-    roles = [role for role, image in given.items() if image is not None]
-    if plan.model is not None:
-        write_atomically(files[layout.GIVEN_MODEL], model_bytes(plan.model))
-        roles.append("model")
+    given = pack_given(plan)
+    for role, content in given.items():
+        write_atomically(files[layout.GIVEN[role]], content)
     fields = {
         "format_version": layout.FORMAT_VERSION,
         "versions": _VERSIONS,
         "device": device,
         "study": study,
-        "given": roles,
+        "given": list(given),
         "contrast_weights": {name: rows.tolist() for name, rows in plan.contrasts.items()},
         "events": [asdict(event) for event in plan.events],
     }
     write_json(files[layout.SETTINGS], fields)
+
+
+def pack_given(plan: Plan) -> dict[str, bytes]:
+    """Return the files of a plan's reference, mask and model. Only the first call takes long."""
+    given = {"reference": plan.reference, "mask": plan.mask, "model": plan.model}
+    return {role: _packed(each) for role, each in given.items() if each is not None}
+
+
+@lru_cache(maxsize=len(layout.GIVEN))
+def _packed(given: Placed | Model) -> bytes:
+    return model_bytes(given) if isinstance(given, Model) else image_bytes(given)
 
 
 @dataclass(frozen=True)
@@ -107,10 +116,8 @@ def _read(files: RunFiles) -> Recording:
             section: dict(stored["study"].get(section, {})) for section in _REPLAYED_SECTIONS
         }
         for role in stored["given"]:
-            if role == "model":
-                settings["classifier"] = {"model": files[layout.GIVEN_MODEL]}
-            else:
-                settings["preprocess"][role] = files[layout.GIVEN_IMAGES[role]]
+            section = "classifier" if role == "model" else "preprocess"
+            settings.setdefault(section, {})[role] = files[layout.GIVEN[role]]
         events = tuple(Event(**fields) for fields in stored["events"])
         not_analysed = frozenset(sidecar["MissingVolumes"] + sidecar["LateVolumes"])
     except (KeyError, TypeError, ValueError) as error:

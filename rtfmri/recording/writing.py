@@ -60,12 +60,16 @@ def timing_fields(series: Series) -> dict[str, object]:
 
 
 def write_image(path: Path, image: Placed, dtype: DTypeLike = np.float32, z: bool = False) -> None:
-    """Write a gzipped NIfTI file."""
+    write_atomically(path, image_bytes(image, dtype, z))
+
+
+def image_bytes(image: Placed, dtype: DTypeLike = np.float32, z: bool = False) -> bytes:
+    """Return a gzipped NIfTI file."""
     header = nifti_header(image.grid, dtype)
     if z:
         header.set_intent("z score")
     content = nib.Nifti1Image(image.data.astype(dtype), image.grid.affine, header).to_bytes()
-    write_atomically(path, gzip.compress(content, compresslevel=1, mtime=0))
+    return gzip.compress(content, compresslevel=1, mtime=0)
 
 
 def reopen(path: Path, keep: int) -> FileIO:

@@ -14,6 +14,7 @@ from rtfmri.volume import LONGEST_TR_S, Floats, Grid, Image, Series
 Part = Literal["magnitude", "phase", "real", "imaginary"]
 _K = TypeVar("_K")
 _V = TypeVar("_V")
+_ZEROS = bytes(4096)
 
 
 class Unreadable(Exception):
@@ -171,4 +172,13 @@ def plausible_tr(tr_s: float | None) -> float | None:
 
 
 def trailing_zeros(content: bytes) -> int:
-    return len(content) - len(content.rstrip(b"\0"))
+    """Count the zeros at the end. A mosaic's empty tiles are too long to take byte by byte.
+
+    >>> [trailing_zeros(b"\\1" * ones + bytes(zeros)) for ones, zeros in ((9000, 8195), (0, 4096))]
+    [8195, 4096]
+    """
+    end = len(content)
+    while content.endswith(_ZEROS, 0, end):
+        end -= len(_ZEROS)
+    last = content[max(end - len(_ZEROS), 0) : end]
+    return len(content) - end + len(last) - len(last.rstrip(b"\0"))

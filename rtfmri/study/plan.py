@@ -36,6 +36,11 @@ class Plan:
         """The kind of motion correction. A model brings its own."""
         return self.model.recipe.motion if self.model else self.study.preprocess.motion
 
+    @property
+    def target(self) -> Placed | None:
+        """The reference for motion, if one is known before the run. A model brings its own."""
+        return self.model.reference if self.model else self.reference
+
 
 def selection_of(study: Study) -> Selection:
     series = study.series

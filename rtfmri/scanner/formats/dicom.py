@@ -32,6 +32,7 @@ DECODER_ADVICE = 'pip install "rtfmri[jpeg]"'
 # Tags with their value representations, as explicit little-endian files hold them.
 _SHARED_GROUPS = b"\x00\x52\x29\x92SQ"
 _PIXEL_DATA = b"\xe0\x7f\x10\x00O"
+_ONE_FRAME = uid.MRImageStorage.encode() + b"\0"
 _DEFLATED = uid.DeflatedExplicitVRLittleEndian.encode()
 _LONGEST_REMEMBERED, _MOST_REMEMBERED = 128, 4096
 _CONVERTED: dict[object, list[Any]] = {}
@@ -55,7 +56,7 @@ class DicomFile:
         self.content = content
         self._decoder = decoder
         _check_unpacked_size(content)
-        start = content.find(_SHARED_GROUPS)
+        start = -1 if _ONE_FRAME in content[:512] else content.find(_SHARED_GROUPS)
         end = content.find(_PIXEL_DATA, start) if start > 0 else -1
         self.groups = content[start:end] if end > 0 else None
         self.header = _parse(content if self.groups is None else content[:start] + content[end:])
