@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench cuda-check
+.PHONY: demo test lint bench cuda-check install-all
 
 demo: .venv/run.installed
 	$(BIN)/rtfmri demo $(ARGS)
@@ -22,6 +22,9 @@ bench: .venv/bench.installed
 # After this, `make test` also checks the GPU back end against real CuPy. It needs no card.
 cuda-check: .venv/cuda-check.installed
 
+install-all: .venv/all.installed
+	touch .venv/dev.installed .venv/bench.installed .venv/cuda-check.installed
+
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rtfmri needs Python 3.11 or later: make PYTHON=...")'
 	$(PYTHON) -m venv .venv
@@ -30,6 +33,7 @@ $(BIN)/python:
 .venv/dev.installed: EXTRA := [dev]
 .venv/bench.installed: EXTRA := [bench]
 .venv/cuda-check.installed: EXTRA := [cuda-check]
+.venv/all.installed: EXTRA := [dev,bench,cuda-check]
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --constraint constraints.txt --editable '.$(EXTRA)'
 	touch $@

@@ -76,12 +76,13 @@ def deliver(path: Path, content: bytes) -> float:
 def started(folder: Path, options: list[str]) -> Iterator[tuple[psutil.Process, Client]]:
     """Yield a server that watches ``folder / "export"``, and its client."""
     (folder / "export").mkdir(parents=True)
-    with reserved_port(5700) as port:
-        options = ["--watch", "export", "--out", "out", "--port", str(port), *options]
-    command = [sys.executable, "-m", "rtfmri", "serve", *options]
+    command = [sys.executable, "-m", "rtfmri", "serve", "--watch", "export", "--out", "out"]
     with (
+        reserved_port(5700) as port,
         (folder / "log").open("w") as log,
-        subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process,
+        subprocess.Popen(
+            [*command, "--port", str(port), *options], cwd=folder, stdout=log, stderr=log
+        ) as process,
         Client(port, on_notice=lambda code, text: None) as client,
     ):
         try:
