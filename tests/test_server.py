@@ -165,6 +165,7 @@ def test_what_a_model_alone_decides_is_done_before_the_scan(
     settings = {"scanner": {"volumes": 3}, "classifier": {"model": tmp_path / "model.npz"}}
     with server_thread(tmp_path, settings) as client, monkeypatch.context() as patch:
         patch.delattr("rtfmri.preprocess.motion.select_points")
+        patch.delattr("rtfmri.preprocess.mask.brain_mask")
         patch.delattr("rtfmri.preprocess.preprocessor.brain_mask")
         patch.delattr("rtfmri.recording.settings.model_bytes")
         write_files(export, mosaics(hands[:3]))

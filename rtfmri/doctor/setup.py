@@ -78,7 +78,7 @@ def check_plan(plan: Plan) -> Iterator[Finding]:
             yield Finding("fail", "Mask", str(error))
             return
         text = f"{np.count_nonzero(plan.mask.data > 0):,} of {matrix_text(plan.mask.grid)}."
-        if plan.reference is None and plan.model is None:
+        if plan.target is None:
             text += " With no reference, only a scan can show that it fits."
         yield Finding("ok", "Mask", text)
 

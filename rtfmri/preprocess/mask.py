@@ -4,10 +4,12 @@ nilearn's `compute_epi_mask` expects a mean image, and erodes a thin slab or a s
 A run's first volume waits for the mask, so it is made in memory order: (k, j, i).
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.volume import Image, Mask
+from rtfmri.volume import Image, Mask, Placed
 
 _IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
 
@@ -23,6 +25,12 @@ def brain_mask(image: Image) -> Mask:
     # In a thin slab, the hemispheres or lobes need not touch.
     large = (sizes > sizes.max() / 5).take(labels)
     return _filled(_grown(large)).T
+
+
+@lru_cache(maxsize=1)
+def brain_of(reference: Placed) -> Mask:
+    """As `brain_mask`, and kept for the latest reference. Do not change the result."""
+    return brain_mask(reference.data)
 
 
 def _grown(mask: Mask) -> Mask:

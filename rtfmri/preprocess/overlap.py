@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtfmri.errors import UserError
-from rtfmri.preprocess.mask import brain_mask
+from rtfmri.preprocess.mask import brain_of
 from rtfmri.preprocess.regrid import mask_on
 from rtfmri.volume import Mask, Placed
 
@@ -14,13 +14,13 @@ class MaskMismatch(UserError):
     """A given mask barely overlaps the scan."""
 
 
-def fitted_mask(mask: Placed, scan: Placed, what: str, brain: Mask | None = None) -> Mask:
+def fitted_mask(mask: Placed, scan: Placed, what: str) -> Mask:
     """Return a mask on the grid of a scan, which is called `what` if the two barely overlap.
 
     Either may be much the smaller: a region within the slab, or a thin slab within a whole brain.
     """
     inside = mask_on(mask, scan.grid)
-    brain = brain_mask(scan.data) if brain is None else brain
+    brain = brain_of(scan)
     voxel, mask_voxel = (abs(np.linalg.det(each.grid.affine)) for each in (scan, mask))
     overlap = max(
         np.count_nonzero(inside) * voxel / (np.count_nonzero(mask.data > 0) * mask_voxel),

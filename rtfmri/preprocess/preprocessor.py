@@ -1,14 +1,13 @@
 """Realigning and smoothing the volumes of one run."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.errors import UserError
 from rtfmri.preprocess.likeness import SAME_HEAD, likeness
-from rtfmri.preprocess.mask import brain_mask
+from rtfmri.preprocess.mask import brain_mask, brain_of
 from rtfmri.preprocess.motion import MotionEstimator
 from rtfmri.preprocess.overlap import MaskMismatch, fitted_mask
 from rtfmri.preprocess.regrid import like_run
@@ -123,10 +122,10 @@ class Preprocessor:
         if options.reference is not None:
             self._matrix = self._find(reference)
 
-        brain = _brain_of(reference)
+        brain = brain_of(reference)
         chosen = brain
         if options.mask is not None:
-            chosen = fitted_mask(options.mask, reference, "the scan", brain)
+            chosen = fitted_mask(options.mask, reference, "the scan")
         slab = Grid(self._source.shape, np.linalg.solve(self._matrix, self._source.affine))
         scanned = self._grid.within(slab)
         if options.same_head and options.reference is not None:
@@ -215,11 +214,6 @@ class Preprocessor:
         moved = backend.resample(backend.upload(as_image(times)), self._mapping(), self._grid.shape)
         mixed = backend.take(backend.convolve(moved, self._taps), backend.upload(flat))
         return backend.download(mixed).astype(np.float64)
-
-
-@lru_cache(maxsize=1)
-def _brain_of(reference: Placed) -> Mask:
-    return brain_mask(reference.data)
 
 
 def _filled_slices(data: Image) -> int:
