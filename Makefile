@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench cuda-check install-all
+.PHONY: demo test lint bench bench-align cuda-check install-all
 
 demo: .venv/run.installed
 	$(BIN)/rtfmri demo $(ARGS)
@@ -20,11 +20,20 @@ lint: .venv/dev.installed
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
+# ANTsPy needs an older NumPy than ours, so the peers get an environment of their own.
+bench-align: .venv/run.installed .venv/peers/installed
+	$(BIN)/python -m benchmarks.anatomy --peers .venv/peers/bin/python $(ARGS)
+
+.venv/peers/installed: benchmarks/anatomy/constraints.txt | $(BIN)/python
+	$(PYTHON) -m venv .venv/peers
+	.venv/peers/bin/python -m pip install --constraint $< antspyx SimpleITK
+	touch $@
+
 # After this, `make test` also checks the GPU back end against real CuPy. It needs no card.
 cuda-check: .venv/cuda-check.installed
 
 install-all: .venv/all.installed
-	touch .venv/dev.installed .venv/bench.installed .venv/cuda-check.installed
+	touch .venv/run.installed .venv/dev.installed .venv/bench.installed .venv/cuda-check.installed
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rtfmri needs Python 3.11 or later: make PYTHON=...")'

@@ -2,7 +2,7 @@
 
 from rtfmri.feedback.placing import place_roi
 from rtfmri.preprocess.overlap import fitted_mask
-from rtfmri.preprocess.preprocessor import finite_or, is_blank
+from rtfmri.preprocess.preprocessor import first_with_signal
 from rtfmri.scanner.survey import StoredRun
 from rtfmri.study.plan import Plan
 from rtfmri.volume import Placed
@@ -10,7 +10,7 @@ from rtfmri.volume import Placed
 
 def check_mask(plan: Plan, sample: StoredRun | None = None) -> None:
     """Compare with the study's reference, or else with a run. With neither, nothing is known."""
-    if plan.mask is not None and (scan := _scan(plan, sample)) is not None:
+    if plan.mask is not None and (scan := scan_of(plan, sample)) is not None:
         what = "the model's reference" if plan.model else "the reference"
         fitted_mask(plan.mask, scan, what if plan.target else "the scan")
 
@@ -18,14 +18,13 @@ def check_mask(plan: Plan, sample: StoredRun | None = None) -> None:
 def check_rois(plan: Plan, sample: StoredRun | None = None) -> None:
     """As `check_mask`, for the ROIs and for where a localizer is to look for them."""
     regions = {name: region for name, region in {**plan.searches, **plan.rois}.items() if region}
-    if regions and (scan := _scan(plan, sample)) is not None:
+    if regions and (scan := scan_of(plan, sample)) is not None:
         for name, region in regions.items():
             place_roi(name, region, scan)
 
 
-def _scan(plan: Plan, sample: StoredRun | None) -> Placed | None:
+def scan_of(plan: Plan, sample: StoredRun | None) -> Placed | None:
+    """Return the reference for motion, if it can be known."""
     if plan.target is None and sample is not None:
-        for volume in sample.volumes():
-            if not is_blank(volume.data):
-                return Placed(finite_or(volume.data, 0.0)[0], volume.series.grid)
+        return first_with_signal(sample.volumes(), plan.study.scanner.skip)
     return plan.target

@@ -24,7 +24,7 @@ from rtfmri.scanner.contents import digest
 from rtfmri.scanner.intake import Intake
 from rtfmri.scanner.listing import Stamp
 from rtfmri.scanner.ordering import checksum
-from rtfmri.schedule import Legacy, Schedule
+from rtfmri.schedule import Legacy
 from rtfmri.study.plan import Plan
 from rtfmri.study.rois import read_image
 from rtfmri.study.schema.study import without_paths
@@ -32,6 +32,7 @@ from rtfmri.volume import Placed
 
 _LONGEST_ABSENCE_S = 15 * 60
 """After longer, someone else may be in the scanner, and must not be given this person's model."""
+_ORDERS = ("operator", "alignment")
 _REMEMBERED_RUNS = 2
 """Files of the last runs may not have been noted as used."""
 
@@ -52,7 +53,7 @@ class Recovery:
         self._runs: list[RecordedRun] = []
         self._legacies: list[Legacy] = []
         self._orders: deque[tuple[Message, Legacy]] = deque()
-        """The operator's choices of roles and ROIs."""
+        """The operator's choices of roles and ROIs, and the alignments."""
         self.stream, self.seq = Stream(), 0
         try:
             if entries := read_journal(self._path):
@@ -81,12 +82,12 @@ class Recovery:
         again = schedule.needs_examples(self._legacies)
         again |= any(order.get("role") == "calibration" for order, _ in self._orders)
         for run, legacy in zip(finished, self._legacies, strict=True):
-            self._obey(schedule, run.first_seq)
+            self._obey(runner, run.first_seq)
             if again and legacy.model is not None:
                 runner.repeat(run)
             else:
                 schedule.begin()
-                self._obey(schedule, run.last["seq"])
+                self._obey(runner, run.last["seq"])
                 schedule.end(legacy)
         assembler.ended = len(finished) - self.entries.ended_before
         if assembler.done:  # It was about to exit, so this start is a new request.
@@ -100,14 +101,14 @@ class Recovery:
                 cut_short = run.last["reason"] == BY_OPERATOR
                 assembler.restore(run.series, checksums, length, None, cut_short)
                 continue
-            self._obey(schedule, run.first_seq)
+            self._obey(runner, run.first_seq)
             length = runner.resume(run)
-            self._obey(schedule, math.inf)
+            self._obey(runner, math.inf)
             text = f"The server was restarted, and continues this run from volume {run.count}."
             runner.send(alert("warning", "recovered", text))
             assembler.restore(run.series, checksums, length, time.monotonic())
         if len(finished) == len(self._runs):
-            self._obey(schedule, math.inf)
+            self._obey(runner, math.inf)
             if finished:
                 runner.look_back(finished[-1])
             text = (
@@ -117,10 +118,13 @@ class Recovery:
             runner.send(alert("info", "recovered", text))
         self._runs = []
 
-    def _obey(self, schedule: Schedule, before_seq: float) -> None:
+    def _obey(self, runner: Runner, before_seq: float) -> None:
+        schedule = runner.schedule
         while self._orders and self._orders[0][0]["seq"] < before_seq:
             order, legacy = self._orders.popleft()
-            if order["action"] == "role":
+            if order["type"] == "alignment":
+                runner.aligner.recall(order)
+            elif order["action"] == "role":
                 schedule.choose(order["role"])
             elif order["action"] == "roi":
                 schedule.plan = schedule.with_rois(legacy)
@@ -148,7 +152,7 @@ class Recovery:
                 self._decline(reason, unfinished[-1] if unfinished else None)
             return
         self._legacies = [_legacy_of(run) for run in runs if run.finished]
-        orders = sorted((m for m in messages if m["type"] == "operator"), key=itemgetter("seq"))
+        orders = sorted((m for m in messages if m["type"] in _ORDERS), key=itemgetter("seq"))
         self._orders = deque((order, _made_by(order, out)) for order in orders)
         history = [by_seq[seq] for seq in sorted(by_seq)]
         self.skipped = {m["text"] for m in messages if m.get("code") == "series_skipped"}
@@ -174,7 +178,7 @@ def _legacy_of(run: RecordedRun) -> Legacy:
 
 
 def _made_by(order: Message, out: Path) -> Legacy:
-    if order["action"] != "roi":
+    if order.get("action") != "roi":
         return Legacy()
     files, name = RunFiles(out / order["source"], order["source"]), order["name"]
     roi = read_image(files[layout.roi_ending(name, "made")], "ROI")
@@ -187,11 +191,15 @@ def _command(plan: Plan) -> str:
     for section in ("network", "compute", "bridges", "dashboard"):
         del study[section]
     watch = plan.study.scanner.watch
-    images = (plan.reference, plan.mask, *plan.rois.values(), *plan.searches.values())
+    regions = (*plan.rois.values(), *plan.searches.values(), *plan.atlas.values())
+    images = (plan.reference, plan.mask, *regions)
+    t1 = plan.study.anatomy.t1
     arrays = [each.data if isinstance(each, Placed) else None for each in images]
     places = [each.grid.affine.tolist() for each in images if isinstance(each, Placed)]
     arrays.append(plan.model.network.weights if plan.model else None)
     contents = [None if array is None else zlib.crc32(array.tobytes()) for array in arrays]
     contents += [zlib.crc32(donor.content()) for donor in plan.donors]
     events = list(map(asdict, (*plan.events, *plan.calibration_events, *plan.localizer_events)))
-    return digest(study, watch and watch.resolve(), contents, places, events)
+    return digest(
+        study, *(path and path.resolve() for path in (watch, t1)), contents, places, events
+    )

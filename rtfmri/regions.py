@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import Literal
 
 import numpy as np
 from scipy import ndimage
@@ -23,6 +24,7 @@ class Sphere:
 
 Region = Placed | Sphere
 """An image holds weights, and zero outside the region."""
+Tissue = Literal["grey_matter", "white_matter", "csf"]
 
 
 def weights_on(region: Region, grid: Grid) -> Image:

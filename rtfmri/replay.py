@@ -5,6 +5,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+from rtfmri.align.host import Aligner
 from rtfmri.analyses.glm import NO_TR
 from rtfmri.dispatch import Dispatcher
 from rtfmri.engine import start_engine
@@ -13,13 +14,13 @@ from rtfmri.garbage import collect_if_due, collected_by_hand
 from rtfmri.messages import Message, alert
 from rtfmri.pacing import Pacer, Stop
 from rtfmri.plugins.host import Plugins
-from rtfmri.preflight import check_mask, check_rois
+from rtfmri.preflight import check_mask, check_rois, scan_of
 from rtfmri.recording.settings import Recording, stored_runs
 from rtfmri.runner import Runner, output_folder
 from rtfmri.scanner.assembly import BY_OPERATOR
 from rtfmri.scanner.stored import check_skip
 from rtfmri.scanner.survey import StoredRun
-from rtfmri.shell import Display, Outlets, warn_if_gpu_is_faulty
+from rtfmri.shell import Display, Outlets, align_first, warn_if_gpu_is_faulty
 from rtfmri.study.plan import Plan
 
 _JOIN_S = 0.3
@@ -55,8 +56,9 @@ def replay(
         outlets = stack.enter_context(Outlets(plan)) if pacer else None
         listeners = [*(outlets.listeners if outlets else ()), display.show]
         plugins = stack.enter_context(Plugins(plan.study.plugins, patient=True))
+        aligner = stack.enter_context(Aligner(plan, out))
         engine = start_engine(plan.study.compute)
-        runner = Runner(plan, engine, out, Dispatcher(listeners), plugins)
+        runner = Runner(plan, engine, out, Dispatcher(listeners), plugins, aligner=aligner)
         stack.enter_context(collected_by_hand())
         if outlets:
             display.say(f"Ready: {outlets.connect(runner, engine)}")
@@ -69,6 +71,8 @@ def replay(
             runner.send(message)
 
         for run in runs:
+            if aligner.is_in_use:
+                align_first(runner, scan_of(runner.schedule.upcoming(), run), display)
             reason, cut_short = "input_failed", threading.Event()
             length = runner.begin(run.series)
             try:
@@ -90,6 +94,9 @@ def replay(
                 reason = "stopped" if stop.is_set() else "complete"
                 reason = BY_OPERATOR if cut_short.is_set() else reason
             finally:
+                if not stop.is_set():  # Its reference may have been regridded, or replaced.
+                    aligner.wait(runner.reference)
+                    runner.attend_to_anatomy()
                 runner.end(reason)
                 display.refresh()
             if stop.is_set():

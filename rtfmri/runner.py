@@ -1,19 +1,20 @@
 """What the server and a replay share: a pipeline and a recorder for each run."""
 
 import math
-import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from rtfmri.align.host import Aligner
 from rtfmri.analyses.interface import MapKey
 from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.dispatch import Dispatcher
 from rtfmri.engine import Engine
-from rtfmri.errors import UserError, cause, describe
+from rtfmri.errors import UserError, describe
 from rtfmri.failover import GPU_ALERTS, Failover
 from rtfmri.feedback.localizer import localize
 from rtfmri.messages import Message, alert, identity
@@ -28,12 +29,16 @@ from rtfmri.recording.reading import RecordedRun
 from rtfmri.recording.recorder import Recorder
 from rtfmri.recording.results import Results
 from rtfmri.recording.settings import pack_given, write_settings
-from rtfmri.recording.writing import write_atomically
+from rtfmri.recording.writing import writable_folder, write_atomically
 from rtfmri.report.page import report_html
 from rtfmri.schedule import Legacy, Schedule, Trained
-from rtfmri.study.plan import Plan
+from rtfmri.study.atlas import awaited_text
+from rtfmri.study.plan import Plan, with_placement
 from rtfmri.trial import rehearse
 from rtfmri.volume import Image, Placed, Series, Volume, unmask
+
+_SETTLED_VOLUMES = 4
+"""Until then a bad first volume may yet be replaced as the reference."""
 
 
 def output_folder(plan: Plan) -> Path:
@@ -41,13 +46,7 @@ def output_folder(plan: Plan) -> Path:
     folder = plan.study.output.folder
     if folder is None:
         raise UserError("Say where to record: give --out, or output.folder in the study file.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        reason = "it is a file" if folder.is_file() else cause(error)
-        raise UserError(f"Cannot record in the folder {folder}: {reason}.") from error
-    return folder
+    return writable_folder(folder)
 
 
 class Runner:
@@ -61,9 +60,11 @@ class Runner:
         dispatcher: Dispatcher,
         plugins: Plugins | None = None,
         live: bool = False,
+        aligner: Aligner | None = None,
     ) -> None:
         self._plugins = plugins or Plugins()
-        self.schedule = Schedule(plan)
+        self.aligner = aligner or Aligner(Plan(), out)
+        self.schedule = Schedule(plan, self.aligner.placement)
         self.send = dispatcher.send
         self._engine = engine
         self._out = out
@@ -71,7 +72,7 @@ class Runner:
         self._live = live
         self._run: Failover | None = None
         self._pace: Pace | None = None
-        self._rehearsed: tuple[int, Plan] | None = None
+        self._rehearsed: object = None
         self.files: RunFiles | None = None
         """Those of the run in progress, or else of the last."""
         self._past: tuple[int, Results] | None = None
@@ -106,11 +107,25 @@ class Runner:
 
     def get_ready(self) -> None:
         """Between runs, do for the next one what need not wait for its first volume."""
-        if (state := (self.schedule.begun, self.schedule.plan)) != self._rehearsed:
-            self._rehearsed, plan = state, self.schedule.upcoming()
+        schedule = self.schedule
+        self.aligner.show(schedule.plan.target)
+        if (state := (schedule.begun, schedule.plan, schedule.placement)) != self._rehearsed:
+            self._rehearsed, plan = state, schedule.upcoming()
             pack_given(plan)
             with suppress(DeviceError):  # The run will meet it too, and move to the CPU.
                 rehearse(plan, self._engine.backend)
+
+    @property
+    def reference(self) -> Placed | None:
+        return self.space.reference if self.space else None
+
+    def attend_to_anatomy(self) -> None:
+        """Between volumes, have the run's reference aligned, and say what has come of that."""
+        analysed = self._run.pipeline.tally.analysed if self._run else 0
+        if self.running is None or analysed > _SETTLED_VOLUMES:
+            self.aligner.show(self.reference)
+        for message in self.aligner.take_news():
+            self.send(message)
 
     def begin(self, series: Series) -> int | None:
         plan, analysis = self._prepare(series, partial(self._recorded, series))
@@ -124,6 +139,9 @@ class Runner:
             self._open(files, plan, pipeline.series, None)
         for message in pipeline.start():
             self._emit(message)
+        if plan.atlas:
+            lack = awaited_text(self.schedule.plan.study, plan.atlas, plan.role == "localizer")
+            self.send(alert("warning" if plan.role is None else "info", "alignment_awaited", lack))
         if text := lack_of_room(self._out, series.grid.shape, length):
             self.send(alert("warning", "disk_low", text))
         return length
@@ -185,7 +203,7 @@ class Runner:
         pipeline = self._run.pipeline
         *messages, last = pipeline.end(reason)
         trained = self.schedule.take_trained()
-        legacy, news = self._legacy(pipeline, maps, trained)
+        legacy, news = self._legacy(pipeline, maps, trained, reason)
         self.schedule.end(legacy)
         for message in (*messages, *news):
             self._emit(message)
@@ -198,6 +216,8 @@ class Runner:
             with dispatcher.saving("the maps"):
                 recorder.add_results(space.reference, mask, maps)
                 recorder.add_rois(legacy.rois or pipeline.roi_images())
+                if aligned := self.aligner.files(space.reference):
+                    recorder.add_mni_points(aligned[layout.MNI_POINTS])
         if recorder is not None:
             self._report(recorder.files, last)
         dispatcher.send_faults()
@@ -218,12 +238,15 @@ class Runner:
             self._emit(alert("warning", "report_failed", text))
 
     def _legacy(
-        self, pipeline: Pipeline, maps: dict[MapKey, Placed], trained: Trained | None
+        self, pipeline: Pipeline, maps: dict[MapKey, Placed], trained: Trained | None, reason: str
     ) -> tuple[Legacy, list[Message]]:
         """Return what the run leaves to later ones, and what is to be said of that."""
         if self.schedule.role == "localizer":
             end_s = pipeline.tally.next_index * (pipeline.series.tr_s or 0)
-            rois, news = localize(pipeline.plan, maps, end_s)
+            plan = pipeline.plan
+            if plan.atlas and maps and reason != "stopped":
+                plan = self._with_searches(plan)
+            rois, news = localize(plan, maps, end_s)
             if rois is None or pipeline.space is None:
                 return Legacy(), news
             return Legacy(reference=pipeline.space.reference, rois=rois), news
@@ -231,6 +254,17 @@ class Runner:
             text = "This run gave no model, so the next run is a calibration run too."
             return Legacy(), [alert("warning", "calibration_repeats", text)]
         return Legacy(trained.model if trained else None), []
+
+    def _with_searches(self, plan: Plan) -> Plan:
+        """Wait until it is known where a localizer is to look, and record that for a replay."""
+        self.aligner.wait(self.reference)
+        self.attend_to_anatomy()
+        placed = with_placement(plan, self.aligner.placement(self.reference))
+        plan = replace(plan, searches=placed.searches, atlas=placed.atlas)
+        if self.files is not None:
+            with self._dispatcher.saving("the settings"):
+                write_settings(self.files, plan, self._engine.backend.name)
+        return plan
 
     def _prepare(
         self, series: Series, past: Callable[[], Iterable[Volume]]

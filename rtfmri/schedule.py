@@ -1,6 +1,6 @@
 """What each run of a visit is for, and the model and ROIs that runs hand on to later ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from typing import Literal, Protocol, get_args
@@ -9,12 +9,14 @@ from rtfmri.analyses.interface import Analysis
 from rtfmri.errors import UserError
 from rtfmri.model.parts import Model
 from rtfmri.regions import cropped
+from rtfmri.study.atlas import Placement
 from rtfmri.study.checks import check_blocks
-from rtfmri.study.plan import Plan, Role, plan_for_run
+from rtfmri.study.plan import Plan, Role, plan_for_run, with_placement
 from rtfmri.study.schema.feedback import Roi
 from rtfmri.volume import Placed
 
 Choice = Literal["calibration", "feedback", "localizer"]
+Placer = Callable[[Placed | None], Placement | None]
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ class Legacy:
 class Schedule:
     """Runs count from 1, from the start of the server."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, placement_on: Placer = lambda reference: None) -> None:
+        self._placement_on = placement_on
         self.plan = plan
         """The study's plan, with the newest model and ROIs."""
         self._roles: dict[int, Role] = {
@@ -63,9 +66,15 @@ class Schedule:
         """What the run that has begun is for."""
         return self._roles.get(self._number)
 
+    @property
+    def placement(self) -> Placement | None:
+        """The alignment that the next run would use."""
+        return self._placement_on(self.plan.target)
+
     def upcoming(self) -> Plan:
         """Return the next run's plan."""
-        return plan_for_run(self.plan, self._roles.get(self._number + 1), self._feedback_runs)
+        plan = with_placement(self.plan, self.placement)
+        return plan_for_run(plan, self._roles.get(self._number + 1), self._feedback_runs)
 
     def outlook(self) -> dict[str, object]:
         """Return the next run's role, what speaks against each other role, and the ROIs' names."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from rtfmri.align.host import Aligner
 from rtfmri.dispatch import Dispatcher
 from rtfmri.engine import start_engine
 from rtfmri.errors import UserError, cause
@@ -21,7 +22,7 @@ from rtfmri.runner import Runner, output_folder
 from rtfmri.scanner.assembly import Assembler, Limits
 from rtfmri.scanner.intake import Intake
 from rtfmri.scanner.watcher import FolderWatcher
-from rtfmri.shell import Display, Outlets, warn_if_gpu_is_faulty
+from rtfmri.shell import Display, Outlets, align_first, warn_if_gpu_is_faulty
 from rtfmri.study.plan import Plan, selection_of
 from rtfmri.study.schema.study import Study
 
@@ -45,11 +46,15 @@ def serve(
     check_mask(plan)
     check_rois(plan)
     recovery = Recovery(plan, out)
-    with Outlets(plan, recovery.stream) as outlets, Plugins(plan.study.plugins) as plugins:
+    with (
+        Aligner(plan, out) as aligner,
+        Outlets(plan, recovery.stream) as outlets,
+        Plugins(plan.study.plugins) as plugins,
+    ):
         journal = recovery.open_journal()
         engine = start_engine(plan.study.compute)
         dispatcher = Dispatcher([*outlets.listeners, display.show], journal, recovery.seq)
-        runner = Runner(plan, engine, out, dispatcher, plugins, live=True)
+        runner = Runner(plan, engine, out, dispatcher, plugins, live=True, aligner=aligner)
         where = outlets.connect(runner, engine)
         loop = _Loop(plan, runs, runner, journal, outlets, display, recovery.skipped)
         if recovery.entries is not None:
@@ -57,6 +62,8 @@ def serve(
             display.recall(history)
             outlets.recall(history)
             recovery.restore(runner, loop.assembler, loop.intake, journal)
+        elif plan.atlas:
+            align_first(runner, plan.target, display)
         for message in recovery.alerts:
             runner.send(message)
         outlets.warn_if_exposed(runner.send)
@@ -79,6 +86,10 @@ def serve(
             display.refresh()
             on_ready()
             loop.run(watcher, stop)
+        if not stop.is_set():  # The last run may have been shorter than its alignment.
+            aligner.wait(runner.reference)
+            runner.attend_to_anatomy()
+            display.refresh()
     journal.discard()
 
 

@@ -15,6 +15,7 @@ from rtfmri.net.service import Service
 from rtfmri.runner import Runner
 from rtfmri.study.plan import Plan
 from rtfmri.study.schema.core import Network
+from rtfmri.volume import Placed
 
 
 class Display(Protocol):
@@ -80,7 +81,9 @@ class Outlets:
             runner.send(message)
         for app, picture in self.service.take_presences():
             dashboard.tell("presence", app=app, picture=picture)
+        runner.attend_to_anatomy()
         dashboard.refresh(runner)
+        dashboard.show_anatomy(runner.aligner.files(runner.reference))
         for news in dashboard.take_news():
             if news["type"] == "alert":
                 runner.send(news)
@@ -104,6 +107,19 @@ def open_service(network: Network, stream: Stream | None = None) -> Service:
         allow_unencrypted=network.allow_unencrypted,
         stream=stream,
     )
+
+
+def align_first(runner: Runner, reference: Placed | None, display: Display) -> None:
+    """Wait for an alignment before any run. Refuse to go on without ROIs that need it."""
+    if reference is None or not runner.aligner.is_in_use:
+        return
+    if runner.aligner.files(reference) is None:
+        display.say("Aligning the anatomy.")
+        runner.aligner.wait(reference)
+    for message in runner.aligner.take_news():
+        if message.get("level") == "error":
+            raise UserError(message["text"])
+        runner.send(message)
 
 
 def warn_if_gpu_is_faulty(engine: Engine, send: Send) -> None:

@@ -4,7 +4,9 @@ World coordinates are RAS+ millimetres. Images are float32 arrays indexed (i, j,
 Fortran order, as in a NIfTI file, so that each slice is contiguous.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,7 +32,7 @@ class Grid:
         self.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
         # NIfTI stores float32. Rounding at once lets a recording replay to the same numbers.
         self.affine: Floats = np.asarray(affine, np.float32).astype(np.float64)
-        self.inverse: Floats = np.linalg.inv(self.affine).astype(np.float64)
+        self.inverse: Floats = inverse(self.affine)
         self.voxel_mm: Floats = np.linalg.norm(self.affine[:3, :3], axis=0)
 
     def matches(self, other: "Grid") -> bool:
@@ -63,6 +65,10 @@ def transform(matrix: NDArray[np.floating], points: Floats) -> Floats:
     return matrix[:3, :3] @ points + matrix[:3, 3:]
 
 
+def inverse(matrix: Floats) -> Floats:
+    return np.linalg.inv(matrix).astype(np.float64)
+
+
 def median_of(values: Image) -> float:
     """Return the median, many times sooner than `numpy.median` does for a whole brain.
 
@@ -90,6 +96,18 @@ class Placed:
 
     data: Image
     grid: Grid
+
+    def geometry(self) -> dict[str, Any]:
+        """Return what `from_bytes` needs, for JSON."""
+        return {"shape": self.grid.shape, "affine": self.grid.affine}
+
+    @classmethod
+    def from_bytes(cls, geometry: Mapping[str, Any], content: bytes) -> "Placed":
+        """Take voxels in Fortran order."""
+        grid = Grid(geometry["shape"], geometry["affine"])
+        return cls(
+            as_image(np.frombuffer(content, np.float32).reshape(grid.shape, order="F")), grid
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cache
-from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
+from rtfmri.anatomy.template import read_map
 from rtfmri.volume import Grid, Image, Placed, as_image
 from simulator.sampling import sample
 
@@ -23,12 +22,13 @@ _EXTENT_MM = np.array([186, 222, 186])
 
 @dataclass(frozen=True)
 class Head:
-    """Images in MNI space: the EPI's intensity, and three shares from 0 to 1."""
+    """Images in MNI space: the EPI's intensity, and four shares from 0 to 1."""
 
     intensity: Placed
     grey: Placed
     fluid: Placed
     brain: Placed
+    scalp: Placed
 
 
 def _box(step_mm: float) -> Grid:
@@ -37,28 +37,11 @@ def _box(step_mm: float) -> Grid:
     return Grid(tuple(_EXTENT_MM // step_mm), affine)
 
 
-def template_file() -> Path:
-    """Return nilearn's T1 template, which is the virtual subject's, without importing nilearn."""
-    spec = find_spec("nilearn")
-    assert spec is not None
-    assert spec.origin is not None
-    return next(Path(spec.origin).parent.glob("datasets/data/mni_icbm152_t1_*.nii.gz"))
-
-
 @cache
 def template_head() -> Head:
-    """Build the head. This takes a few seconds, once."""
-    from nilearn import datasets
-
+    """Build the head. This takes a second or two, once."""
     fine, coarse = _box(1.5), _box(3.0)
-    t1, grey, white = (
-        sample(Placed(as_image(image.dataobj), Grid(image.shape, image.affine)), fine)
-        for image in (
-            datasets.load_mni152_template(resolution=1),
-            datasets.load_mni152_gm_template(resolution=1),
-            datasets.load_mni152_wm_template(resolution=1),
-        )
-    )
+    t1, grey, white = (sample(read_map(kind), fine) for kind in ("t1", "gm", "wm"))
 
     def from_coarse(values: np.ndarray) -> Image:
         return sample(Placed(as_image(values), coarse), fine)
@@ -77,6 +60,6 @@ def template_head() -> Head:
     return Head(
         *(
             Placed(as_image(ndimage.gaussian_filter(image, sigma)), fine)
-            for image in (intensity, grey, fluid, inside)
+            for image in (intensity, grey, fluid, inside, as_image(scalp))
         )
     )

@@ -113,7 +113,8 @@ def play_visit(
     `mislabel` changes the events that the server is told of, as a control.
     """
     opening = opening_of(game, seed, mislabel)
-    with reserved_port(first_port) as port, Rig(out, port, seed, opening) as rig:
+    t1 = isinstance(audience, OnScreen)
+    with reserved_port(first_port) as port, Rig(out, port, seed, opening, t1) as rig:
         say(f"The dashboard will be at http://127.0.0.1:{port + 2}/")
         seconds = opening.volumes * TR_S
         say(f"{opening.doing}: the virtual subject follows cues for {seconds:g} s of scanning.")

@@ -27,10 +27,11 @@ from bci_apps.thermometer import Thermometer
 from bci_apps.window import draw_frame
 from rtfmri.errors import UserError
 from rtfmri.messages import Message
-from simulator.anatomy import template_file
+from rtfmri.recording.writing import write_image
 from simulator.children import Child
 from simulator.opening import TR_S, Opening
 from simulator.players import Player
+from simulator.structural import t1_of_another_day
 
 _STEPS_PER_TR = 60
 _EXPORT_STEPS = 30
@@ -78,7 +79,9 @@ class _Gate:
 class Rig:
     """A server whose first run is the `opening`, and a body to scan. Use ``with``."""
 
-    def __init__(self, out: Path, port: int, seed: int, opening: Opening) -> None:
+    def __init__(self, out: Path, port: int, seed: int, opening: Opening, t1: bool = False) -> None:
+        """With a `t1`, the server aligns one for its displays."""
+        self._t1 = t1
         self.port = port
         self.messages: list[Message] = []
         """The alerts and announcements that the server has sent."""
@@ -93,8 +96,10 @@ class Rig:
             for name, text in self._opening.files.items():
                 (folder / name).write_text(text, encoding="utf-8")
             scanner = "scanner = { watch = 'export', end_after_s = 3600 }\n"
-            t1 = json.dumps(str(template_file()), ensure_ascii=False)
-            shown = f"glm.window_volumes = {_WINDOW_VOLUMES}\nanatomy.t1 = {t1}\n"
+            shown = f"glm.window_volumes = {_WINDOW_VOLUMES}\n"
+            if self._t1:
+                write_image(folder / "T1w.nii.gz", t1_of_another_day())
+                shown += "anatomy.t1 = 'T1w.nii.gz'\n"
             study.write_text(scanner + shown + self._opening.study, encoding="utf-8")
             server = Child("server", "simulator.tethered", study, self._out, self.port)
             self._server = stack.enter_context(server)

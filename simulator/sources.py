@@ -6,6 +6,8 @@ from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 
+import numpy as np
+
 from rtfmri.errors import UserError
 from rtfmri.recording.confounds import MOTION_COLUMNS
 from rtfmri.recording.settings import open_recording
@@ -15,6 +17,7 @@ from rtfmri.study.events import Event, events_text
 from simulator.export import Delivery, copied, next_series_number
 from simulator.faults import exported, need_encoding, scanned
 from simulator.paradigm import AREAS, duration_s
+from simulator.structural import t1_of_another_day
 from simulator.subject import VirtualSubject
 
 
@@ -67,6 +70,7 @@ def write_truth(folder: Path, subject: VirtualSubject, events: Sequence[Event]) 
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "events.tsv").write_text(events_text(events), encoding="utf-8")
     write_image(folder / "brain_mask.nii.gz", subject.brain_mask())
+    write_image(folder / "T1w.nii.gz", t1_of_another_day(), np.int16)
     for name in AREAS:
         write_image(folder / f"{name}_percent.nii.gz", subject.activation(name))
     columns = [*MOTION_COLUMNS, *AREAS]

@@ -71,7 +71,7 @@ class VirtualSubject:
         self._tr_s = tr_s
         self._motion_scale = motion
         self._pose = np.array(pose, float)
-        grid = Grid(shape, rigid_matrix(slab) @ _slab(shape))
+        grid = Grid(shape, rigid_matrix(slab) @ slab_affine(shape))
         # Interleaved, to the 2.5 ms that Siemens headers keep.
         order = np.argsort([*range(0, shape[2], 2), *range(1, shape[2], 2)])
         self._slice_times_s = np.floor(400 * order * tr_s / shape[2]) / 400
@@ -211,7 +211,7 @@ def _blob(name: str, points_mm: Floats) -> Floats:
     return np.exp(-0.5 * squares)
 
 
-def _slab(shape: tuple[int, int, int]) -> Floats:
+def slab_affine(shape: tuple[int, int, int]) -> Floats:
     """The affine of a slightly tilted axial slab, in the LAS order that mosaics are read in."""
     affine = rigid_matrix([*_SLAB_CENTRE_MM, _SLAB_TILT_RAD, 0, 0])
     affine[:3, :3] *= _FIELD_OF_VIEW_MM / shape * [-1, 1, 1]

@@ -8,16 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtfmri.analyze.jobs import Job
+from rtfmri.analyze.locating import Location
 from rtfmri.inference import thresholds
 from rtfmri.inference.corrected import Corrected
 from rtfmri.inference.noise import Noise
 from rtfmri.inference.voxels import Voxels
 from rtfmri.messages import Message
+from rtfmri.recording.transforms import PointMap
 from rtfmri.volume import Floats, Placed, unmask
 
 _BY_CLUSTER = ("p_extent", "p_mass")
 P_COLUMNS = ("p_voxel", "p_stepdown", *_BY_CLUSTER)
-CLUSTER_COLUMNS = ("x", "y", "z", "peak_z", "voxels", "ml", "mass", *P_COLUMNS)
+MNI_COLUMNS = ("mni_x", "mni_y", "mni_z")
+CLUSTER_COLUMNS = ("x", "y", "z", "peak_z", "voxels", "ml", "mass", *P_COLUMNS, *MNI_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Finding:
     voxels: Voxels
     smoothness_mm: Floats
     alpha: float
+    mni: PointMap | None = None
 
     def image(self, values: ArrayLike, outside: float = 0) -> Placed:
         image = unmask(values, self.voxels.flat, self.voxels.grid)
@@ -50,7 +54,8 @@ class Finding:
             peak_mm = grid.world(self.voxels.flat[[cluster.peak]])[:, 0].tolist()
             sizes = cluster.extent, float(cluster.extent * voxel_ml), cluster.mass
             p = [float(test.p[name[2:]][cluster.peak]) for name in P_COLUMNS]
-            cells = *peak_mm, float(test.z[cluster.peak]), *sizes, *p
+            mni_mm = self.mni.at(peak_mm) if self.mni else [None] * 3
+            cells = *peak_mm, float(test.z[cluster.peak]), *sizes, *p, *mni_mm
             rows.append(dict(zip(CLUSTER_COLUMNS, cells, strict=True)))
         return rows
 
@@ -99,3 +104,4 @@ class Findings:
     noise: Noise
     contrasts: dict[str, Finding]
     alerts: list[Message]
+    location: Location

@@ -14,7 +14,6 @@ from rtfmri.study.file import Settings, merge, validate
 from rtfmri.study.plan import Plan
 from rtfmri.study.rois import read_image
 from rtfmri.study.schema.study import Study
-from rtfmri.volume import Placed
 
 _ONLY_REALIGN: Settings = {
     "preprocess": {"smooth_fwhm_mm": 0},
@@ -30,9 +29,13 @@ class Job:
     """As it was asked for, with the contrasts' expressions."""
     plan: Plan
     """For the pipeline, which only realigns. It has the contrasts' weights."""
-    t1: Placed | None
     late_events: str | None
     out: Path
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether a T1 image steers the detector."""
+        return self.study.inference.method == "bilateral" and self.study.anatomy.t1 is not None
 
 
 def make_job(source: Source, given: Settings, asked: Sequence[str]) -> Job:
@@ -60,11 +63,9 @@ def _checked(source: Source, given: Settings, asked: Sequence[str]) -> Job:
         study = validate(merge(source.settings, given, {"glm": {"contrasts": contrasts}}))
     plan = replace(plan, contrasts=resolve_contrasts(study.glm.contrasts, conditions))
     check_method(study.inference.method, study.preprocess.smooth_fwhm_mm, plan.contrasts)
-    t1_path = study.anatomy.t1 if study.inference.method == "bilateral" else None
-    if "anatomy" in given and t1_path is None:
-        raise UserError("--t1 is used only by --method bilateral.")
-    t1 = read_image(t1_path, "T1 image") if t1_path else None
-    return Job(source, study, plan, t1, late_events, out)
+    if study.anatomy.t1 is not None:
+        read_image(study.anatomy.t1, "T1 image", [])
+    return Job(source, study, plan, late_events, out)
 
 
 def _expressions(

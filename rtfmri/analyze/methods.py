@@ -35,7 +35,7 @@ def _scoring(findings: Findings) -> Iterator[str]:
     if fwhm_mm := study.preprocess.smooth_fwhm_mm:
         kind = "a FWHM of at most" if detector.shapes_filter else "Gaussian smoothing of FWHM"
         where = " within slices" * (findings.voxels.slice_axis is not None)
-        filtered = f"with {kind} {fwhm_mm:g} mm{where}{', guided by a T1' * (job.t1 is not None)}"
+        filtered = f"with {kind} {fwhm_mm:g} mm{where}{', guided by a T1' * job.is_guided}"
     yield f"Activity was scored by {_DETECTORS[study.inference.method]}, {filtered}."
 
 

@@ -8,6 +8,7 @@ from rtfmri.analyses.glm import not_estimable
 from rtfmri.analyze.checks import check_anatomy, doubts
 from rtfmri.analyze.findings import Finding, Findings
 from rtfmri.analyze.jobs import Job
+from rtfmri.analyze.locating import locate
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.engine import Engine
 from rtfmri.errors import UserError
@@ -55,8 +56,10 @@ class Analyser:
     def _findings(self, job: Job, courses: Courses) -> Findings:
         settings, fwhm_mm = job.study.inference, job.study.preprocess.smooth_fwhm_mm
         scan = courses.scan(job.source.run.series, job.source.length(job.plan))
-        if job.t1 is not None:
-            scan = replace(scan, anatomy=tissue_contrast(job.t1, scan.voxels))
+        reference, timed = courses.context.space.reference, courses.slice_timed
+        location = locate(job, reference)
+        if job.is_guided and location.t1 is not None:
+            scan = replace(scan, anatomy=tissue_contrast(location.t1, scan.voxels))
         noise = noise_of(scan, settings, fwhm_mm, self.engine.cpu)
         for code, text in doubts(job, noise, courses.tr_s):
             self._warn(job, code, text)
@@ -71,12 +74,13 @@ class Analyser:
                     return permute(problem, targets, count, self._crews, self._tell, advance)
 
             test = permutation_test(problem, noise.values, settings, self.engine.cpu, work)
-            found[name] = Finding(test, scan.voxels, noise.smoothness_mm, settings.alpha)
+            found[name] = Finding(
+                test, scan.voxels, noise.smoothness_mm, settings.alpha, location.mni
+            )
         if not found:
             raise UserError("No contrast can be estimated.")
-        reference, timed = courses.context.space.reference, courses.slice_timed
         return Findings(
-            job, reference, courses.tr_s, timed, scan.voxels, noise, found, self._alerts
+            job, reference, courses.tr_s, timed, scan.voxels, noise, found, self._alerts, location
         )
 
     def _warn(self, job: Job, code: str, text: str) -> None:

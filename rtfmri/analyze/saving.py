@@ -1,6 +1,5 @@
 """The files of an analysis."""
 
-import tempfile
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -20,6 +19,7 @@ from rtfmri.volume import Placed, unmask
 
 FORMAT_VERSION = 1
 _SUMMARY = "analysis.json"
+_ALIGNMENT = "alignment.html"
 _P_MAPS = {"voxel": "pfwe", "stepdown": "pstepdown", "extent": "pextent", "mass": "pmass"}
 
 
@@ -29,15 +29,6 @@ def without_results(paths: Sequence[Path]) -> list[Path]:
     if not runs:
         raise UserError("That folder holds the results of an analysis. Give the run itself.")
     return runs
-
-
-def check_writable(out: Path) -> None:
-    """Fail now, and not after the permutations."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()
-    except OSError as error:
-        raise UserError(f"Cannot write to the output folder: {cause(error)}.") from error
 
 
 def save(findings: Findings) -> RunFiles:
@@ -51,6 +42,8 @@ def save(findings: Findings) -> RunFiles:
         write_image(files[layout.MASK], mask, np.uint8)
         for name, finding in findings.contrasts.items():
             _save_contrast(files, name, finding)
+        if findings.location.page is not None:
+            write_atomically(files[_ALIGNMENT], findings.location.page.encode())
         write_json(files[_SUMMARY], _summary(findings))
         write_atomically(files[layout.REPORT], report_html(findings, files.name).encode())
     except OSError as error:
@@ -64,9 +57,13 @@ def _save_contrast(files: RunFiles, name: str, finding: Finding) -> None:
     for kind, stat in _P_MAPS.items():
         path = files[contrast_ending(name, f"stat-{stat}_statmap.nii.gz")]
         write_image(path, finding.image(_not_above(test.p[kind]), outside=1), intent="p value")
-    rows = [CLUSTER_COLUMNS, *([f"{v:.7g}" for v in row.values()] for row in finding.clusters)]
+    rows = [CLUSTER_COLUMNS, *(list(map(_cell, row.values())) for row in finding.clusters)]
     table = "".join("\t".join(row) + "\n" for row in rows)
     write_atomically(files[contrast_ending(name, "clusters.tsv")], table.encode())
+
+
+def _cell(value: float | None) -> str:
+    return "n/a" if value is None else f"{value:.7g}"
 
 
 def _not_above(p: np.ndarray) -> np.ndarray:
@@ -87,7 +84,7 @@ def _summary(findings: Findings) -> Message:
         "volumes": len(noise.values),
         "voxels": len(findings.voxels.flat),
         "mask": job.plan.mask is not None,
-        "anatomy": job.t1 is not None,
+        "anatomy": job.is_guided,
         "smoothness_mm": noise.smoothness_mm.tolist(),
         "ljung_box_failed": {"before": noise.coloured_before, "after": noise.coloured_after},
         "contrasts": {

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rtfmri.cli import analyze, doctor, init, keys, listen, replay, report, serve
+from rtfmri.cli import align, analyze, doctor, init, keys, listen, replay, report, serve
 from rtfmri.errors import UserError
 
 
@@ -35,7 +35,7 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    of_runs = (serve.serve, replay.replay, analyze.analyze, report.report)
+    of_runs = (serve.serve, replay.replay, analyze.analyze, align.align, report.report)
     for command in (*of_runs, listen.listen, init.init, doctor.doctor, keys.keys):
         app.command()(command)
     for entry in entry_points(group="rtfmri.commands"):

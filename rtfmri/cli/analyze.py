@@ -45,7 +45,8 @@ def analyze(
     ] = None,
     in_plane: Annotated[bool, Option("--in-plane", help="Filter within slices only.")] = False,
     t1: Annotated[
-        Path | None, Option(metavar="FILE", help="An aligned T1 image, for the bilateral method.")
+        Path | None,
+        Option(metavar="FILE", help="A T1 image: gives MNI coordinates, and guides 'bilateral'."),
     ] = None,
     dask: Annotated[
         str | None, Option(metavar="ADDRESS", help="Permute on this Dask scheduler's cluster.")
@@ -72,6 +73,7 @@ def analyze(
     from rtfmri.inference.dask_crew import connected
     from rtfmri.messages import alert
     from rtfmri.recording.layout import REPORT
+    from rtfmri.recording.writing import writable_folder
     from rtfmri.sources import find_sources
     from rtfmri.study.file import read_settings
 
@@ -83,7 +85,7 @@ def analyze(
     )
     jobs = [make_job(source, given, contrast or []) for source in sources]
     with nullcontext() if dask is None else connected(dask) as cluster:
-        saving.check_writable(jobs[0].out)
+        writable_folder(jobs[0].out)
         engine = start_engine(jobs[0].study.compute)
         display.say(str(engine) + " The Dask cluster permutes." * (cluster is not None))
         analyser = Analyser(engine, cluster, display.show_now, progress)

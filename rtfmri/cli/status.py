@@ -71,7 +71,7 @@ class StatusDisplay:
             self._lines.append((text, _STYLES[message["level"]]))
         elif kind == "calibration":
             self._lines.append((f"Trained a classifier. {message['text']}", ""))
-        elif kind in ("localizer", "operator"):
+        elif kind in ("localizer", "operator", "alignment"):
             self._lines.append((message["text"], ""))
         elif kind == "feedback":
             self._feedback[message["name"]] = message

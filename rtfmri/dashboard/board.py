@@ -24,7 +24,7 @@ _PAGE_MESSAGES = 5000
 _KEPT_NOTICES = 200
 _WANTED_S, _PRESENT_S, _ORDER_S = 2.0, 3.0, 10.0
 _MOST_APPS = 20
-_NOTICES = ("alert", "operator", "calibration", "localizer")
+_NOTICES = ("alert", "operator", "calibration", "localizer", "alignment")
 _UNUSED = ("roi", "analysis", "app_event")
 
 
@@ -41,6 +41,7 @@ class Board:
         self._start: Message = {}
         self._volumes: list[Message] = []
         self._space: Packet | None = None
+        self._alignment: str | None = None
         self._scene: Scene | None = None
         self._maps: dict[tuple[str, bool], Packet] = {}
         self._wanted: dict[tuple[str, bool] | str, float] = {}
@@ -62,6 +63,8 @@ class Board:
                     self._add(message)
             elif kind == "space" and fields["run"] == self._start.get("run"):
                 self._space, self._scene = packet, None
+            elif kind == "alignment":
+                self._alignment, self._scene = fields["name"], None
             elif kind == "map":
                 self._maps[fields["contrast"], fields["window"]] = packet
             elif kind == "schedule":
@@ -86,6 +89,7 @@ class Board:
                 "more": since + len(messages) < len(self._log),
                 "schedule": self._schedule,
                 "has_images": self._space is not None,
+                "alignment": self._alignment,
                 "maps": [
                     self._maps[key].fields["index"] if key in self._maps else None for key in maps
                 ],
@@ -101,11 +105,14 @@ class Board:
 
     def scene(self) -> "Scene | None":
         """Return the newest run's images. The libraries for them are loaded when first needed."""
+        from rtfmri.align.files import BRAIN
         from rtfmri.dashboard.scene import Scene
 
         with self._lock:
             if self._scene is None and self._space is not None:
-                self._scene = Scene(self._space, self._start, self._volumes, self._settings)
+                aligned = self._files(self._alignment)
+                settings = self._settings | {"t1": aligned and aligned[BRAIN]}
+                self._scene = Scene(self._space, self._start, self._volumes, settings)
             return self._scene
 
     def z_map(self, contrast: str, window: bool) -> Packet | None:
@@ -114,10 +121,10 @@ class Board:
     def picture(self, app: str) -> bytes | None:
         return self._apps.get(app, {}).get("picture")
 
-    def report_path(self) -> Path | None:
-        """Return where the newest run's report is or will be."""
-        name = self._start.get("run")
-        return name and RunFiles(Path(self._settings["out"]) / name, name)[layout.REPORT]
+    def report_path(self, of_alignment: bool) -> Path | None:
+        """Return where the page of the newest run, or of its alignment, is or will be."""
+        files = self._files(self._alignment if of_alignment else self._start.get("run"))
+        return None if files is None else files[layout.REPORT]
 
     def order(self, order: Message) -> Message:
         """Pass an order to the server, and wait for its reply."""
@@ -144,6 +151,9 @@ class Board:
                 wanted = {"maps": maps, "pictures": "operator" in self._wanted}
             if wanted != asked:
                 self._tell_server({"type": "wanted", **(asked := wanted)})
+
+    def _files(self, name: str | None) -> RunFiles | None:
+        return None if name is None else RunFiles(Path(self._settings["out"]) / name, name)
 
     def _add(self, message: Message) -> None:
         kind = message["type"]

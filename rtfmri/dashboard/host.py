@@ -11,7 +11,6 @@ from rtfmri.messages import Message, alert
 from rtfmri.net.publisher import is_loopback
 from rtfmri.preprocess.preprocessor import Space
 from rtfmri.recording.layout import RunFiles
-from rtfmri.study.rois import read_image
 from rtfmri.study.schema.study import Study
 from rtfmri.volume import Placed, unmask
 from rtfmri.worker import Worker, WorkerGone
@@ -43,6 +42,7 @@ class Dashboard:
         self._worker: Worker | None = None
         self._unsent: list[Message] = []
         self._space: Space | None = None
+        self._alignment: RunFiles | None = None
         self._wanted: list[list] = []
         self._maps_are_old, self._maps_due = False, 0.0
         self.watched = False
@@ -50,8 +50,6 @@ class Dashboard:
         self.url: str | None = None
         if not settings.enabled:
             return
-        if study.anatomy.t1 is not None:
-            read_image(study.anatomy.t1, "T1 image")
         port, token = study.network.port + 2, _token(study)
         host = "127.0.0.1" if settings.bind == "0.0.0.0" else settings.bind
         self.url = f"http://{host}:{port}/{f'?token={token}' if token else ''}"
@@ -62,7 +60,6 @@ class Dashboard:
                 "port": port,
                 "token": token,
                 "out": str(study.output.folder),
-                "t1": study.anatomy.t1 and str(study.anatomy.t1),
                 "glm": study.glm.model_dump(mode="json", exclude={"events"}),
                 "smooth_fwhm_mm": study.preprocess.smooth_fwhm_mm,
                 "fd_alert_mm": study.preprocess.fd_alert_mm,
@@ -101,12 +98,18 @@ class Dashboard:
             fields: Message = {"kind": "space", "run": files.name, "folder": str(files.folder)}
             rois = sum((roi.data for roi in source.roi_images()), unmask(0, space.flat, space.grid))
             images = (space.reference.data, unmask(1, space.flat, space.grid), rois)
-            fields |= _geometry(space.reference)
+            fields |= space.reference.geometry()
             self._worker.send(fields, [image.tobytes("F") for image in images])
         if self._maps_are_old and self._worker.is_idle and time.monotonic() > self._maps_due:
             self._maps_are_old, self._maps_due = False, time.monotonic() + _MAPS_EVERY_S
             for contrast, window in self._wanted:
                 self._send_map(source, contrast, window)
+
+    def show_anatomy(self, files: RunFiles | None) -> None:
+        """Name the alignment of the reference that is shown, if it has one."""
+        if files != self._alignment:
+            self._alignment = files
+            self.tell("alignment", name=files and files.name)
 
     def take_news(self) -> Iterator[Message]:
         """Yield the operator's orders, and an alert if the process has ended."""
@@ -135,11 +138,7 @@ class Dashboard:
             return
         if found is not None and self._worker is not None:
             fields = {"kind": "map", "contrast": contrast, "window": window, "index": found[0]}
-            self._worker.send(fields | _geometry(found[1]), [found[1].data.tobytes("F")])
-
-
-def _geometry(image: Placed) -> Message:
-    return {"shape": image.grid.shape, "affine": image.grid.affine}
+            self._worker.send(fields | found[1].geometry(), [found[1].data.tobytes("F")])
 
 
 def _token(study: Study) -> str | None:

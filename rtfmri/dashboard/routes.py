@@ -26,6 +26,10 @@ _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _REPORT_POLICY = (
     "default-src 'none'; img-src data:; style-src 'unsafe-inline'; frame-ancestors 'none'"
 )
+_REPORTS = {
+    "/report": "A run's report is written when the run ends.",
+    "/alignment": "No anatomy is aligned to this run so far.",
+}
 _NOTHING_YET = 204
 
 
@@ -48,8 +52,9 @@ def make_app(board: Board) -> Starlette:
         return Response(content, 200 if content else _NOTHING_YET, media_type="image/jpeg")
 
     def report(request: Request) -> Response:
-        if (path := board.report_path()) is None or not path.exists():
-            return PlainTextResponse("A run's report is written when the run ends.", 404)
+        address = request.url.path
+        if (path := board.report_path(address == "/alignment")) is None or not path.exists():
+            return PlainTextResponse(_REPORTS[address], 404)
         return FileResponse(path, headers={"Content-Security-Policy": _REPORT_POLICY})
 
     def of_scene(name: str, answer: "Callable[[Scene, QueryParams], Any]") -> Route:
@@ -72,12 +77,13 @@ def make_app(board: Board) -> Starlette:
     files |= {f"/static/{path.name}": path.name for path in _STATIC.glob("*.[cj]s*")}
     routes = [
         *(Route(address, _file(name)) for address, name in files.items()),
-        Route("/report", report),
+        *(Route(address, report) for address in _REPORTS),
         Route("/api/state", state),
         Route("/api/order", order, methods=["POST"]),
         Route("/api/picture", picture),
         of_scene("grid", lambda scene, query: scene.geometry()),
         of_scene("volume", lambda scene, query: scene.newest()),
+        of_scene("t1", lambda scene, query: scene.t1()),
         of_scene("rois", lambda scene, query: scene.rois()),
         of_scene("map", lambda scene, query: scene.z_scores(*maps(query))),
         of_scene("voxel", lambda scene, query: scene.course(_point(query))),

@@ -18,10 +18,10 @@ from rtfmri.recording import layout
 from rtfmri.recording.layout import RunFiles
 from rtfmri.recording.realigned import Realigned
 from rtfmri.recording.results import Results
+from rtfmri.recording.writing import read_written_image
 from rtfmri.study.events import Event
-from rtfmri.study.rois import read_image
 from rtfmri.study.schema.core import Glm
-from rtfmri.volume import Floats, Grid, Image, Placed, as_image, transform
+from rtfmri.volume import Floats, Image, Placed, transform
 from rtfmri.worker import Packet
 
 Voxel = tuple[int, int, int]
@@ -67,8 +67,8 @@ class Scene:
             if self._newest is None or self._newest[0] != volume["index"]:
                 if not (recorded := Realigned(self._bold)).has(volume):
                     return None
-                greys = np.clip(recorded.image(volume, self._grid) / self._white, 0, 1)
-                self._newest = volume["index"], (255 * greys).astype(np.uint8).tobytes("F")
+                greys = _greys(recorded.image(volume, self._grid), self._white)
+                self._newest = volume["index"], greys
             return self._newest[1]
 
     def z_scores(self, z_map: Packet | None) -> bytes | None:
@@ -99,10 +99,23 @@ class Scene:
         percent, indices = 100 * (values / values.mean() - 1), [each["index"] for each in volumes]
         return {"indices": indices, "values": percent.round(3), "fit": self._fit(indices, percent)}
 
+    def t1(self) -> bytes | None:
+        """Return the aligned T1 image's brain in 256 greys, on the run's grid."""
+        if self._t1 is None:
+            return None
+        mapping = self._t1.grid.inverse @ self._grid.affine
+        blurred = ndimage.gaussian_filter(self._t1.data, 1.0 / self._t1.grid.voxel_mm)
+        values = ndimage.affine_transform(blurred, mapping, 0, self._grid.shape, order=1)
+        return _greys(values, np.percentile(values[self._mask], 99.5) or 1.0)
+
+    @cached_property
+    def _t1(self) -> Placed | None:
+        path = self._settings["t1"]
+        return read_written_image(path) if path and path.exists() else None
+
     @cached_property
     def solid(self) -> Solid:
-        t1 = self._settings["t1"] and read_image(Path(self._settings["t1"]), "T1 image")
-        return Solid(self._reference, self._mask, t1 or None)
+        return Solid(self._reference, self._mask, self._t1)
 
     def light(self, z_maps: list[Packet | None]) -> bytes:
         """Return the light of the maps' activity, each in its colour, or else of any rise."""
@@ -154,9 +167,11 @@ class Scene:
 
 
 def _image(packet: Packet, number: int = 0) -> Placed:
-    grid = Grid(packet.fields["shape"], packet.fields["affine"])
-    data = np.frombuffer(packet.blobs[number], np.float32).reshape(grid.shape, order="F")
-    return upright(Placed(as_image(data), grid))
+    return upright(Placed.from_bytes(packet.fields, packet.blobs[number]))
+
+
+def _greys(image: Image, white: float) -> bytes:
+    return (255 * np.clip(image / white, 0, 1)).astype(np.uint8).tobytes("F")
 
 
 def _kernel(fwhm_mm: float) -> tuple[Floats, Floats]:

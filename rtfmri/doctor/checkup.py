@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from rtfmri.doctor import feedback, setup
+from rtfmri.doctor.anatomy import check_anatomy
 from rtfmri.doctor.findings import Finding
 from rtfmri.doctor.site import Site
 from rtfmri.errors import UserError
@@ -32,6 +33,7 @@ def examine(study_file: Path | None, given: Settings, folder: Path | None) -> It
         yield Finding("fail", "Study's files", str(error))
     yield from setup.check_plan(plan)
     yield from feedback.check_feedback(plan)
+    yield from check_anatomy(plan)
     site = None
     try:
         site = None if folder is None else Site(folder, plan)

@@ -38,6 +38,9 @@ def check_bridges(plan: Plan) -> Iterator[Finding]:
 
 
 def _check_roi(plan: Plan, name: str) -> Finding:
+    if (awaited := plan.atlas.get(name)) is not None:
+        what = awaited if isinstance(awaited, str) else f"{_description(awaited)} in MNI space"
+        return Finding("ok", "ROI", f"{name!r} comes from {what}, once the anatomy is aligned.")
     region = plan.rois.get(name) or plan.searches[name]
     within = _description(region) if region else "the brain"
     text = f"{name!r} is {within}."

@@ -24,6 +24,8 @@ def localize(
     rois, messages = {}, []
     threshold_z = plan.study.glm.threshold_z
     for name, within in plan.searches.items():
+        if name in plan.atlas:
+            return _failure(f"No alignment has shown where to look for the ROI {name!r}.")
         z_map = maps.get(MapKey(sought_map(name), False))
         if z_map is None:
             return _failure(f"It gave no map for the ROI {name!r}.")

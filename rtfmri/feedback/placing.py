@@ -28,7 +28,9 @@ class PlacedRoi:
         return Placed(unmask(self.weights, self.flat, self.grid), self.grid)
 
 
-def place_roi(name: str, region: Region, reference: Placed, slab: Grid | None = None) -> PlacedRoi:
+def place_roi(
+    name: str, region: Region, reference: Placed, slab: Grid | None = None, advice: str = _ADVICE
+) -> PlacedRoi:
     """Keep the voxels that lie in both the reference and `slab`. Raise `UserError` if none do."""
     grid = reference.grid
     flat, weights = _voxels(region, grid)
@@ -38,10 +40,10 @@ def place_roi(name: str, region: Region, reference: Placed, slab: Grid | None = 
         share *= scanned.sum() / max(len(flat), 1)
         flat, weights = flat[scanned], weights[scanned]
     if len(flat) == 0:
-        raise UserError(f"The ROI {name!r} lies outside the scanned slab. {_ADVICE}")
+        raise UserError(f"The ROI {name!r} lies outside the scanned slab. {advice}")
     brightness = weights @ reference.data.ravel("F")[flat] / weights.sum()
     if not brightness > _DARKEST_SHARE * _median_of_brain(reference):
-        raise UserError(f"The ROI {name!r} lies outside the head, with no signal. {_ADVICE}")
+        raise UserError(f"The ROI {name!r} lies outside the head, with no signal. {advice}")
     doubt = None
     if share < _WELL_COVERED:
         doubt = (

@@ -9,7 +9,7 @@ import numpy as np
 from rtfmri.compute.interface import Backend, DeviceArray, PhasePoints, PhaseSums, Shape
 from rtfmri.preprocess.quadrature import select_points
 from rtfmri.preprocess.smoothing import gaussian_taps
-from rtfmri.preprocess.transforms import generators
+from rtfmri.preprocess.transforms import finite_move, generators
 from rtfmri.volume import Floats, Grid, Placed
 
 _MIN_SLICES = 5
@@ -42,7 +42,7 @@ class Estimate:
         return self.agreement >= _LOST_AGREEMENT
 
 
-class _Scale:
+class Scale:
     """The fit at one resolution."""
 
     def __init__(
@@ -82,7 +82,7 @@ class _Scale:
                 break
             step = _solve(sums)
             if (step_mm := math.hypot(*step)) > _ROUNDING_MM:
-                matrix = matrix @ _finite_move(self._moves.transpose(1, 2, 0) @ step)
+                matrix = matrix @ finite_move(self._moves.transpose(1, 2, 0) @ step)
             # Steps shrink by a steady factor, so the next need not be taken to know its length.
             shortfall = step_mm / earlier_mm if earlier_mm else _USUAL_SHORTFALL + 1 - agreement
             if step_mm * min(max(shortfall, _USUAL_SHORTFALL / 2), 1) < self._tolerance_mm:
@@ -123,12 +123,6 @@ def _solve(sums: PhaseSums) -> Floats:
     return np.linalg.solve(sums.hessian + damping * np.eye(len(sums.gradient)), sums.gradient)
 
 
-def _finite_move(move: Floats) -> Floats:
-    """Cayley's transform: close to the matrix exponential, as exactly rigid, and far cheaper."""
-    identity, half = np.eye(4), move / 2
-    return np.asarray(np.linalg.solve(identity - half, identity + half), np.float64)
-
-
 class MotionEstimator:
     """Finds where a reference lies in volumes on the grid `source`.
 
@@ -138,11 +132,11 @@ class MotionEstimator:
     def __init__(
         self, backend: Backend, reference: Placed, source: Grid, *, affine: bool = False
     ) -> None:
-        self._fine = _Scale(backend, reference, source, 1, affine)
+        self._fine = Scale(backend, reference, source, 1, affine)
         self.in_plane_only = self._fine.in_plane_only
         # Coarse scales have too few points to pin down twelve parameters.
         self._coarse = [
-            _Scale(backend, reference, source, factor, False) for factor in _COARSE_FACTORS
+            Scale(backend, reference, source, factor, False) for factor in _COARSE_FACTORS
         ]
 
     def estimate(self, image: DeviceArray, start: Floats) -> Estimate:

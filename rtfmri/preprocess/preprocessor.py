@@ -1,5 +1,6 @@
 """Realigning and smoothing the volumes of one run."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,6 +99,14 @@ def is_blank(data: Image) -> bool:
     """Tell whether a volume shows nothing that could serve as a reference."""
     finite, _ = finite_or(data, 0.0)
     return not finite.max() > max(finite.min(), 0)
+
+
+def first_with_signal(volumes: Iterable[Volume], skip: int = 0) -> Placed | None:
+    """Return the volume that would become a run's reference."""
+    for volume in volumes:
+        if volume.index >= skip and not is_blank(volume.data):
+            return Placed(finite_or(volume.data, 0.0)[0], volume.series.grid)
+    return None
 
 
 class Preprocessor:

@@ -1,5 +1,8 @@
 """Quadrature filters, and the points of a reference at which their phase is worth following."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
@@ -71,12 +74,28 @@ def select_points(
     )
 
 
+def responses(image: Image, taps: NDArray[np.complex64], axis: int) -> NDArray[np.complex64]:
+    """Return the flattened response along an axis. Within reach of a face it means nothing."""
+    values, stride = image.ravel(order="F"), math.prod(image.shape[:axis])
+    result = np.zeros((len(values), 2), np.float32)
+    for start, block in _blocks(values, taps, stride):
+        result[start:][: block.shape[1]] = block.T
+    return result.view(np.complex64)[:, 0]
+
+
 def _power(values: Image, taps: NDArray[np.complex64], stride: int) -> Image:
-    """Return the squared response to taps that lie `stride` apart, in blocks that fit the cache."""
-    power, span = np.zeros_like(values), stride * (len(taps) // 2)
-    parts = np.array([taps.real, taps.imag])
+    power = np.zeros_like(values)
+    for start, (real, imaginary) in _blocks(values, taps, stride):
+        power[start:][: len(real)] = real * real + imaginary * imaginary
+    return power
+
+
+def _blocks(values: Image, taps: NDArray[np.complex64], stride: int) -> Iterator[tuple[int, Image]]:
+    """Yield where each block begins, and its (2, n) response to taps that lie `stride` apart.
+
+    A block fits the cache.
+    """
+    span, parts = stride * (len(taps) // 2), np.array([taps.real, taps.imag])
     windows = sliding_window_view(values, 2 * span + 1)[:, ::stride].T
     for start in range(0, windows.shape[1], _BLOCK):
-        real, imaginary = parts @ windows[:, start : start + _BLOCK].copy()
-        power[span + start :][: len(real)] = real * real + imaginary * imaginary
-    return power
+        yield span + start, parts @ windows[:, start : start + _BLOCK].copy()

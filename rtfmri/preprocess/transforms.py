@@ -65,6 +65,12 @@ def generators(grid: Grid, axes: list[int], affine: bool) -> Floats:
     return np.array(moves)
 
 
+def finite_move(move: Floats) -> Floats:
+    """Cayley's transform: close to the matrix exponential, as exactly rigid, and far cheaper."""
+    identity, half = np.eye(4), move / 2
+    return np.asarray(np.linalg.solve(identity - half, identity + half), np.float64)
+
+
 def framewise_displacement(before: Floats, after: Floats) -> float:
     """Sum the absolute changes of six motion parameters, with rotations as arcs (Power 2012).
 

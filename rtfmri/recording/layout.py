@@ -23,6 +23,7 @@ MODEL = "model.npz"
 REPORT = "report.html"
 UNBLINDED_REPORT = "desc-unblinded_report.html"
 CALIBRATION = "calibration.html"
+MNI_POINTS = "from-MNI152NLin2009aSym_to-epi_mode-image_xfm.nii.gz"
 RESULTING_ROIS = ("_desc-used_roi.nii.gz", "_desc-made_roi.nii.gz")
 GIVEN = {
     "reference": "desc-given_boldref.nii.gz",
@@ -53,15 +54,15 @@ def z_map_ending(contrast: str, window: bool) -> str:
 
 
 def contrast_ending(contrast: str, rest: str) -> str:
-    return f"contrast-{_label(contrast)}_{rest}"
+    return f"contrast-{escaped(contrast)}_{rest}"
 
 
 def roi_ending(name: str, state: Literal["given", "used", "made"] = "used") -> str:
     """Return the end of an ROI's name: as given, as used, or as the operator made it."""
-    return f"label-{_label(name)}_desc-{state}_roi.nii.gz"
+    return f"label-{escaped(name)}_desc-{state}_roi.nii.gz"
 
 
-def _label(name: str) -> str:
+def escaped(name: str) -> str:
     """Characters that a file system could misread are written as in a URL."""
     label = re.sub(r'[\x00-\x1f\x7f/\\:*?"<>|%]', lambda match: f"%{ord(match[0]):02X}", name)
     try:

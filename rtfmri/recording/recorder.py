@@ -5,6 +5,7 @@ import threading
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from io import FileIO
+from pathlib import Path
 
 import numpy as np
 
@@ -114,6 +115,11 @@ class Recorder:
     def add_rois(self, rois: Mapping[str, Placed]) -> None:
         for name, image in rois.items():
             write_image(self.files[layout.roi_ending(name)], image)
+
+    def add_mni_points(self, source: Path) -> None:
+        """Copy the transform of an alignment, so that the recording needs no other folder."""
+        with suppress(FileNotFoundError):  # Someone has tidied it away.
+            write_atomically(self.files[layout.MNI_POINTS], source.read_bytes())
 
     def add_model(self, model: Model, report: str) -> None:
         """Store the model that was trained at the end of this run, and its report."""

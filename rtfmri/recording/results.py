@@ -8,6 +8,7 @@ from rtfmri.errors import UserError, cause
 from rtfmri.preprocess.preprocessor import Space
 from rtfmri.recording import layout
 from rtfmri.recording.layout import RunFiles
+from rtfmri.recording.transforms import PointMap, read_point_map
 from rtfmri.recording.writing import read_written_image
 from rtfmri.volume import Placed, flat_indices
 
@@ -31,6 +32,11 @@ class Results:
         if reference is None or mask is None:
             return None
         return Space(reference, flat_indices(mask.data > 0), None, reference.grid)
+
+    @cached_property
+    def mni(self) -> PointMap | None:
+        """Where each voxel lies in MNI space, if an alignment was ready when the run ended."""
+        return read_point_map(self._files[layout.MNI_POINTS])
 
     def rois(self) -> list[Placed]:
         """Return those that the run used or gave, on its grid."""

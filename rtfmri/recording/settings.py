@@ -38,11 +38,13 @@ def write_settings(files: RunFiles, plan: Plan, device: str) -> None:
     """Paths may name a patient and files may move, so what they hold is stored in their place."""
     for ending, content in pack_given(plan).items():
         write_atomically(files[ending], content)
+    study = without_paths(plan.study)
+    study["rois"] = {name: roi for name, roi in study["rois"].items() if name not in plan.atlas}
     fields = {
         "format_version": layout.FORMAT_VERSION,
         "versions": VERSIONS,
         "device": device,
-        "study": without_paths(plan.study),
+        "study": study,
         "given": list(_given(plan)),
         "given_rois": list(_roi_images(plan)),
         "contrast_weights": {name: rows.tolist() for name, rows in plan.contrasts.items()},

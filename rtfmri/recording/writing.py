@@ -5,6 +5,7 @@ import gzip
 import json
 import math
 import os
+import tempfile
 from io import FileIO
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import nibabel as nib
 import numpy as np
 from numpy.typing import DTypeLike
 
+from rtfmri.errors import UserError, cause
 from rtfmri.volume import Grid, Image, Placed, Series, as_image
 
 _DATA_OFFSET = 352
@@ -24,6 +26,17 @@ def write_atomically(path: Path, content: bytes) -> None:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def writable_folder(folder: Path) -> Path:
+    """Make a folder and try it, before any work depends on it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        reason = "it is a file" if folder.is_file() else cause(error)
+        raise UserError(f"Cannot write to the output folder {folder}: {reason}.") from error
+    return folder
 
 
 def write_json(path: Path, fields: object) -> None:

@@ -55,7 +55,7 @@ class Slices:
             for sign, ramp in ((1, POSITIVE), (-1, NEGATIVE)):
                 shown = sign * value > low
                 share = np.minimum((sign * value[shown, None] - low) / (high - low), 1)
-                tile[shown] = (1 - share) * _rgb(ramp[0]) + share * _rgb(ramp[1])
+                tile[shown] = (1 - share) * rgb(ramp[0]) + share * rgb(ramp[1])
             tiles.append(np.pad(tile, ((4, 4), (4, 4), (0, 0))))
         return png(np.hstack(tiles))
 
@@ -69,5 +69,5 @@ def png(pixels: np.ndarray) -> str:
     return base64.b64encode(content.getvalue()).decode()
 
 
-def _rgb(colour: str) -> Floats:
+def rgb(colour: str) -> Floats:
     return np.frombuffer(bytes.fromhex(colour[1:]), np.uint8).astype(float)

@@ -6,14 +6,15 @@ from typing import Any, Literal, TypeVar, get_args
 from rtfmri.errors import UserError
 from rtfmri.model.file import read_model
 from rtfmri.model.parts import Model
-from rtfmri.regions import Region
+from rtfmri.regions import Region, Tissue
 from rtfmri.scanner.selection import Selection
+from rtfmri.study.atlas import Placement, without_rois
 from rtfmri.study.blocks import baseline_conditions
 from rtfmri.study.checks import check_bridge_conditions, check_donor, check_signals
 from rtfmri.study.contrasts import check_one_row, resolve_contrasts
 from rtfmri.study.donors import Donor, read_donor
 from rtfmri.study.events import REST, Event, clean_name, conditions_of, read_events
-from rtfmri.study.rois import read_image, read_region
+from rtfmri.study.rois import read_atlas, read_image, read_region
 from rtfmri.study.schema.core import Calibration
 from rtfmri.study.schema.feedback import Localizer, Signal
 from rtfmri.study.schema.section import Section
@@ -40,6 +41,8 @@ class Plan:
     """Those that are known so far."""
     searches: dict[str, Region | None] = field(default_factory=dict)
     """Where a localizer run looks for each ROI that it makes. None is everywhere."""
+    atlas: dict[str, Region | Tissue] = field(default_factory=dict)
+    """The ROIs and searches that wait for an alignment. In the plan of one run, those it lacks."""
     donors: tuple[Donor, ...] = ()
     doubts: tuple[str, ...] = ()
     """About where the ROIs lie."""
@@ -104,7 +107,11 @@ def make_plan(study: Study, events: tuple[Event, ...] = ()) -> Plan:
         raise UserError("Contrasts need events: give --events, or glm.events in the study file.")
     preprocess = study.preprocess
     doubts: list[str] = []
-    regions = {name: read_region(name, roi, doubts) for name, roi in study.rois.items()}
+    atlas = read_atlas(study.rois, doubts)
+    regions = {
+        name: None if name in atlas else read_region(name, roi, doubts)
+        for name, roi in study.rois.items()
+    }
     searches = {name: regions[name] for name, roi in study.rois.items() if roi.contrast is not None}
     plan = Plan(
         study,
@@ -117,6 +124,7 @@ def make_plan(study: Study, events: tuple[Event, ...] = ()) -> Plan:
         _events_of("localizer", study.localizer, events),
         {name: region for name, region in regions.items() if region and name not in searches},
         searches,
+        atlas,
     )
     if study.glm.window_method == "robust":
         check_one_row(plan.contrasts, "glm.window_method")
@@ -133,6 +141,21 @@ def make_plan(study: Study, events: tuple[Event, ...] = ()) -> Plan:
         donors.append(read_donor(path, f"the {what}"))
         check_donor(donors[-1], what, study, events, classes)
     return replace(plan, donors=tuple(donors), doubts=tuple(doubts))
+
+
+def with_placement(plan: Plan, placement: Placement | None) -> Plan:
+    """Return the plan with the ROIs that an alignment has placed. Runs are realigned to them."""
+    if placement is None:
+        return plan
+    placed = {name: roi for name, roi in placement.rois.items() if name in plan.atlas}
+    return replace(
+        plan,
+        reference=plan.target or placement.reference,
+        same_head=plan.same_head or plan.reference is None,
+        rois={name: roi for name, roi in placed.items() if name not in plan.searches} | plan.rois,
+        searches={name: placed.get(name, within) for name, within in plan.searches.items()},
+        atlas={name: each for name, each in plan.atlas.items() if name not in placed},
+    )
 
 
 def plan_for_run(plan: Plan, role: Role | None, turn: int = 0) -> Plan:
@@ -157,13 +180,18 @@ def plan_for_run(plan: Plan, role: Role | None, turn: int = 0) -> Plan:
             contrasts = contrasts | _localizer_contrasts(plan)
         plan = replace(plan, events=events, contrasts=contrasts)
     if role is None and plan.feedback_is_ready:
-        donors = plan.donors and (plan.donors[turn % len(plan.donors)],)
-        plan = replace(plan, searches={}, donors=donors)
+        atlas = {name: each for name, each in plan.atlas.items() if name not in plan.rois}
+        study = without_rois(study, atlas)
+        donors = plan.donors if study.all_signals() or not atlas else ()
+        donors = donors and (donors[turn % len(donors)],)
+        rois = {name: roi for name, roi in plan.rois.items() if name in study.rois}
+        plan = replace(plan, rois=rois, searches={}, atlas=atlas, donors=donors)
     else:
         searches = plan.searches if role == "localizer" else {}
         sections |= {name: Study.model_fields[name].default for name in FEEDBACK_SECTIONS}
         sections["rois"] = {name: study.rois[name] for name in searches}
-        plan = replace(plan, rois={}, searches=searches, donors=())
+        atlas = {name: each for name, each in plan.atlas.items() if name in searches}
+        plan = replace(plan, rois={}, searches=searches, atlas=atlas, donors=())
     return replace(plan, study=_changed(study, **sections))
 
 

@@ -1,11 +1,12 @@
-"""Reading the images that a study names: reference, mask and ROIs."""
+"""Reading the images that a study names: reference, mask, T1 and ROIs."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from rtfmri.errors import UserError
-from rtfmri.regions import Region, Sphere, cropped, strongest
+from rtfmri.regions import Region, Sphere, Tissue, cropped, strongest
 from rtfmri.scanner.stored import read_first_volume
 from rtfmri.study.schema.feedback import Roi
 from rtfmri.volume import Image, Placed, as_image
@@ -43,6 +44,16 @@ def read_region(name: str, roi: Roi, doubts: list[str]) -> Region | None:
                 f"The ROI {name!r} is empty: its map is nowhere above zero in its mask or sphere."
             )
     return cropped(region) if isinstance(region, Placed) else region
+
+
+def read_atlas(rois: Mapping[str, Roi], doubts: list[str]) -> dict[str, Region | Tissue]:
+    """Return those of the ROIs that only an alignment can place."""
+    found = {
+        name: roi.tissue or read_region(name, roi, doubts)
+        for name, roi in rois.items()
+        if roi.needs_alignment
+    }
+    return {name: region for name, region in found.items() if region is not None}
 
 
 def _weights(name: str, roi: Roi, values: Image) -> Image:

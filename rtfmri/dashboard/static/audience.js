@@ -67,7 +67,7 @@ function show() {
   const names = seed ? ["In step", "In opposition"] : maps().map(([name]) => spoken(name));
   fill($("legend"), renderer.solid ? names : [], (all) => all.map((name, n) => key(renderer.solid.colours[n], name)));
   setText($("hint"), renderer.solid ? "Point to see connections. Drag to turn." : "");
-  if (renderer.gl) load(run.epoch, board?.has_images, seed, seed || !maps().length ? run.index : board?.maps);
+  if (renderer.gl) load(`${run.epoch} ${board?.alignment}`, board?.has_images, seed, seed || !maps().length ? run.index : board?.maps);
 }
 
 $("brain").onpointerdown = ({ pointerId }) => $("brain").setPointerCapture(pointerId);

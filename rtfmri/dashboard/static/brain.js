@@ -6,7 +6,7 @@ import { getBytes, getJson, whenChanged } from "./server.js";
 import { Slices } from "./slices.js";
 
 export class BrainPanel {
-  #choice = remembered("brain", { contrast: null, window: false, threshold: null, cross: null, run: null });
+  #choice = remembered("brain", { contrast: null, window: false, t1: false, threshold: null, cross: null, run: null });
   #slices = new Slices($("mosaic"), $("planes"), (cross) => this.#choose({ cross, run: this.#runKey }));
   #course = null;
   #gridEpoch = null;
@@ -16,6 +16,7 @@ export class BrainPanel {
     this.run = run;
     $("contrast").onchange = ({ target }) => this.#choose({ contrast: target.value, cross: null });
     $("window").onchange = ({ target }) => this.#choose({ window: target.checked });
+    $("t1").onchange = ({ target }) => this.#choose({ t1: target.checked });
     $("threshold").oninput = ({ target }) => {
       if (target.value !== "" && target.validity.valid) this.#choose({ threshold: target.valueAsNumber });
     };
@@ -59,8 +60,11 @@ export class BrainPanel {
     $("map-bar").hidden = this.contrast === undefined;
     $("window-box").hidden = !board?.window_volumes;
     $("window").checked = this.window;
+    $("t1-box").hidden = !this.run.notices.some(({ name, method }) => name === board.alignment && method === "t1");
+    $("t1").checked = this.#choice.t1;
+    const t1 = this.#choice.t1 && !$("t1-box").hidden && board.alignment;
     if (document.activeElement !== $("threshold")) $("threshold").value = this.threshold;
-    this.#load(epoch, board?.has_images, index, this.maps, board?.maps, [this.run.notices.length, !this.run.end], this.#choice.cross);
+    this.#load(epoch, board?.has_images, index, this.maps, board?.maps, [this.run.notices.length, !this.run.end], t1, this.#choice.cross);
   }
 
   draw() {
@@ -107,13 +111,13 @@ export class BrainPanel {
     return answer;
   }
 
-  #load = whenChanged(async (epoch, hasImages, index, maps, mapIndices, notices) => {
+  #load = whenChanged(async (epoch, hasImages, index, maps, mapIndices, notices, t1) => {
     const slices = this.#slices;
     if (epoch !== this.#gridEpoch || !hasImages) Object.assign(slices, { grid: null, greys: null, scores: null });
     if (hasImages) {
       const [grid, greys, rois, scores] = await Promise.all([
         this.#kept(getJson, "grid"),
-        this.#kept(getBytes, "volume", index),
+        this.#kept(getBytes, t1 ? "t1" : "volume", t1 || index),
         this.#kept(getBytes, "rois", notices),
         maps.length ? this.#kept(getBytes, "map", mapIndices, { maps }) : null,
       ]);

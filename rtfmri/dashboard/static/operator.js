@@ -35,6 +35,7 @@ function showHeader() {
   $("progress").hidden = !start?.volumes && !start?.events.length;
   $("progress").value = done / axisLength(run);
   $("report").hidden = !end;
+  $("alignment").hidden = !run.board?.alignment;
 }
 
 const showPicture = whenChanged(async (app) => {

@@ -3,7 +3,7 @@
 const POLL_MS = 250;
 const ANALYSIS_MS = 80;
 const PATIENCE_MS = 4000;
-const NOTICES = ["alert", "operator", "calibration", "localizer"];
+const NOTICES = ["alert", "operator", "calibration", "localizer", "alignment"];
 
 /** Return the response, or null if there is nothing yet. Throws if the server is not there. */
 async function ask(path, query = {}, options = {}) {

@@ -301,8 +301,12 @@ class Anatomy(Section):
     t1: PathSetting = Field(
         default=None,
         examples=["T1w.nii.gz"],
-        description="A T1 image in the reference's world, for the audience display and "
-        "the bilateral detector.",
+        description="A T1 image from any day, as a file or a folder of DICOM files. "
+        "It is aligned to the scan.",
+    )
+    fit: Literal["rigid", "affine"] = Field(
+        default="rigid",
+        description="How it is fitted to the EPI. 'affine' also takes up an even stretch.",
     )
 
 

@@ -44,7 +44,7 @@ class Roi(Section):
     mask: PathSetting = Field(
         default=None,
         examples=["atlas.nii.gz"],
-        description="An image on any grid, in the reference's world. Its voxels above zero count.",
+        description="An image on any grid. Its voxels above zero count.",
     )
     labels: list[int] = Field(
         default=[], examples=[[18, 54]], description="Take only the voxels with these values."
@@ -79,9 +79,26 @@ class Roi(Section):
         examples=["zmap.nii.gz"],
         description="In place of a contrast, a map from an earlier visit.",
     )
+    space: Literal["scan", "mni"] = Field(
+        default="scan",
+        description="Where the mask, sphere or map lies: 'scan' is the reference's world.",
+    )
+    tissue: Literal["grey_matter", "white_matter", "csf"] | None = Field(
+        default=None,
+        examples=["white_matter"],
+        description="In place of a mask or sphere: 'grey_matter', 'white_matter' or 'csf'.",
+    )
+
+    @property
+    def needs_alignment(self) -> bool:
+        return self.space == "mni" or self.tissue is not None
 
     @model_validator(mode="after")
     def _is_one_region(self) -> Self:
+        if self.tissue and (self.mask or self.centre_mm or self.map):
+            raise ValueError("a tissue goes with no mask, sphere or map")
+        if self.space == "mni" and not (self.mask or self.centre_mm or self.map):
+            raise ValueError("space needs a mask, a sphere or a map")
         if (self.centre_mm is None) != (self.radius_mm is None):
             raise ValueError("a sphere needs both centre_mm and radius_mm")
         if self.mask and self.centre_mm:
@@ -92,8 +109,10 @@ class Roi(Section):
             raise ValueError("a mask's values are labels or weights, not both")
         if (self.contrast is not None) + (self.map is not None) != (self.voxels is not None):
             raise ValueError("voxels goes with either a contrast or a map")
-        if not (self.mask or self.centre_mm or self.voxels):
-            raise ValueError("give a mask, a sphere, or the strongest voxels of a contrast or map")
+        if not (self.mask or self.centre_mm or self.voxels or self.tissue):
+            raise ValueError(
+                "give a mask, a sphere, a tissue, or the strongest voxels of a contrast or map"
+            )
         return self
 
 

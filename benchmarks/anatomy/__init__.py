@@ -1,0 +1,1 @@
+"""Alignment of anatomy: known truth, and time and error beside SimpleITK and ANTsPy."""

@@ -1,0 +1,1 @@
+"""Alignments as files, as a page, and as a process beside the server."""

@@ -1,0 +1,67 @@
+"""The process that aligns beside a server, with what time the server leaves over."""
+
+import os
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from threadpoolctl import threadpool_limits
+
+from rtfmri.align.files import KIND
+from rtfmri.align.packets import unpack_regions
+from rtfmri.errors import describe
+from rtfmri.messages import Message
+from rtfmri.recording.layout import claim_folder
+from rtfmri.regions import Region, Tissue
+from rtfmri.study.rois import read_image
+from rtfmri.volume import Placed
+from rtfmri.worker import Parent
+
+if TYPE_CHECKING:
+    from rtfmri.anatomy.head import Head
+
+_NICENESS = 10
+
+
+@cache
+def _head(t1: str | None) -> "Head | Exception | None":
+    from rtfmri.anatomy.head import study_head
+
+    try:
+        return study_head(read_image(Path(t1), "T1 image", [])) if t1 else None
+    except Exception as error:
+        return error
+
+
+def _answer(settings: Message, wanted: Mapping[str, Region | Tissue], epi: Placed) -> Message:
+    from rtfmri.align.saving import save
+    from rtfmri.anatomy.alignment import align
+
+    try:
+        if isinstance(head := _head(settings["t1"]), Exception):
+            raise head
+        alignment = align(epi, head, settings["affine"])
+        files, _ = claim_folder(Path(settings["out"]), settings["label"], kind=KIND)
+        return save(files, alignment, wanted) | {"name": files.name}
+    except Exception as error:
+        return {"name": None, "failure": describe(error)}
+
+
+def main() -> None:
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
+    parent = Parent()
+    packets = iter(parent)
+    if (first := next(packets, None)) is None:
+        return
+    threadpool_limits(1)
+    _head(first.fields["t1"])  # It needs no EPI, and so is done before the first run if it can be.
+    wanted = unpack_regions(first)
+    for packet in packets:
+        answer = _answer(first.fields, wanted, Placed.from_bytes(packet.fields, packet.blobs[0]))
+        parent.send(answer | {"reference": packet.fields["reference"]})
+
+
+if __name__ == "__main__":
+    main()

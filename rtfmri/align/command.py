@@ -1,0 +1,66 @@
+"""One alignment from files to files, in this process."""
+
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from rtfmri.align import news
+from rtfmri.align.files import fingerprint, next_files
+from rtfmri.align.saving import save
+from rtfmri.anatomy.alignment import align
+from rtfmri.anatomy.head import Unalignable, study_head
+from rtfmri.anatomy.template import check_in_brain
+from rtfmri.errors import UserError
+from rtfmri.messages import Send, alert
+from rtfmri.preprocess.preprocessor import first_with_signal
+from rtfmri.recording import layout
+from rtfmri.recording.results import Results
+from rtfmri.recording.settings import find_recording, open_recording, stored_runs
+from rtfmri.recording.writing import writable_folder
+from rtfmri.scanner.stored import check_skip
+from rtfmri.study.rois import read_atlas, read_image
+from rtfmri.study.schema.study import Study
+from rtfmri.volume import Placed
+
+
+def run(study: Study, to: Path, force: bool, send: Send) -> None:
+    """Raise `UserError` if it fails, unless it is to `force` a result."""
+    assert study.output.folder is not None
+    doubts: list[str] = []
+    t1 = read_image(study.anatomy.t1, "T1 image", doubts) if study.anatomy.t1 else None
+    check_in_brain(wanted := read_atlas(study.rois, doubts))
+    epi = _read_epi(to, study, send)
+    out = writable_folder(study.output.folder)
+    for text in doubts:
+        send(alert("warning", "roi_orientation", text))
+    try:
+        with threadpool_limits(1):
+            head = None if t1 is None else study_head(t1)
+            alignment = align(epi, head, study.anatomy.fit == "affine")
+            summary = save(files := next_files(out), alignment, wanted, force)
+    except Unalignable as error:
+        raise UserError(news.failure_text(str(error))) from error
+    page = str(files[layout.REPORT])
+    if alignment.failure and not force:
+        raise UserError(news.failure_text(alignment.failure, page))
+    for message in news.of_summary(summary, files.name, fingerprint(epi), page):
+        send(message)
+
+
+def _read_epi(path: Path, study: Study, send: Send) -> Placed:
+    """Return the volume that a replay would realign to."""
+    files = find_recording(path)
+    if files is not None and (reference := Results(files).image(layout.REFERENCE)):
+        return reference
+    try:
+        first, *others = stored_runs(path, open_recording(path), study, send)
+        if others:
+            raise UserError(
+                "It holds several runs. Choose one with series.numbers in a study file."
+            )
+        check_skip(study.scanner.skip, first.length)
+        if (epi := first_with_signal(first.volumes(), study.scanner.skip)) is None:
+            raise UserError("It is blank.")
+    except UserError as error:
+        raise UserError(f"The EPI cannot be used. {error}") from error
+    return epi

@@ -1,0 +1,48 @@
+"""The names of an alignment's files, and reading back what a server needs of them."""
+
+import re
+import zlib
+from pathlib import Path
+
+from rtfmri.recording import layout
+from rtfmri.recording.layout import RunFiles, run_name
+from rtfmri.recording.writing import read_written_image
+from rtfmri.regions import cropped
+from rtfmri.study.atlas import Placement
+from rtfmri.volume import Placed, as_image
+
+FORMAT_VERSION = 1
+KIND = "alignment"
+SUMMARY = "alignment.json"
+T1 = "space-epi_T1w.nii.gz"
+BRAIN = "space-epi_desc-brain_T1w.nii.gz"
+T1_TO_EPI = "from-T1w_to-epi_mode-image_xfm.txt"
+EPI_TO_MNI = "from-epi_to-MNI152NLin2009aSym_mode-image_xfm.nii.gz"
+
+
+def roi_ending(name: str) -> str:
+    return f"space-epi_label-{layout.escaped(name)}_roi.nii.gz"
+
+
+def tissue_ending(label: str, suffix: str) -> str:
+    return f"space-epi_label-{label}_{suffix}.nii.gz"
+
+
+def next_files(folder: Path) -> RunFiles:
+    """Return names that no earlier alignment in a folder has."""
+    pattern = re.compile(rf"{KIND}-(\d+)")
+    taken = [int(match[1]) for path in folder.iterdir() if (match := pattern.match(path.name))]
+    return RunFiles(folder, run_name(None, max(taken, default=0) + 1, KIND))
+
+
+def fingerprint(reference: Placed) -> str:
+    """Return what tells one reference from another, also after a restart."""
+    checksum = zlib.crc32(
+        as_image(reference.data).T.data, zlib.crc32(reference.grid.affine.tobytes())
+    )
+    return f"{checksum:08x}"
+
+
+def read_placement(files: RunFiles, names: list[str]) -> Placement:
+    rois = {name: cropped(read_written_image(files[roi_ending(name)])) for name in names}
+    return Placement(read_written_image(files[layout.REFERENCE]), rois)

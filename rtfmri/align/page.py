@@ -1,0 +1,129 @@
+"""The page of outlines by which a person checks an alignment."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from rtfmri.anatomy.alignment import Alignment
+from rtfmri.anatomy.sampling import Points, holds, moved, points_in, rimmed, sample, smoothed
+from rtfmri.anatomy.template import load_template
+from rtfmri.messages import Message
+from rtfmri.report.pictures import png, rgb
+from rtfmri.report.templates import template
+from rtfmri.volume import Floats, Image, Placed
+
+COLOURS = {"white": "#ff6a13", "brain": "#3fd0ff", "roi": "#ff5fb8"}
+_PIXEL_MM, _MARGIN_MM = 0.7, 6.0
+_VIEWS = {
+    2: ("From above", "L", "R"),
+    1: ("From behind", "L", "R"),
+    0: ("From the right", "P", "A"),
+}
+_SHARES = (0.22, 0.4, 0.57, 0.76)
+"""Where the slices lie. None is on the midline, which shows little but fluid."""
+
+Reader = Callable[[Points], Image]
+
+
+class Strip(NamedTuple):
+    title: str
+    left: str
+    right: str
+    picture: str
+
+
+def page_html(
+    name: str, alignment: Alignment, rois: Mapping[str, Placed], summary: Message, used: bool
+) -> str:
+    """Only the brain and 5 mm around it are taken from the T1 image, so no face is shown."""
+    mni, warp, epi = load_template(), alignment.warp, alignment.epi
+    brain = warp.from_mni(points_in(mni.brain))
+    scanned = brain[:, holds(epi.grid, brain)]
+    whole, slab = _Slicer(brain), _Slicer(scanned if scanned.shape[1] > 1 else brain)
+
+    near = rimmed(smoothed(mni.brain, 4.0))
+
+    def of_epi(points: Points) -> Image:
+        return sample(epi, points) * holds(epi.grid, points)
+
+    def of_t1(points: Points) -> Image:
+        return alignment.anatomy_at(points, "t1")[0] * (sample(near, warp.to_mni(points)) > 0.1)
+
+    def own_outlines(points: Points) -> dict[str, Image]:
+        white = alignment.anatomy_at(points, "tissues", fwhm_mm=2.5)[1]
+        solid = alignment.anatomy_at(points, "brain")[0] > 0
+        return {"white": white, "brain": solid.astype(np.float32)}
+
+    def template_outlines(points: Points) -> dict[str, Image]:
+        there = warp.to_mni(points)
+        return {"white": sample(mni.tissues[1], there), "brain": sample(rimmed(mni.brain), there)}
+
+    def roi_view(roi: Placed) -> str:
+        def outline(points: Points) -> dict[str, Image]:
+            voxels = moved(roi.grid.inverse, points)
+            inside = ndimage.map_coordinates(roi.data > 0, voxels, order=0, mode="grid-constant")
+            return {"roi": inside}
+
+        inside = points_in(roi)
+        # The voxel nearest the middle, since the middle of two halves lies in neither.
+        middle = inside[:, np.square(inside.T - np.median(inside, axis=1)).sum(axis=1).argmin()]
+        planes = [(axis, float(middle[axis])) for axis in _VIEWS]
+        return whole.picture(planes, of_t1 if alignment.head else of_epi, outline)
+
+    return template("rtfmri.align", "alignment.html").render(
+        name=name,
+        summary=summary,
+        used=used,
+        grid=epi.grid,
+        colours=COLOURS,
+        on_epi=slab.strips(of_epi, own_outlines),
+        on_t1=whole.strips(of_t1, template_outlines) if alignment.head else [],
+        rois={name: roi_view(roi) for name, roi in rois.items()},
+    )
+
+
+class _Slicer:
+    """Upright planes through the box that holds some points."""
+
+    def __init__(self, points: Points) -> None:
+        self._points = points
+        low, high = points.min(axis=1) - _MARGIN_MM, points.max(axis=1) + _MARGIN_MM
+        self._axes = [np.arange(*ends, _PIXEL_MM) for ends in zip(low, high, strict=True)]
+
+    def strips(self, greys: Reader, outlines: Callable[[Points], dict[str, Image]]) -> list[Strip]:
+        strips = []
+        for axis, view in _VIEWS.items():
+            low, high = np.percentile(self._points[axis], [0.2, 99.8])
+            planes = [(axis, float(low + share * (high - low))) for share in _SHARES]
+            strips.append(Strip(*view, self.picture(planes, greys, outlines)))
+        return strips
+
+    def picture(
+        self,
+        planes: Sequence[tuple[int, float]],
+        greys: Reader,
+        outlines: Callable[[Points], dict[str, Image]],
+    ) -> str:
+        """Return planes side by side. An outline runs where its image crosses one half."""
+        tiles = [self._plane(*plane) for plane in planes]
+        height = max(tile.shape[1] for tile in tiles)
+        # The gap above a lower tile is filled with a point that no image reaches.
+        gaps = (np.full((3, height - tile.shape[1], tile.shape[2]), 1e4) for tile in tiles)
+        points = np.dstack([np.hstack(pair) for pair in zip(gaps, tiles, strict=True)])
+        shape, flat = points.shape[1:], points.reshape(3, -1).astype(np.float32)
+        values = greys(flat).reshape(shape)
+        white = np.percentile(values[values > 0], 99) if (values > 0).any() else 1
+        pixels = np.repeat(230 * np.clip(values / white, 0, 1)[..., None], 3, axis=2)
+        for kind, image in outlines(flat).items():
+            inside = image.reshape(shape) > 0.5
+            edge = inside & ~ndimage.binary_erosion(inside, iterations=2 if kind == "roi" else 1)
+            pixels[edge] = rgb(COLOURS[kind])
+        return png(pixels)
+
+    def _plane(self, axis: int, at_mm: float) -> Floats:
+        """Return (3, rows, columns) points, with up or forward at the top."""
+        axes = [[at_mm] if n == axis else each for n, each in enumerate(self._axes)]
+        points = np.array(np.meshgrid(*axes, indexing="ij")).squeeze(axis + 1)
+        return np.rot90(points, axes=(1, 2))

@@ -1,0 +1,125 @@
+"""Aligning to one EPI, and writing all that comes of it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rtfmri.align import files as names
+from rtfmri.align.page import page_html
+from rtfmri.anatomy import template
+from rtfmri.anatomy.alignment import Alignment
+from rtfmri.anatomy.sampling import Points, points_of, shaped
+from rtfmri.errors import UserError, cause
+from rtfmri.feedback.placing import PlacedRoi, place_roi
+from rtfmri.messages import Message
+from rtfmri.recording import layout
+from rtfmri.recording.layout import RunFiles
+from rtfmri.recording.settings import VERSIONS
+from rtfmri.recording.transforms import PointMap, affine_content
+from rtfmri.recording.writing import image_bytes, write_atomically, write_json
+from rtfmri.regions import Region, Tissue
+from rtfmri.volume import Grid, Placed
+
+_ADVICE = "Move the slab, or choose another region."
+_LABELS = ("GM", "WM", "CSF")
+_PURE: dict[str, Tissue] = {"WM": "white_matter", "CSF": "csf"}
+
+
+@dataclass
+class Regions:
+    """The ROIs on the EPI's grid, and for each of the others why it is not there."""
+
+    placed: dict[str, PlacedRoi] = field(default_factory=dict)
+    refused: dict[str, str] = field(default_factory=dict)
+
+
+def _place_all(alignment: Alignment, wanted: Mapping[str, Region | Tissue]) -> Regions:
+    regions = Regions()
+    for name, each in wanted.items():
+        region = alignment.tissue_mask(each) if isinstance(each, str) else alignment.region(each)
+        try:
+            if not region.data.any():
+                raise UserError(f"The ROI {name!r} has no voxel in this scan.")
+            regions.placed[name] = place_roi(name, region, alignment.epi, advice=_ADVICE)
+        except UserError as error:
+            regions.refused[name] = str(error)
+    return regions
+
+
+def save(
+    files: RunFiles,
+    alignment: Alignment,
+    wanted: Mapping[str, Region | Tissue],
+    force: bool = False,
+) -> Message:
+    """Write the files, and return the summary. A failure gets only that and its page."""
+    used = force or alignment.failure is None
+    regions = _place_all(alignment, wanted if used else {})
+    summary = summary_of(alignment, regions)
+    if used and alignment.head:
+        summary["t1_to_epi"] = np.linalg.inv(alignment.to_t1).tolist()
+    try:
+        for ending, content in _contents(alignment, regions) if used else ():
+            write_atomically(files[ending], content)
+        images = {name: roi.image() for name, roi in regions.placed.items()}
+        page = page_html(files.name, alignment, images, summary, used)
+        write_atomically(files[layout.REPORT], page.encode())
+        write_json(files[names.SUMMARY], summary)
+    except OSError as error:
+        raise UserError(f"Cannot write the alignment: {cause(error)}.") from error
+    return summary
+
+
+def summary_of(alignment: Alignment, regions: Regions) -> Message:
+    return {
+        "format_version": names.FORMAT_VERSION,
+        "versions": VERSIONS,
+        "template": template.NAME,
+        "method": "t1" if alignment.head else "template",
+        "failure": alignment.failure,
+        "agreement": alignment.agreement,
+        "rois": {name: len(roi.flat) for name, roi in regions.placed.items()},
+        "refused_rois": regions.refused,
+        "doubts": [roi.doubt for roi in regions.placed.values() if roi.doubt],
+    }
+
+
+def mni_points(alignment: Alignment) -> PointMap:
+    grid = alignment.epi.grid
+    return _point_map(alignment, grid, alignment.warp.to_mni(points_of(grid)))
+
+
+def _brain_image(alignment: Alignment) -> Placed:
+    """Return the brain without its skull or shading, in its own voxels and the EPI's world."""
+    assert alignment.head is not None
+    brain = alignment.head.tissues.corrected
+    affine = np.linalg.solve(alignment.to_t1, brain.grid.affine)
+    return Placed(brain.data, Grid(brain.grid.shape, affine))
+
+
+def _contents(alignment: Alignment, regions: Regions) -> Iterator[tuple[str, bytes]]:
+    yield layout.REFERENCE, image_bytes(alignment.epi)
+    if alignment.head is not None:
+        brain = _brain_image(alignment)
+        yield names.T1, image_bytes(alignment.on_epi("t1")[0])
+        yield names.BRAIN, image_bytes(Placed((1000 * brain.data).round(), brain.grid))
+        yield names.T1_TO_EPI, affine_content(alignment.to_t1)
+    yield layout.MNI_POINTS, mni_points(alignment).content()
+    grid = alignment.warp.field.grid
+    there = alignment.warp.from_mni(points_of(grid))
+    yield names.EPI_TO_MNI, _point_map(alignment, grid, there).content()
+    for label, shares in zip(_LABELS, alignment.tissues, strict=True):
+        yield names.tissue_ending(label, "probseg"), image_bytes(shares)
+        mask = shaped(shares.data > 0.5, shares.grid)
+        yield names.tissue_ending(label, "mask"), image_bytes(mask, np.uint8)
+    for label, tissue in _PURE.items():
+        mask = alignment.tissue_mask(tissue)
+        yield names.tissue_ending(label, "desc-pure_mask"), image_bytes(mask, np.uint8)
+    for name, roi in regions.placed.items():
+        yield names.roi_ending(name), image_bytes(roi.image())
+
+
+def _point_map(alignment: Alignment, grid: Grid, there: Points) -> PointMap:
+    shifts_mm = (there - points_of(grid)).T.reshape((*grid.shape, 3), order="F")
+    return PointMap(grid, shifts_mm.astype(float), alignment.head is not None)

@@ -1,0 +1,57 @@
+"""Where a run lies in a person's anatomy and in MNI space."""
+
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from rtfmri.align.files import fingerprint
+from rtfmri.analyze.jobs import Job
+from rtfmri.errors import UserError
+from rtfmri.recording import layout
+from rtfmri.recording.layout import RunFiles
+from rtfmri.recording.results import Results
+from rtfmri.recording.transforms import PointMap
+from rtfmri.study.rois import read_image
+from rtfmri.volume import Placed
+
+if TYPE_CHECKING:
+    from rtfmri.anatomy.head import Head
+
+
+class Location(NamedTuple):
+    t1: Placed | None = None
+    """On the run's grid."""
+    mni: PointMap | None = None
+    page: str | None = None
+
+
+def locate(job: Job, reference: Placed) -> Location:
+    """Align the study's T1 image. With none, a recording may have been aligned when it was made."""
+    if job.study.anatomy.t1 is not None:
+        return _aligned(job.study.anatomy.t1, job.study.anatomy.fit == "affine", reference)
+    if (recording := job.source.recording) is not None:
+        results = Results(RunFiles(recording.bold.parent, recording.name))
+        then = results.image(layout.REFERENCE)
+        if then is not None and fingerprint(then) == fingerprint(reference):
+            return Location(mni=results.mni)
+    return Location()
+
+
+def _aligned(t1: Path, affine: bool, reference: Placed) -> Location:
+    # Importing these loads kernels that most analyses do not need.
+    from rtfmri.align.page import page_html
+    from rtfmri.align.saving import Regions, mni_points, summary_of
+    from rtfmri.anatomy.alignment import align
+
+    alignment = align(reference, _head(t1), affine)
+    if alignment.failure:
+        raise UserError(f"The alignment has failed. {alignment.failure}")
+    page = page_html("Alignment", alignment, {}, summary_of(alignment, Regions()), True)
+    return Location(alignment.on_epi("brain")[0], mni_points(alignment), page)
+
+
+@lru_cache(maxsize=1)
+def _head(t1: Path) -> "Head":
+    from rtfmri.anatomy.head import study_head
+
+    return study_head(read_image(t1, "T1 image", []))

@@ -1,0 +1,102 @@
+"""All that a T1 image tells by itself. This is the slow part, and needs no EPI."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtfmri.anatomy import normalising
+from rtfmri.anatomy.agreement import explained
+from rtfmri.anatomy.linear import template_to
+from rtfmri.anatomy.sampling import (
+    blurred_to,
+    box_around,
+    holds,
+    moved,
+    points_in,
+    points_of,
+    resampled,
+    rimmed,
+    sample,
+    shaped,
+    smoothed,
+)
+from rtfmri.anatomy.template import load_template
+from rtfmri.anatomy.tissues import Tissues, segment
+from rtfmri.anatomy.warp import Warp
+from rtfmri.errors import UserError
+from rtfmri.volume import Floats, Grid, Placed
+
+_FINEST_MM = 0.9
+_THINNEST_MM = 70.0
+_LEAST_COVERED = 0.75
+_LEAST_AGREEMENT = 0.18
+_SIZES = (0.6, 1.3)
+"""How large a brain may be along any direction, against the template."""
+_ADVICE = "Check that it is a T1 image of the whole brain, with its orientation in the header."
+
+
+class Unalignable(UserError):
+    """An alignment has failed so early that there is nothing to look at."""
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """Everything is in the T1 image's world."""
+
+    t1: Placed
+    warp: Warp
+    tissues: Tissues
+    agreement: float
+    """With the template's fine detail, after the affine fit."""
+
+
+def study_head(t1: Placed) -> Head:
+    """Warp the template to a T1 image, and find its tissues. Raises `Unalignable`."""
+    if (thickness_mm := min(t1.grid.voxel_mm * t1.grid.shape)) < _THINNEST_MM:
+        raise Unalignable(f"The T1 image is only {thickness_mm:.0f} mm thick. {_ADVICE}")
+    t1 = _not_too_fine(t1)
+    matrix = template_to(t1)
+    agreement = _checked(t1, matrix)
+    warp = normalising.warp_to(t1, matrix, normalising.FOR_T1)
+    brain = load_template().brain
+    grid = _part_of(t1.grid, warp.from_mni(points_in(brain)))
+    near = sample(rimmed(smoothed(brain, 1.0)), warp.to_mni(points_of(grid))) > 0.05
+    return Head(t1, warp, segment(resampled(t1, grid), shaped(near, grid), warp), agreement)
+
+
+def _checked(t1: Placed, matrix: Floats) -> float:
+    """Judge the affine fit. After the Morphon, anything would look somewhat like a brain."""
+    template = load_template()
+    brain = points_in(template.brain)
+    grid = box_around(brain, 2.5)
+    points = moved(matrix, points_of(grid))
+    deep = resampled(smoothed(template.brain, 4.0), grid).data > 0.95
+    deep &= shaped(holds(t1.grid, points), grid).data > 0
+    maps = [resampled(each, grid).data for each in (template.t1, *template.tissues)]
+    agreement = explained(shaped(sample(blurred_to(t1, 2.5), points), grid), maps, deep)
+    sizes = np.linalg.svd(matrix[:3, :3], compute_uv=False)
+    if agreement < _LEAST_AGREEMENT or sizes.min() < _SIZES[0] or sizes.max() > _SIZES[1]:
+        raise Unalignable(f"No brain is found in the T1 image. {_ADVICE}")
+    if (covered := holds(t1.grid, moved(matrix, brain)).mean()) < _LEAST_COVERED:
+        raise Unalignable(f"The T1 image holds only {covered:.0%} of the brain. {_ADVICE}")
+    return agreement
+
+
+def _not_too_fine(image: Placed) -> Placed:
+    """Finer voxels would only cost time and memory."""
+    steps = np.maximum(_FINEST_MM / image.grid.voxel_mm, 1)
+    if steps.max() < 1.1:
+        return image
+    shape = tuple((np.array(image.grid.shape) - 1) // steps + 1)
+    grid = Grid(shape, image.grid.affine @ np.diag([*steps, 1]))
+    return resampled(blurred_to(image, _FINEST_MM), grid)
+
+
+def _part_of(grid: Grid, points: np.ndarray) -> Grid:
+    """Return the voxels of a grid that lie around some points."""
+    at, margin = moved(grid.inverse, points), 6 / grid.voxel_mm
+    first = np.maximum(np.floor(at.min(axis=1) - margin), 0)
+    stop = np.minimum(np.ceil(at.max(axis=1) + margin), grid.shape)
+    affine = grid.affine.copy()
+    affine[:3, 3] += affine[:3, :3] @ first
+    return Grid(tuple(stop - first), affine)

@@ -1,0 +1,107 @@
+"""Mutual information between two images, and the rigid or affine move that makes it greatest."""
+
+import numpy as np
+from numpy import uint64
+from numpy.typing import NDArray
+from scipy import optimize
+
+from rtfmri.anatomy.sampling import Points, sample, value_and_slope
+from rtfmri.compute.cpu.jit import kernel
+from rtfmri.preprocess.transforms import finite_move
+from rtfmri.volume import Floats, Image, Indices, Mask, Placed, as_image, flat_indices
+
+_BRIGHTEST_PERCENTILE = 99.5
+_REACH_MM = 25.0
+
+
+@kernel("void(f4[:, :, ::1], f8[:, ::1], f4[:, ::1], i8[::1], f8[:, ::1], f4[:, ::1])")
+def _count(
+    image: Image, matrix: Floats, points: Points, rows: Indices, counts: Floats, found: Image
+) -> None:
+    """Fill the joint histogram through a quadratic B-spline, which makes it smooth in the move."""
+    for n in range(rows.size):
+        value, found[n, 1], found[n, 2], found[n, 3] = value_and_slope(image, matrix, points, n)
+        found[n, 0] = value
+        row, column = uint64(rows[n]), int(value + 0.5)
+        offset = value - column
+        counts[row, uint64(column)] += 0.5 * (0.5 - offset) ** 2
+        counts[row, uint64(column + 1)] += 0.75 - offset**2
+        counts[row, uint64(column + 2)] += 0.5 * (0.5 + offset) ** 2
+
+
+@kernel("void(f4[:, ::1], i8[::1], f8[:, ::1], f4[:, ::1], f8[:, ::1])")
+def _slope(points: Points, rows: Indices, logs: Floats, found: Image, slope: Floats) -> None:
+    """Add up how the information changes with each element of the matrix."""
+    for n in range(rows.size):
+        row, column = uint64(rows[n]), int(found[n, 0] + 0.5)
+        offset = found[n, 0] - column
+        gain = (
+            (offset - 0.5) * logs[row, uint64(column)]
+            - 2 * offset * logs[row, uint64(column + 1)]
+            + (offset + 0.5) * logs[row, uint64(column + 2)]
+        )
+        for axis in range(3):
+            pull = gain * found[n, axis + 1]
+            for other in range(3):
+                slope[axis, other] += pull * points[other, n]
+            slope[axis, 3] += pull
+
+
+class Information:
+    """Compares `count` points of a `fixed` image's `region` with a `moving` image.
+
+    A matrix takes a point of the fixed image to where it lies in the moving one.
+    """
+
+    def __init__(self, fixed: Placed, region: Mask, moving: Placed, count: int, bins: int) -> None:
+        random, flat = np.random.default_rng(0), flat_indices(region)
+        flat = np.sort(random.choice(flat, min(count, len(flat)), replace=False))
+        self.points = np.ascontiguousarray(fixed.grid.world(flat), np.float32)
+        self._rows = _levels(sample(fixed, self.points), bins).round().astype(np.intp)
+        self._image = as_image(_levels(moving.data, bins)).T
+        self._to_voxels = moving.grid.inverse
+        self._bins = bins
+        self._found = np.empty((len(flat), 4), np.float32)
+
+    def at(self, matrix: Floats) -> float:
+        """Return the information in nats."""
+        return self._measure(matrix)[0]
+
+    def climb(self, start: Floats, moves: Floats, stiffness: float = 0, steps: int = 60) -> Floats:
+        """Return the best matrix near `start`. See `transforms.generators` for `moves`.
+
+        `stiffness` is the cost, in nats, of the squared strain that is added to the start's.
+        """
+
+        def cost(parameters: Floats) -> tuple[float, Floats]:
+            move = np.tensordot(parameters, moves, 1)
+            change = finite_move(move)
+            information, logs = self._measure(start @ change)
+            slope = np.zeros((4, 4))
+            _slope(self.points, self._rows, logs, self._found, slope)
+            changes = np.linalg.solve(np.eye(4) - move / 2, moves) @ (change + np.eye(4)) / 2
+            gradient = np.tensordot(self._to_voxels @ start @ changes, slope / len(self._rows), 2)
+            strain = (move + move.T)[:3, :3] / 2
+            resistance = 2 * stiffness * np.tensordot(moves[:, :3, :3], strain, 2)
+            return stiffness * np.vdot(strain, strain) - information, resistance - gradient
+
+        options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-7, "gtol": 1e-6}
+        reach = [(-_REACH_MM, _REACH_MM)] * len(moves)
+        best = optimize.minimize(
+            cost, np.zeros(len(moves)), jac=True, method="L-BFGS-B", bounds=reach, options=options
+        )
+        return start @ finite_move(np.tensordot(best.x, moves, 1))
+
+    def _measure(self, matrix: Floats) -> tuple[float, Floats]:
+        counts = np.zeros((self._bins, self._bins + 2))
+        _count(self._image, self._to_voxels @ matrix, self.points, self._rows, counts, self._found)
+        shares = counts / len(self._rows) + 1e-12
+        logs = np.log(shares / shares.sum(axis=0) / shares.sum(axis=1, keepdims=True))
+        return float(np.vdot(shares, logs)), logs
+
+
+def _levels(values: Image, bins: int) -> NDArray[np.float32]:
+    """Scale values to lie from 0 to the last bin."""
+    some = values.ravel("K")[:: max(values.size // 100_000, 1) | 1]
+    top = np.percentile(some[some > 0], _BRIGHTEST_PERCENTILE) if (some > 0).any() else 1
+    return np.clip(values * np.float32((bins - 1) / top), 0, bins - 1)

@@ -1,0 +1,144 @@
+"""Non-rigid registration by local phase: the Morphon (Eklund 2012, section 5.5).
+
+Each voxel has a small weighted least-squares system of its own. A filter's equation is weighted
+along its phase gradient, which does the work of the structure tensor in the thesis.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+from numpy.typing import NDArray
+
+from rtfmri.anatomy.sampling import (
+    Points,
+    blurred_to,
+    box_around,
+    corners_of,
+    holds,
+    moved,
+    points_of,
+    resampled,
+    sample,
+    shaped,
+    smoothed,
+)
+from rtfmri.anatomy.warp import Field
+from rtfmri.compute.cpu.backend import CpuBackend
+from rtfmri.compute.cpu.jit import kernel
+from rtfmri.preprocess.quadrature import quadrature_taps, responses
+from rtfmri.preprocess.smoothing import gaussian_taps
+from rtfmri.volume import Floats, Grid, Image, Placed
+
+Responses = NDArray[np.complex64]
+
+
+class Level(NamedTuple):
+    voxel_mm: float
+    rounds: int
+
+
+_BLUR_VOXELS = 1.6
+_NEIGHBOURHOOD_VOXELS = 2.0
+"""The sigma over which equations are pooled."""
+_STIFFNESS_VOXELS = 0.9
+"""The sigma by which the whole field is smoothed after each round."""
+_DAMPING = 0.05
+"""Of the mean certainty. It keeps a step small along an edge, and where there is no structure."""
+_LONGEST_STEP_VOXELS = 0.5
+_LEAST_EXPANSION = 0.15
+_PAIRS = tuple(combinations_with_replacement(range(3), 2))
+
+
+def morphon(
+    fixed: Placed, region: Placed, moving: Placed, matrix: Floats, levels: Sequence[Level]
+) -> Field:
+    """Return the field after which `matrix` takes each point of `fixed` to its like in `moving`.
+
+    The two must have the same contrast, but may differ in shading. Only `region` counts.
+    """
+    field = None
+    for level in levels:
+        grid = box_around(corners_of(fixed.grid), level.voxel_mm)
+        points, fwhm_mm = points_of(grid), _BLUR_VOXELS * level.voxel_mm
+        shifts_mm = np.zeros_like(points) if field is None else field.at(points)
+        # Phase means nothing where a filter reaches beyond what was scanned.
+        seen = smoothed(
+            shaped(holds(moving.grid, moved(matrix, points)), grid), 1.5 * level.voxel_mm
+        )
+        weights = resampled(region, grid).data * np.clip(4 * seen.data - 3, 0, 1)
+        phases = _Phases(resampled(blurred_to(fixed, fwhm_mm), grid), weights)
+        image, field = blurred_to(moving, fwhm_mm), Field(grid, shifts_mm)
+        for _ in range(level.rounds):
+            warped = shaped(sample(image, moved(matrix, points + field.shifts_mm)), grid)
+            step_mm = phases.step(warped.data) * np.float32(level.voxel_mm)
+            # Small steps are composed and not added, so that each keeps the field invertible.
+            field = _smoothed(Field(grid, step_mm + field.at(points + step_mm)))
+        while field.expansion().min() < _LEAST_EXPANSION:
+            field = _smoothed(field)
+    assert field is not None
+    return field
+
+
+def _smoothed(field: Field) -> Field:
+    sigma_mm = _STIFFNESS_VOXELS * field.grid.voxel_mm[0]
+    images = (smoothed(shaped(each, field.grid), sigma_mm) for each in field.shifts_mm)
+    return Field(field.grid, np.array([image.data.ravel("F") for image in images]))
+
+
+class _Phases:
+    """The fixed image's filter responses at one resolution, and their phase gradients."""
+
+    def __init__(self, fixed: Placed, weights: Image) -> None:
+        self._grid, self._backend = fixed.grid, CpuBackend()
+        self._taps = quadrature_taps(3)
+        self._flat = np.flatnonzero(weights.ravel("F") > 0)
+        self._weights = weights.ravel("F")[self._flat]
+        self._responses = self._filtered(fixed.data)
+        self._gradients = np.array([_phase_gradient(each, fixed.grid) for each in self._responses])
+        self._gradients = np.ascontiguousarray(self._gradients[:, :, self._flat])
+        self._pooling = gaussian_taps([_NEIGHBOURHOOD_VOXELS] * 3, reach_sigmas=3)
+        self._sums = np.zeros((9, np.prod(fixed.grid.shape)), np.float32)
+
+    def step(self, warped: Image) -> Points:
+        """Return how many voxels further on in `warped` each voxel of the fixed image lies."""
+        products = (self._responses * self._filtered(warped).conj())[:, self._flat]
+        differences = np.angle(products)
+        certainties = self._weights * np.sqrt(np.abs(products)) * np.cos(differences / 2) ** 2
+        certainties /= max(certainties.mean(), 1e-30)
+        weighted = self._gradients * certainties[:, None]
+        for sums, (a, b) in zip(self._sums, _PAIRS, strict=False):
+            sums[self._flat] = np.einsum("kn,kn->n", weighted[:, a], self._gradients[:, b])
+        self._sums[6:, self._flat] = np.einsum("kan,kn->an", weighted, differences)
+        images = (shaped(each, self._grid).data for each in self._sums)
+        pooled = tuple(self._backend.convolve(each, self._pooling).ravel("F") for each in images)
+        steps = np.empty_like(self._sums[:3])
+        _solve(pooled, _DAMPING, _LONGEST_STEP_VOXELS, steps)
+        return steps
+
+    def _filtered(self, image: Image) -> Responses:
+        return np.array([responses(image, self._taps, axis) for axis in range(3)])
+
+
+def _phase_gradient(response: Responses, grid: Grid) -> Image:
+    """Return (3, voxels) radians for each voxel's step."""
+    strides = 1, grid.shape[0], grid.shape[0] * grid.shape[1]
+    turns = (np.roll(response, -stride) * response.conj() for stride in strides)
+    return np.array([np.angle(t + np.roll(t, s)) for t, s in zip(turns, strides, strict=True)])
+
+
+@kernel("void(UniTuple(f4[::1], 9), f4, f4, f4[:, ::1])")
+def _solve(sums: tuple[Image, ...], damping: float, longest: float, steps: Points) -> None:
+    """Solve each voxel's symmetric 3 x 3 system by cofactors."""
+    for voxel in range(steps.shape[1]):
+        n = uint64(voxel)
+        xx, xy, xz = sums[0][n] + damping, sums[1][n], sums[2][n]
+        yy, yz, zz = sums[3][n] + damping, sums[4][n], sums[5][n] + damping
+        p, q, r = sums[6][n], sums[7][n], sums[8][n]
+        a, b, c = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
+        d, e, f = xx * zz - xz * xz, xy * xz - xx * yz, xx * yy - xy * xy
+        x, y, z = a * p + b * q + c * r, b * p + d * q + e * r, c * p + e * q + f * r
+        divisor = max(xx * a + xy * b + xz * c, np.sqrt(x * x + y * y + z * z) / longest)
+        steps[0, n], steps[1, n], steps[2, n] = x / divisor, y / divisor, z / divisor

@@ -1,0 +1,134 @@
+"""Reading images at any points, and blurring them. Points are (3, n) world millimetres."""
+
+from itertools import product
+
+import numpy as np
+from numpy import uint64
+from numpy.typing import ArrayLike, NDArray
+
+from rtfmri.compute.cpu.backend import CpuBackend
+from rtfmri.compute.cpu.jit import inlined, kernel
+from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
+from rtfmri.volume import Floats, Grid, Image, Mask, Placed, as_image, flat_indices, transform
+
+Points = NDArray[np.float32]
+
+
+@inlined
+def _cell(at: float, size: int) -> tuple[int, int, float]:
+    held = min(max(at, 0.0), size - 1.0)
+    low = int(held)
+    return uint64(low), uint64(min(low + 1, size - 1)), held - low  # type: ignore[return-value]
+
+
+@inlined
+def value_and_slope(
+    image: Image, matrix: Floats, points: Points, n: int
+) -> tuple[float, float, float, float]:
+    """Interpolate a (k, j, i) image trilinearly at `matrix` @ point n. Its faces go on outwards."""
+    a, b, c = points[0, n], points[1, n], points[2, n]
+    slices, rows, columns = image.shape
+    i, ii, x = _cell(matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c + matrix[0, 3], columns)
+    j, jj, y = _cell(matrix[1, 0] * a + matrix[1, 1] * b + matrix[1, 2] * c + matrix[1, 3], rows)
+    k, kk, z = _cell(matrix[2, 0] * a + matrix[2, 1] * b + matrix[2, 2] * c + matrix[2, 3], slices)
+    near_low, far_low = image[k, j, ii] - image[k, j, i], image[k, jj, ii] - image[k, jj, i]
+    near_high, far_high = image[kk, j, ii] - image[kk, j, i], image[kk, jj, ii] - image[kk, jj, i]
+    low, high = image[k, j, i] + x * near_low, image[kk, j, i] + x * near_high
+    across_low = image[k, jj, i] + x * far_low - low
+    across_high = image[kk, jj, i] + x * far_high - high
+    low, high = low + y * across_low, high + y * across_high
+    along_low = near_low + y * (far_low - near_low)
+    along_high = near_high + y * (far_high - near_high)
+    return (
+        low + z * (high - low),
+        along_low + z * (along_high - along_low),
+        across_low + z * (across_high - across_low),
+        high - low,
+    )
+
+
+@kernel("void(f4[:, :, ::1], f8[:, ::1], f4[:, ::1], f4[::1])")
+def _sample(image: Image, matrix: Floats, points: Points, values: Image) -> None:
+    for n in range(values.size):
+        values[n] = value_and_slope(image, matrix, points, n)[0]
+
+
+def sample(image: Placed, points: ArrayLike) -> Image:
+    """Return the (n,) values at some points. Beyond the image, they are those of its faces."""
+    where = np.ascontiguousarray(points, np.float32)
+    values = np.empty(where.shape[1], np.float32)
+    _sample(as_image(image.data).T, image.grid.inverse, where, values)
+    return values
+
+
+def moved(matrix: NDArray[np.floating], points: Points) -> Points:
+    """As `volume.transform`, in single precision."""
+    single = matrix.astype(np.float32)
+    return single[:3, :3] @ points + single[:3, 3:]
+
+
+def points_of(grid: Grid) -> Points:
+    """Return the centres of all voxels, in the order of the flattened image."""
+    return moved(grid.affine, np.indices(grid.shape[::-1], np.float32)[::-1].reshape(3, -1))
+
+
+def points_in(image: Placed) -> Points:
+    """Return some thousands of the places where an image is above zero."""
+    flat = flat_indices(image.data > 0)
+    return image.grid.world(flat[:: len(flat) // 20_000 | 1]).astype(np.float32)
+
+
+def corners_of(grid: Grid) -> Floats:
+    ends = product(*((0, size - 1) for size in grid.shape))
+    return transform(grid.affine, np.array(list(ends), float).T)
+
+
+def shaped(values: ArrayLike, grid: Grid) -> Placed:
+    return Placed(as_image(np.reshape(values, grid.shape, order="F")), grid)
+
+
+def resampled(image: Placed, grid: Grid) -> Placed:
+    return shaped(sample(image, points_of(grid)), grid)
+
+
+def rimmed(image: Placed) -> Placed:
+    """Return an image with a rim of zeros, so that it is zero everywhere beyond itself."""
+    affine = image.grid.affine.copy()
+    affine[:3, 3] -= affine[:3, :3].sum(axis=1)
+    data = as_image(np.pad(image.data, 1))
+    return Placed(data, Grid(data.shape, affine))
+
+
+def holds(grid: Grid, points: Points) -> Mask:
+    """Tell which points lie in a voxel of a grid."""
+    at = moved(grid.inverse, points)
+    inside = (at > -0.5) & (at < np.array(grid.shape, np.float32)[:, None] - 0.5)
+    return inside[0] & inside[1] & inside[2]
+
+
+def box_around(points: ArrayLike, step_mm: float, margin_mm: float = 0) -> Grid:
+    """Return an upright grid that holds the points."""
+    low, high = np.min(points, axis=1) - margin_mm, np.max(points, axis=1) + margin_mm
+    affine = np.diag([step_mm, step_mm, step_mm, 1.0])
+    affine[:3, 3] = np.minimum(low, (low + high) / 2)
+    return Grid(tuple(np.ceil(np.maximum(high - low, 0) / step_mm).astype(int) + 1), affine)
+
+
+def smoothed(image: Placed, sigma_mm: float | Floats) -> Placed:
+    taps = gaussian_taps(sigma_mm / image.grid.voxel_mm, reach_sigmas=3)
+    return Placed(CpuBackend().convolve(as_image(image.data), taps), image.grid)
+
+
+def blurred_to(image: Placed, fwhm_mm: float) -> Placed:
+    """Return an image as it would be with voxels of this size, on its own grid."""
+    lacking_mm = np.sqrt(np.maximum(fwhm_mm**2 - image.grid.voxel_mm**2, 0))
+    return smoothed(image, lacking_mm / FWHM_PER_SIGMA)
+
+
+def local_mean(image: Placed, weights: Image, sigma_mm: float) -> Image:
+    """Return the weighted mean around each voxel: normalised convolution."""
+    total, weight = (
+        smoothed(Placed(each, image.grid), sigma_mm).data
+        for each in (image.data * weights, weights)
+    )
+    return as_image(total / np.maximum(weight, 1e-6))

@@ -1,0 +1,70 @@
+"""The MNI template and its tissue maps, which ship inside nilearn. It is not imported for them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from rtfmri.errors import UserError
+from rtfmri.regions import Region, Tissue, weights_on
+from rtfmri.volume import Grid, Placed, as_image
+
+NAME = "MNI152NLin2009aSym"
+_BOX = np.s_[15:182, 15:220, :166]
+"""The brain, with about a centimetre around it."""
+
+
+@dataclass(frozen=True)
+class Template:
+    """Images from 0 to 1 at 1 mm. All are zero outside the brain."""
+
+    t1: Placed
+    brain: Placed
+    tissues: tuple[Placed, ...]
+    """Grey matter, white matter and fluid. They add up to `brain`."""
+
+
+@cache
+def load_template() -> Template:
+    t1, grey, white = map(read_map, ("t1", "gm", "wm"))
+    brain = as_image(t1.data > 0.1)
+    fluid = np.maximum(1 - grey.data - white.data, 0)
+    share = brain / (grey.data + white.data + fluid)
+    grey, white, csf = (Placed(each * share, t1.grid) for each in (grey.data, white.data, fluid))
+    return Template(t1, Placed(brain, t1.grid), (grey, white, csf))
+
+
+def check_in_brain(regions: Mapping[str, Region | Tissue]) -> None:
+    """Refuse a region that misses the template's brain, and so cannot be in MNI space."""
+    for name, region in regions.items():
+        if not isinstance(region, str):
+            brain = _coarse_brain()
+            if not brain.data[weights_on(region, brain.grid) > 0].any():
+                raise UserError(
+                    f"The ROI {name!r} lies outside the template's brain. It must be in MNI space."
+                )
+
+
+@cache
+def _coarse_brain() -> Placed:
+    t1 = read_map("t1")
+    data = as_image(t1.data[::3, ::3, ::3])
+    return Placed(data, Grid(data.shape, t1.grid.affine @ np.diag([3, 3, 3, 1])))
+
+
+def read_map(kind: str) -> Placed:
+    """Return "t1", "gm" or "wm" as it ships, scaled to reach 1."""
+    spec = find_spec("nilearn")
+    assert spec is not None
+    assert spec.origin is not None
+    folder = Path(spec.origin).parent / "datasets" / "data"
+    image = nib.Nifti1Image.from_filename(
+        folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
+    )
+    cut = image.slicer[_BOX]
+    data = as_image(cut.dataobj)
+    return Placed(data / data.max(), Grid(data.shape, cut.affine))

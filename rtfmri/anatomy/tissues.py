@@ -1,0 +1,123 @@
+"""Grey matter, white matter and fluid: a Gaussian mixture with priors and a bias field.
+
+This is unified segmentation (Harrison 2019) with the warp held fixed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from rtfmri.anatomy.sampling import Points, rimmed, sample, smoothed
+from rtfmri.anatomy.template import load_template
+from rtfmri.anatomy.warp import Warp
+from rtfmri.volume import Floats, Grid, Image, Placed, flat_indices, unmask
+
+_FITTED_VOXELS, _ROUNDS = 40_000, 25
+_BLOCK = 2**15
+_BIAS_ORDER = 4
+_GREY, _WHITE, _FLUID, _OUTSIDE = np.eye(4)
+_BORDERS = ((_GREY, _WHITE), (_GREY, _FLUID), (_GREY, _OUTSIDE), (_FLUID, _OUTSIDE))
+_KINDS = np.array([*np.eye(4), *((a + b + more) / 3 for a, b in _BORDERS for more in (a, b))])
+"""What each Gaussian is made of. Without those of the borders, thin fluid would swell."""
+_PRIOR_SIGMA_MM, _PRIOR_FLOOR = 1.0, 0.02
+"""No warp matches every fold, so no tissue is ruled out anywhere."""
+_STRAY = 1e-3
+"""The density of what is none of the tissues, such as a vessel, at the typical brightness."""
+
+
+@dataclass(frozen=True)
+class Tissues:
+    shares: tuple[Placed, ...]
+    """Of grey matter, white matter and fluid. They add up to 1 in the brain, and 0 outside."""
+    corrected: Placed
+    """The brain without its bias field, and zero outside."""
+
+
+def segment(image: Placed, brain: Placed, warp: Warp) -> Tissues:
+    """`brain` is a mask on the image's grid, with a rim of what lies outside."""
+    grid, flat = image.grid, flat_indices(brain.data > 0)
+    values = image.data.ravel("F")[flat]
+    values = values / np.float32(np.median(values[:: max(len(flat) // _FITTED_VOXELS, 1)]))
+    blurred = [rimmed(smoothed(each, _PRIOR_SIGMA_MM)) for each in load_template().tissues]
+    mni = warp.to_mni(grid.world(flat).astype(np.float32))
+    some = np.random.default_rng(0).choice(len(flat), min(_FITTED_VOXELS, len(flat)), replace=False)
+    mixture, weights = _fit(values[some], _priors(blurred, mni[:, some]), _basis(grid, flat[some]))
+    values /= np.exp(_polynomial(grid, weights).ravel("F")[flat])
+    blocks = (slice(first, first + _BLOCK) for first in range(0, len(flat), _BLOCK))
+    shares = np.hstack([mixture.shares(values[n], _priors(blurred, mni[:, n])) for n in blocks])
+    *tissues, corrected = (Placed(unmask(each, flat, grid), grid) for each in (*shares[:3], values))
+    return Tissues(tuple(tissues), corrected)
+
+
+@dataclass(frozen=True)
+class _Mixture:
+    means: Floats
+    """(4,) of the pure tissues."""
+    variances: Floats
+    """(kinds,)"""
+    amounts: Floats
+    """(kinds,) by which the priors are multiplied, since people differ in what they have."""
+
+    def densities(self, values: Image, priors: Image) -> Image:
+        parts = [_KINDS @ self.means, self.variances, self.amounts / np.sqrt(self.variances)]
+        means, variances, heights = np.array(parts, np.float32)[:, :, None]
+        return priors * heights * np.exp(-np.minimum((values - means) ** 2 / variances, 100) / 2)
+
+    def shares(self, values: Image, priors: Image) -> Image:
+        densities = self.densities(values, priors)
+        return _KINDS.T.astype(np.float32) @ densities / densities.sum(axis=0)
+
+
+def _fit(values: Image, priors: Image, basis: Floats) -> tuple[_Mixture, Floats]:
+    """Expectation and maximisation, with a Gauss-Newton step of the log bias in each round."""
+    odds, weights = priors**4 / (priors**4).sum(axis=0), np.zeros(len(basis))
+    corrected: np.ndarray = values
+    amounts = variances = np.ones(len(_KINDS))
+    for _ in range(_ROUNDS):
+        totals = odds.sum(axis=1) + 1e-3
+        weighted = _KINDS.T / variances
+        means = np.linalg.solve((weighted * totals) @ _KINDS, weighted @ (odds @ corrected))
+        levels = (_KINDS @ means).astype(np.float32)[:, None]
+        squares = (odds * (corrected - levels) ** 2).sum(axis=1)
+        variances = _KINDS @ (_KINDS.T @ squares / (_KINDS.T @ totals)) + 1e-4
+        amounts = totals / (priors / (amounts @ priors)).sum(axis=1)
+        mixture = _Mixture(means, variances, amounts / amounts.mean())
+        densities = mixture.densities(corrected, priors)
+        odds = densities / (densities.sum(axis=0) + _STRAY)
+        gains = odds * levels / variances.astype(np.float32)[:, None]
+        normal = (basis * (levels[:, 0] @ gains)) @ basis.T
+        slope = basis @ (gains * (corrected - levels)).sum(axis=0)
+        weights += np.linalg.solve(normal + np.eye(len(basis)) * 1e-4 * normal[0, 0], slope)
+        corrected = values / np.exp(weights @ basis).astype(np.float32)
+    return mixture, weights
+
+
+def _priors(blurred: Sequence[Placed], mni: Points) -> Image:
+    """Return (kinds, n) weights. A border is likely where both of its tissues are."""
+    tissues = np.array([sample(each, mni) for each in blurred])
+    brain = tissues.sum(axis=0)
+    pure = np.vstack([tissues + _PRIOR_FLOOR * brain, 1 - brain])
+    return np.exp(_KINDS.astype(np.float32) @ np.log(np.maximum(pure, 1e-6)))
+
+
+def _degrees() -> tuple[np.ndarray, ...]:
+    degrees = product(range(_BIAS_ORDER + 1), repeat=3)
+    return tuple(np.array([each for each in degrees if sum(each) <= _BIAS_ORDER]).T)
+
+
+def _basis(grid: Grid, flat: np.ndarray) -> Floats:
+    """Return (terms, n) Legendre polynomials across the grid. The first is the constant."""
+    scaled = 2 * grid.voxels(flat) / np.maximum(np.array(grid.shape)[:, None] - 1, 1) - 1
+    x, y, z = (legendre.legvander(each, _BIAS_ORDER).T for each in scaled)
+    i, j, k = _degrees()
+    return x[i] * y[j] * z[k]
+
+
+def _polynomial(grid: Grid, weights: Floats) -> Image:
+    cube = np.zeros([_BIAS_ORDER + 1] * 3)
+    cube[_degrees()] = weights
+    x, y, z = (np.linspace(-1, 1, size) for size in grid.shape)
+    return np.asarray(legendre.leggrid3d(x, y, z, cube), np.float32)
