@@ -9,12 +9,14 @@ from hypothesis import settings
 from calibration.training import train
 from rtfmri.engine import start_engine
 from rtfmri.study.schema.core import Compute
+from simulator.structural import t1_of_another_day
 from simulator.subject import VirtualSubject
 from tests.support import (
     HAND_EVENTS,
     PATIENCE_S,
     SHORT_EVENTS,
     collect,
+    save_image,
     skip_outside_ci,
     small_run,
 )
@@ -92,6 +94,14 @@ def volumes():
     """Forty small volumes of the virtual subject, following SHORT_EVENTS at a TR of 2 s."""
     subject = VirtualSubject(1, shape=(40, 40, 20), tr_s=2.0, motion=0.5)
     return list(subject.perform(SHORT_EVENTS, 40))
+
+
+@pytest.fixture(scope="session")
+def t1_file(tmp_path_factory):
+    """The virtual subject's T1 image, with voxels of 2 mm to save time."""
+    t1 = t1_of_another_day()
+    path = tmp_path_factory.mktemp("anatomy") / "T1w.nii"
+    return save_image(path, t1.data[::2, ::2, ::2], t1.grid.affine * [2, 2, 2, 1])
 
 
 @pytest.fixture(scope="session")

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from simulator.anatomy import template_file
 from tests.bridges.wire import eventually
 from tests.dashboard.site import dashboard, get, pixels, warm
-from tests.support import HAND_EVENTS, MARKUP, mosaics, until, write_files
+from tests.support import HAND_EVENTS, MARKUP, mosaics, of_type, until, write_files
 
 
 @pytest.fixture
@@ -24,21 +23,34 @@ def glow(page):
     return np.array([columns.mean() - 130, rows.mean() - 180]) if len(rows) > 100 else None
 
 
-@pytest.mark.parametrize("t1", [None, template_file()], ids=["epi", "t1"])
+def assert_the_operator_sees_the_t1(client, page):
+    page.goto(client.url)
+    page.set_viewport_size({"width": 1366, "height": 768})
+    expect(page.locator("#no-images")).to_be_hidden()
+    epi = pixels(page.locator("#planes"))
+    page.check("#t1")
+    eventually(lambda: np.abs(pixels(page.locator("#planes")) - epi).mean() > 2)
+    page.goto(client.url + page.get_attribute("#alignment", "href"))
+    expect(page.locator(".verdict")).to_contain_text("passed its checks")
+
+
+@pytest.mark.parametrize("t1", [False, True], ids=["epi", "t1"])
 def test_activity_glows_on_its_side_and_a_seed_follows_the_pointer(
-    tmp_path, export, page, hands, t1
+    tmp_path, export, page, hands, t1, t1_file
 ):
     events = [replace(e, condition=e.condition.replace("_hand", MARKUP)) for e in HAND_EVENTS]
-    study = {"glm": {"window_volumes": 80}, "anatomy": {"t1": t1}, "scanner": {"volumes": 100}}
+    study = {"glm": {"window_volumes": 80}, "scanner": {"volumes": 100}}
+    study["anatomy"] = {"t1": t1_file if t1 else None}
     with dashboard(tmp_path, study, events) as client:
         page.goto(f"{client.url}/audience")
         expect(page.locator("#state")).to_have_text("Waiting for the scanner")
         assert pixels(page)[130:230, 270:370].max() < 70
         write_files(export, mosaics(hands[:100]))
-        until(client, "run_end")
+        if not of_type(until(client, "run_end"), "alignment") and t1:
+            until(client, "alignment")
         expect(page.locator("#about")).to_contain_text("the last 160 seconds")
         expect(page.locator("#legend")).to_have_text(f"Left{MARKUP}Right{MARKUP}")
-        assert get(client, "solid")["has_t1"] == (t1 is not None)
+        eventually(lambda: get(client, "solid")["has_t1"] == t1)
         eventually(lambda: (at := glow(page)) is not None and at[0] > 20 and at[1] < -20)
 
         for across in (-60, 60):
@@ -59,4 +71,5 @@ def test_activity_glows_on_its_side_and_a_seed_follows_the_pointer(
             eventually(lambda: (at := glow(page)) is not None and at[0] > 0)
             page.click("#full")
             page.wait_for_function("() => document.fullscreenElement", polling=100)
+            assert_the_operator_sees_the_t1(client, page)
         page.close()

@@ -43,7 +43,9 @@ def summary(folder):
 def clusters(folder):
     with only(folder, "*_clusters.tsv").open() as file:
         rows = csv.DictReader(file, delimiter="\t")
-        return [{name: float(cell) for name, cell in row.items()} for row in rows]
+        return [
+            {name: float(cell.replace("n/a", "nan")) for name, cell in row.items()} for row in rows
+        ]
 
 
 def assert_found_the_left_hand(folder):
@@ -97,19 +99,18 @@ def test_each_method_finds_the_hand(stored, tmp_path, method):
     assert_found_the_left_hand(analyze(tmp_path, *stored, *HANDS, "--method", *method.split()))
 
 
-def test_the_bilateral_method_takes_a_t1_on_any_grid(stored, hands, tmp_path):
-    image, grid = hands[0].data, hands[0].series.grid
-    flipped = grid.affine @ [[-1, 0, 0, 39], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
-    save_image(tmp_path / "t1.nii", image, grid.affine)
-    save_image(tmp_path / "flipped.nii", 7 * image[::-1], flipped)
-    alone, guided, again = (
-        analyze(tmp_path / str(n), *stored, *HANDS, "--method", "bilateral", *more)
-        for n, more in enumerate([(), *(("--t1", tmp_path / f) for f in ("t1.nii", "flipped.nii"))])
+def test_a_t1_of_another_day_guides_the_bilateral_method(stored, t1_file, tmp_path):
+    alone, guided = (
+        analyze(tmp_path / str(len(more)), *stored, *HANDS, "--method", "bilateral", *more)
+        for more in ((), ("--t1", t1_file))
     )
     assert_found_the_left_hand(alone)
     assert_found_the_left_hand(guided)
     assert np.abs(stat(guided, "z") - stat(alone, "z")).max() > 0.5
-    np.testing.assert_allclose(stat(again, "z"), stat(guided, "z"), atol=0.01)
+    peak = clusters(guided)[0]  # The virtual subject lies in MNI space.
+    assert [peak[f"mni_{axis}"] for axis in "xyz"] == pytest.approx([peak[a] for a in "xyz"], abs=2)
+    assert np.isnan(clusters(alone)[0]["mni_x"])
+    assert "passed its checks" in only(guided, "*_alignment.html").read_text()
 
 
 def test_a_recording_brings_its_settings_and_gives_nearly_its_live_map(cpu, hands, tmp_path):
@@ -204,7 +205,7 @@ def test_a_given_reference_overrides_a_recordings_model(cpu, hands, outcome, tmp
         ("--contrast a=left_hand --contrast a=right_hand", "given twice"),
         ("--contrast left_hand;right_hand --method cca", "F contrast"),
         ("--method cca --smooth 0", "--smooth cannot be 0"),
-        ("--t1 T1.nii", "only by --method bilateral"),
+        ("--t1 T1.nii", "T1 image cannot be used"),
         ("--volumes 20", "20 usable volumes"),
     ],
 )
@@ -230,7 +231,7 @@ def test_what_is_missing_or_misplaced_is_named(stored, hands, tmp_path):
     with pytest.raises(UserError, match="Cannot write to the output folder"):
         analyze(stored[0], *stored)
     save_image(tmp_path / "t1.nii", np.ones((9, 9, 9)), np.eye(4))
-    with pytest.raises(UserError, match="T1 image covers only 0%"):
+    with pytest.raises(UserError, match="T1 image is only 9 mm thick"):
         analyze(tmp_path, *stored, "--method", "bilateral", "--t1", tmp_path / "t1.nii")
 
 
