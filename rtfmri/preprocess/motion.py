@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray, PhasePoints, PhaseSums, Shape
+from rtfmri.errors import UserError
 from rtfmri.preprocess.quadrature import select_points
 from rtfmri.preprocess.smoothing import gaussian_taps
 from rtfmri.preprocess.transforms import finite_move, generators
@@ -132,6 +133,11 @@ class MotionEstimator:
     def __init__(
         self, backend: Backend, reference: Placed, source: Grid, *, affine: bool = False
     ) -> None:
+        if (shared := np.minimum(reference.grid.shape, source.shape)).max() < _MIN_SLICES:
+            raise UserError(
+                f"The run or its reference is too small to realign: {' x '.join(map(str, shared))} "
+                f"voxels, with no side of {_MIN_SLICES} or more. Check that both are EPI images."
+            )
         self._fine = Scale(backend, reference, source, 1, affine)
         self.in_plane_only = self._fine.in_plane_only
         # Coarse scales have too few points to pin down twelve parameters.

@@ -11,7 +11,7 @@ from rtfmri.errors import UserError
 from rtfmri.preprocess.mask import brain_mask
 from rtfmri.preprocess.preprocessor import Options, Preprocessor
 from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.volume import Grid, Placed, as_image, flat_indices, transform
+from rtfmri.volume import Grid, Placed, Series, Volume, as_image, flat_indices, transform
 from simulator.subject import VirtualSubject
 
 
@@ -80,6 +80,16 @@ def test_a_reference_of_something_else_is_refused(backend, volumes):
     blobs = ndimage.gaussian_filter(np.random.default_rng(0).uniform(0, 900, grid.shape), 1)
     with pytest.raises(UserError, match="same head"):
         Preprocessor(backend, Options(0, reference=Placed(as_image(blobs), grid)), volumes[0])
+
+
+@pytest.mark.parametrize("tiny", ["run", "reference"])
+def test_volumes_too_small_to_realign_are_refused(backend, volumes, tiny):
+    grid = Grid((4, 4, 4), volumes[0].series.grid.affine)
+    data = as_image(np.random.default_rng(0).uniform(500, 900, grid.shape))
+    first = Volume(Series("tiny", grid), 0, data) if tiny == "run" else volumes[0]
+    options = Options(0, reference=Placed(data, grid) if tiny == "reference" else None)
+    with pytest.raises(UserError, match="too small to realign: 4 x 4 x 4 voxels"):
+        Preprocessor(backend, options, first)
 
 
 def test_a_mask_on_another_grid_selects_the_same_place(backend, volumes):
