@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -42,11 +43,11 @@ def conditions_at(events: Sequence[Event], times_s: Floats, tr_s: float) -> list
     """
     ordered = sorted(events, key=lambda event: event.onset_s)
     padded, exact = [], []
-    for event, following in zip(ordered, [*ordered[1:], None], strict=True):
+    for event, following in zip_longest(ordered, ordered[1:]):
         end_s = event.onset_s + event.duration_s
         exact.append((event, end_s))
         repeats = following is not None and following.condition == event.condition
-        if following is not None and repeats and following.onset_s - end_s < _BRIDGED_GAP_S:
+        if repeats and following.onset_s - end_s < _BRIDGED_GAP_S:
             end_s = max(end_s, following.onset_s)
         padded.append((event, max(end_s, event.onset_s + tr_s)))
     names = np.full(len(times_s), REST, object)

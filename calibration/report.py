@@ -1,12 +1,12 @@
 """The calibration report: one page of HTML that needs no other file."""
 
-import jinja2
 import numpy as np
 
 from calibration import verdict
 from calibration.training import Outcome
 from rtfmri.model.parts import KIND_NAMES
 from rtfmri.report.pictures import Slices
+from rtfmri.report.templates import template
 from rtfmri.volume import Floats, Placed, unmask
 
 _SLICES = 6
@@ -30,14 +30,9 @@ def report_html(outcome: Outcome) -> str:
         }
         for code, name in enumerate(model.classes)
     ]
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("calibration", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
-    pages.filters |= {"percent": "{:.0%}".format, "p": verdict.p_text}
-    return pages.get_template("report.html").render(
+    return template("calibration", "report.html").render(
+        percent="{:.0%}".format,
+        p_text=verdict.p_text,
         outcome=outcome,
         recipe=model.recipe,
         kind=KIND_NAMES[model.recipe.kind],

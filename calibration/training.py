@@ -1,6 +1,5 @@
 """From examples to a model, with an honest estimate of how good it is."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,11 +15,12 @@ from calibration.labels import UNLABELLED, Labels, label
 from calibration.motion_check import score_motion
 from calibration.scoring import Score, score
 from rtfmri.analyses.decision import ClassShares, Decision, RecentScores
+from rtfmri.compute.cpu.crew import cores
 from rtfmri.model.parts import Model, Network, Recipe
 from rtfmri.study.events import REST
 from rtfmri.volume import Floats, Indices, Mask
 
-_THREADS = min(os.cpu_count() or 1, 3)
+_THREADS = min(cores(), 3)
 """Each holds a few copies of the features."""
 
 

@@ -31,14 +31,10 @@ class Decoder:
         voxels = model.reference.grid, model.flat
         self._features = Features(context.backend, context.space, tr_s, recipe, *voxels)
         self._decision = Decision(model.classes, recipe, model.network, model.taps, tr_s)
-        self._backend, self._weights = (
-            context.backend,
-            context.backend.upload(model.network.weights),
-        )
+        weights = model.network.weights
+        self._backend, self._weights = context.backend, context.backend.upload(weights)
 
-        importance = np.einsum(
-            "hv,hv->v", model.network.weights, model.network.weights, dtype=float
-        )
+        importance = np.einsum("hv,hv->v", weights, weights, dtype=float)
         covered = 1 - importance[~self._features.scanned].sum() / (importance.sum() or 1)
         text = (
             f"The slab covers only {covered:.0%} of the model's weights. "

@@ -39,10 +39,8 @@ class GlmAnalysis:
         settings, scanner = plan.study.glm, plan.study.scanner
 
         times_s = np.full(len(space.flat), context.tr_s / 2)
-        if settings.slice_timing and space.sample_times is not None:
-            times_s[:] = backend.download(
-                backend.take(space.sample_times, backend.upload(space.flat))
-            )
+        if (sampled_s := context.voxel_times_s()) is not None:
+            times_s[:] = sampled_s
         order, sizes, offsets_s = _group_by_time(times_s)
         self._flat = space.flat[order]
         self._device_flat = backend.upload(self._flat)

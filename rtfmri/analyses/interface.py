@@ -20,6 +20,13 @@ class Context:
     space: Space
     tr_s: float | None
 
+    def voxel_times_s(self) -> Image | None:
+        """Return when each voxel of the mask is sampled, if the GLM can and should allow for it."""
+        backend, space = self.backend, self.space
+        if not self.plan.study.glm.slice_timing or space.sample_times is None:
+            return None
+        return backend.download(backend.take(space.sample_times, backend.upload(space.flat)))
+
 
 class MapKey(NamedTuple):
     contrast: str

@@ -53,7 +53,7 @@ class Finding:
         for cluster in test.clusters:
             peak_mm = grid.world(self.voxels.flat[[cluster.peak]])[:, 0].tolist()
             sizes = cluster.extent, float(cluster.extent * voxel_ml), cluster.mass
-            p = [float(test.p[name[2:]][cluster.peak]) for name in P_COLUMNS]
+            p = [float(test.p[name.removeprefix("p_")][cluster.peak]) for name in P_COLUMNS]
             mni_mm = self.mni.at(peak_mm) if self.mni else [None] * 3
             cells = *peak_mm, float(test.z[cluster.peak]), *sizes, *p, *mni_mm
             rows.append(dict(zip(CLUSTER_COLUMNS, cells, strict=True)))

@@ -18,6 +18,7 @@ from rtfmri.volume import Floats
 
 _SLICES, _BINS = 7, 40
 _UNCORRECTED = "Without correction"
+"""The picture that is shown only if nothing survives."""
 _NEAR_MISSES, _MOST_CLUSTERS = 3, 50
 
 
@@ -61,7 +62,8 @@ def _view(found: Finding, slices: Slices, findings: Findings) -> dict[str, objec
         ("Clusters that survive by mass", test.p["mass"] <= found.alpha, forming_z),
         (_UNCORRECTED, test.z > forming_z, forming_z),
     ):
-        if not pictures if title == _UNCORRECTED else chosen.any():
+        wanted = not pictures if title == _UNCORRECTED else chosen.any()
+        if wanted:
             shown, high = found.image(test.z * chosen), np.ceil(max(test.z.max(), low + 1))
             picture = slices.picture(shown, slices.strongest(shown, _SLICES), low, high)
             pictures[title] = picture, low, high

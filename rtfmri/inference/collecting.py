@@ -31,11 +31,9 @@ class Courses:
         self._rows: list[tuple[int, Image, Floats]] = []
 
     def start(self, context: Context) -> Iterable[Message]:
-        backend, space = context.backend, context.space
         self.context, self._rows = context, []  # A run's analysis may start again.
-        self._flat, self._times_s = backend.upload(space.flat), None
-        if context.plan.study.glm.slice_timing and space.sample_times is not None:
-            self._times_s = backend.download(backend.take(space.sample_times, self._flat))
+        self._flat = context.backend.upload(context.space.flat)
+        self._times_s = context.voxel_times_s()
         return ()
 
     def step(self, frame: Frame) -> Iterable[Message]:
@@ -73,10 +71,8 @@ class Courses:
             shift(values, indices, 0.5 - self._times_s[varies] / tr_s)
 
         delays = study.glm.derivative or DETECTORS[study.inference.method].allows_delay
-        settings, span = (
-            study.glm.model_copy(update={"derivative": delays}),
-            (study.scanner.skip, length),
-        )
+        settings = study.glm.model_copy(update={"derivative": delays})
+        span = study.scanner.skip, length
         design = Design(plan.events, settings, tr_s, np.array([tr_s / 2]), span)
         rows = np.vstack([design.rows(*each) for each in zip(indices, motion, strict=True)])
         return Scan(values, rows, self._voxels(space.flat[varies], series))

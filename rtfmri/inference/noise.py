@@ -37,7 +37,7 @@ class Noise:
     """(n, v) whitened residuals, not smoothed."""
     coloured_before: float
     coloured_after: float
-    """The share of voxels that fail the Ljung-Box test at `CHECK_P`, after whitening."""
+    """The share of voxels that fail the Ljung-Box test at `CHECK_P`, before and after whitening."""
     smoothness_mm: Floats
     """The FWHM of the smoothed noise along each axis."""
 

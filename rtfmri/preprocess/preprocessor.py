@@ -14,7 +14,7 @@ from rtfmri.preprocess.overlap import MaskMismatch, fitted_mask
 from rtfmri.preprocess.regrid import like_run
 from rtfmri.preprocess.smoothing import Smoother, smoothing_taps
 from rtfmri.preprocess.spikes import SpikeWatch
-from rtfmri.preprocess.transforms import framewise_displacement, motion_parameters
+from rtfmri.preprocess.transforms import framewise_displacement, motion_parameters, nearest_rotation
 from rtfmri.volume import (
     Floats,
     Grid,
@@ -184,11 +184,10 @@ class Preprocessor:
         if in_place.agreement >= _SURE_AGREEMENT:
             return in_place.matrix
         same_slab = np.eye(4)
-        left, _, right = np.linalg.svd(
+        same_slab[:3, :3] = nearest_rotation(
             (first.grid.affine[:3, :3] / first.grid.voxel_mm)
             @ (reference.grid.affine[:3, :3] / reference.grid.voxel_mm).T
         )
-        same_slab[:3, :3] = left @ right
         centred = [np.eye(4), same_slab]
         here, there = _centre_of_brain(first), _centre_of_brain(reference)
         for start in centred:

@@ -30,10 +30,15 @@ def rigid_matrix(motion: ArrayLike) -> Floats:
     return matrix
 
 
+def nearest_rotation(linear: Floats) -> Floats:
+    """Return a 3 x 3 matrix without its stretch and shear."""
+    left, _, right = np.linalg.svd(linear)
+    return left @ right
+
+
 def motion_parameters(matrix: Floats) -> Floats:
     """Invert `rigid_matrix`. A matrix that also stretches gives its nearest rotation."""
-    left, _, right = np.linalg.svd(matrix[:3, :3])
-    turn = left @ right
+    turn = nearest_rotation(matrix[:3, :3])
     angles = [
         np.arctan2(-turn[1, 2], turn[2, 2]),
         np.arcsin(np.clip(turn[0, 2], -1, 1)),

@@ -1,1 +1,1 @@
-"""The GPU back end: the array code on CuPy, with its two longest chains fused into CUDA C."""
+"""The GPU back end: the array code on CuPy, with its longest chains fused into CUDA C."""
