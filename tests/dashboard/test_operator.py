@@ -12,7 +12,7 @@ import numpy as np
 from playwright.sync_api import expect
 
 from rtfmri.dashboard.host import Dashboard
-from rtfmri.messages import alert
+from rtfmri.messages import ENDINGS, alert
 from rtfmri.model.file import model_bytes
 from rtfmri.study.events import events_text
 from rtfmri.study.file import validate
@@ -285,6 +285,26 @@ def test_no_scan_is_invited_before_the_folder_is_watched(page):
         early.publish(alert("error", "preprocessing_failed", "Off.") | {"time": 4})
         early.refresh(SimpleNamespace(space=None, files=None))
         expect(page.locator("#state")).to_have_text("Not analysed")
+        page.close()
+
+
+def test_a_run_without_events_offers_the_t1_and_every_ending_has_words(page):
+    start = {"type": "run_start", "shape": [], "events": [], "conditions": [], "classes": []}
+    with Dashboard(validate({"network": {"port": free_port()}})) as pages:
+
+        def send(message):
+            pages.publish(message | {"time": 1})
+            pages.refresh(SimpleNamespace(space=None, files=None))
+
+        page.goto(pages.url)
+        send(start | {"skip": 0})
+        send({"type": "alignment", "name": "aligned", "method": "t1", "text": "Aligned."})
+        pages.tell("alignment", name="aligned")
+        expect(page.locator("#t1")).to_be_visible()
+        expect(page.locator("#threshold")).to_be_hidden()
+        for reason, words in ENDINGS.items():
+            send({"type": "run_end", "reason": reason})
+            expect(page.locator("#count")).to_contain_text(re.compile(words.split()[-1] + "$"))
         page.close()
 
 

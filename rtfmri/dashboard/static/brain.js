@@ -1,6 +1,6 @@
 // The panel of images: which map is shown, where the cross is, and that voxel's time course.
 
-import { $, fill, make, minus, remembered, setText } from "./dom.js";
+import { $, fill, INK, make, minus, remembered, setText } from "./dom.js";
 import { plot } from "./plot.js";
 import { getBytes, getJson, whenChanged } from "./server.js";
 import { Slices } from "./slices.js";
@@ -57,11 +57,12 @@ export class BrainPanel {
     const { start, board, epoch, index } = this.run;
     fill($("contrast"), start?.contrasts ?? [], (names) => names.map((name) => make("option", { value: name }, name)));
     $("contrast").value = this.contrast ?? "";
-    $("map-bar").hidden = this.contrast === undefined;
     $("window-box").hidden = !board?.window_volumes;
     $("window").checked = this.window;
     $("t1-box").hidden = !this.run.notices.some(({ name, method }) => name === board.alignment && method === "t1");
     $("t1").checked = this.#choice.t1;
+    $("map-bar").hidden = this.contrast === undefined && $("t1-box").hidden;
+    $("map-bar").classList.toggle("no-map", this.contrast === undefined);
     const t1 = this.#choice.t1 && !$("t1-box").hidden && board.alignment;
     if (document.activeElement !== $("threshold")) $("threshold").value = this.threshold;
     this.#load(epoch, board?.has_images, index, this.maps, board?.maps, [this.run.notices.length, !this.run.end], t1, this.#choice.cross);
@@ -87,7 +88,7 @@ export class BrainPanel {
     const z = cross && slices.scores ? `z = ${minus((slices.scores[slices.place(cross)] / 100).toFixed(1))}` : "";
     plot($("voxel"), this.run, {
       title: cross ? `Voxel at (${minus(slices.millimetres(cross).map(Math.round).join(", "))}) mm` : "Voxel",
-      lines: [line("signal, %", "#ecf0f7", values), ...(fit ? [line("fit", "#e69f00", fit)] : [])],
+      lines: [line("signal, %", INK, values), ...(fit ? [line("fit", "#e69f00", fit)] : [])],
       note: z,
       span: [-1, 1],
       axis: true,

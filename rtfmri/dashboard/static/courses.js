@@ -1,6 +1,6 @@
 // The figures and plots that tell whether a run is good.
 
-import { $, DIM, fill, key, make, minus, setText } from "./dom.js";
+import { $, DIM, fill, INK, key, make, minus, setText } from "./dom.js";
 import { conditionColour, plot } from "./plot.js";
 
 const SHIFTS = ["right", "forward", "up"];
@@ -8,7 +8,6 @@ const TURNS = ["pitch", "roll", "yaw"];
 const LEAST_USABLE = 0.9;
 const LEAST_TSNR = 20;
 const DVARS_RISE = 1.5;
-const INK = "#ecf0f7";
 
 const points = (messages, value) => messages.map((message) => [message.index, value(message)]);
 

@@ -1,6 +1,7 @@
 // Small helpers for the page. Text always goes in as text, and never as markup.
 
 export const COLOURS = ["#56b4e9", "#e69f00", "#19c39a", "#e68fbf", "#f0e442", "#ff7a45", "#ecf0f7"];
+export const INK = "#ecf0f7";
 export const DIM = "#98a5bf";
 
 export const $ = (id) => document.getElementById(id);

@@ -15,6 +15,7 @@ const ENDINGS = {
   silence: "ended in silence",
   stopped: "stopped",
   operator: "ended by the operator",
+  input_failed: "broke off",
 };
 
 const run = new Run();

@@ -52,7 +52,6 @@ export class Run {
   count = 0;
   start = null;
   end = null;
-  activation = null;
   volumes = [];
   classifications = [];
   feedback = new Map();
@@ -73,7 +72,6 @@ export class Run {
     for (const message of messages) {
       if (message.type === "run_start") this.start = message;
       else if (message.type === "run_end") this.end = message;
-      else if (message.type === "activation") this.activation = message;
       else if (message.type === "volume") this.volumes.push(message);
       else if (message.type === "classification") this.classifications.push(message);
       else if (message.type === "feedback") this.feedbackOf(message.name).push(message);

@@ -56,7 +56,7 @@ export class Slices {
     this.#drawPlanes(planes, view);
   }
 
-  /** Return the first and last-but-one voxels that are shown along an axis. */
+  /** Return the first voxel that is shown along an axis, and the one after the last. */
   #range(axis) {
     const [start, stop] = this.grid.brain[axis];
     const margin = Math.round(5 / this.grid.voxel_mm[axis]);
