@@ -174,7 +174,7 @@ class Client:
 
         Return whether anybody is looking, so that a picture is worth making.
         """
-        encoded = picture and base64.b64encode(picture).decode()
+        encoded = base64.b64encode(picture).decode() if picture else None
         reply, _ = self._request({"type": "presence", "app": app, "picture": encoded}, timeout_s)
         return reply["watched"]
 

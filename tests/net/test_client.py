@@ -42,6 +42,12 @@ def seqs(client, last, **fields):
     return [message["seq"] for message in until(client, "volume", seq=last, **fields)]
 
 
+def test_an_empty_picture_counts_as_none(port):
+    with Service("127.0.0.1", port) as service, Client(port) as client:
+        client.announce("mine", b"", PATIENCE_S)
+        assert service.take_presences() == [("mine", None)]
+
+
 def test_a_late_client_starts_at_the_beginning_of_the_run_in_progress(port):
     with Service("127.0.0.1", port) as service:
         for kind in ("run_start", "volume", "run_end"):
