@@ -14,6 +14,7 @@ class Camera:
 
     def __init__(self) -> None:
         self.is_ready = False
+        """Whether somebody is looking, and the next frame should be shot."""
         self._shot: pygame.Surface | None = None
 
     def shoot(self, screen: pygame.Surface) -> None:

@@ -8,6 +8,7 @@ import pygame
 
 from bci_apps import paint
 from bci_apps.base import App
+from bci_apps.feed import events_in
 from rtfmri.messages import Message
 from rtfmri.study.events import REST, Event, read_events
 
@@ -53,8 +54,7 @@ class Cues(App):
 
     def on_message(self, message: Message) -> None:
         if message["type"] == "run_start":
-            sent = (Event(e["onset_s"], e["duration_s"], e["condition"]) for e in message["events"])
-            self._events, self._announced = self._given or tuple(sent), True
+            self._events, self._announced = self._given or events_in(message), True
             self.scene = Cue(REST, 0.0)
         elif message["type"] == "run_end":
             self._running = self._announced = False

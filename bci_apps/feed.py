@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 from rtfmri.messages import Message
+from rtfmri.study.events import Event
 
 
 class Arrival(NamedTuple):
@@ -23,3 +24,8 @@ class Feed(Protocol):
 
     def send(self, name: str, data: dict[str, Any]) -> None:
         """Have an event of the app recorded."""
+
+
+def events_in(start: Message) -> tuple[Event, ...]:
+    """Return the events of a ``run_start``, passing over any field that a later server adds."""
+    return tuple(Event(e["onset_s"], e["duration_s"], e["condition"]) for e in start["events"])

@@ -12,8 +12,8 @@ from bci_apps.base import App, Feedback, Result, take_reports
 from bci_apps.feed import Arrival, Feed
 from rtfmri.messages import Message
 from rtfmri.pace import Pace
+from rtfmri.study.blocks import ASSUMED_TR_S
 
-_TYPICAL_TR_S = 2.0
 _FRESH_TRS, _FRESH_EXTRA_S = 1.5, 1.0
 """A result is fresh for so many TRs and seconds after its volume was due."""
 _PAUSE_TRS = 2.5
@@ -40,7 +40,7 @@ class Session:
         """When the run began, while the app is in one."""
         self._run: Message | None = None
         self._refusal: str | None = None
-        self._tr_s = _TYPICAL_TR_S
+        self._tr_s = ASSUMED_TR_S
         self._pace = Pace(self._tr_s)
         self._estimated_zero_s = 0.0
         self._result_until_s = self._feedback_until_s = 0.0
@@ -134,7 +134,7 @@ class Session:
         if self._run is not None:  # Its server died.
             self._zero_s = None
         self._run, self._volume_s, self._repeats = start, seen_s, False
-        self._tr_s = start["tr"] or _TYPICAL_TR_S
+        self._tr_s = start["tr"] or ASSUMED_TR_S
         self._pace = Pace(self._tr_s)
         self._refusal = _lack(self.app, start)
         self.app.result, self.app.feedback = None, {}

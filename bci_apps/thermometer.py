@@ -8,6 +8,7 @@ from pydantic import Field
 
 from bci_apps import paint
 from bci_apps.base import App, Feedback
+from bci_apps.feed import events_in
 from rtfmri.messages import Message
 from rtfmri.study.blocks import condition_at
 from rtfmri.study.events import REST, Event
@@ -31,7 +32,7 @@ class ThermometerScene:
 class Thermometer(App):
     """Shows `signal`, by default the run's first. docs/apps.md explains the other options."""
 
-    _events: list[Event]
+    _events: tuple[Event, ...]
     _signal: Message
 
     def __init__(
@@ -55,10 +56,7 @@ class Thermometer(App):
 
     def on_message(self, message: Message) -> None:
         if message["type"] == "run_start":
-            self._events = [
-                Event(each["onset_s"], each["duration_s"], each["condition"])
-                for each in message["events"]
-            ]
+            self._events = events_in(message)
             self._baseline = message.get("baseline_conditions", [REST])
             wanted = (
                 s for s in message.get("signals", ()) if set(self.signals or ()) <= {s["name"]}
@@ -129,4 +127,4 @@ class Thermometer(App):
             stage.line((left, y), (left + _WIDTH, y), 2, paint.BACKGROUND)
 
     def _forget_run(self) -> None:
-        self._events, self._baseline, self._signal = [], [REST], {}
+        self._events, self._baseline, self._signal = (), [REST], {}

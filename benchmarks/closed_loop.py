@@ -1,6 +1,6 @@
 """The virtual subject plays both apps, through DICOM files, a real server and ZeroMQ.
 
-Usage: python -m benchmarks.closed_loop [--seeds N] [--jobs N] [CASE ...]
+Usage: python -m benchmarks.closed_loop [--seeds N] [--first-seed N] [--jobs N] [CASE ...]
 """
 
 import argparse

@@ -14,8 +14,6 @@ from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.inference.detectors import DETECTORS
 from rtfmri.inference.posing import Scan
 
-FALSE_SHARE = 0.01
-
 
 def scenes_in(
     noise: Scan, tr_s: float, random: np.random.Generator
@@ -53,9 +51,10 @@ def main() -> None:
         for name, scene in scenes_in(noise, tr_s, random):
             for method in DETECTORS:
                 scores = scene.scores(cpu, method)
-                share = scenes.found_share(scores, scene.truth, FALSE_SHARE)
+                share = scenes.found_share(scores, scene.truth)
                 found[name][method].append((share, roc_auc_score(scene.truth, scores)))
-    print(f"True positives at {FALSE_SHARE:.0%} false ones (and the area under the ROC curve)")
+    false_share = f"{scenes.FALSE_SHARE:.0%}"
+    print(f"True positives at {false_share} false ones (and the area under the ROC curve)")
     print(f"{'':10}" + "".join(f"{method:>15}" for method in DETECTORS))
     for name, by_method in found.items():
         means = [np.mean(each, axis=0) for each in by_method.values()]

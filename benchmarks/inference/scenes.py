@@ -12,7 +12,7 @@ from rtfmri.inference.posing import Scan
 from rtfmri.inference.voxels import Voxels
 from rtfmri.volume import Floats, Image, Mask, unmask
 
-FWHM_MM = 6.0
+FWHM_MM, FALSE_SHARE = 6.0, 0.01
 Shape = Callable[[Floats, np.random.Generator], Mask]
 """Takes (3, v) millimetres from its centre."""
 
@@ -82,9 +82,9 @@ def sheet(offsets: Floats, random: np.random.Generator) -> Mask:
     return (np.abs(normal @ offsets) <= 2 * np.linalg.norm(normal)) & ball(12)(offsets, random)
 
 
-def found_share(scores: Image, truth: Mask, false_share: float = 0.01) -> float:
-    """Return one point of the ROC curve: the true positive rate at a false positive rate."""
-    return float(np.mean(scores[truth] > np.quantile(scores[~truth], 1 - false_share)))
+def found_share(scores: Image, truth: Mask) -> float:
+    """Return one point of the ROC curve: the true positive rate at `FALSE_SHARE` false ones."""
+    return float(np.mean(scores[truth] > np.quantile(scores[~truth], 1 - FALSE_SHARE)))
 
 
 def _task(volumes: int, method: str, tr_s: float, late_s: float = 0) -> Floats:

@@ -55,20 +55,22 @@ class Relay:
 
 def main() -> None:
     parent = Parent()
-    for order, _ in parent:
-        settings = BRIDGES[order["name"]].model_validate_json(order["settings"])
-        try:
-            bridge = KINDS[order["name"]](settings, Outline(**order["outline"]))
-        except UserError as error:
-            parent.send({"refusal": str(error)})
-            return
-        parent.send({"refusal": None})
-        relay = Relay(bridge, parent)
-        for fields, _ in parent:
-            for message in fields["messages"]:
-                relay.take(message, fields["old"])
-        bridge.close()
+    packets = iter(parent)
+    if (first := next(packets, None)) is None:
         return
+    order = first.fields
+    settings = BRIDGES[order["name"]].model_validate_json(order["settings"])
+    try:
+        bridge = KINDS[order["name"]](settings, Outline(**order["outline"]))
+    except UserError as error:
+        parent.send({"refusal": str(error)})
+        return
+    parent.send({"refusal": None})
+    relay = Relay(bridge, parent)
+    for fields, _ in packets:
+        for message in fields["messages"]:
+            relay.take(message, fields["old"])
+    bridge.close()
 
 
 if __name__ == "__main__":

@@ -37,9 +37,10 @@ class FilesBridge(Bridge[Files]):
                 path.rename(aside / path.name)
 
     def add(self, run: Run, record: Record, old: bool) -> None:
-        content = encode(record.summary(self.outline.names))
         if self.settings.format == "txt":
             content = f"{record.feedback(self.signal)['level']:.6f}".encode()
+        else:
+            content = encode(record.summary(self.outline.names))
         folder = self.settings.folder / run.start["run"]
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(folder / f"vol-{record.index:04d}.{self.settings.format}", content + b"\n")

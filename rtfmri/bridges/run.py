@@ -9,6 +9,7 @@ from rtfmri.study.donors import Track, track_of
 from rtfmri.study.events import Event
 
 _CLASSIFICATION: Track = ("classification", None)
+_ROI: Track = ("roi", None)
 _MAY_END_CLASSIFICATION = ("model_mismatch", "analysis_failed")
 _NO_FEEDBACK: Message = {"value": 0.0, "level": 0.0, "held": True}
 
@@ -29,7 +30,7 @@ class Record:
 
     def of_roi(self, key: str, name: str) -> float:
         """Return an entry of ``means`` or ``denoised``, or zero if there is none."""
-        return self.results.get(("roi", None), {}).get(key, {}).get(name) or 0.0
+        return self.results.get(_ROI, {}).get(key, {}).get(name) or 0.0
 
     @property
     def probabilities(self) -> dict[str, float]:
@@ -46,7 +47,7 @@ class Record:
             "values": {name: signal["value"] for name, signal in signals.items()},
             "levels": {name: signal["level"] for name, signal in signals.items()},
             "held": {name: signal["held"] or not self.analysed for name, signal in signals.items()},
-            "means": self.results.get(("roi", None), {}).get("means", {}),
+            "means": self.results.get(_ROI, {}).get("means", {}),
             "probabilities": self.probabilities,
             **{key: self.volume[key] for key in ("motion", "fd", "stale", "time")},
         }
@@ -60,7 +61,7 @@ class Run:
         self.start = start
         self.events = [Event(**fields) for fields in start["events"]]
         self.records: list[Record] = []
-        self._due: set[Track] = {("roi", None)} if start["rois"] else set()
+        self._due: set[Track] = {_ROI} if start["rois"] else set()
         self._due |= {("feedback", s["name"]) for s in start["signals"] if s["name"] in signals}
         self._classifies = bool(start["classes"])
         self._newest: Record | None = None

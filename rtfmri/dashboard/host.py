@@ -38,7 +38,7 @@ class Dashboard:
     """Making it starts its process, and refuses a port that is taken. Use ``with``."""
 
     def __init__(self, study: Study) -> None:
-        self._study, settings = study, study.dashboard
+        settings = study.dashboard
         self._worker: Worker | None = None
         self._unsent: list[Message] = []
         self._space: Space | None = None

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import ndimage
 
+from rtfmri.feedback.regression import SD_PER_MEDIAN
 from rtfmri.messages import Message
 from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA
 from rtfmri.volume import Floats, Image, Mask, as_image
 
 _MOST_VOLUMES, _FEWEST_VOLUMES, _NEWEST_VOLUMES = 60, 10, 3
 _FWHM_MM, _RISE_FWHM_MM = 8.0, 12.0
-_SD_PER_MEDIAN = 1.4826
 
 
 class Recent:
@@ -56,7 +56,7 @@ class Recent:
         noise = np.abs(np.diff(courses, axis=0)).mean(axis=0)
         rise = self._placed(courses[-_NEWEST_VOLUMES:].mean(axis=0) / np.maximum(noise, 1e-6))
         rise = ndimage.gaussian_filter(rise, _RISE_FWHM_MM / FWHM_PER_SIGMA / self._voxel_mm)
-        return rise / max(_SD_PER_MEDIAN * float(np.median(np.abs(rise[self._mask]))), 1e-6)
+        return rise / max(SD_PER_MEDIAN * float(np.median(np.abs(rise[self._mask]))), 1e-6)
 
     def _placed(self, values: Image) -> Image:
         image = np.zeros(self._mask.shape, np.float32)

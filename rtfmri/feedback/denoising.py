@@ -11,6 +11,8 @@ from rtfmri.study.blocks import Position
 from rtfmri.study.schema.feedback import Denoise
 from rtfmri.volume import Floats
 
+Z_SCORE_DEFAULTS = {"drift_order": 1, "motion_terms": 6}
+"""Unless told otherwise, a z-score removes a linear drift and six motion terms."""
 _DRIFT_UNIT_S = 300.0
 
 
@@ -74,7 +76,8 @@ class Courses:
             self.baseline, self._growing, self._has_ended = self._growing, None, True
         if position.baseline and position.settled:
             mean = self._growing or sample
-            self._block, self._count = position.block, 1 + self._count * (mean is not sample)
+            self._block = position.block
+            self._count = 1 if self._growing is None else self._count + 1
             self._growing = Sample(
                 mean.values + (sample.values - mean.values) / self._count,
                 mean.nuisance + (sample.nuisance - mean.nuisance) / self._count,
@@ -99,8 +102,6 @@ class Courses:
 
 
 def for_z_scores(settings: Denoise) -> Denoise:
-    """Unless told otherwise, a z-score removes a linear drift and six motion terms."""
-    defaults = {"drift_order": 1, "motion_terms": 6}
-    return settings.model_copy(
-        update={key: value for key, value in defaults.items() if getattr(settings, key) is None}
-    )
+    """Fill in `Z_SCORE_DEFAULTS` where the study gives nothing."""
+    unset = {k: value for k, value in Z_SCORE_DEFAULTS.items() if getattr(settings, k) is None}
+    return settings.model_copy(update=unset)

@@ -53,10 +53,9 @@ class Regional:
         if self._settings.global_signal:
             seen = replace(seen, masks=np.append(masks, global_signal))
         if not self._courses:
-            recipes = [self._settings, for_z_scores(self._settings)]
-            self._courses = [
-                Courses(each, seen) for each in recipes[: 1 + (recipes[0] != recipes[1])]
-            ]
+            self._courses = [Courses(self._settings, seen)]
+            if (fuller := for_z_scores(self._settings)) != self._settings:
+                self._courses.append(Courses(fuller, seen))
         for courses in self._courses:
             courses.add(seen)
         full = self._courses[-1]

@@ -12,7 +12,8 @@ or time has passed, this keeps their coefficients near zero, so that no warm-up 
 _SOLVABLE = 1e-6
 """The ridge on the task, which only keeps conditions that are yet to come at zero."""
 _SPIKE_HISTORY, _SPIKE_WARM_UP = 60, 8
-_SD_PER_MEDIAN = 1.4826
+SD_PER_MEDIAN = 1.4826
+"""A normal distribution's standard deviation over its median absolute deviation."""
 
 
 class Regression:
@@ -65,7 +66,7 @@ class SpikeFilter:
         sizes = np.abs(values - expected)
         jumps = np.zeros(len(values), bool)
         if len(self._sizes) >= _SPIKE_WARM_UP:
-            jumps = sizes > self._threshold_sd * _SD_PER_MEDIAN * np.median(self._sizes, axis=0)
+            jumps = sizes > self._threshold_sd * SD_PER_MEDIAN * np.median(self._sizes, axis=0)
         self._sizes.append(sizes)
         lone, self._jumped = jumps & np.logical_not(self._jumped), jumps
         return np.where(lone, expected, values)

@@ -12,7 +12,7 @@ from rtfmri.study.schema.feedback import Signal
 
 Reason = Literal["warm_up", "between_blocks", "motion", "unusable", "no_value"]
 
-_ADAPTIVE_VALUES, _ADAPTIVE_PERCENTILES = 200, (5, 95)
+_ADAPTIVE_VALUES, ADAPTIVE_PERCENTILES = 200, (5, 95)
 _NARROWEST_SHARE = 0.25
 """Of the fixed range. Without a limit, noise alone would fill the display."""
 
@@ -33,7 +33,7 @@ class Scale:
         if self._recent is None:
             return self.fixed(value)
         self._recent.append(value)
-        low, high = np.percentile(self._recent, _ADAPTIVE_PERCENTILES)
+        low, high = np.percentile(self._recent, ADAPTIVE_PERCENTILES)
         span = self._full - self._empty
         half = np.copysign(max(high - low, _NARROWEST_SHARE * abs(span)), span) / 2
         return _share(value, (low + high) / 2 - half, (low + high) / 2 + half)

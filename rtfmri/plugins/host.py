@@ -45,9 +45,8 @@ class PluginProcess:
         if self._state == "loading":
             limit_s = max(_LOAD_S, self.settings.timeout_s or 0)
             try:
-                if (
-                    reply := self._receive("loading", limit_s if wait_s is None else wait_s)
-                ) or wait_s is None:
+                reply = self._receive("loading", limit_s if wait_s is None else wait_s)
+                if reply or wait_s is None:
                     self._data("loading", reply, limit_s)
                     self._state = "ready"
             except UserError:
@@ -102,6 +101,7 @@ class PluginAnalysis:
         usual_s = max(context.tr_s or 0, _LEAST_TIMEOUT_S)
         self._timeout_s = self._process.settings.timeout_s or usual_s
         self._keys = {s.key: n for n, s in plan.signals.items() if s.plugin == self._name}
+        """By key, the signal that takes it, until that key has once been found lacking."""
         self._process.prepare()
         if self._process.is_ready(None if self._patient else self._timeout_s):
             self._begin()
@@ -139,9 +139,8 @@ class PluginAnalysis:
         if (data := self._process.call("step", self._timeout_s, fields, images)) is None:
             return
         yield {"type": "analysis", "index": frame.index, "name": self._name, "data": data}
-        for key in [
-            key for key in self._keys if not isinstance(data.get(key, ""), int | float | None)
-        ]:
+        lacking = [k for k in self._keys if not isinstance(data.get(k, ""), int | float | None)]
+        for key in lacking:
             text = (
                 f"The {self.name} returned no number under {key!r}, so the signal "
                 f"{self._keys.pop(key)!r} is held. Its keys are {', '.join(map(repr, data))}."

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 
+from rtfmri.feedback.denoising import Z_SCORE_DEFAULTS
+from rtfmri.feedback.signals import ADAPTIVE_PERCENTILES
 from rtfmri.messages import Message
 from rtfmri.model.parts import KIND_NAMES
 from rtfmri.report.stored import Stored
+from rtfmri.study.blocks import OPENING_S
 
 _KINDS = {
     "psc": "the percent signal change of {rois} from {baseline}",
@@ -50,7 +53,7 @@ def _preprocessing(run: Stored) -> Iterator[str]:
         kind = f"in-plane {motion}"
     yield (
         f"Each volume was realigned to {reference} by phase-based {kind} registration "
-        f"(Eklund, 2012) and resliced with cubic B-splines."
+        "(Eklund, 2012) and resliced with cubic B-splines."
     )
     uses = ["maps"] * bool(run.messages["activation"])
     uses += ["regional signals"] * bool(run.messages["roi"])
@@ -102,7 +105,7 @@ def _classifier(run: Stored) -> Iterator[str]:
 
 def _feedback(run: Stored) -> Iterator[str]:
     signals = run.start.get("signals", ())
-    baseline = "the most recent baseline block" if run.events else "the first 20 s"
+    baseline = "the most recent baseline block" if run.events else f"the first {OPENING_S:g} s"
     for signal in signals:
         settings = run.study["signals"].get(signal["name"], {})
         rois = f"the region{'s' * (len(signal['rois']) > 1)} {_listed(signal['rois'])}"
@@ -112,9 +115,10 @@ def _feedback(run: Stored) -> Iterator[str]:
         if settings.get("controls"):
             what += f", controlling for {_listed(settings['controls'])}"
         low, high = signal["range"]
-        scale = f"from {low:g} to {high:g} {signal['unit']}".rstrip(" rz")
+        scale = f"from {low:g} to {high:g}" + " %" * (signal["unit"] == "%")
         if settings.get("scaling") == "adaptive":
-            scale = "between the 5th and 95th percentiles of its recent values"
+            lower, upper = ADAPTIVE_PERCENTILES
+            scale = f"between the {lower}th and {upper}th percentiles of its recent values"
         name = _listed([signal["name"]])
         yield f"The feedback signal {name} was {what}, {_timing(signal)} and scaled {scale}."
     if any(signal["rois"] for signal in signals):
@@ -135,7 +139,9 @@ def _timing(signal: Message) -> str:
 
 
 def _denoising(settings: Message, signals: Iterable[Message]) -> Iterator[str]:
-    def nuisances(order: int | None, terms: int | None) -> list[str]:
+    def nuisances(defaults: Message) -> list[str]:
+        given = defaults | {key: value for key, value in settings.items() if value is not None}
+        order, terms = given.get("drift_order"), given.get("motion_terms")
         return [
             *[f"a polynomial drift of order {order}"] * bool(order),
             *[f"{terms} motion terms"] * bool(terms),
@@ -143,14 +149,13 @@ def _denoising(settings: Message, signals: Iterable[Message]) -> Iterator[str]:
             *["the global signal"] * settings["global_signal"],
         ]
 
-    order, terms = settings["drift_order"], settings["motion_terms"]
     if settings["slice_timing"]:
         yield "Regional signals were corrected for slice timing by linear interpolation."
     if settings["spike_sd"]:
         yield f"Isolated jumps above {settings['spike_sd']:g} standard deviations were removed."
-    if usual := nuisances(order, terms):
+    if usual := nuisances({}):
         yield f"A cumulative ridge regression removed {_joined(usual)} from the regional signals."
-    for_z = nuisances(1 if order is None else order, 6 if terms is None else terms)
+    for_z = nuisances(Z_SCORE_DEFAULTS)
     if for_z != usual and any(signal["kind"] == "zscore" for signal in signals):
         yield f"For z-scores, a cumulative ridge regression removed {_joined(for_z)}."
 
