@@ -8,16 +8,17 @@ from typing import Protocol
 from rtfmri.messages import Message
 from rtfmri.scanner import notices
 from rtfmri.scanner.contents import remember
-from rtfmri.scanner.ordering import Arrival, RunOrder, checksum
+from rtfmri.scanner.ordering import TYPICAL_TR_S, Arrival, RunOrder, checksum
 from rtfmri.volume import Image, Series, Volume
 
 BY_OPERATOR = "operator"
 """The reason for the end of a run that was cut short."""
-_TYPICAL_TR_S = 2.0
 _PROOF_VOLUMES = 3
 """How many volumes in a row show that an earlier series is really running again."""
 _STRAY_S = 10.0
+"""How long a volume that fits no run is kept, for others to bear it out."""
 _LAST_VOLUMES, _OVERTAKING_S = 2, 1.0
+"""The next series' first volume waits this long, if a run lacks only this many."""
 
 
 class RunSink(Protocol):
@@ -111,7 +112,7 @@ class Assembler:
         run.length, run.begun = length, True
         remember(self._runs, series.key, run)
         if was_cut_short:
-            self._close(run)
+            self._refuse_rest(run)
         if now is not None:
             self._current = run
             self._advance(None)
@@ -164,14 +165,15 @@ class Assembler:
         """End the current run for good: the rest of its series does not begin another."""
         if (run := self._current) is not None:
             self.end_run(BY_OPERATOR)
-            self._close(run)
+            self._refuse_rest(run)
 
-    def _close(self, run: RunOrder) -> None:
+    def _refuse_rest(self, run: RunOrder) -> None:
+        """Make all later volumes surplus, without an alert."""
         run.length = run.next_index
         run.told.add(notices.surplus(run.length)["code"])
 
     def _new_run(self, series: Series, heard: float, source: Path | None = None) -> RunOrder:
-        tr_s = self._limits.tr_s or series.tr_s or _TYPICAL_TR_S
+        tr_s = self._limits.tr_s or series.tr_s or TYPICAL_TR_S
         return RunOrder(series, tr_s, self._limits.volumes, heard, source)
 
     def _open(self, arrivals: list[Arrival], continuing: RunOrder | None = None) -> None:
@@ -311,9 +313,11 @@ class Assembler:
                 self._open(self._take_doubtful())
 
     def _doubted(self, run: RunOrder) -> int:
+        """Count the doubtful volumes of a run's series."""
         return sum(arrival.volume.series.key == run.series.key for arrival in self._doubtful)
 
     def _doubt(self, arrival: Arrival) -> int:
+        """Hold a volume back. Return how many of its series have now come in a row."""
         if self._doubtful and self._doubtful[0].volume.series.key != arrival.volume.series.key:
             self._drop_doubtful()
         self._doubtful.append(arrival)

@@ -29,6 +29,8 @@ class _Suspect:
 
 
 class FillCheck:
+    """Learns how each series' files end, and holds back the `suspects` that end in more zeros."""
+
     def __init__(self) -> None:
         self._usual: dict[object, float] = {}
         self.suspects: dict[Path, _Suspect] = {}

@@ -19,6 +19,7 @@ _REPORT_AFTER_TRS, _REPORT_AFTER_S = 2, 2.0
 _FORGET_AFTER_S = 600.0
 _MOST_PENDING = 256
 _UNCOUNTED = -1
+"""Stands for the index of slices whose volume cannot be told yet."""
 
 
 @dataclass

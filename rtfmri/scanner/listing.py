@@ -91,7 +91,7 @@ class Listing:
 
     def is_taken(self, file: Stamp) -> bool:
         """Tell whether a file has been dealt with as it now is, here or before it was moved."""
-        if self._taken.get(file.path) == hash(file[1:3]):
+        if self._taken.get(file.path) == _version(file):
             return True
         if file.path in self._taken or _identity(file) not in self._identities:
             return False
@@ -102,7 +102,7 @@ class Listing:
     def take(self, file: Stamp) -> bool:
         """Note that a file has been dealt with, as it now is. Tell whether it was known."""
         known = self._taken.pop(file.path, None) is not None
-        self._taken[file.path] = hash(file[1:3])
+        self._taken[file.path] = _version(file)
         self._identities.add(_identity(file))
         return known
 
@@ -171,8 +171,13 @@ class Listing:
             self._folders.get(parent, _Folder()).names.discard(name)
 
 
+def _version(file: Stamp) -> int:
+    return hash((file.size, file.modified_ns))
+
+
 def _identity(file: Stamp) -> int:
-    return hash((os.path.basename(file.path), *file[1:]))
+    """Return what stays the same when a file is moved to another folder."""
+    return hash((os.path.basename(file.path), file.size, file.modified_ns, file.inode))
 
 
 def _in_turn(waiting: deque[str], every: dict[str, int] | dict[str, _Folder]) -> list[str]:

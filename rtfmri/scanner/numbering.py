@@ -117,7 +117,7 @@ class Numbering:
         if self._by_arrival or contents.index is not None or contents.count > 1:
             return 0.0
         name = _parse(path)
-        run = copy.copy(self._runs.get(name.pattern))
+        run = copy.copy(self._runs.get(name.pattern))  # Only asking must not settle its counter.
         begun = run is not None and run.series is not None
         joins = begun and self._index(run, path, name, contents.series.key) is not None
         if joins or not name.numbers:

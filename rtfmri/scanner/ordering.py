@@ -6,6 +6,8 @@ from pathlib import Path
 
 from rtfmri.volume import Series, Volume
 
+TYPICAL_TR_S = 2.0
+"""For deciding how long to wait, where no TR is known."""
 _LONGEST_WAIT_S = 1.0
 _WAIT_FOR_WRITER_S = 2.0
 _FIRST_WAIT_S, _FIRST_WAIT_FOR_WRITER_S = 3.0, 15.0
@@ -41,13 +43,17 @@ class RunOrder:
     tr_s: float
     length: int | None
     heard: float
+    """When its latest volume was noticed."""
     source: Path | None = None
+    """The file of its first volume, which is not known after a restart."""
     begun: bool = False
     next_index: int = 0
     checksums: dict[int, int] = field(default_factory=dict)
     held: dict[int, Arrival] = field(default_factory=dict)
     told: set[str] = field(default_factory=set)
+    """The codes of the alerts that are not to be sent again."""
     _advanced: float | None = None
+    """When the volume that was last passed on had been noticed."""
 
     def is_surplus(self, index: int) -> bool:
         return self.length is not None and index >= self.length
@@ -85,10 +91,9 @@ class RunOrder:
 
     def settled_series(self, first: Volume) -> Series:
         """Return the series of the volume that begins the run, with the surest timing."""
-        series = first.series
-        for index in sorted(self.held)[:1]:
-            series = series.confirmed_by(self.held[index].volume.series)
-        return series
+        if not self.held:
+            return first.series
+        return first.series.confirmed_by(self.held[min(self.held)].volume.series)
 
     def _pop(self, index: int) -> Arrival:
         arrival = self.held.pop(index)

@@ -35,18 +35,18 @@ class Stacker:
         self._first_instance = 1
         self.slices = slices or None
         self.pending: dict[int, dict[_Place, Slice]] = defaultdict(dict)
-        self.uncounted: list[Slice] = []
+        self._uncounted: list[Slice] = []
         """Slices that came while the number in a volume was not known."""
 
     def add(self, new: Slice) -> list[tuple[int, Slice]]:
         """Return the slices whose volume is now known, each with its index."""
         self._first_instance = min(self._first_instance, new.instance)
         if self.slices is None:
-            self.uncounted = [*self.uncounted[-_MOST_UNCOUNTED:], new]
-            self.slices = _count(self.uncounted)
+            self._uncounted = [*self._uncounted[-_MOST_UNCOUNTED:], new]
+            self.slices = _count(self._uncounted)
             if self.slices is None:
                 return []
-        ready, self.uncounted = self.uncounted or [new], []
+        ready, self._uncounted = self._uncounted or [new], []
         return [(_index(each, self.slices, self._first_instance), each) for each in ready]
 
     def put(self, index: int, new: Slice) -> Stack | None:

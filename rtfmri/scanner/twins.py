@@ -4,7 +4,7 @@ import math
 
 from rtfmri.messages import Send, alert
 from rtfmri.scanner.contents import Unwanted, remember
-from rtfmri.scanner.ordering import Arrival
+from rtfmri.scanner.ordering import TYPICAL_TR_S, Arrival
 from rtfmri.scanner.refusals import refusal
 from rtfmri.volume import Series
 
@@ -58,7 +58,8 @@ class TwinFilter:
         if (original := self._original) is None:
             return False
         step = (arrival.volume.series.number or 0) - (original.number or 0)
-        return step in (0, 1) or arrival.noticed - self._heard < 2 * (original.tr_s or 2)
+        silent_s = arrival.noticed - self._heard
+        return step in (0, 1) or silent_s < 2 * (original.tr_s or TYPICAL_TR_S)
 
     def _skip(self, series: Series) -> None:
         if self._taken.get(series.key, True):

@@ -33,7 +33,7 @@ _REPORTS_CLOSE = sys.platform == "linux"
 _OLD_S = 60.0
 
 
-def _age(file: Finished) -> tuple[int, list[tuple[str, int]]]:
+def _written_order(file: Finished) -> tuple[int, list[tuple[str, int]]]:
     current = stamp(file.path)
     return current.modified_ns if current else 0, natural_order(file.path)
 
@@ -110,7 +110,7 @@ class FolderWatcher:
         """Return the files finished since the last call. If none, wait a few milliseconds."""
         if self._backlog:  # These are older than anything that an event can announce.
             time.sleep(_SETTLE_S)
-            missed = sorted(self._take_settled(), key=_age)
+            missed = sorted(self._take_settled(), key=_written_order)
             self._backlog.clear()
             return missed
         finished = self._take_events()
@@ -127,7 +127,7 @@ class FolderWatcher:
         if finished and self._unsettled.keys() - self._last_write.keys():
             time.sleep(_SETTLE_S)
             settled += self._take_settled()
-        return sorted(settled + finished, key=_age) if settled else finished
+        return sorted(settled + finished, key=_written_order) if settled else finished
 
     def _take_events(self, wait: bool = True) -> list[Finished]:
         finished: dict[str, float] = {}

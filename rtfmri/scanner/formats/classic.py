@@ -10,12 +10,10 @@ from rtfmri.scanner.contents import (
     checked_index,
     remember,
 )
-from rtfmri.scanner.formats import dicom, ge, geometry, siemens
+from rtfmri.scanner.formats import dicom, ge, geometry, philips, siemens
 from rtfmri.scanner.formats.dicom import DicomFile
 
 CLASSIC = "DICOM slices"
-
-_PHILIPS_SLICES = 0x20011018
 
 
 class ClassicReader:
@@ -63,7 +61,7 @@ def _scheme(file: DicomFile, label: Label) -> Scheme:
     elif file.vendor == "SIEMENS":
         scheme = Scheme(label, siemens.Protocol(file.content).slices, dicom.tr_s(header))
     else:
-        scheme = Scheme(label, dicom.integer(header, _PHILIPS_SLICES, "SL"), dicom.tr_s(header))
+        scheme = Scheme(label, philips.slices(header), dicom.tr_s(header))
     if scheme.slices and not 0 < scheme.slices <= MAX_SIDE:
         raise Unreadable(f"its {scheme.slices} slices are beyond the limit of {MAX_SIDE}")
     return scheme

@@ -16,6 +16,8 @@ import numpy as np
 import pydicom
 
 _LEAST_PATIENCE_S, _BYTES_PER_S = 3.0, 5e5
+_DAMAGED = b"!"
+"""The reply in place of pixels. An empty one means that the process has ended."""
 
 
 def _send(stream: IO[bytes], content: bytes) -> None:
@@ -50,7 +52,7 @@ class Decoder:
             self._process = subprocess.Popen(
                 command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL
             )
-            self._end = weakref.finalize(self, _end, self._process)
+            self._end_process = weakref.finalize(self, _end, self._process)
         assert self._process.stdin is not None
         assert self._process.stdout is not None
         reply = b""
@@ -58,8 +60,8 @@ class Decoder:
             _send(self._process.stdin, content)
             reply = _receive(self._process.stdout)
         if not reply:
-            self._end()
-        return np.load(io.BytesIO(reply)) if len(reply) > 1 else None
+            self._end_process()
+        return None if reply in (b"", _DAMAGED) else np.load(io.BytesIO(reply))
 
 
 def _serve() -> None:
@@ -74,7 +76,7 @@ def _serve() -> None:
             np.save(saved := io.BytesIO(), pixels)
             reply = saved.getvalue()
         except Exception:
-            reply = b"!"
+            reply = _DAMAGED
         faulthandler.cancel_dump_traceback_later()
         _send(replies, reply)
 

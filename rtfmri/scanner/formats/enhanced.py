@@ -1,7 +1,7 @@
 """Enhanced DICOM: a volume per file from Siemens XA, a whole run from Philips and others."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -18,14 +18,14 @@ from rtfmri.scanner.contents import (
     checked_index,
     remember,
 )
-from rtfmri.scanner.formats import dicom, geometry, siemens
+from rtfmri.scanner.formats import dicom, geometry, grouping, philips, siemens
 from rtfmri.scanner.formats.dicom import DicomFile
 from rtfmri.scanner.formats.labels import Labeller, part_in
 from rtfmri.volume import Floats, Image, Series
 
 ENHANCED = "enhanced DICOM"
 
-_SIEMENS_FRAME, _SIEMENS_TYPE, _PHILIPS_SLICES = 0x002111FE, 0x00211175, 0x20011018
+_SIEMENS_FRAME, _SIEMENS_TYPE = 0x002111FE, 0x00211175
 # Position, orientation, pixel spacing, intercept, slope, echo number and time, complex part.
 _LAYOUT_FIELD = re.compile(
     rb"(?:\x20\x00[\x32\x37]\x00DS|\x28\x00(?:\x30\x00|\x52\x10|\x53\x10)DS"
@@ -76,19 +76,19 @@ class EnhancedReader:
         self._slices: dict[str, int] = {}
 
     def scan(self, file: DicomFile) -> list[Found]:
-        look = self._look(file)
-        known = self._layouts.get(look) if look else None
+        fingerprint = self._fingerprint(file)
+        known = self._layouts.get(fingerprint) if fingerprint else None
         # Slice times are taken from the first two volumes.
         if known is None or (dicom.integer(file.header, "AcquisitionNumber") or 0) <= 2:
             sorted_frames = self._sort(file)
-            known = remember(self._layouts, look, dict.fromkeys(sorted_frames))
+            known = remember(self._layouts, fingerprint, dict.fromkeys(sorted_frames))
             return [
                 Found(label, partial(self._open, file, label, known, frames))
                 for label, frames in sorted_frames.items()
             ]
         return [Found(label, partial(self._open, file, label, known, None)) for label in known]
 
-    def _look(self, file: DicomFile) -> object:
+    def _fingerprint(self, file: DicomFile) -> object:
         """Return what is equal in two Siemens volumes whose frames are laid out alike."""
         if file.vendor != "SIEMENS" or (groups := file.groups) is None:
             return None
@@ -133,7 +133,8 @@ class EnhancedReader:
             layout = known[label] = self._lay_out(file, label, frames or self._sort(file)[label])
         number = layout.first_moment or 1
         if file.vendor == "SIEMENS" and len(layout.frames) == 1:
-            # Where that stays at 1, the frames were parsed, and their own number is this file's.
+            # A remembered layout has an earlier file's number. Where AcquisitionNumber stays at 1,
+            # the frames were parsed, and the layout's number is this file's.
             counted = dicom.integer(file.header, "AcquisitionNumber") or 1
             number = counted if counted > 1 else number
 
@@ -147,7 +148,7 @@ class EnhancedReader:
     def _lay_out(self, file: DicomFile, label: Label, frames: list[_Frame]) -> _Layout:
         volumes = _volumes(frames)
         protocol = siemens.Protocol(file.content)
-        planned = protocol.slices or dicom.integer(file.header, _PHILIPS_SLICES, "SL")
+        planned = protocol.slices or philips.slices(file.header)
         slices = max(planned or self._slices.get(label.key, 0), *map(len, volumes))
         whole = next((n for n, each in enumerate(volumes) if len(each) < slices), len(volumes))
         if not whole:
@@ -175,10 +176,7 @@ class EnhancedReader:
             if not series.provisional:
                 break
         if whole < len(volumes):
-            text = (
-                f"Volume {whole} lacks slices, as when a scan is stopped. The run ends before it."
-            )
-            series = replace(series, warnings=(text,))
+            series = replace(series, warnings=(grouping.stopped_in(whole),))
         remember(self._slices, label.key, slices)
         return _Layout(
             series,
@@ -195,11 +193,5 @@ class EnhancedReader:
 
 
 def _volumes(frames: list[_Frame]) -> list[list[_Frame]]:
-    """Group frames by their moment, and then by how often their place has come up in it."""
-    seen: Counter[object] = Counter()
-    volumes: dict[tuple[int, int], list[_Frame]] = defaultdict(list)
-    for frame in frames:
-        key = (frame.moment, geometry.place(frame.position))
-        volumes[frame.moment or 0, seen[key]].append(frame)
-        seen[key] += 1
-    return [volumes[key] for key in sorted(volumes)]
+    keys = ((frame.moment or 0, geometry.place(frame.position)) for frame in frames)
+    return [[frames[number] for number in volume] for volume in grouping.by_volume(keys)]

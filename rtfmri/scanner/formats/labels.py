@@ -4,9 +4,10 @@ import re
 from collections.abc import Collection
 
 from rtfmri.scanner.contents import Label, Part, digest, remember
-from rtfmri.scanner.formats import siemens
+from rtfmri.scanner.formats import philips, siemens
 from rtfmri.scanner.formats.dicom import DicomFile, integer, text, values
 
+DERIVED = "a map or picture that the scanner derived"
 DIFFUSION = "a diffusion scan"
 FIELD_MAP = "a field map"
 NOT_EPI = "a localizer, an anatomy or another scan that is not EPI"
@@ -20,7 +21,7 @@ _PARTS: dict[Part, set[str]] = {
     "imaginary": {"I", "IMAGINARY"},
 }
 _GE_PARTS: dict[int | None, Part] = {1: "phase", 2: "real", 3: "imaginary"}
-_GE_PART, _PHILIPS_TECHNIQUE = 0x0043102F, 0x20011020
+_GE_PART = 0x0043102F
 _FIELD_MAP_NAME = re.compile(r"(?<![a-z])(fmap|field.?map|b0.?map|distortion.?map)", re.I)
 _ANATOMY_NAME = re.compile(r"locali[sz]er|scout|survey|mprage|anat|t1|t2", re.I)
 _DIFFUSION_SEQUENCE = re.compile(r"ep_b|dwi|dti", re.I)
@@ -92,7 +93,7 @@ def _other_kind(file: DicomFile, description: str, corrected: bool) -> str | Non
     header, words = file.header, set(file.image_type)
     sequence = text(header, "SequenceName") + text(header, "PulseSequenceName")
     if file.vendor == "PHILIPS":
-        sequence += text(header, _PHILIPS_TECHNIQUE, "LO")
+        sequence += philips.technique(header)
     if kind := kind_by_name(description):
         return kind
     if "LOCALIZER" in words:
@@ -102,7 +103,7 @@ def _other_kind(file: DicomFile, description: str, corrected: bool) -> str | Non
     if words & {"ASL", "PERFUSION"}:
         return "a perfusion scan"
     if "DERIVED" in words and not corrected and not _is_only_relabelled(words):
-        return "a map or picture that the scanner derived"
+        return DERIVED
 
     scanning = set(map(str, values(header, "ScanningSequence")))
     planar = text(header, "EchoPlanarPulseSequence")

@@ -1,7 +1,6 @@
 """Philips PAR/REC: a whole run, or a real-time dump (XTC, DRIN) with a pair for each volume."""
 
 import io
-from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -25,7 +24,7 @@ from rtfmri.scanner.contents import (
     plausible_tr,
     remember,
 )
-from rtfmri.scanner.formats import labels, pairs
+from rtfmri.scanner.formats import grouping, labels, pairs
 from rtfmri.scanner.formats.geometry import series_key
 from rtfmri.textfile import encoding_of
 from rtfmri.volume import LONGEST_TR_S, Grid, Image, Series, as_image
@@ -126,7 +125,7 @@ class ParReader:
 
 def _other_kind(info: Info, kind: int, dump: bool) -> str | None:
     if kind not in _PARTS:
-        return "a map or picture that the scanner derived"
+        return labels.DERIVED
     if info.get("diffusion"):
         return labels.DIFFUSION
     if dump or info["max_dynamics"] >= labels.LONG_SERIES or "FEEPI" in info.get("tech", ""):
@@ -136,19 +135,13 @@ def _other_kind(info: Info, kind: int, dump: bool) -> str | None:
 
 def _volumes(rows: np.ndarray, slices: int) -> tuple[list[np.ndarray], tuple[str, ...]]:
     """Return the rows of each whole volume, and a warning if a partial one follows."""
-    seen: Counter[tuple[int, int]] = Counter()
-    groups: dict[tuple[int, int], list[int]] = defaultdict(list)
-    for row, key in enumerate(rows[["dynamic scan number", "slice number"]].tolist()):
-        groups[key[0], seen[key]].append(row)
-        seen[key] += 1
     volumes: list[np.ndarray] = []
-    for key in sorted(groups):
-        volume = rows[groups[key]]
+    for numbers in grouping.by_volume(rows[["dynamic scan number", "slice number"]].tolist()):
+        volume = rows[numbers]
         if len(volume) != slices:
             if not volumes:
                 raise Unreadable(f"it lists {len(volume)} of its {slices} slices")
-            text = "lacks slices, as when a scan is stopped. The run ends before it."
-            return volumes, (f"Volume {len(volumes)} {text}",)
+            return volumes, (grouping.stopped_in(len(volumes)),)
         volumes.append(volume[np.argsort(volume["slice number"])])
     return volumes, ()
 
