@@ -14,6 +14,7 @@ from bci_apps.session import Session
 from bci_apps.window import FRAME_S, NoDisplay, View, Window, draw_frame
 from rtfmri.messages import DEFAULT_PORT, Message
 from rtfmri.pacing import Pacer, Stop, stop_on_signals
+from rtfmri.study.events import REST
 from simulator.children import reserved_port
 from simulator.games import Game, Mislabel, opening_of
 from simulator.opening import TR_S
@@ -56,7 +57,7 @@ class OnScreen:
         self._speed = speed
         self._window = window
         self._ahead_s = 0.0
-        self._action = "rest"
+        self._action = REST
         self._session: Session | None = None
 
     def passed(self, session: Session, action: str, dt_s: float) -> None:
@@ -113,8 +114,8 @@ def play_visit(
     `mislabel` changes the events that the server is told of, as a control.
     """
     opening = opening_of(game, seed, mislabel)
-    t1 = isinstance(audience, OnScreen)
-    with reserved_port(first_port) as port, Rig(out, port, seed, opening, t1) as rig:
+    with_t1 = isinstance(audience, OnScreen)
+    with reserved_port(first_port) as port, Rig(out, port, seed, opening, with_t1) as rig:
         say(f"The dashboard will be at http://127.0.0.1:{port + 2}/")
         seconds = opening.volumes * TR_S
         say(f"{opening.doing}: the virtual subject follows cues for {seconds:g} s of scanning.")

@@ -42,7 +42,7 @@ _CLUTTER = (
 def parse_faults(names: Iterable[str]) -> frozenset[str]:
     """Read ``--fault`` options, each a name, several joined by commas, or "all"."""
     faults = {word.strip().lower() for name in names for word in name.split(",")}
-    for unknown in sorted(faults - {"all", *FAULTS}):
+    if (unknown := min(faults - {"all", *FAULTS}, default=None)) is not None:
         raise UserError(f"There is no fault {unknown!r}. {suggest(unknown, ('all', *FAULTS))}")
     return frozenset(FAULTS if "all" in faults else faults)
 
@@ -98,14 +98,13 @@ def exported(
     manners = [manner for manner in _MANNERS if manner in faults]
     shuffle = random.Random(0).shuffle
     number, owed_s = -1, 0.0
-    follows: list[Delivery] = []
-    """What goes out after the next volume."""
+    follows: list[Delivery] = []  # What goes out with the next volume.
     for delivery in deliveries:
         if not delivery.is_volume:
             yield delivery
             continue
         number += 1
-        struck = {fault for fault in faults if _STRIKES.get(fault) == number % _CYCLE}
+        struck = _striking(faults, number)
         if manners:
             delivery = replace(
                 delivery, manner=manners[number % len(manners)], pause_s=_PAUSE_TRS * tr_s
@@ -140,8 +139,12 @@ def exported(
     yield from follows
 
 
+def _striking(faults: Collection[str], index: int) -> set[str]:
+    return {fault for fault in faults if _STRIKES.get(fault) == index % _CYCLE}
+
+
 def _spoiled(volume: Volume, faults: Collection[str]) -> Volume:
-    struck = {fault for fault in faults if _STRIKES.get(fault) == volume.index % _CYCLE}
+    struck = _striking(faults, volume.index)
     if not struck & {"blank", "spiked"}:
         return volume
     data = volume.data.copy(order="F")

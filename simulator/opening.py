@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from calibration.paradigm import length_s
 from rtfmri.study.events import Event, events_text
@@ -21,10 +21,13 @@ class Opening:
     study: str
     """TOML, without the table ``scanner``."""
     doing: str
+    """What the run is announced as."""
     afterwards: str
     """What the server does when the run has ended."""
     product: str
-    files: dict[str, str] = field(default_factory=dict)
+    """What the run leaves behind, in words that go before "in FOLDER"."""
+    files: dict[str, str]
+    """The text of the files that the study names."""
 
     @property
     def volumes(self) -> int:
@@ -37,8 +40,14 @@ def calibration(cues: tuple[Event, ...], labels: Sequence[Event]) -> Opening:
         f"calibration = {{ runs = [1], events = 'events.tsv', volumes = {_volumes(cues)}, "
         f"lag_s = {LAG_S} }}\n"
     )
-    words = "Calibrating", "Training the classifier", "The model and its report are"
-    return Opening(cues, study, *words, {"events.tsv": events_text(labels)})
+    return Opening(
+        cues,
+        study,
+        doing="Calibrating",
+        afterwards="Training the classifier",
+        product="The model and its report are",
+        files={"events.tsv": events_text(labels)},
+    )
 
 
 def localizer(limb: str, blocks: Sequence[Event]) -> Opening:
@@ -51,8 +60,14 @@ def localizer(limb: str, blocks: Sequence[Event]) -> Opening:
         "signals.motor = { rois = ['motor'], range = [0, 2], window_volumes = 2 }\n"
         "denoise = { drift_order = 1, motion_terms = 6 }\n"
     )
-    files = {"localizer.tsv": events_text(cues), "blocks.tsv": events_text(blocks)}
-    return Opening(cues, study, "Localizing", "Making the ROI", "The ROI and its map are", files)
+    return Opening(
+        cues,
+        study,
+        doing="Localizing",
+        afterwards="Making the ROI",
+        product="The ROI and its map are",
+        files={"localizer.tsv": events_text(cues), "blocks.tsv": events_text(blocks)},
+    )
 
 
 def _volumes(events: Sequence[Event]) -> int:

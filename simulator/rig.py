@@ -34,7 +34,8 @@ from simulator.players import Player
 from simulator.structural import t1_of_another_day
 
 _STEPS_PER_TR = 60
-_EXPORT_STEPS = 30
+_RESULT_STEP = 30
+"""The step of each TR at which the result of the volume before reaches the app."""
 _WINDOW_VOLUMES = 60
 _SHIFT_MM, _TURN_RAD = 1.0, 0.015
 """How far the head typically moves between runs."""
@@ -63,8 +64,8 @@ class _Gate:
     def release(self, awaited: Callable[[Message], bool]) -> list[Message]:
         """Let through, and return, the messages up to an awaited one, if that has come."""
         self._held += [arrival.message for arrival in self._link.poll(0)]
-        count = next((n for n, message in enumerate(self._held, 1) if awaited(message)), 0)
-        passed, self._held = self._held[:count], self._held[count:]
+        end = next((n for n, message in enumerate(self._held, 1) if awaited(message)), 0)
+        passed, self._held = self._held[:end], self._held[end:]
         self._released += passed
         return passed
 
@@ -79,10 +80,10 @@ class _Gate:
 class Rig:
     """A server whose first run is the `opening`, and a body to scan. Use ``with``."""
 
-    def __init__(self, out: Path, port: int, seed: int, opening: Opening, t1: bool = False) -> None:
-        """With a `t1`, the server aligns one for its displays."""
-        self._t1 = t1
-        self.port = port
+    def __init__(self, out: Path, port: int, seed: int, opening: Opening, with_t1: bool) -> None:
+        """`with_t1` gives the server a T1 image to align, for its displays."""
+        self._with_t1 = with_t1
+        self._port = port
         self.messages: list[Message] = []
         """The alerts and announcements that the server has sent."""
         self._out, self._opening = out, opening
@@ -97,11 +98,11 @@ class Rig:
                 (folder / name).write_text(text, encoding="utf-8")
             scanner = "scanner = { watch = 'export', end_after_s = 3600 }\n"
             shown = f"glm.window_volumes = {_WINDOW_VOLUMES}\n"
-            if self._t1:
+            if self._with_t1:
                 write_image(folder / "T1w.nii.gz", t1_of_another_day())
                 shown += "anatomy.t1 = 'T1w.nii.gz'\n"
             study.write_text(scanner + shown + self._opening.study, encoding="utf-8")
-            server = Child("server", "simulator.tethered", study, self._out, self.port)
+            server = Child("server", "simulator.tethered", study, self._out, self._port)
             self._server = stack.enter_context(server)
             self._body = stack.enter_context(Child("scanner", "simulator.body", export, TR_S))
             self._stack = stack.pop_all()
@@ -119,7 +120,7 @@ class Rig:
         done: Callable[[], bool] | None = None,
     ) -> None:
         """Scan one run while `player` watches `app`: until it is `done`, or the opening is."""
-        with Link(name, self.port) as link:
+        with Link(name, self._port) as link:
             gate = _Gate(link)
             session = Session(app, gate, on_trigger=True)
 
@@ -140,8 +141,8 @@ class Rig:
             pose = [self._random.gauss(0, size) for size in 3 * [_SHIFT_MM] + 3 * [_TURN_RAD]]
             self._order({"seed": self._random.getrandbits(32), "pose": pose})
             session.trigger(0.0)
-            last = "volume" if app.signals is None else "feedback"
-            last = "classification" if app.controls else last
+            kind = "volume" if app.signals is None else "feedback"
+            kind = "classification" if app.controls else kind
             actions: list[str] = []
             for step in count(1):
                 now_s, (index, phase) = step * TR_S / _STEPS_PER_TR, divmod(step, _STEPS_PER_TR)
@@ -149,9 +150,9 @@ class Rig:
                 if phase == 0:
                     self._order(actions)
                     actions = []
-                due = phase == _EXPORT_STEPS and index > 0
+                due = phase == _RESULT_STEP and index > 0
                 if due:
-                    wait(partial(released, partial(_is_result, last, index - 1)))
+                    wait(partial(released, partial(_is_result, kind, index - 1)))
                 session.advance(now_s)
                 if link.camera.is_ready:
                     draw_frame(screen := pygame.Surface(camera.SIZE), session)

@@ -46,7 +46,7 @@ def shaded_and_noisy(image: Image, random: np.random.Generator) -> Image:
     return as_image(np.hypot(image * shading + real, imaginary).round())
 
 
-def t1_of_another_day(seed: int = 0) -> Placed:
+def t1_of_another_day() -> Placed:
     """Return a T1 image in which the head lies 15 mm and 9 degrees from MNI space."""
-    data = shaded_and_noisy(flawless_t1().data, np.random.default_rng(seed))
+    data = shaded_and_noisy(flawless_t1().data, np.random.default_rng(0))
     return Placed(data, Grid(GRID.shape, rigid_matrix(_ANOTHER_DAY) @ GRID.affine))

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from rtfmri.errors import UserError, suggest
 from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.study.events import Event, conditions_of
+from rtfmri.study.events import REST, Event, conditions_of
 from rtfmri.volume import Floats, Grid, Image, Placed, Series, Volume, as_image, transform
 from simulator.anatomy import template_head
 from simulator.artefacts import Artefacts
@@ -99,11 +99,12 @@ class VirtualSubject:
             self._artefacts = Artefacts(self._random, tr_s, pattern)
 
     def brain_mask(self) -> Placed:
+        """Return the brain's voxels, with the head in MNI space."""
         grid = self.series.grid
         return Placed(as_image(sample(self._head.brain, grid) > 0.5), grid)
 
     def activation(self, area: str) -> Placed:
-        """Return an area's sustained response in percent, with the head where it began."""
+        """Return an area's sustained response in percent, with the head in MNI space."""
         percent = AREAS[area].percent * _blob(area, self._points_mm)
         return Placed(self._shaped(percent), self.series.grid)
 
@@ -129,7 +130,7 @@ class VirtualSubject:
     def perform(self, events: Sequence[Event], volumes: int) -> Iterator[Volume]:
         """Return the volumes of a run in which the subject follows `events`."""
         for name in conditions_of(events):
-            if name not in (*AREAS, "rest"):
+            if name not in (*AREAS, REST):
                 raise UserError(f"The virtual subject cannot do {name!r}. {suggest(name, AREAS)}")
 
         def activity(time_s: float) -> dict[str, float]:
