@@ -2,14 +2,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-align cuda-check install-all
+.PHONY: demo test test-manual test-install lint bench bench-align cuda-check install-all
 
 demo: .venv/run.installed
 	$(BIN)/rtfmri demo $(ARGS)
 
 # Many tests wait for a server or a paced scan, so it takes three processes to fill two cores.
 test: .venv/dev.installed
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m "not manual" $(ARGS)
+
+test-manual: .venv/dev.installed
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m manual tests/manual $(ARGS)
+
+test-install:
+	PYTHON=$(PYTHON) .ci/try-installs
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -10,8 +10,8 @@ from typing import Any
 
 from bci_apps.base import App, Feedback, Result, take_reports
 from bci_apps.feed import Arrival, Feed
+from rtfmri.beat import Beat
 from rtfmri.messages import Message
-from rtfmri.pace import Pace
 from rtfmri.study.blocks import ASSUMED_TR_S
 
 _FRESH_TRS, _FRESH_EXTRA_S = 1.5, 1.0
@@ -41,7 +41,7 @@ class Session:
         self._run: Message | None = None
         self._refusal: str | None = None
         self._tr_s = ASSUMED_TR_S
-        self._pace = Pace(self._tr_s)
+        self._beat = Beat(self._tr_s)
         self._estimated_zero_s = 0.0
         self._result_until_s = self._feedback_until_s = 0.0
         self._pulse_s = self._volume_s = -math.inf
@@ -116,7 +116,7 @@ class Session:
             self._refusal = _failure(self.app, message) or self._refusal
         elif kind in ("volume", "classification", "feedback") and self._run is not None:
             self._volume_s = seen_s
-            due_s = self._pace.due_s(message["index"], seen_s)
+            due_s = self._beat.due_s(message["index"], seen_s)
             self._set_clock(due_s - (message["index"] + 1) * self._tr_s)
             fresh_until_s = due_s + _FRESH_TRS * self._tr_s + _FRESH_EXTRA_S
             if kind == "classification":
@@ -135,7 +135,7 @@ class Session:
             self._zero_s = None
         self._run, self._volume_s, self._repeats = start, seen_s, False
         self._tr_s = start["tr"] or ASSUMED_TR_S
-        self._pace = Pace(self._tr_s)
+        self._beat = Beat(self._tr_s)
         self._refusal = _lack(self.app, start)
         self.app.result, self.app.feedback = None, {}
         self._estimated_zero_s = seen_s - self._tr_s

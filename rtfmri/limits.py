@@ -1,4 +1,4 @@
-"""How large an input may be. docs/input.md states these; all lie well above real use."""
+"""How large an input may be. docs/troubleshooting.md states these, which real use is far below."""
 
 MAX_VOLUMES = 32767
 """In a run: the most that a NIfTI-1 recording can hold."""

@@ -1,8 +1,8 @@
 """Refusing, before any scan, a mask or an ROI that does not fit."""
 
 from rtfmri.feedback.placing import place_roi
+from rtfmri.preprocess.damage import first_with_signal
 from rtfmri.preprocess.overlap import fitted_mask
-from rtfmri.preprocess.preprocessor import first_with_signal
 from rtfmri.scanner.survey import StoredRun
 from rtfmri.study.plan import Plan
 from rtfmri.volume import Placed

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from rtfmri.align.host import Aligner
 from rtfmri.analyses.interface import MapKey
+from rtfmri.beat import Beat
 from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.dispatch import Dispatcher
 from rtfmri.engine import Engine
@@ -18,7 +19,6 @@ from rtfmri.errors import UserError, describe
 from rtfmri.failover import GPU_ALERTS, Failover
 from rtfmri.feedback.localizer import localize
 from rtfmri.messages import Message, alert, identity
-from rtfmri.pace import Pace
 from rtfmri.pipeline import Pipeline, standard_analyses
 from rtfmri.plugins.host import Plugins
 from rtfmri.preprocess.preprocessor import Space
@@ -71,7 +71,7 @@ class Runner:
         self._dispatcher = dispatcher
         self._live = live
         self._run: Failover | None = None
-        self._pace: Pace | None = None
+        self._beat: Beat | None = None
         self._rehearsed: object = None
         self.files: RunFiles | None = None
         """Those of the run in progress, or else of the last."""
@@ -152,9 +152,9 @@ class Runner:
         pipeline = analysis.pipeline
         for message in run.messages():
             self._sent_before[identity(message)] += 1
-            if message["type"] == "volume" and self._pace:
+            if message["type"] == "volume" and self._beat:
                 age_s = time.time() - message["time"] + message["latency_ms"] / 1000
-                self._pace.due_s(message["index"], time.monotonic() - age_s)
+                self._beat.due_s(message["index"], time.monotonic() - age_s)
         run.files.folder.mkdir(exist_ok=True)
         self._open(run.files, plan, pipeline.series, run)
         for message in pipeline.start():
@@ -277,7 +277,7 @@ class Runner:
 
         self._run, self.files, self._past = Failover(self._engine, make, past), None, None
         tr_s = self._run.pipeline.series.tr_s
-        self._pace = Pace(tr_s) if self._live and tr_s else None
+        self._beat = Beat(tr_s) if self._live and tr_s else None
         self._sent_before.clear()
         return plan, self._run
 
@@ -304,8 +304,8 @@ class Runner:
 
     def _step(self, volume: Volume, noticed: float) -> None:
         assert self._run is not None
-        pace = self._pace
-        stale_at = pace.due_s(volume.index, noticed) + pace.tr_s if pace else math.inf
+        beat = self._beat
+        stale_at = beat.due_s(volume.index, noticed) + beat.tr_s if beat else math.inf
 
         def send(message: Message) -> None:
             now = time.monotonic()

@@ -8,6 +8,7 @@ from rtfmri.analyses.quality import Quality, QualityMeter
 from rtfmri.compute.interface import Backend
 from rtfmri.errors import UserError
 from rtfmri.messages import Message, alert
+from rtfmri.preprocess.damage import is_blank
 from rtfmri.preprocess.overlap import MaskMismatch
 from rtfmri.preprocess.preprocessor import (
     BLANK,
@@ -17,7 +18,6 @@ from rtfmri.preprocess.preprocessor import (
     Preprocessor,
     ReferenceNotFound,
     Space,
-    is_blank,
 )
 from rtfmri.study.plan import Plan
 from rtfmri.volume import Floats, Placed, Volume, as_image

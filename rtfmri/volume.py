@@ -35,6 +35,10 @@ class Grid:
         self.inverse: Floats = inverse(self.affine)
         self.voxel_mm: Floats = np.linalg.norm(self.affine[:3, :3], axis=0)
 
+    @property
+    def voxel_ml(self) -> float:
+        return float(abs(np.linalg.det(self.affine))) / 1000
+
     def matches(self, other: "Grid") -> bool:
         """Tell whether both grids put the same voxels in the same places."""
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)

@@ -83,7 +83,8 @@ def serving(port, *arguments, **options):
     options |= {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command("serve", "--port", port, *arguments), **options) as process:
         try:
-            line = process.stdout.readline()
+            while (line := process.stdout.readline()).startswith(("Aligning", "The template is")):
+                pass
             assert line.startswith("Ready"), line or process.stderr.read()
             process.port = port
             yield process

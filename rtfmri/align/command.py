@@ -12,7 +12,7 @@ from rtfmri.anatomy.head import Unalignable, study_head
 from rtfmri.anatomy.template import check_in_brain
 from rtfmri.errors import UserError
 from rtfmri.messages import Send, alert
-from rtfmri.preprocess.preprocessor import first_with_signal
+from rtfmri.preprocess.damage import first_with_signal
 from rtfmri.recording import layout
 from rtfmri.recording.results import Results
 from rtfmri.recording.settings import find_recording, open_recording, stored_runs

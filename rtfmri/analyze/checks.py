@@ -8,7 +8,7 @@ import numpy as np
 from rtfmri.analyze.jobs import Job
 from rtfmri.errors import UserError
 from rtfmri.inference.noise import CHECK_P, Noise
-from rtfmri.preprocess.preprocessor import finite_or
+from rtfmri.preprocess.damage import finite_or
 from rtfmri.sources import Source
 
 _MOST_COLOURED = 4 * CHECK_P

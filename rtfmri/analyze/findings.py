@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from rtfmri.analyze.jobs import Job
@@ -49,10 +48,9 @@ class Finding:
     def clusters(self) -> list[dict[str, Any]]:
         """A row for each, by `CLUSTER_COLUMNS`, with the most massive first."""
         test, grid, rows = self.test, self.voxels.grid, []
-        voxel_ml = abs(np.linalg.det(grid.affine)) / 1000
         for cluster in test.clusters:
             peak_mm = grid.world(self.voxels.flat[[cluster.peak]])[:, 0].tolist()
-            sizes = cluster.extent, float(cluster.extent * voxel_ml), cluster.mass
+            sizes = cluster.extent, float(cluster.extent * grid.voxel_ml), cluster.mass
             p = [float(test.p[name.removeprefix("p_")][cluster.peak]) for name in P_COLUMNS]
             mni_mm = self.mni.at(peak_mm) if self.mni else [None] * 3
             cells = *peak_mm, float(test.z[cluster.peak]), *sizes, *p, *mni_mm

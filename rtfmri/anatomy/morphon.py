@@ -45,7 +45,7 @@ _NEIGHBOURHOOD_VOXELS = 2.0
 """The sigma over which equations are pooled."""
 _STIFFNESS_VOXELS = 0.9
 """The sigma by which the whole field is smoothed after each round."""
-_DAMPING = 0.05
+_DAMPING = 0.3
 """Of the mean certainty. It keeps a step small along an edge, and where there is no structure."""
 _LONGEST_STEP_VOXELS = 0.5
 _LEAST_EXPANSION = 0.15

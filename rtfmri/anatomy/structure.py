@@ -7,7 +7,7 @@ import numpy as np
 
 from rtfmri.anatomy.sampling import blurred_to, resampled, shaped
 from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.preprocess.motion import Scale
+from rtfmri.preprocess.motion import Resolution
 from rtfmri.preprocess.quadrature import quadrature_taps, responses
 from rtfmri.preprocess.regrid import upright
 from rtfmri.volume import Floats, Grid, Placed, as_image
@@ -22,7 +22,7 @@ class Structure:
 
     def __init__(self, fixed: Placed, moving: Placed) -> None:
         backend, reference, source = CpuBackend(), _magnitude(fixed), _magnitude(moving)
-        self._scales = [Scale(backend, reference, source.grid, n, False) for n in _FACTORS]
+        self._scales = [Resolution(backend, reference, source.grid, n, False) for n in _FACTORS]
         self._shrunk = [scale.shrink(source.data) for scale in self._scales]
 
     def fit(self, matrix: Floats) -> Floats:

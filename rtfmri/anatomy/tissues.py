@@ -1,6 +1,6 @@
 """Grey matter, white matter and fluid: a Gaussian mixture with priors and a bias field.
 
-This is unified segmentation (Harrison 2019) with the warp held fixed.
+This is unified segmentation with the warp held fixed.
 """
 
 from collections.abc import Sequence

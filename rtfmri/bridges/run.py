@@ -4,9 +4,9 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 from rtfmri.messages import Message
-from rtfmri.study.blocks import condition_at
+from rtfmri.study.blocks import condition_of_volume
 from rtfmri.study.donors import Track, track_of
-from rtfmri.study.events import Event
+from rtfmri.study.events import events_in
 
 _CLASSIFICATION: Track = ("classification", None)
 _ROI: Track = ("roi", None)
@@ -59,7 +59,7 @@ class Run:
     def __init__(self, start: Message, signals: Collection[str]) -> None:
         """A record is complete once it has `signals`, and the ROIs and classification if due."""
         self.start = start
-        self.events = [Event(**fields) for fields in start["events"]]
+        self.events = events_in(start)
         self.records: list[Record] = []
         self._due: set[Track] = {_ROI} if start["rois"] else set()
         self._due |= {("feedback", s["name"]) for s in start["signals"] if s["name"] in signals}
@@ -102,4 +102,4 @@ class Run:
         return self.records[first:]
 
     def _condition(self, index: int) -> str:
-        return condition_at(self.events, (index + 0.5) * (self.start["tr"] or 0))
+        return condition_of_volume(self.events, index, self.start["tr"])

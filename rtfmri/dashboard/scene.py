@@ -19,7 +19,7 @@ from rtfmri.recording.layout import RunFiles
 from rtfmri.recording.realigned import Realigned
 from rtfmri.recording.results import Results
 from rtfmri.recording.writing import read_written_image
-from rtfmri.study.events import Event
+from rtfmri.study.events import events_in
 from rtfmri.study.schema.core import Glm
 from rtfmri.volume import Floats, Image, Placed, transform
 from rtfmri.worker import Packet
@@ -157,7 +157,7 @@ class Scene:
         if not start["events"] or not start["tr"]:
             return None
         glm = Glm(**self._settings["glm"] | {"motion_regressors": False})
-        events = [Event(**fields) for fields in start["events"]]
+        events = events_in(start)
         span = start["skip"], start["volumes"]
         design = Design(events, glm, start["tr"], np.array([start["tr"] / 2]), span)
         if len(indices) < 2 * design.columns:

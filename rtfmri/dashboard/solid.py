@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from rtfmri.messages import Message
+from rtfmri.report.pictures import rgb
 from rtfmri.volume import Grid, Image, Mask, Placed, as_image
 
 _COLOURS = ("#ff9a1f", "#3fa9ff", "#19d6a0", "#ff7ac6", "#f5ea50", "#ffffff")
@@ -62,8 +63,7 @@ class Solid:
         for strength, colour in zip(strengths, _COLOURS, strict=False):
             source = ndimage.gaussian_filter(self._boxed(strength), 2.0 / self._voxel_mm)
             halo = ndimage.gaussian_filter(source, _HALO_MM / self._voxel_mm, truncate=3)
-            rgb = np.frombuffer(bytes.fromhex(colour[1:]), np.uint8) / 255
-            texture[:3] += np.multiply.outer(rgb, 1 - np.exp(-5 * halo - source))
+            texture[:3] += np.multiply.outer(rgb(colour) / 255, 1 - np.exp(-5 * halo - source))
             texture[3] = np.maximum(texture[3], source)
         return _bytes(texture)
 

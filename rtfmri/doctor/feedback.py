@@ -64,5 +64,5 @@ def _description(region: Region) -> str:
         centre = ", ".join(f"{value:g}" for value in region.centre_mm)
         return f"a sphere of radius {region.radius_mm:g} mm at ({centre})"
     weights = region.data[region.data > 0]
-    millilitres = len(weights) * abs(np.linalg.det(region.grid.affine)) / 1000
+    millilitres = len(weights) * region.grid.voxel_ml
     return f"a {'weighted' if np.ptp(weights) else 'binary'} mask of {millilitres:,.2f} ml"

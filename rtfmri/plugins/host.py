@@ -10,7 +10,7 @@ from rtfmri.errors import UserError
 from rtfmri.feedback.placing import place_roi
 from rtfmri.messages import Message, alert
 from rtfmri.preprocess.preprocessor import Frame
-from rtfmri.study.blocks import condition_at
+from rtfmri.study.blocks import condition_of_volume
 from rtfmri.study.plan import Plan
 from rtfmri.study.schema.feedback import Plugin
 from rtfmri.volume import as_image, unmask
@@ -132,7 +132,7 @@ class PluginAnalysis:
                 return
             self._begin()
         context = self._context
-        condition = condition_at(context.plan.events, (frame.index + 0.5) * (context.tr_s or 0))
+        condition = condition_of_volume(context.plan.events, frame.index, context.tr_s)
         fields = {"index": frame.index, "condition": condition, "motion": frame.motion}
         smoothed = frame.smoothed(context.plan.study.preprocess.smooth_fwhm_mm)
         images = list(map(context.backend.download, (frame.realigned, smoothed)))

@@ -43,7 +43,7 @@ class Estimate:
         return self.agreement >= _LOST_AGREEMENT
 
 
-class Scale:
+class Resolution:
     """The fit at one resolution."""
 
     def __init__(
@@ -138,11 +138,11 @@ class MotionEstimator:
                 f"The run or its reference is too small to realign: {' x '.join(map(str, shared))} "
                 f"voxels, with no side of {_MIN_SLICES} or more. Check that both are EPI images."
             )
-        self._fine = Scale(backend, reference, source, 1, affine)
+        self._fine = Resolution(backend, reference, source, 1, affine)
         self.in_plane_only = self._fine.in_plane_only
         # Coarse scales have too few points to pin down twelve parameters.
         self._coarse = [
-            Scale(backend, reference, source, factor, False) for factor in _COARSE_FACTORS
+            Resolution(backend, reference, source, factor, False) for factor in _COARSE_FACTORS
         ]
 
     def estimate(self, image: DeviceArray, start: Floats) -> Estimate:

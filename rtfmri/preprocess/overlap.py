@@ -21,7 +21,7 @@ def fitted_mask(mask: Placed, scan: Placed, what: str) -> Mask:
     """
     inside = mask_on(mask, scan.grid)
     brain = brain_of(scan)
-    voxel, mask_voxel = (abs(np.linalg.det(each.grid.affine)) for each in (scan, mask))
+    voxel, mask_voxel = scan.grid.voxel_ml, mask.grid.voxel_ml
     overlap = max(
         np.count_nonzero(inside) * voxel / (np.count_nonzero(mask.data > 0) * mask_voxel),
         np.count_nonzero(inside & brain) / (np.count_nonzero(brain) or 1),

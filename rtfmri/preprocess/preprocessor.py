@@ -1,12 +1,12 @@
 """Realigning and smoothing the volumes of one run."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.errors import UserError
+from rtfmri.preprocess.damage import finite_or, is_blank
 from rtfmri.preprocess.likeness import SAME_HEAD, likeness
 from rtfmri.preprocess.mask import brain_mask, brain_of
 from rtfmri.preprocess.motion import MotionEstimator
@@ -34,8 +34,6 @@ _MAX_DAMAGED_SHARE = 0.01
 _MIN_FILLED_SHARE = 0.65
 _SURE_AGREEMENT = 0.9
 """No wrong position fits this well, so no other start need be tried."""
-_LARGEST_VALUE = 1e15
-"""Larger values are damage, and their squares would overflow float32."""
 
 
 class ReferenceNotFound(UserError):
@@ -84,29 +82,6 @@ class Frame:
     """Why the volume must not be analysed. Unless it is spiked, its matrix is the last good one."""
     first_unlike: bool = False
     """Whether it shows the only usable volume before it to have been spiked, or a warm-up."""
-
-
-def finite_or(data: Image, fallback: Image | float) -> tuple[Image, int]:
-    """Replace voxels that are not numbers, and count those that had a value in `fallback`."""
-    if data.min() > -_LARGEST_VALUE and data.max() < _LARGEST_VALUE:
-        return data, 0
-    damaged = ~(np.abs(data) < _LARGEST_VALUE)
-    lost = np.count_nonzero(damaged & (fallback != 0))
-    return as_image(np.where(damaged, fallback, data)), int(lost)
-
-
-def is_blank(data: Image) -> bool:
-    """Tell whether a volume shows nothing that could serve as a reference."""
-    finite, _ = finite_or(data, 0.0)
-    return not finite.max() > max(finite.min(), 0)
-
-
-def first_with_signal(volumes: Iterable[Volume], skip: int = 0) -> Placed | None:
-    """Return the volume that would become a run's reference."""
-    for volume in volumes:
-        if volume.index >= skip and not is_blank(volume.data):
-            return Placed(finite_or(volume.data, 0.0)[0], volume.series.grid)
-    return None
 
 
 class Preprocessor:

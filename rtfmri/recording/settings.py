@@ -17,7 +17,7 @@ from rtfmri.recording.writing import image_bytes, write_atomically, write_json
 from rtfmri.scanner.stored import find_runs
 from rtfmri.scanner.survey import StoredRun
 from rtfmri.study.donors import Donor
-from rtfmri.study.events import Event
+from rtfmri.study.events import Event, events_in
 from rtfmri.study.file import Settings, validate
 from rtfmri.study.plan import Plan, selection_of
 from rtfmri.study.schema.study import Study, without_paths
@@ -160,7 +160,7 @@ def read_recording(files: RunFiles) -> Recording:
             path = files[layout.roi_ending(name, "given")]
             settings["rois"][name] = roi | {"mask": path, "weighted": True}
         settings["signals"] = {n: s for n, s in settings["signals"].items() if not s["plugin"]}
-        events = tuple(Event(**fields) for fields in stored["events"])
+        events = events_in(stored)
         not_analysed = frozenset(sidecar["MissingVolumes"] + sidecar["LateVolumes"])
     except (KeyError, TypeError, ValueError) as error:
         raise UserError(f"The recording's JSON files are damaged: {error!r}.") from error

@@ -37,8 +37,7 @@ class MapView:
 
 def clusters_of(z_map: Placed, threshold_z: float) -> list[Cluster]:
     """Return the clusters of either sign, joined face to face, with the strongest peak first."""
-    grid, found = z_map.grid, []
-    voxel_ml = abs(np.linalg.det(grid.affine)) / 1000
+    grid, voxel_ml, found = z_map.grid, z_map.grid.voxel_ml, []
     for sign in (1, -1):
         labels = ndimage.label(sign * z_map.data > max(threshold_z, 0))[0].ravel("F")
         flat, scores = np.flatnonzero(labels), z_map.data.ravel("F")

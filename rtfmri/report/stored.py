@@ -21,7 +21,7 @@ from rtfmri.recording.reading import whole_lines
 from rtfmri.recording.realigned import Realigned
 from rtfmri.recording.results import Results
 from rtfmri.recording.settings import read_recording
-from rtfmri.study.events import Event
+from rtfmri.study.events import events_in
 from rtfmri.volume import Grid, Placed, flat_indices
 
 
@@ -41,7 +41,7 @@ class Stored:
             raise UserError("The recording holds no messages.")
         self.start = self.messages["run_start"][0]
         self.end = last or next(iter(self.messages["run_end"]), None)
-        self.events = [Event(**fields) for fields in self.start["events"]]
+        self.events = events_in(self.start)
         self.volumes = self.messages["volume"]
         self.usable = [volume for volume in self.volumes if volume["usable"]]
         self.due = len(self.volumes) + (self.end["missing"] if self.end else 0)

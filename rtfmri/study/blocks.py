@@ -19,6 +19,11 @@ def condition_at(events: Iterable[Event], time_s: float) -> str:
     return max(current, key=lambda event: event.onset_s).condition if current else REST
 
 
+def condition_of_volume(events: Iterable[Event], index: int, tr_s: float | None) -> str:
+    """Return the condition in force at a volume's middle."""
+    return condition_at(events, (index + 0.5) * (tr_s or 0))
+
+
 def baseline_conditions(given: Sequence[str] | None, events: Iterable[Event]) -> tuple[str, ...]:
     """Return the names of the baseline's conditions, as they are spelled in the events."""
     known = list(dict.fromkeys([REST, *conditions_of(events)]))
@@ -77,7 +82,7 @@ class Blocks:
         return Position(*kind, self._block, settled, last)
 
     def _kind(self, index: int) -> tuple[str, bool]:
-        condition = condition_at(self._events, (index + 0.5) * self._tr_s)
+        condition = condition_of_volume(self._events, index, self._tr_s)
         return condition, condition in self._baseline if self._events else index < self._opening
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rtfmri.errors import UserError
 from rtfmri.messages import VERSION, Message, encode
-from rtfmri.study.events import Event
+from rtfmri.study.events import Event, events_in
 from rtfmri.textfile import read_text
 
 YOKED_FIELDS = {
@@ -34,7 +34,7 @@ class Donor:
 
     @property
     def events(self) -> tuple[Event, ...]:
-        return tuple(Event(**fields) for fields in self.start["events"])
+        return events_in(self.start)
 
     def content(self) -> bytes:
         """Return a file from which `read_donor` gives the same."""

@@ -5,9 +5,10 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from rtfmri.errors import UserError
 from rtfmri.textfile import read_text
@@ -32,6 +33,11 @@ class Event:
     duration_s: float
     condition: str
     modulation: float = 1.0
+
+
+def events_in(fields: Mapping[str, Any]) -> tuple[Event, ...]:
+    """Return the events of a ``run_start`` message, or of a recording's settings."""
+    return tuple(Event(**each) for each in fields["events"])
 
 
 def conditions_of(events: Iterable[Event]) -> tuple[str, ...]:

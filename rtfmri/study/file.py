@@ -1,7 +1,5 @@
-"""Reading, checking and writing study files."""
+"""Reading and checking study files."""
 
-import json
-import textwrap
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -110,28 +108,3 @@ def _nearest(place: tuple[str, ...]) -> str:
             if key == word or key.startswith(f"{word}_"):
                 return f"Did you mean {key!r} under [{name}]?"
     return suggest(word, (own or Study).model_fields)
-
-
-def template() -> str:
-    """Return a study file with every setting explained and commented out."""
-    lines = [
-        "# An rtfmri study. Remove the '# ' before a setting, and before its table, to use it.",
-        "# Paths count from the folder of this file.",
-        "version = 1",
-    ]
-    headings = {f"[{name}]": model for name, model in SECTIONS.items()}
-    headings |= {f"# [{name}.NAME]": model for name, model in NAMED.items()}
-    headings |= {f"# [bridges.{name}]": model for name, model in BRIDGES.items()}
-    for heading, model in headings.items():
-        lines += ["", "", f"{heading}  # {model.__doc__}"]
-        for key, field in model.model_fields.items():
-            value = field.examples[0] if field.examples else field.default
-            comment = textwrap.wrap(str(field.description), 96)
-            lines += ["", *(f"## {line}" for line in comment), f"# {key} = {_toml(value)}"]
-    return "\n".join(lines) + "\n"
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
-    return json.dumps(value)

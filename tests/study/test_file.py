@@ -8,10 +8,11 @@ from pydantic import TypeAdapter
 
 from rtfmri.cli.options import shortcut_settings
 from rtfmri.errors import UserError
-from rtfmri.study.file import merge, read_settings, template, validate
+from rtfmri.study.file import merge, read_settings, validate
 from rtfmri.study.plan import make_plan
 from rtfmri.study.schema.bridges import BRIDGES
 from rtfmri.study.schema.study import NAMED, SECTIONS, Study
+from rtfmri.study.template import template
 
 ROI = "[rois.motor]\ncentre_mm = [0, 0, 0]\nradius_mm = 5\n"
 SIGNAL = f"{ROI}[signals.s]\nrois = ['motor']\n"

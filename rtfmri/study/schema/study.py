@@ -101,6 +101,12 @@ SECTIONS: dict[str, type[Section]] = {
     for name, field in Study.model_fields.items()
     if isinstance(field.default, Section) and not isinstance(field.default, Bridges)
 }
+TABLES: dict[str, type[Section]] = (
+    SECTIONS
+    | {f"{name}.NAME": model for name, model in NAMED.items()}
+    | {f"bridges.{name}": model for name, model in BRIDGES.items()}
+)
+"""All that a study file can hold, by heading."""
 
 
 def model_of(table: tuple[str, ...]) -> type[Section] | None:

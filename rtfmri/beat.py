@@ -5,7 +5,7 @@ _STEADY_SHARE = 0.8
 _STEADY_VOLUMES = 3
 
 
-class Pace:
+class Beat:
     """Follows one run.
 
     After a stalled export the server gets a burst of old files, and reports each as new. Only

@@ -1,0 +1,77 @@
+"""Tries an installed rtfmri from an empty folder: the demo, its dashboard, a replay and an app.
+
+It runs in that environment, which has no test tools. Arguments name further apps that it must have.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from importlib.metadata import entry_points
+from pathlib import Path
+from urllib.request import urlopen
+
+import rtfmri
+
+PROGRAM = str(Path(sys.executable).with_name("rtfmri"))
+
+
+def fetch(address):
+    with urlopen(address, timeout=120) as response:
+        return response.read()
+
+
+def fetch_with_all_that_it_needs(url, address, seen):
+    seen.add(address)
+    text = fetch(url + address).decode()
+    for name in re.findall(r'(?:static|\.)/([\w-]+\.(?:js|css))"', text):
+        if f"static/{name}" not in seen:
+            fetch_with_all_that_it_needs(url, f"static/{name}", seen)
+
+
+def try_the_dashboard(url, demo):
+    while True:
+        assert demo.poll() is None, "The demo ended before its dashboard showed a volume."
+        try:
+            if fetch(f"{url}api/volume"):
+                break
+        except OSError:
+            pass  # It is still starting.
+        time.sleep(0.3)
+    seen = set()
+    for page in ("", "audience"):
+        fetch_with_all_that_it_needs(url, page, seen)
+    assert len(seen) > 15, seen
+
+
+def results(folder):
+    (path,) = Path(folder).rglob("*_messages.jsonl")
+    messages = map(json.loads, path.read_text().splitlines())
+    return [message["probabilities"] for message in messages if message["type"] == "classification"]
+
+
+def main():
+    assert Path(rtfmri.__file__).is_relative_to(sys.prefix), rtfmri.__file__
+    demo_line = [PROGRAM, "demo", "--headless", "--seconds", "15", "--out", "demo"]
+    with subprocess.Popen(demo_line, stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            try_the_dashboard(re.search(r"http://\S+", demo.stdout.readline())[0], demo)
+            print(demo.communicate(timeout=600)[0], end="")
+        finally:
+            demo.terminate()
+    assert demo.returncode == 0
+    subprocess.run([PROGRAM, "replay", "demo/run-002", "--out", "again"], check=True)
+    assert results("again") == results("demo/run-002") != []
+    assert Path("demo/run-001/run-001_calibration.html").exists()
+    assert Path("again/run-001/run-001_report.html").exists()
+    for name in ("analyze/analysis.html", "align/alignment.html", "compute/cuda/kernels.cu"):
+        assert (Path(rtfmri.__file__).parent / name).exists(), name
+    os.environ["SDL_VIDEODRIVER"] = "dummy"
+    for name in sys.argv[1:]:
+        assert entry_points(group="rtfmri.apps")[name].load()().controls
+
+
+if __name__ == "__main__":
+    main()
