@@ -42,7 +42,7 @@ def test_a_first_study_from_top_to_bottom(tmp_path):
             elif kind == "sh":
                 for words in commands_in(text):
                     if after and after.kind == "meanwhile":
-                        desk.start([*words, "--speed", "4"])
+                        scan = desk.start([*words, "--speed", "4"])
                     else:
                         desk.start(words) if words[1] in UNTIL_STOPPED else desk.run(words)
             elif kind in ("prints", "file holds", "page"):
@@ -50,6 +50,7 @@ def test_a_first_study_from_top_to_bottom(tmp_path):
             elif kind == "kill":
                 desk.kill_server()
             elif kind == "stop":
+                desk.wait_until(lambda: scan.poll() == 0)  # noqa: B023
                 desk.stop()
             else:
                 assert kind in ("toml", "text", "meanwhile")
@@ -98,7 +99,7 @@ def readers_files(tmp_path_factory, cpu, hands, t1_file):
     ids=lambda page: page.stem,
 )
 def test_the_commands_of_a_page_work(page, readers_files, tmp_path):
-    """Those that would take minutes are stopped once they are under way."""
+    """Those that would take minutes are shortened, or stopped once they are under way."""
     home = folder = shutil.copytree(readers_files, tmp_path / "reader")
     for kind, text in steps_of(page):
         if kind == "in":
@@ -113,18 +114,17 @@ def test_the_commands_of_a_page_work(page, readers_files, tmp_path):
 
 def begin_or_run(desk, words):
     if words[1] not in (*UNTIL_STOPPED, "simulate", "demo"):
-        desk.run(words)
+        desk.run([*words, *["--permutations", "20"] * (words[1] == "analyze")])
         return
     files = set(desk.folder.glob("export/*"))
+    demos = desk.printed.count("follows cues")
     process = desk.start(words)
+    desk.wait_until(lambda: has_a_signal_handler(process))
     if words[1] == "simulate":
         desk.wait_until(lambda: set(desk.folder.glob("export/*")) - files)
     elif words[1] == "demo":
-        desk.wait_until(lambda: any(desk.folder.glob("rtfmri-demo/run-*/*_bold.nii")))
+        desk.wait_until(lambda: desk.printed.count("follows cues") > demos)
         desk.stop()
-        shutil.rmtree(desk.folder / "rtfmri-demo")
-    else:
-        desk.wait_until(lambda: has_a_signal_handler(process))
 
 
 def has_a_signal_handler(process):
