@@ -2,17 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-manual test-install lint bench bench-align cuda-check install-all
+.PHONY: demo test test-slow test-install lint bench bench-align cuda-check install-all
 
 demo: .venv/run.installed
 	$(BIN)/rtfmri demo $(ARGS)
 
 # Many tests wait for a server or a paced scan, so it takes three processes to fill two cores.
 test: .venv/dev.installed
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m "not manual" $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m "not slow" $(ARGS)
 
-test-manual: .venv/dev.installed
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m manual tests/manual $(ARGS)
+test-slow: .venv/dev.installed
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m slow $(ARGS)
 
 test-install:
 	PYTHON=$(PYTHON) .ci/try-installs

@@ -51,6 +51,7 @@ def results(folder):
     return files, [{key: m[key] for key in m.keys() - varying} for m in messages]
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_killed_at_twenty_random_moments(tmp_path, hands, outcome):
     (tmp_path / "model.npz").write_bytes(model_bytes(outcome.model))
@@ -88,6 +89,7 @@ def test_killed_at_twenty_random_moments(tmp_path, hands, outcome):
     assert sum(m.get("code") == "recovered" and bool(m["run"]) for m in lab.received) >= 18
 
 
+@pytest.mark.slow
 def test_a_visit_keeps_its_calibration_its_gaps_and_its_count_of_runs(tmp_path, hands):
     (tmp_path / "events.tsv").write_text(events_text(HAND_EVENTS))
     (tmp_path / "study.toml").write_text(

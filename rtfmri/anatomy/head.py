@@ -10,6 +10,7 @@ from rtfmri.anatomy.linear import template_to
 from rtfmri.anatomy.sampling import (
     blurred_to,
     box_around,
+    coarsened,
     holds,
     moved,
     points_in,
@@ -54,7 +55,8 @@ def study_head(t1: Placed) -> Head:
     """Warp the template to a T1 image, and find its tissues. Raises `Unalignable`."""
     if (thickness_mm := min(t1.grid.voxel_mm * t1.grid.shape)) < _THINNEST_MM:
         raise Unalignable(f"The T1 image is only {thickness_mm:.0f} mm thick. {_ADVICE}")
-    t1 = _not_too_fine(t1)
+    if t1.grid.voxel_mm.min() < 0.9 * _FINEST_MM:  # Finer voxels would only cost time and memory.
+        t1 = coarsened(t1, _FINEST_MM, _FINEST_MM)
     matrix = template_to(t1)
     agreement = _checked(t1, matrix)
     warp = normalising.warp_to(t1, matrix, normalising.FOR_T1)
@@ -80,16 +82,6 @@ def _checked(t1: Placed, matrix: Floats) -> float:
     if (covered := holds(t1.grid, moved(matrix, brain)).mean()) < _LEAST_COVERED:
         raise Unalignable(f"The T1 image holds only {covered:.0%} of the brain. {_ADVICE}")
     return agreement
-
-
-def _not_too_fine(image: Placed) -> Placed:
-    """Finer voxels would only cost time and memory."""
-    steps = np.maximum(_FINEST_MM / image.grid.voxel_mm, 1)
-    if steps.max() < 1.1:
-        return image
-    shape = tuple((np.array(image.grid.shape) - 1) // steps + 1)
-    grid = Grid(shape, image.grid.affine @ np.diag([*steps, 1]))
-    return resampled(blurred_to(image, _FINEST_MM), grid)
 
 
 def _part_of(grid: Grid, points: np.ndarray) -> Grid:

@@ -1,5 +1,7 @@
 """Mutual information between two images, and the rigid or affine move that makes it greatest."""
 
+from copy import copy
+
 import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
@@ -62,6 +64,13 @@ class Information:
         self._to_voxels = moving.grid.inverse
         self._bins = bins
         self._found = np.empty((len(flat), 4), np.float32)
+
+    def thinned(self, every: int) -> "Information":
+        """Return a quicker and rougher comparison, of only some of the points."""
+        other = copy(self)
+        other.points = np.ascontiguousarray(self.points[:, ::every])
+        other._rows = self._rows[::every].copy()
+        return other
 
     def at(self, matrix: Floats) -> float:
         """Return the information in nats."""

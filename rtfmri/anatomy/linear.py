@@ -10,6 +10,7 @@ from rtfmri.anatomy.sampling import (
     Points,
     blurred_to,
     box_around,
+    coarsened,
     corners_of,
     points_in,
     points_of,
@@ -25,7 +26,7 @@ from rtfmri.volume import Floats, Mask, Placed, as_image
 _STEP_MM = 12.0
 _NODS_RAD = (-0.45, -0.15, 0.15, 0.45)
 """Heads differ most in how far they nod."""
-_STARTS_PER_NOD = 2
+_SECOND_LOOKS, _STARTS_PER_NOD = 80, 2
 _HEAD_OVER_TEMPLATE = 0.92
 """The template is larger than most brains."""
 _COARSE_MM = 8.0
@@ -42,7 +43,7 @@ def template_to(image: Placed) -> Floats:
 
     def compare(fwhm_mm: float, count: int, bins: int) -> Information:
         fixed = resampled(rimmed(blurred_to(template.t1, fwhm_mm)), grid)
-        return Information(fixed, region, rimmed(blurred_to(image, fwhm_mm)), count, bins)
+        return Information(fixed, region, _reduced(image, fwhm_mm), count, bins)
 
     coarse, fine = compare(_COARSE_MM, 1500, 12), compare(4.0, 40_000, 24)
     middles = points_of(box_around(corners_of(image.grid), _STEP_MM, margin_mm=-50.0))
@@ -62,8 +63,8 @@ def epi_to(epi: Placed, brain: Mask, anatomy: Placed, *, own: bool, affine: bool
     padded = rimmed(resampled(rimmed(anatomy), box_around(there, 1.5, margin_mm=15.0)))
     rigid, stretching = (generators(box_around(here, 3.0), [0, 1, 2], a) for a in (False, True))
     stripped = Placed(epi.data * near, epi.grid)
-    blurred = blurred_to(stripped, _COARSE_MM), blurred_to(padded, _COARSE_MM)
-    coarse = Information(blurred[0], around, blurred[1], 2500, 12)
+    blurred = blurred_to(stripped, _COARSE_MM)
+    coarse = Information(blurred, around, _reduced(padded, _COARSE_MM), 2500, 12)
     fine = Information(epi, near, blurred_to(padded, 1.2 * epi.grid.voxel_mm.mean()), 10**5, 32)
 
     middles = points_of(box_around(there, _STEP_MM, margin_mm=-10.0))
@@ -76,12 +77,19 @@ def epi_to(epi: Placed, brain: Mask, anatomy: Placed, *, own: bool, affine: bool
     return fine.climb(matrix, stretching, _STIFFNESS) if affine else matrix
 
 
+def _reduced(image: Placed, fwhm_mm: float) -> Placed:
+    """Return a blurred image with no more voxels than it needs, so that it stays in the cache."""
+    return rimmed(coarsened(image, fwhm_mm / 2.5, fwhm_mm))
+
+
 def _best_starts(compare: Information, middles: Points, scale: float) -> list[Floats]:
     """Try the middle of the compared points at each of `middles`, and keep the best of each nod."""
     middle, best = compare.points.mean(axis=1), []
+    glance = compare.thinned(4)
     for nod in _NODS_RAD:
         turn = rigid_matrix([0, 0, 0, nod, 0, 0]) @ np.diag([scale, scale, scale, 1])
         tried = np.tile(turn, (middles.shape[1], 1, 1))
         tried[:, :3, 3] = middles.T - turn[:3, :3] @ middle
-        best += sorted(tried, key=compare.at)[-_STARTS_PER_NOD:]
+        likely = sorted(tried, key=glance.at)[-_SECOND_LOOKS:]
+        best += sorted(likely, key=compare.at)[-_STARTS_PER_NOD:]
     return best

@@ -125,6 +125,14 @@ def blurred_to(image: Placed, fwhm_mm: float) -> Placed:
     return smoothed(image, lacking_mm / FWHM_PER_SIGMA)
 
 
+def coarsened(image: Placed, voxel_mm: float, fwhm_mm: float) -> Placed:
+    """Return a blurred image whose voxels are no smaller than this."""
+    steps = np.maximum(voxel_mm / image.grid.voxel_mm, 1)
+    shape = tuple((np.array(image.grid.shape) - 1) // steps + 1)
+    grid = Grid(shape, image.grid.affine @ np.diag([*steps, 1]))
+    return resampled(blurred_to(image, fwhm_mm), grid)
+
+
 def local_mean(image: Placed, weights: Image, sigma_mm: float) -> Image:
     """Return the weighted mean around each voxel: normalised convolution."""
     total, weight = (

@@ -49,6 +49,7 @@ def distance_mm(roi_file):
     return np.linalg.norm(nib.affines.apply_affine(image.affine, middle) - HAND_MM)
 
 
+@pytest.mark.slow
 def test_the_first_run_goes_on_and_the_next_has_the_rois_even_after_a_crash(
     tmp_path, t1_file, runs
 ):

@@ -69,6 +69,7 @@ def test_without_a_t1_the_template_is_fitted_less_exactly():
         align(part(person.epi, np.s_[:, :, 10:18]), None)
 
 
+@pytest.mark.slow
 def test_a_real_t1_lands_in_one_place_and_places_the_place_area(data):
     folder = data / "runs/localizer"
     t1, epi = (read_image(folder / name, "image") for name in ("T1w.nii.gz", "bold.nii.gz"))

@@ -14,6 +14,7 @@ from rtfmri.study.events import read_events
 from tests.support import codes, collect, of_type, recorded_messages, rtfmri
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "least"),
     [

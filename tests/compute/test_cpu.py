@@ -104,6 +104,7 @@ def test_the_server_collects_garbage_only_between_volumes(tmp_path, export, volu
     assert gc.isenabled()
 
 
+@pytest.mark.slow
 def test_the_kernels_work_without_wide_or_masked_instructions(tmp_path):
     script = """
 import numpy as np

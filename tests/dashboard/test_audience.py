@@ -34,7 +34,9 @@ def assert_the_operator_sees_the_t1(client, page):
     expect(page.locator(".verdict")).to_contain_text("passed its checks")
 
 
-@pytest.mark.parametrize("t1", [False, True], ids=["epi", "t1"])
+@pytest.mark.parametrize(
+    "t1", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["epi", "t1"]
+)
 def test_activity_glows_on_its_side_and_a_seed_follows_the_pointer(
     tmp_path, export, page, hands, t1, t1_file
 ):

@@ -58,6 +58,7 @@ def test_each_p_follows_its_definition(cpu):
     assert len(found.clusters) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "runs"), [("glm", 200), ("cca", 48)])
 def test_the_familywise_error_is_the_nominal_one(method, runs):
     """`benchmarks.inference.errors` does this in earnest."""

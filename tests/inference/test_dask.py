@@ -69,6 +69,7 @@ def same_as_at_home(address, meanwhile=int):
     return alerts
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_result_of_one_process_also_if_one_is_killed(
     cluster, stored, tmp_path
 ):

@@ -29,7 +29,7 @@ from tests.support import (
     write_files,
 )
 
-pytestmark = [pytest.mark.manual, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 FIRST_STUDY = ROOT / "docs/first-study.md"
 
 

@@ -39,6 +39,7 @@ def test_the_pendulum_stands_twice_as_long_as_it_would_alone(tmp_path):
     assert {scene["push"] for scene in scenes} == {-1, 0, 1}
 
 
+@pytest.mark.slow
 def test_the_virtual_subject_types_in_a_window(tmp_path):
     options = ["--text", "go on", "--speed", 200, "--seed", 7, "--out", tmp_path]
     done = rtfmri("demo", "keyboard", *options, env=os.environ | {"SDL_VIDEODRIVER": "dummy"})
@@ -47,6 +48,7 @@ def test_the_virtual_subject_types_in_a_window(tmp_path):
     assert events(tmp_path / "run-002", "typed")[-1]["text"].rstrip() == "GO ON"
 
 
+@pytest.mark.slow
 def test_the_virtual_subject_finds_out_how_to_raise_the_thermometer(tmp_path):
     options = ["--headless", "--seconds", 120, "--out", tmp_path]
     said = rtfmri("demo", "thermometer", *options).stdout
