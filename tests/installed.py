@@ -1,10 +1,9 @@
-"""Tries an installed rtfmri from an empty folder: the demo, its dashboard, a replay and an app.
+"""Tries an installed rtfmri from an empty folder: the demo, the dashboard, a replay and an app.
 
 It runs in that environment, which has no test tools. Arguments name further apps that it must have.
 """
 
 import json
-import os
 import re
 import subprocess
 import sys
@@ -14,6 +13,7 @@ from pathlib import Path
 from urllib.request import urlopen
 
 import rtfmri
+from simulator.children import reserved_port
 
 PROGRAM = str(Path(sys.executable).with_name("rtfmri"))
 
@@ -31,14 +31,9 @@ def fetch_with_all_that_it_needs(url, address, seen):
             fetch_with_all_that_it_needs(url, f"static/{name}", seen)
 
 
-def try_the_dashboard(url, demo):
-    while True:
-        assert demo.poll() is None, "The demo ended before its dashboard showed a volume."
-        try:
-            if fetch(f"{url}api/volume"):
-                break
-        except OSError:
-            pass  # It is still starting.
+def try_the_dashboard(url, replay):
+    while not fetch(f"{url}api/volume"):
+        assert replay.poll() is None, "The replay ended before its dashboard showed a volume."
         time.sleep(0.3)
     seen = set()
     for page in ("", "audience"):
@@ -54,21 +49,21 @@ def results(folder):
 
 def main():
     assert Path(rtfmri.__file__).is_relative_to(sys.prefix), rtfmri.__file__
-    demo_line = [PROGRAM, "demo", "--headless", "--seconds", "15", "--out", "demo"]
-    with subprocess.Popen(demo_line, stdout=subprocess.PIPE, text=True) as demo:
-        try:
-            try_the_dashboard(re.search(r"http://\S+", demo.stdout.readline())[0], demo)
-            print(demo.communicate(timeout=600)[0], end="")
-        finally:
-            demo.terminate()
-    assert demo.returncode == 0
+    subprocess.run([PROGRAM, "demo", "--headless", "--seconds", "15", "--out", "demo"], check=True)
+    with reserved_port(5800) as port:
+        paced = [PROGRAM, "replay", "demo/run-001", "--speed=1", f"--port={port}", "--out=paced"]
+        with subprocess.Popen(paced, stdout=subprocess.PIPE, text=True) as replay:
+            try:
+                try_the_dashboard(re.search(r"http://\S+", replay.stdout.readline())[0], replay)
+            finally:
+                replay.terminate()
+                replay.communicate()
     subprocess.run([PROGRAM, "replay", "demo/run-002", "--out", "again"], check=True)
     assert results("again") == results("demo/run-002") != []
     assert Path("demo/run-001/run-001_calibration.html").exists()
     assert Path("again/run-001/run-001_report.html").exists()
     for name in ("analyze/analysis.html", "align/alignment.html", "compute/cuda/kernels.cu"):
         assert (Path(rtfmri.__file__).parent / name).exists(), name
-    os.environ["SDL_VIDEODRIVER"] = "dummy"
     for name in sys.argv[1:]:
         assert entry_points(group="rtfmri.apps")[name].load()().controls
 
