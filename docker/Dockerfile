@@ -15,7 +15,7 @@ COPY bci_apps /usr/src/rtfmri/bci_apps
 COPY simulator /usr/src/rtfmri/simulator
 # The doctor compiles the kernels. The folders are open to all, since any user ID may be given.
 RUN python -m venv /opt/rtfmri \
-    && pip install --constraint /usr/src/rtfmri/constraints.txt "/usr/src/rtfmri[$EXTRAS]" \
+    && pip install --constraint /usr/src/rtfmri/constraints.txt "/usr/src/rtfmri${EXTRAS:+[$EXTRAS]}" \
     && rtfmri doctor --device cpu \
     && mkdir -p /data/export /data/recordings \
     && chmod -R a+rwX /data /var/cache/rtfmri

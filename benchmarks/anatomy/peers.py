@@ -48,15 +48,14 @@ def with_ants(
     mask = ants.iMath(ants.threshold_image(target, 0.1, 2), "MD", 3) if masked else None
     began = time.perf_counter()
     prefix = str(folder / kind)
-    found = ants.registration(
-        target, t1, kind, mask=mask, mask_all_stages=masked, random_seed=1, outprefix=prefix
-    )
+    found = ants.registration(target, t1, kind, mask=mask, mask_all_stages=masked, outprefix=prefix)
     seconds = time.perf_counter() - began
     table = pd.DataFrame(points, columns=list("xyz"))
     return seconds, ants.apply_transforms_to_points(3, table, found["fwdtransforms"]).to_numpy()
 
 
 def main(folder: Path) -> None:
+    ants.config.set_ants_deterministic(True)
     epi, mni = (np.load(folder / f"{name}.npy").T * _LPS for name in ("epi", "mni"))
     results = {
         "SimpleITK": simple_itk(folder, epi),
