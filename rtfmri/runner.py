@@ -93,7 +93,12 @@ class Runner:
         return self._run.pipeline.space if self._run else None
 
     def roi_images(self) -> Iterable[Placed]:
-        return self._run.pipeline.roi_images().values() if self._run and not self._past else ()
+        """Return those to be shown. A mask for denoising would hide the others."""
+        if self._run is None or self._past:
+            return ()
+        pipeline = self._run.pipeline
+        masks = pipeline.plan.study.denoise.masks
+        return [roi for name, roi in pipeline.roi_images().items() if name not in masks]
 
     def latest_map(self, contrast: str, window: bool) -> tuple[int, Placed] | None:
         """Return the index and z-map of the newest volume. Any thread may call this."""

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rtfmri.align import news
@@ -30,6 +31,11 @@ def run(study: Study, to: Path, force: bool, send: Send) -> None:
     t1 = read_image(study.anatomy.t1, "T1 image", doubts) if study.anatomy.t1 else None
     check_in_brain(wanted := read_atlas(study.rois, doubts))
     epi = _read_epi(to, study, send)
+    doubts += [
+        f"The ROI {name!r} has the EPI's own voxels, and is taken to be in MNI space."
+        for name, each in wanted.items()
+        if isinstance(each, Placed) and np.allclose(each.grid.affine[:, :3], epi.grid.affine[:, :3])
+    ]
     out = writable_folder(study.output.folder)
     for text in doubts:
         send(alert("warning", "roi_orientation", text))

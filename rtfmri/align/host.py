@@ -117,7 +117,7 @@ class Aligner:
             return
         if reply is not None:
             key, name = reply["reference"], reply["name"]
-            page = name and f"{name}/{name}_{REPORT}"
+            page = name and f"{name}/{name}_{REPORT}, beside the runs"
             self._pending.remove(key)
             self._outcomes[key] = None
             if reply["failure"]:

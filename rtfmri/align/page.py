@@ -76,6 +76,7 @@ def page_html(
         name=name,
         summary=summary,
         used=used,
+        needed=alignment.needed,
         grid=epi.grid,
         colours=COLOURS,
         on_epi=slab.strips(of_epi, own_outlines),

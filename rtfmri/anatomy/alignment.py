@@ -50,6 +50,8 @@ class Alignment:
     to_t1: Floats
     """Takes a point of the EPI to its like in the T1 image."""
     agreement: float
+    needed: float
+    """The least agreement that would have passed."""
     failure: str | None
 
     def anatomy_at(self, points: Points, images: str = "t1", fwhm_mm: float = 0) -> list[Image]:
@@ -126,9 +128,10 @@ def align(epi: Placed, head: Head | None, affine: bool = False) -> Alignment:
     agreement = own.agreement([head.tissues.corrected, *head.tissues.shares], to_t1)
     average = own.agreement([template.t1, *template.tissues], inverse(warp.matrix))
     ratio = _OVER_TEMPLATE_IF_SURE if agreement >= _SURE_AGREEMENT else _OVER_TEMPLATE
-    failure = own.objection("T1 image", agreement, max(_LEAST_AGREEMENT, ratio * average))
+    needed = max(_LEAST_AGREEMENT, ratio * average)
+    failure = own.objection("T1 image", agreement, needed)
     advice = " Check that both are of this person, and that neither is mirrored."
-    return Alignment(epi, head, warp, to_t1, agreement, failure and failure + advice)
+    return Alignment(epi, head, warp, to_t1, agreement, needed, failure and failure + advice)
 
 
 def _to_template(epi: Placed, even: Placed, brain: Mask) -> Alignment:
@@ -139,7 +142,9 @@ def _to_template(epi: Placed, even: Placed, brain: Mask) -> Alignment:
     failure = fit.objection("template", agreement, _LEAST_WITHOUT_T1)
     warp = normalising.warp_to(even, inverse(to_mni), normalising.FOR_EPI)
     advice = " Check that it shows a brain, or give a T1 image."
-    return Alignment(epi, None, warp, to_mni, agreement, failure and failure + advice)
+    return Alignment(
+        epi, None, warp, to_mni, agreement, _LEAST_WITHOUT_T1, failure and failure + advice
+    )
 
 
 def _without_shading(epi: Placed, brain: Mask) -> Placed:

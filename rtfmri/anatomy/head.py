@@ -33,7 +33,9 @@ _LEAST_COVERED = 0.75
 _LEAST_AGREEMENT = 0.18
 _SIZES = (0.6, 1.3)
 """How large a brain may be along any direction, against the template."""
-_ADVICE = "Check that it is a T1 image of the whole brain, with its orientation in the header."
+_ADVICE = (
+    "It must be a T1 image of the whole brain, not an EPI, with its orientation in the header."
+)
 
 
 class Unalignable(UserError):
@@ -55,6 +57,8 @@ def study_head(t1: Placed) -> Head:
     """Warp the template to a T1 image, and find its tissues. Raises `Unalignable`."""
     if (thickness_mm := min(t1.grid.voxel_mm * t1.grid.shape)) < _THINNEST_MM:
         raise Unalignable(f"The T1 image is only {thickness_mm:.0f} mm thick. {_ADVICE}")
+    if (lowest := t1.data.min()) < -t1.data.max() / 4:  # An MP2RAGE image from -0.5 to 0.5.
+        t1 = Placed(t1.data - lowest, t1.grid)
     if t1.grid.voxel_mm.min() < 0.9 * _FINEST_MM:  # Finer voxels would only cost time and memory.
         t1 = coarsened(t1, _FINEST_MM, _FINEST_MM)
     matrix = template_to(t1)

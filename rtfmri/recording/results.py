@@ -5,6 +5,7 @@ import zlib
 from functools import cached_property
 
 from rtfmri.errors import UserError, cause
+from rtfmri.messages import Message
 from rtfmri.preprocess.preprocessor import Space
 from rtfmri.recording import layout
 from rtfmri.recording.layout import RunFiles
@@ -39,14 +40,20 @@ class Results:
         return read_point_map(self._files[layout.MNI_POINTS])
 
     def rois(self) -> list[Placed]:
-        """Return those that the run used or gave, on its grid."""
+        """Return those that the run used or gave, on its grid, but for the masks of denoising."""
+        masks = set(map(layout.roi_ending, self._settings["study"]["denoise"]["masks"]))
         prefix = f"{self._files.name}_"
         endings = [path.name.removeprefix(prefix) for path in self._files.folder.iterdir()]
+        endings = [ending for ending in endings if ending not in masks]
         found = (self.image(ending) for ending in endings if ending.endswith(layout.RESULTING_ROIS))
         return [image for image in found if image is not None]
 
     @cached_property
     def f_contrasts(self) -> set[str]:
         """Those whose negative z-scores mean nothing but a small F."""
-        weights = json.loads(self._files[layout.SETTINGS].read_bytes())["contrast_weights"]
+        weights = self._settings["contrast_weights"]
         return {name for name, rows in weights.items() if len(rows) > 1}
+
+    @cached_property
+    def _settings(self) -> Message:
+        return json.loads(self._files[layout.SETTINGS].read_bytes())

@@ -14,6 +14,8 @@ from rtfmri.volume import Image, Placed, as_image
 _ROUNDING = 1e-3
 """Integers that were stored with a scale factor come back this inexact."""
 _LISTED_LABELS = 12
+_MNI_SHAPES = {(91, 109, 91), (182, 218, 182), (181, 217, 181), (193, 229, 193), (197, 233, 189)}
+"""Of the templates that FSL, SPM, fMRIPrep and nilearn use."""
 
 
 def read_image(path: Path, role: str, doubts: list[str] | None = None) -> Placed:
@@ -34,6 +36,11 @@ def read_region(name: str, roi: Roi, doubts: list[str]) -> Region | None:
         region = Sphere(tuple(roi.centre_mm), roi.radius_mm)
     elif roi.mask is not None:
         mask = read_image(roi.mask, f"ROI {name!r}", doubts)
+        if mask.grid.shape in _MNI_SHAPES and "space" not in roi.model_fields_set:
+            doubts.append(
+                f"The ROI {name!r} is on a grid of MNI space, and is taken to be in the scan's. "
+                "Set its space to 'mni' in a study file, or to 'scan' if that is right."
+            )
         region = Placed(_weights(name, roi, mask.data), mask.grid)
     if roi.map is not None and roi.voxels is not None:
         region = strongest(

@@ -8,9 +8,12 @@ import pytest
 
 from rtfmri.errors import UserError
 from rtfmri.preprocess.transforms import rigid_matrix
+from rtfmri.recording.layout import RunFiles
+from rtfmri.recording.results import Results
 from rtfmri.study.atlas import awaited_text, without_rois
 from rtfmri.study.events import events_text
 from rtfmri.study.file import validate
+from rtfmri.study.plan import make_plan
 from tests.lab import Lab
 from tests.support import (
     SHORT_EVENTS,
@@ -89,6 +92,7 @@ def test_the_first_run_goes_on_and_the_next_has_the_rois_even_after_a_crash(
     values = feedback(second, "hand")
     assert np.mean(values[25:28]) - np.mean(values[34:37]) > 0.5  # The left hand, then the right.
 
+    assert len(Results(RunFiles(folder, folder.name)).rois()) == 2  # The white matter is not drawn.
     for name, live in (("run-001", first), ("run-002", second)):
         in_process("replay", lab.out / name, "--out", tmp_path / name)
         assert numbers(recorded_messages(tmp_path / name)) == numbers(live)
@@ -165,6 +169,13 @@ def test_a_run_without_an_roi_keeps_the_other_signals_and_gains_none():
     assert "no signal 'both'. This run's feedback is not denoised" in awaited_text(
         study, ["a", "white"], sought=False
     )
+
+
+def test_a_mask_on_an_mni_grid_must_say_where_it_lies(tmp_path):
+    mask = save_image(tmp_path / "mask.nii", np.ones((91, 109, 91)), np.diag([2, 2, 2, 1]))
+    spaces = {"a": {}, "b": {"space": "mni"}, "c": {"space": "scan"}}
+    plan = make_plan(validate({"rois": {name: {"mask": mask} | s for name, s in spaces.items()}}))
+    assert [doubt[:39] for doubt in plan.doubts] == ["The ROI 'a' is on a grid of MNI space, "]
 
 
 @pytest.mark.parametrize(

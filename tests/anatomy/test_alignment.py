@@ -31,7 +31,10 @@ def part(image, box):
 
 def test_a_virtual_person_is_recovered_and_a_stranger_is_not():
     person = Person(5, warp_mm=6, mm=20, degrees=15)
-    head, points = study_head(person.t1), person.brain_mm.astype(np.float32)
+    t1 = Placed(
+        person.t1.data / person.t1.data.max() - 0.5, person.t1.grid
+    )  # Scaled as MP2RAGE is.
+    head, points = study_head(t1), person.brain_mm.astype(np.float32)
     true_t1, true_mni = transform(person.to_t1, points), person.to_mni(points)
     assert mean_distance_mm(true_mni, points) > 2
 
