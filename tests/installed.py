@@ -51,7 +51,7 @@ def main():
     assert Path(rtfmri.__file__).is_relative_to(sys.prefix), rtfmri.__file__
     subprocess.run([PROGRAM, "demo", "--headless", "--seconds", "15", "--out", "demo"], check=True)
     with reserved_port(5800) as port:
-        paced = [PROGRAM, "replay", "demo/run-001", "--speed=1", f"--port={port}", "--out=paced"]
+        paced = [PROGRAM, "replay", "demo/run-002", "--speed=0.1", f"--port={port}", "--out=paced"]
         with subprocess.Popen(paced, stdout=subprocess.PIPE, text=True) as replay:
             try:
                 try_the_dashboard(re.search(r"http://\S+", replay.stdout.readline())[0], replay)
