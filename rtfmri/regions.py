@@ -38,9 +38,7 @@ def weights_on(region: Region, grid: Grid) -> Image:
     first = np.maximum(np.floor(corners.min(axis=1)), 0).astype(int)
     stop = np.minimum(np.ceil(corners.max(axis=1)) + 1, grid.shape).astype(int)
     if (first < stop).all():
-        affine = grid.affine.copy()
-        affine[:3, 3] += affine[:3, :3] @ first
-        box = Grid(tuple(stop - first), affine)
+        box = grid.part(first, stop - first)
         inside = _sphere_on(region, box) if isinstance(region, Sphere) else _mask_on(region, box)
         weights[tuple(map(slice, first, stop))] = inside
     return weights
@@ -80,9 +78,8 @@ def cluster_at(scores: Placed, threshold: float, point_mm: Sequence[float]) -> P
 def cropped(mask: Placed) -> Placed:
     """Return a mask without the empty space around it, which would slow its resampling."""
     (box,) = ndimage.find_objects((mask.data > 0).astype(np.int8))
-    affine = mask.grid.affine.copy()
-    affine[:3, 3] += affine[:3, :3] @ [side.start for side in box]
-    return Placed(as_image(mask.data[box].copy()), Grid(mask.data[box].shape, affine))
+    data = as_image(mask.data[box].copy())
+    return Placed(data, mask.grid.part([side.start for side in box], data.shape))
 
 
 def _corners_mm(region: Region) -> Floats:

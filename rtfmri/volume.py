@@ -39,6 +39,12 @@ class Grid:
     def voxel_ml(self) -> float:
         return float(abs(np.linalg.det(self.affine))) / 1000
 
+    def part(self, first: ArrayLike, shape: ArrayLike) -> "Grid":
+        """Return so many of these voxels, from one on. They may lie beyond this grid."""
+        affine = self.affine.copy()
+        affine[:3, 3] += affine[:3, :3] @ np.asarray(first)
+        return Grid(tuple(np.asarray(shape)), affine)
+
     def matches(self, other: "Grid") -> bool:
         """Tell whether both grids put the same voxels in the same places."""
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)

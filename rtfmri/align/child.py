@@ -14,7 +14,7 @@ from rtfmri.errors import describe
 from rtfmri.messages import Message
 from rtfmri.recording.layout import claim_folder
 from rtfmri.regions import Region, Tissue
-from rtfmri.study.rois import read_image
+from rtfmri.study.rois import read_t1
 from rtfmri.volume import Placed
 from rtfmri.worker import Parent
 
@@ -29,7 +29,7 @@ def _head(t1: str | None) -> "Head | Exception | None":
     from rtfmri.anatomy.head import study_head
 
     try:
-        return study_head(read_image(Path(t1), "T1 image", [])) if t1 else None
+        return study_head(read_t1(Path(t1))) if t1 else None
     except Exception as error:
         return error
 

@@ -19,7 +19,7 @@ from rtfmri.recording.results import Results
 from rtfmri.recording.settings import find_recording, open_recording, stored_runs
 from rtfmri.recording.writing import writable_folder
 from rtfmri.scanner.stored import check_skip
-from rtfmri.study.rois import read_atlas, read_image
+from rtfmri.study.rois import read_atlas, read_t1
 from rtfmri.study.schema.study import Study
 from rtfmri.volume import Placed
 
@@ -28,7 +28,7 @@ def run(study: Study, to: Path, force: bool, send: Send) -> None:
     """Raise `UserError` if it fails, unless it is to `force` a result."""
     assert study.output.folder is not None
     doubts: list[str] = []
-    t1 = read_image(study.anatomy.t1, "T1 image", doubts) if study.anatomy.t1 else None
+    t1 = read_t1(study.anatomy.t1, doubts) if study.anatomy.t1 else None
     check_in_brain(wanted := read_atlas(study.rois, doubts))
     epi = _read_epi(to, study, send)
     doubts += [

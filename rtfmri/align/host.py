@@ -14,7 +14,7 @@ from rtfmri.messages import Level, Message, alert
 from rtfmri.recording.layout import REPORT, RunFiles
 from rtfmri.study.atlas import Placement
 from rtfmri.study.plan import Plan
-from rtfmri.study.rois import read_image
+from rtfmri.study.rois import read_t1
 from rtfmri.volume import Placed
 from rtfmri.worker import Worker, WorkerGone
 
@@ -37,7 +37,7 @@ class Aligner:
         settings = plan.study.anatomy
         check_in_brain(plan.atlas)
         if settings.t1 is not None:
-            read_image(settings.t1, "T1 image", [])
+            read_t1(settings.t1)
         if settings.t1 is not None or plan.atlas:
             self._worker = Worker("rtfmri.align.child")
             fields, blobs = pack_regions(plan.atlas)

@@ -12,7 +12,7 @@ from rtfmri.study.contrasts import parse_contrast, resolve_contrasts
 from rtfmri.study.events import clean_name, conditions_of
 from rtfmri.study.file import Settings, merge, validate
 from rtfmri.study.plan import Plan
-from rtfmri.study.rois import read_image
+from rtfmri.study.rois import read_t1
 from rtfmri.study.schema.study import Study
 
 _ONLY_REALIGN: Settings = {
@@ -64,7 +64,7 @@ def _checked(source: Source, given: Settings, asked: Sequence[str]) -> Job:
     plan = replace(plan, contrasts=resolve_contrasts(study.glm.contrasts, conditions))
     check_method(study.inference.method, study.preprocess.smooth_fwhm_mm, plan.contrasts)
     if study.anatomy.t1 is not None:
-        read_image(study.anatomy.t1, "T1 image", [])
+        read_t1(study.anatomy.t1)
     return Job(source, study, plan, late_events, out)
 
 

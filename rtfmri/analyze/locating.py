@@ -11,7 +11,7 @@ from rtfmri.recording import layout
 from rtfmri.recording.layout import RunFiles
 from rtfmri.recording.results import Results
 from rtfmri.recording.transforms import PointMap
-from rtfmri.study.rois import read_image
+from rtfmri.study.rois import read_t1
 from rtfmri.volume import Placed
 
 if TYPE_CHECKING:
@@ -54,4 +54,4 @@ def _aligned(t1: Path, affine: bool, reference: Placed) -> Location:
 def _head(t1: Path) -> "Head":
     from rtfmri.anatomy.head import study_head
 
-    return study_head(read_image(t1, "T1 image", []))
+    return study_head(read_t1(t1))

@@ -49,8 +49,6 @@ class Head:
     t1: Placed
     warp: Warp
     tissues: Tissues
-    agreement: float
-    """With the template's fine detail, after the affine fit."""
 
 
 def study_head(t1: Placed) -> Head:
@@ -62,15 +60,15 @@ def study_head(t1: Placed) -> Head:
     if t1.grid.voxel_mm.min() < 0.9 * _FINEST_MM:  # Finer voxels would only cost time and memory.
         t1 = coarsened(t1, _FINEST_MM, _FINEST_MM)
     matrix = template_to(t1)
-    agreement = _checked(t1, matrix)
+    _check(t1, matrix)
     warp = normalising.warp_to(t1, matrix, normalising.FOR_T1)
     brain = load_template().brain
     grid = _part_of(t1.grid, warp.from_mni(points_in(brain)))
     near = sample(rimmed(smoothed(brain, 1.0)), warp.to_mni(points_of(grid))) > 0.05
-    return Head(t1, warp, segment(resampled(t1, grid), shaped(near, grid), warp), agreement)
+    return Head(t1, warp, segment(resampled(t1, grid), shaped(near, grid), warp))
 
 
-def _checked(t1: Placed, matrix: Floats) -> float:
+def _check(t1: Placed, matrix: Floats) -> None:
     """Judge the affine fit. After the Morphon, anything would look somewhat like a brain."""
     template = load_template()
     brain = points_in(template.brain)
@@ -85,7 +83,6 @@ def _checked(t1: Placed, matrix: Floats) -> float:
         raise Unalignable(f"No brain is found in the T1 image. {_ADVICE}")
     if (covered := holds(t1.grid, moved(matrix, brain)).mean()) < _LEAST_COVERED:
         raise Unalignable(f"The T1 image holds only {covered:.0%} of the brain. {_ADVICE}")
-    return agreement
 
 
 def _part_of(grid: Grid, points: np.ndarray) -> Grid:
@@ -93,6 +90,4 @@ def _part_of(grid: Grid, points: np.ndarray) -> Grid:
     at, margin = moved(grid.inverse, points), 6 / grid.voxel_mm
     first = np.maximum(np.floor(at.min(axis=1) - margin), 0)
     stop = np.minimum(np.ceil(at.max(axis=1) + margin), grid.shape)
-    affine = grid.affine.copy()
-    affine[:3, 3] += affine[:3, :3] @ first
-    return Grid(tuple(stop - first), affine)
+    return grid.part(first, stop - first)

@@ -93,10 +93,8 @@ def resampled(image: Placed, grid: Grid) -> Placed:
 
 def rimmed(image: Placed) -> Placed:
     """Return an image with a rim of zeros, so that it is zero everywhere beyond itself."""
-    affine = image.grid.affine.copy()
-    affine[:3, 3] -= affine[:3, :3].sum(axis=1)
     data = as_image(np.pad(image.data, 1))
-    return Placed(data, Grid(data.shape, affine))
+    return Placed(data, image.grid.part((-1, -1, -1), data.shape))
 
 
 def holds(grid: Grid, points: Points) -> Mask:
@@ -114,6 +112,11 @@ def box_around(points: ArrayLike, step_mm: float, margin_mm: float = 0) -> Grid:
     return Grid(tuple(np.ceil(np.maximum(high - low, 0) / step_mm).astype(int) + 1), affine)
 
 
+def stepped(grid: Grid, steps: Floats) -> Grid:
+    """Return a grid within the same slab, whose voxels are `steps` times as large."""
+    return Grid(tuple((np.array(grid.shape) - 1) // steps + 1), grid.affine @ np.diag([*steps, 1]))
+
+
 def smoothed(image: Placed, sigma_mm: float | Floats) -> Placed:
     taps = gaussian_taps(sigma_mm / image.grid.voxel_mm, reach_sigmas=3)
     return Placed(CpuBackend().convolve(as_image(image.data), taps), image.grid)
@@ -127,9 +130,7 @@ def blurred_to(image: Placed, fwhm_mm: float) -> Placed:
 
 def coarsened(image: Placed, voxel_mm: float, fwhm_mm: float) -> Placed:
     """Return a blurred image whose voxels are no smaller than this."""
-    steps = np.maximum(voxel_mm / image.grid.voxel_mm, 1)
-    shape = tuple((np.array(image.grid.shape) - 1) // steps + 1)
-    grid = Grid(shape, image.grid.affine @ np.diag([*steps, 1]))
+    grid = stepped(image.grid, np.maximum(voxel_mm / image.grid.voxel_mm, 1))
     return resampled(blurred_to(image, fwhm_mm), grid)
 
 

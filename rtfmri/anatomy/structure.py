@@ -5,12 +5,12 @@ The magnitude is high at any edge or line, whichever side is the brighter (Eklun
 
 import numpy as np
 
-from rtfmri.anatomy.sampling import blurred_to, resampled, shaped
+from rtfmri.anatomy.sampling import blurred_to, resampled, shaped, stepped
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.preprocess.motion import Resolution
 from rtfmri.preprocess.quadrature import quadrature_taps, responses
 from rtfmri.preprocess.regrid import upright
-from rtfmri.volume import Floats, Grid, Placed, as_image
+from rtfmri.volume import Floats, Placed, as_image
 
 _VOXEL_MM, _BLUR_MM = 2.5, 4.0
 _REACH = 2
@@ -36,8 +36,7 @@ class Structure:
 def _magnitude(image: Placed) -> Placed:
     """Return the square root of the tensor's trace, in cubic voxels over the image's own slab."""
     own = upright(image).grid
-    steps = _VOXEL_MM / own.voxel_mm
-    grid = Grid(tuple((np.array(own.shape) - 1) // steps + 1), own.affine @ np.diag([*steps, 1]))
+    grid = stepped(own, _VOXEL_MM / own.voxel_mm)
     values = resampled(blurred_to(image, _BLUR_MM), grid).data
     padded, taps = as_image(np.pad(values, _REACH, "edge")), quadrature_taps(_REACH)
     trace = np.sum([np.abs(responses(padded, taps, axis)) ** 2 for axis in range(3)], axis=0)

@@ -6,7 +6,7 @@ from rtfmri.anatomy.template import check_in_brain
 from rtfmri.doctor.findings import Finding
 from rtfmri.errors import UserError
 from rtfmri.study.plan import Plan
-from rtfmri.study.rois import read_image
+from rtfmri.study.rois import read_t1
 
 
 def check_anatomy(plan: Plan) -> Iterator[Finding]:
@@ -27,7 +27,7 @@ def _findings(plan: Plan) -> Iterator[Finding]:
     if settings.t1 is None:
         yield Finding("warn", "Anatomy", "There is no T1 image, so the ROIs will be less exact.")
     else:
-        head = study_head(read_image(settings.t1, "T1 image", []))
+        head = study_head(read_t1(settings.t1))
         yield Finding("ok", "Anatomy", "The template fits the T1 image.")
     if plan.target is not None:
         failure = align(plan.target, head, settings.fit == "affine").failure

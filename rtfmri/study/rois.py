@@ -29,6 +29,11 @@ def read_image(path: Path, role: str, doubts: list[str] | None = None) -> Placed
     return Placed(data, image.series.grid)
 
 
+def read_t1(path: Path, doubts: list[str] | None = None) -> Placed:
+    """Read an anatomy, which must be of one volume."""
+    return read_image(path, "T1 image", [] if doubts is None else doubts)
+
+
 def read_region(name: str, roi: Roi, doubts: list[str]) -> Region | None:
     """Return an ROI or, if a localizer run is to find it, where to look. None is everywhere."""
     region: Region | None = None

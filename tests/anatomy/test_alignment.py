@@ -24,9 +24,8 @@ def moved(image, matrix):
 
 
 def part(image, box):
-    affine = image.grid.affine.copy()
-    affine[:3, 3] += affine[:3, :3] @ [side.start or 0 for side in box]
-    return Placed(as_image(image.data[box]), Grid(image.data[box].shape, affine))
+    data = as_image(image.data[box])
+    return Placed(data, image.grid.part([side.start or 0 for side in box], data.shape))
 
 
 def test_a_virtual_person_is_recovered_and_a_stranger_is_not():
