@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pygame
 
-    from rtfmri.messages import Message
+    from rtfmri.core.messages import Message
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from rtfmri.cli import options
-from rtfmri.errors import UserError, suggest
-from rtfmri.limits import LONGEST_QUESTION
-from rtfmri.messages import DEFAULT_PORT
+from rtfmri.core.errors import UserError, suggest
+from rtfmri.core.limits import LONGEST_QUESTION
+from rtfmri.core.messages import DEFAULT_PORT
 
 _FLIPS = {"horizontal": (True, False), "vertical": (False, True), "both": (True, True)}
 
@@ -47,7 +47,7 @@ def app(
     from bci_apps.practice import Practice
     from bci_apps.registry import make_app
     from bci_apps.session import Session
-    from rtfmri.pacing import stop_on_signals
+    from rtfmri.core.timing import stop_on_signals
 
     if flip not in (None, *_FLIPS):
         raise UserError(f"There is no flip {flip!r}. {suggest(flip or '', _FLIPS)}")
@@ -82,7 +82,7 @@ def ask(
     """Show a question on the virtual keyboard."""
     if len(question) > LONGEST_QUESTION:
         raise UserError(f"A question may have {LONGEST_QUESTION} characters, not {len(question)}.")
-    from rtfmri.net.client import RequestError, connect
+    from rtfmri.outputs.net.client import RequestError, connect
 
     with connect(port, host, key=key) as client:
         try:

@@ -9,8 +9,8 @@ import pygame
 from bci_apps import paint
 from bci_apps.base import App
 from bci_apps.feed import events_in
-from rtfmri.messages import Message
-from rtfmri.study.events import REST, Event, read_events
+from rtfmri.core.messages import Message
+from rtfmri.inputs.study.events import REST, Event, read_events
 
 _CENTRE = (640, 335)
 _SHORTEST_CUE_S = 1.0

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple, Protocol
 
-from rtfmri.messages import Message
-from rtfmri.study.events import Event
+from rtfmri.core.messages import Message
+from rtfmri.inputs.study.events import Event
 
 
 class Arrival(NamedTuple):

@@ -12,8 +12,8 @@ from typing import Any, Self
 
 from bci_apps.camera import Camera
 from bci_apps.feed import Arrival
-from rtfmri.messages import Message
-from rtfmri.net.client import Client, RequestError, connect
+from rtfmri.core.messages import Message
+from rtfmri.outputs.net.client import Client, RequestError, connect
 
 _QUIET_AFTER_S = 2.0
 _POLL_S = 0.05

@@ -8,8 +8,8 @@ from itertools import count
 from typing import Any
 
 from bci_apps.feed import Arrival
-from rtfmri.messages import VERSION, Message
-from rtfmri.study.events import REST
+from rtfmri.core.messages import VERSION, Message
+from rtfmri.inputs.study.events import REST
 
 _TR_S = 1.0
 _EXPORT_S = 0.5

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from bci_apps.base import App
-from rtfmri.errors import UserError, cause, suggest
+from rtfmri.core.errors import UserError, cause, suggest
 
 ARROWS = ("left", "right", "up", "down")
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from bci_apps.base import App, Feedback, Result, take_reports
 from bci_apps.feed import Arrival, Feed
-from rtfmri.beat import Beat
-from rtfmri.messages import Message
-from rtfmri.study.blocks import ASSUMED_TR_S
+from rtfmri.core.beat import Beat
+from rtfmri.core.messages import Message
+from rtfmri.inputs.study.blocks import ASSUMED_TR_S
 
 _FRESH_TRS, _FRESH_EXTRA_S = 1.5, 1.0
 """A result is fresh for so many TRs and seconds after its volume was due."""

@@ -9,9 +9,9 @@ from pydantic import Field
 from bci_apps import paint
 from bci_apps.base import App, Feedback
 from bci_apps.feed import events_in
-from rtfmri.messages import Message
-from rtfmri.study.blocks import condition_at
-from rtfmri.study.events import REST, Event
+from rtfmri.core.messages import Message
+from rtfmri.inputs.study.blocks import condition_at
+from rtfmri.inputs.study.events import REST, Event
 
 _MIDDLE, _TOP, _BOTTOM, _WIDTH = 640, 104, 478, 84
 _BULB, _BULB_RADIUS = (640, 548), 62

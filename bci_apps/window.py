@@ -13,7 +13,7 @@ from bci_apps import paint
 from bci_apps.camera import Camera
 from bci_apps.registry import ARROWS
 from bci_apps.session import Session
-from rtfmri.errors import UserError
+from rtfmri.core.errors import UserError
 
 FRAME_S = 1 / 60
 _INVISIBLE_DRIVERS = ("dummy", "offscreen")

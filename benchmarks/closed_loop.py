@@ -18,8 +18,8 @@ import numpy as np
 from bci_apps.pendulum import Dynamics
 from calibration.labels import conditions_at
 from calibration.paradigm import length_s
-from rtfmri.pacing import Stop
-from rtfmri.study.events import Event
+from rtfmri.core.timing import Stop
+from rtfmri.inputs.study.events import Event
 from simulator.demo import Unseen, play_visit
 from simulator.games import Balancing, Game, Typing
 

@@ -18,7 +18,7 @@ import numpy as np
 from playwright.sync_api import Browser, sync_playwright
 
 from benchmarks import serving
-from rtfmri.study.events import events_text
+from rtfmri.inputs.study.events import events_text
 from simulator.formats.mosaic import MosaicWriter
 from simulator.subject import VirtualSubject
 

@@ -84,7 +84,7 @@ def measure(case: Case, folder: Path, kind: str = "softmax") -> tuple[float, flo
 def calibration_share(folder: Path, kind: str, tr_s: float = 1.0, volumes: int = 240) -> float:
     """Return the command's time, from DICOM files to model and report, over the scan's."""
     from calibration.paradigm import make_paradigm
-    from rtfmri.study.events import events_text
+    from rtfmri.inputs.study.events import events_text
     from simulator.formats.mosaic import MosaicWriter
     from simulator.subject import VirtualSubject
 

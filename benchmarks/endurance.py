@@ -19,8 +19,8 @@ import psutil
 
 from benchmarks.serving import EVENTS, started, study_files, trained_on, volume_at
 from rtfmri import Client
-from rtfmri.messages import Message
-from rtfmri.volume import Volume
+from rtfmri.core.image import Volume
+from rtfmri.core.messages import Message
 from simulator import export, faults
 from simulator.formats import WRITERS
 from simulator.subject import VirtualSubject

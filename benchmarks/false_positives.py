@@ -5,17 +5,17 @@ from itertools import product
 import numpy as np
 from scipy import stats
 
-from rtfmri.analyses.design import Design
-from rtfmri.analyses.kalman import RefinedKalman
-from rtfmri.analyses.noise_scale import NoiseScale
-from rtfmri.analyses.pooling import NeighbourPooling
-from rtfmri.analyses.robust_window import RobustWindow
 from rtfmri.compute.interface import Backend
-from rtfmri.engine import start_engine
-from rtfmri.preprocess.smoothing import smoothing_taps
-from rtfmri.study.events import Event
-from rtfmri.study.schema.core import Compute, Glm
-from rtfmri.volume import Grid
+from rtfmri.core.image import Grid
+from rtfmri.inputs.study.events import Event
+from rtfmri.inputs.study.schema.general import Compute, Glm
+from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.glm.design import Design
+from rtfmri.processing.glm.kalman import RefinedKalman
+from rtfmri.processing.glm.noise import NeighbourPooling
+from rtfmri.processing.glm.noise_scale import NoiseScale
+from rtfmri.processing.glm.robust_window import RobustWindow
+from rtfmri.processing.preprocess.smoothing import smoothing_taps
 
 TR_S = 2.0
 GRID = Grid((56, 56, 48), np.diag([3.0, 3, 3, 1]))

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import stats
 
 from rtfmri.compute.interface import Backend
-from rtfmri.engine import start_engine
-from rtfmri.pipeline import Pipeline
-from rtfmri.regions import Sphere, weights_on
-from rtfmri.study.blocks import condition_at
-from rtfmri.study.events import Event
-from rtfmri.study.file import validate
-from rtfmri.study.plan import make_plan
-from rtfmri.study.schema.core import Compute
+from rtfmri.core.rois import Sphere, weights_on
+from rtfmri.inputs.study.blocks import condition_at
+from rtfmri.inputs.study.events import Event
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.pipeline import Pipeline
 from simulator.paradigm import AREAS
 from simulator.subject import VirtualSubject
 

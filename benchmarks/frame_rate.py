@@ -13,7 +13,7 @@ from bci_apps import window
 from bci_apps.link import Link
 from bci_apps.registry import make_app
 from bci_apps.session import Session
-from rtfmri.net.service import Service
+from rtfmri.outputs.net.service import Service
 from simulator.children import reserved_port
 from simulator.paradigm import AREAS
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pydicom
 
-from rtfmri.scanner.contents import Contents
-from rtfmri.scanner.files import FileReader
-from rtfmri.scanner.stored import list_files
-from rtfmri.scanner.watcher import FolderWatcher
+from rtfmri.inputs.scanner.reader import FileReader
+from rtfmri.inputs.scanner.stored import list_files
+from rtfmri.inputs.scanner.volume_file import Contents
+from rtfmri.inputs.scanner.watcher import FolderWatcher
 
 TRIALS = 60
 

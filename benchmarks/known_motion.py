@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, signal
 from scipy.spatial.transform import Rotation
 
-from rtfmri.volume import Floats, Grid, Image, Placed, as_image, flat_indices, transform
+from rtfmri.core.image import Floats, Grid, Image, Placed, as_image, flat_indices, transform
 
 _PAD = 8
 _CROP = 2

@@ -7,10 +7,10 @@ import numpy as np
 
 from benchmarks.known_motion import Mover
 from benchmarks.peers import Rtspm
-from rtfmri.engine import start_engine
-from rtfmri.preprocess.motion import MotionEstimator
-from rtfmri.study.rois import read_image
-from rtfmri.study.schema.core import Compute
+from rtfmri.inputs.study.images import read_image
+from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.preprocess.motion import MotionEstimator
 
 CASES = {
     "To 2 mm and 2 degrees": (Mover.small_move, {}),

@@ -13,7 +13,7 @@ import numpy as np
 import rtspm
 from scipy.spatial.transform import Rotation
 
-from rtfmri.volume import Floats, Image, Placed
+from rtfmri.core.image import Floats, Image, Placed
 
 _COMMON = {"quality": 0.9, "fwhm": 5, "sep": 4, "interp": 4, "wrap": np.zeros((3, 1))}
 _REALIGN = _COMMON | {"rtm": 0, "PW": "", "lkp": np.arange(6)}

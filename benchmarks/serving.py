@@ -15,15 +15,15 @@ from calibration.examples import Collector
 from calibration.paradigm import make_paradigm
 from calibration.training import train
 from rtfmri import Client
-from rtfmri.engine import start_engine
-from rtfmri.model.file import model_bytes
-from rtfmri.model.parts import Model
-from rtfmri.pipeline import Pipeline
-from rtfmri.study.events import Event, events_text
-from rtfmri.study.plan import make_plan
-from rtfmri.study.schema.core import Compute
-from rtfmri.study.schema.study import Study
-from rtfmri.volume import Volume
+from rtfmri.core.image import Volume
+from rtfmri.core.model import Model
+from rtfmri.core.model_file import model_bytes
+from rtfmri.inputs.study.events import Event, events_text
+from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.pipeline import Pipeline
 from simulator.children import reserved_port
 
 EVENTS = make_paradigm(["left_hand", "right_hand"])

@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 from rtfmri.cli import options
-from rtfmri.errors import UserError
-from rtfmri.textfile import write_new
+from rtfmri.core.errors import UserError
+from rtfmri.core.text_files import write_new
 
 _SHORTCUTS = {name: options.SHORTCUTS[name] for name in ("tr", "skip", "reference", "device")} | {
     "mask": ("preprocess", "mask"),
@@ -45,9 +45,9 @@ def calibrate(
     from calibration.report import report_html
     from calibration.training import train
     from rtfmri.cli.status import StatusDisplay
-    from rtfmri.engine import start_engine
-    from rtfmri.sources import find_sources
-    from rtfmri.study.file import read_settings
+    from rtfmri.inputs.study.file import read_settings
+    from rtfmri.offline.sources import find_sources
+    from rtfmri.processing.device.selection import start_engine
 
     display = StatusDisplay(None)
     tell = display.show_now
@@ -86,7 +86,7 @@ def paradigm(
 ) -> None:
     """Write a training paradigm in which every class follows every other."""
     from calibration.paradigm import length_s, make_paradigm
-    from rtfmri.study.events import conditions_of, events_text
+    from rtfmri.inputs.study.events import conditions_of, events_text
 
     if not 2 <= block <= 600:
         raise UserError(f"--block must be from 2 to 600 seconds, not {block:g}.")

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rtfmri.analyses.features import Features
-from rtfmri.analyses.interface import Context, MapKey, ZMap
-from rtfmri.errors import UserError
-from rtfmri.messages import Message
-from rtfmri.model.parts import Recipe
-from rtfmri.preprocess.preprocessor import Frame
-from rtfmri.study.events import Event
-from rtfmri.volume import Floats, Indices, Placed
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Floats, Indices, Placed
+from rtfmri.core.messages import Message
+from rtfmri.core.model import Recipe
+from rtfmri.inputs.study.events import Event
+from rtfmri.processing.analysis import Context, MapKey, ZMap
+from rtfmri.processing.decoding.features import Features
+from rtfmri.processing.preprocess.preprocessor import Frame
 
 NO_TR = "Calibration needs the TR, and the files do not give it. Give --tr, or scanner.tr_s."
 _TR_TOLERANCE = 0.05
@@ -42,7 +42,7 @@ class Examples:
 
 
 class Collector:
-    """See `rtfmri.analyses.interface.Analysis`. A given `layout` must be of this run's head."""
+    """See `rtfmri.processing.analysis.Analysis`. A given `layout` must be of this run's head."""
 
     name = "calibration"
 

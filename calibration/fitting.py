@@ -10,9 +10,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neural_network import MLPClassifier
 from sklearn.svm import LinearSVC
 
-from rtfmri.errors import UserError
-from rtfmri.model.parts import Network
-from rtfmri.volume import Floats, Indices
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Floats, Indices
+from rtfmri.core.model import Network
 
 TAPS = 3
 _MOST_VOXELS = 3000

@@ -7,9 +7,9 @@ from itertools import zip_longest
 import numpy as np
 
 from calibration.examples import Examples
-from rtfmri.errors import UserError
-from rtfmri.study.events import REST, Event, check_spelling
-from rtfmri.volume import Floats, Indices
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Floats, Indices
+from rtfmri.inputs.study.events import REST, Event, check_spelling
 
 UNLABELLED = -1
 _BRIDGED_GAP_S = 2.0

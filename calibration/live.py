@@ -6,17 +6,17 @@ from calibration import verdict
 from calibration.examples import Collector, Examples, Layout
 from calibration.report import report_html
 from calibration.training import train
-from rtfmri.analyses.interface import Context, MapKey, ZMap
-from rtfmri.errors import UserError
-from rtfmri.messages import Message, alert
-from rtfmri.model.parts import Model
-from rtfmri.preprocess.preprocessor import Frame
-from rtfmri.schedule import Trained
-from rtfmri.study.events import beyond_the_end, was_aborted
+from rtfmri.core.errors import UserError
+from rtfmri.core.messages import Message, alert
+from rtfmri.core.model import Model
+from rtfmri.inputs.study.events import beyond_the_end, was_aborted
+from rtfmri.processing.analysis import Context, MapKey, ZMap
+from rtfmri.processing.preprocess.preprocessor import Frame
+from rtfmri.server.session import Trained
 
 
 class LiveTrainer:
-    """See `rtfmri.schedule.Trainer`."""
+    """See `rtfmri.server.session.Trainer`."""
 
     name = "calibration"
 

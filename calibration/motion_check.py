@@ -9,10 +9,10 @@ from calibration.examples import Examples
 from calibration.folds import Fold
 from calibration.labels import UNLABELLED, Labels
 from calibration.scoring import Score, score
-from rtfmri.analyses.features import RunningMean
-from rtfmri.model.parts import Recipe
-from rtfmri.study.events import REST
-from rtfmri.volume import Floats, Indices
+from rtfmri.core.image import Floats, Indices
+from rtfmri.core.model import Recipe
+from rtfmri.inputs.study.events import REST
+from rtfmri.processing.decoding.features import RunningMean
 
 
 def score_motion(

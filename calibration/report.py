@@ -4,10 +4,10 @@ import numpy as np
 
 from calibration import verdict
 from calibration.training import Outcome
-from rtfmri.model.parts import KIND_NAMES
-from rtfmri.report.pictures import Slices
-from rtfmri.report.templates import template
-from rtfmri.volume import Floats, Placed, unmask
+from rtfmri.core.image import Floats, Placed, unmask
+from rtfmri.core.model import KIND_NAMES
+from rtfmri.outputs.report.pictures import Slices
+from rtfmri.outputs.report.templates import template
 
 _SLICES = 6
 _FAINTEST = 0.12

@@ -4,10 +4,10 @@ import tempfile
 from itertools import count
 from pathlib import Path
 
-from rtfmri.errors import UserError, cause
-from rtfmri.model.file import model_bytes, read_model
-from rtfmri.model.parts import Model
-from rtfmri.recording.writing import write_atomically
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.model import Model
+from rtfmri.core.model_file import model_bytes, read_model
+from rtfmri.outputs.recording.writing import write_atomically
 
 
 def check_destination(path: Path) -> None:

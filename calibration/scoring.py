@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtfmri.volume import Indices
+from rtfmri.core.image import Indices
 
 SIGNIFICANT_P = 0.02
 """Strict, but within reach of four blocks each of two conditions, which have 70 orders."""

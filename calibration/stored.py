@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from calibration.examples import NO_TR, Collector, Examples, Layout
-from rtfmri.engine import Engine
-from rtfmri.errors import UserError
-from rtfmri.messages import Send, alert
-from rtfmri.sources import Source
-from rtfmri.study.file import Settings
-from rtfmri.study.plan import Plan, plan_for_run
+from rtfmri.core.errors import UserError
+from rtfmri.core.messages import Send, alert
+from rtfmri.inputs.study.file import Settings
+from rtfmri.inputs.study.study import Plan, plan_for_run
+from rtfmri.offline.sources import Source
+from rtfmri.processing.device.selection import Engine
 
 
 def checked_plan(source: Source, given: Settings, send: Send) -> Plan:

@@ -14,11 +14,11 @@ from calibration.folds import Scheme, make_folds
 from calibration.labels import UNLABELLED, Labels, label
 from calibration.motion_check import score_motion
 from calibration.scoring import Score, score
-from rtfmri.analyses.decision import ClassShares, Decision, RecentScores
-from rtfmri.compute.cpu.crew import cores
-from rtfmri.model.parts import Model, Network, Recipe
-from rtfmri.study.events import REST
-from rtfmri.volume import Floats, Indices, Mask
+from rtfmri.compute.cpu.threads import cores
+from rtfmri.core.image import Floats, Indices, Mask
+from rtfmri.core.model import Model, Network, Recipe
+from rtfmri.inputs.study.events import REST
+from rtfmri.processing.decoding.decoder import ClassShares, Decision, RecentScores
 
 _THREADS = min(cores(), 3)
 """Each holds a few copies of the features."""

@@ -2,7 +2,7 @@
 
 from calibration.scoring import Score
 from calibration.training import Outcome
-from rtfmri.messages import Message, alert
+from rtfmri.core.messages import Message, alert
 
 _CLEARLY_RIGHT = 0.75
 """So far from chance towards perfect, a result that fails the test does so for lack of blocks."""

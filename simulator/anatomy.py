@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.anatomy.template import read_map
-from rtfmri.volume import Grid, Image, Placed, as_image
+from rtfmri.core.image import Grid, Image, Placed, as_image
+from rtfmri.processing.registration.template import read_map
 from simulator.sampling import sample
 
 # Relative brightness in a gradient-echo EPI.

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rtfmri.preprocess.transforms import ARCS_MM
-from rtfmri.volume import Floats, Image, as_image
+from rtfmri.core.image import Floats, Image, as_image
+from rtfmri.processing.preprocess.transforms import ARCS_MM
 
 _LEAN = np.array([0.1, 0.25, 0.4, 0.006, 0.001, 0.001])
 """Where effort takes the head, in millimetres and radians."""

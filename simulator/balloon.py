@@ -5,7 +5,7 @@ Blood flow follows neural activity as a damped oscillator, which gives the under
 
 import numpy as np
 
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
 
 _EFFICACY = 0.2
 _SIGNAL_DECAY_PER_S = 0.64

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
 
-from rtfmri.errors import UserError
+from rtfmri.core.errors import UserError
 
 _LONGEST_STOP_S = 20.0
 

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from rtfmri.errors import UserError, cause
-from rtfmri.pacing import check_speed, stop_on_signals
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.timing import check_speed, stop_on_signals
 
 Seed = Annotated[int, Option(metavar="N", min=0, help="Seeds the virtual subject.")]
 
@@ -63,7 +63,7 @@ def simulate(
     """Play a run, or the virtual subject, as a scanner would."""
     from threadpoolctl import threadpool_limits
 
-    from rtfmri.study.events import read_events
+    from rtfmri.inputs.study.events import read_events
     from simulator import export, sources
     from simulator.faults import parse_faults
     from simulator.paradigm import MOTOR_EVENTS

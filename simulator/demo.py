@@ -12,9 +12,9 @@ from bci_apps import paint
 from bci_apps.cues import Cues
 from bci_apps.session import Session
 from bci_apps.window import FRAME_S, NoDisplay, View, Window, draw_frame
-from rtfmri.messages import DEFAULT_PORT, Message
-from rtfmri.pacing import Pacer, Stop, stop_on_signals
-from rtfmri.study.events import REST
+from rtfmri.core.messages import DEFAULT_PORT, Message
+from rtfmri.core.timing import Pacer, Stop, stop_on_signals
+from rtfmri.inputs.study.events import REST
 from simulator.children import reserved_port
 from simulator.games import Game, Mislabel, opening_of
 from simulator.opening import TR_S

@@ -7,11 +7,11 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Literal
 
-from rtfmri.errors import UserError, cause, suggest
-from rtfmri.pacing import Pacer, Stop
-from rtfmri.scanner.stored import list_files
-from rtfmri.scanner.survey import StoredRun
-from rtfmri.volume import Series, Volume
+from rtfmri.core.errors import UserError, cause, suggest
+from rtfmri.core.image import Series, Volume
+from rtfmri.core.timing import Pacer, Stop
+from rtfmri.inputs.scanner.stored import list_files
+from rtfmri.inputs.scanner.survey import StoredRun
 from simulator.formats import WRITERS
 from simulator.formats.base import PLAIN, Files
 

@@ -7,8 +7,8 @@ from itertools import chain, islice, tee
 
 from pydicom import uid
 
-from rtfmri.errors import UserError, suggest
-from rtfmri.volume import Series, Volume, as_image
+from rtfmri.core.errors import UserError, suggest
+from rtfmri.core.image import Series, Volume, as_image
 from simulator.export import Delivery, Manner, encoded
 from simulator.formats import WRITERS
 from simulator.formats.base import PLAIN, Variant

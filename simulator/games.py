@@ -7,8 +7,8 @@ from bci_apps.keyboard.app import KEY_S, Keyboard
 from bci_apps.pendulum import Pendulum
 from bci_apps.thermometer import Thermometer
 from calibration.paradigm import make_paradigm
-from rtfmri.errors import UserError, suggest
-from rtfmri.study.events import Event
+from rtfmri.core.errors import UserError, suggest
+from rtfmri.inputs.study.events import Event
 from simulator.opening import Opening, calibration, localizer
 from simulator.players import Balancer, Player, Regulator, Typist
 

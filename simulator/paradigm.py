@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rtfmri.study.events import Event
+from rtfmri.inputs.study.events import Event
 
 
 @dataclass(frozen=True)

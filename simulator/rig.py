@@ -25,9 +25,9 @@ from bci_apps.pendulum import Pendulum
 from bci_apps.session import Session
 from bci_apps.thermometer import Thermometer
 from bci_apps.window import draw_frame
-from rtfmri.errors import UserError
-from rtfmri.messages import Message
-from rtfmri.recording.writing import write_image
+from rtfmri.core.errors import UserError
+from rtfmri.core.messages import Message
+from rtfmri.outputs.recording.writing import write_image
 from simulator.children import Child
 from simulator.opening import TR_S, Opening
 from simulator.players import Player

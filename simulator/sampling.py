@@ -6,7 +6,7 @@ It shares nothing with the server's resampling, so that neither can hide the oth
 import numpy as np
 
 from rtfmri.compute.cpu.jit import kernel
-from rtfmri.volume import Floats, Grid, Image, Placed, as_image
+from rtfmri.core.image import Floats, Grid, Image, Placed, as_image
 
 
 @kernel("void(f4[:, :, ::1], f8[:, ::1], f4[:, :, ::1])")

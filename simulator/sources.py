@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from rtfmri.errors import UserError
-from rtfmri.recording.confounds import MOTION_COLUMNS
-from rtfmri.recording.settings import open_recording
-from rtfmri.recording.writing import write_image
-from rtfmri.scanner.stored import find_runs
-from rtfmri.study.events import Event, events_text
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.scanner.stored import find_runs
+from rtfmri.inputs.study.events import Event, events_text
+from rtfmri.outputs.recording.confounds import MOTION_COLUMNS
+from rtfmri.outputs.recording.settings import open_recording
+from rtfmri.outputs.recording.writing import write_image
 from simulator.export import Delivery, copied, next_series_number
 from simulator.faults import exported, need_encoding, scanned
 from simulator.paradigm import AREAS, duration_s

@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from rtfmri.anatomy.template import load_template
-from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.volume import Grid, Image, Placed, as_image
+from rtfmri.core.image import Grid, Image, Placed, as_image
+from rtfmri.processing.preprocess.transforms import rigid_matrix
+from rtfmri.processing.registration.template import load_template
 from simulator.anatomy import template_head
 from simulator.sampling import sample
 

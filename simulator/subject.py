@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.errors import UserError, suggest
-from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.study.events import REST, Event, conditions_of
-from rtfmri.volume import Floats, Grid, Image, Placed, Series, Volume, as_image, transform
+from rtfmri.core.errors import UserError, suggest
+from rtfmri.core.image import Floats, Grid, Image, Placed, Series, Volume, as_image, transform
+from rtfmri.inputs.study.events import REST, Event, conditions_of
+from rtfmri.processing.preprocess.transforms import rigid_matrix
 from simulator.anatomy import template_head
 from simulator.artefacts import Artefacts
 from simulator.balloon import Balloon

@@ -7,11 +7,11 @@ import threading
 from pathlib import Path
 
 from rtfmri.cli.status import StatusDisplay
-from rtfmri.errors import UserError
-from rtfmri.pacing import Stop
-from rtfmri.server import serve
-from rtfmri.study.file import merge, read_settings, validate
-from rtfmri.study.plan import make_plan
+from rtfmri.core.errors import UserError
+from rtfmri.core.timing import Stop
+from rtfmri.inputs.study.file import merge, read_settings, validate
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.server.serve import serve
 
 
 def main(study: Path, out: Path, port: int) -> None:

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import settings
 
 from calibration.training import train
-from rtfmri.engine import start_engine
-from rtfmri.study.schema.core import Compute
+from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.processing.device.selection import start_engine
 from simulator.structural import t1_of_another_day
 from simulator.subject import VirtualSubject
 from tests.support import (

@@ -62,7 +62,11 @@ def main():
     assert results("again") == results("demo/run-002") != []
     assert Path("demo/run-001/run-001_calibration.html").exists()
     assert Path("again/run-001/run-001_report.html").exists()
-    for name in ("analyze/analysis.html", "align/alignment.html", "compute/cuda/kernels.cu"):
+    for name in (
+        "offline/analyze/analysis.html",
+        "outputs/alignment/alignment.html",
+        "compute/cuda/kernels.cu",
+    ):
         assert (Path(rtfmri.__file__).parent / name).exists(), name
     for name in sys.argv[1:]:
         assert entry_points(group="rtfmri.apps")[name].load()().controls

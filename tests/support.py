@@ -21,16 +21,16 @@ from calibration.paradigm import make_paradigm
 from rtfmri import Client
 from rtfmri.cli import build_app
 from rtfmri.cli.status import StatusDisplay
-from rtfmri.dispatch import Dispatcher
-from rtfmri.engine import Engine
-from rtfmri.pacing import Stop
-from rtfmri.pipeline import Pipeline
-from rtfmri.plugins.host import Plugins
-from rtfmri.runner import Runner
-from rtfmri.server import serve
-from rtfmri.study.events import Event
-from rtfmri.study.file import merge, validate
-from rtfmri.study.plan import make_plan
+from rtfmri.core.timing import Stop
+from rtfmri.inputs.study.events import Event
+from rtfmri.inputs.study.file import merge, validate
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.outputs.dispatch import Dispatcher
+from rtfmri.processing.device.selection import Engine
+from rtfmri.processing.pipeline import Pipeline
+from rtfmri.processing.plugins.host import Plugins
+from rtfmri.server.runner import Runner
+from rtfmri.server.serve import serve
 from simulator import children
 from simulator.formats import WRITERS
 from simulator.formats.base import PLAIN

@@ -10,8 +10,8 @@ import yaml
 from typer.main import get_command
 
 from rtfmri.cli import build_app
-from rtfmri.study.file import read_settings, validate
-from rtfmri.study.plan import make_plan
+from rtfmri.inputs.study.file import read_settings, validate
+from rtfmri.inputs.study.study import make_plan
 from tests.support import server_thread
 
 ROOT = Path(__file__).parents[1]

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rtfmri.study.events import read_events
-from rtfmri.study.file import merge, read_settings, validate
-from rtfmri.study.plan import make_plan
+from rtfmri.inputs.study.events import read_events
+from rtfmri.inputs.study.file import merge, read_settings, validate
+from rtfmri.inputs.study.study import make_plan
 from tests.support import feedback, of_type, record_runs, small_run
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -12,8 +12,8 @@ from bci_apps.keyboard import layout
 from bci_apps.keyboard.scene import KeyboardScene, draw_scene
 from bci_apps.keyboard.steering import Steering
 from bci_apps.keyboard.words import Completer, common_words, read_words
-from rtfmri.limits import LONGEST_QUESTION
-from rtfmri.messages import Message
+from rtfmri.core.limits import LONGEST_QUESTION
+from rtfmri.core.messages import Message
 
 Seconds = Annotated[float, Field(ge=0.5, le=60)]
 KEY_S, DWELL_S = 3.5, 4.0

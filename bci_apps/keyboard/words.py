@@ -9,9 +9,9 @@ from pathlib import Path
 
 from spellchecker import SpellChecker
 
-from rtfmri.errors import UserError
-from rtfmri.study.events import clean_name
-from rtfmri.textfile import read_text
+from rtfmri.core.errors import UserError
+from rtfmri.core.text_files import read_text
+from rtfmri.inputs.study.events import clean_name
 
 _VOCABULARY = 20_000
 _LONGEST = 40

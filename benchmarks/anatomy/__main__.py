@@ -12,14 +12,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.anatomy.known import Person, dice, mean_distance_mm, random_pose
-from rtfmri.anatomy.alignment import Alignment, align
-from rtfmri.anatomy.head import study_head
-from rtfmri.anatomy.sampling import points_in, points_of, rimmed, sample
-from rtfmri.anatomy.template import load_template
-from rtfmri.preprocess.mask import brain_mask
-from rtfmri.recording.writing import write_image
-from rtfmri.study.rois import read_image
-from rtfmri.volume import Floats, Grid, Placed, as_image, transform
+from rtfmri.core.image import Floats, Grid, Placed, as_image, transform
+from rtfmri.inputs.study.images import read_image
+from rtfmri.outputs.recording.writing import write_image
+from rtfmri.processing.preprocess.mask import brain_mask
+from rtfmri.processing.registration.alignment import Alignment, align
+from rtfmri.processing.registration.head import study_head
+from rtfmri.processing.registration.sampling import points_in, points_of, rimmed, sample
+from rtfmri.processing.registration.template import load_template
 
 _WARPS = ("rtfmri warp", "ANTsPy SyN")
 Found = dict[str, tuple[float, Floats]]

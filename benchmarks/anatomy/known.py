@@ -10,8 +10,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from rtfmri.anatomy.template import load_template
-from rtfmri.volume import Floats, Grid, Image, Placed, as_image, flat_indices, transform
+from rtfmri.core.image import Floats, Grid, Image, Placed, as_image, flat_indices, transform
+from rtfmri.processing.registration.template import load_template
 from simulator.anatomy import template_head
 from simulator.structural import GRID, flawless_t1, shaded_and_noisy, tissue_shares
 from simulator.subject import slab_affine

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import serving
-from rtfmri.recording.writing import write_image
+from rtfmri.outputs.recording.writing import write_image
 from simulator.formats.mosaic import MosaicWriter
 from simulator.paradigm import MOTOR_EVENTS
 from simulator.structural import t1_of_another_day

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.inference import made_up, scenes
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.interface import Backend
-from rtfmri.study.schema.core import Inference
+from rtfmri.inputs.study.schema.general import Inference
 
 ANGLES = (0, 15, 30, 45, 60, 90, 135)
 

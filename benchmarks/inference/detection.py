@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.inference import made_up, real, scenes
 from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.posing import Scan
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.setup import Scan
 
 
 def scenes_in(

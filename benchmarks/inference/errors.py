@@ -12,10 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.inference import made_up, real
 from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.posing import Scan
-from rtfmri.inference.tally import KINDS
-from rtfmri.study.schema.core import Inference
+from rtfmri.inputs.study.schema.general import Inference
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.null_distribution import KINDS
+from rtfmri.offline.permutation.setup import Scan
 
 ALPHA, FWHM_MM = 0.05, 6.0
 

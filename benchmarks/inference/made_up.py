@@ -5,18 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.analyses.design import Design
 from rtfmri.compute.interface import Backend
-from rtfmri.inference.corrected import Corrected, permutation_test
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.posing import Scan, noise_of, pose
-from rtfmri.inference.problem import Problem
-from rtfmri.inference.scoring import Scorer
-from rtfmri.inference.tally import Permuter, Tally, Targets
-from rtfmri.inference.voxels import Voxels
-from rtfmri.study.events import Event
-from rtfmri.study.schema.core import Glm, Inference
-from rtfmri.volume import Floats, Grid, Image, flat_indices
+from rtfmri.core.image import Floats, Grid, Image, flat_indices
+from rtfmri.inputs.study.events import Event
+from rtfmri.inputs.study.schema.general import Glm, Inference
+from rtfmri.offline.permutation.corrected import Corrected, permutation_test
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.null_distribution import Permuter, Tally, Targets
+from rtfmri.offline.permutation.problem import Problem
+from rtfmri.offline.permutation.scoring import Scorer
+from rtfmri.offline.permutation.setup import Scan, noise_of, pose
+from rtfmri.offline.permutation.voxels import Voxels
+from rtfmri.processing.glm.design import Design
 
 TR_S = 2.0
 DESIGNS = {

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import ndimage, special
 
-from rtfmri.analyses.local_mean import neighbourhood_taps
-from rtfmri.inference.problem import Problem
-from rtfmri.inference.voxels import SMOOTHING_REACH
-from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA
-from rtfmri.volume import Floats, Indices
+from rtfmri.core.image import Floats, Indices
+from rtfmri.offline.permutation.problem import Problem
+from rtfmri.offline.permutation.voxels import SMOOTHING_REACH
+from rtfmri.processing.glm.local_mean import neighbourhood_taps
+from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA
 
 
 class Plain:

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.inference import made_up
-from rtfmri.engine import start_engine
-from rtfmri.inference.collecting import Courses
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.posing import Scan
-from rtfmri.sources import find_sources
-from rtfmri.study.schema.core import Compute
+from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.offline.permutation.collecting import Courses
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.setup import Scan
+from rtfmri.offline.sources import find_sources
+from rtfmri.processing.device.selection import start_engine
 
 
 @cache

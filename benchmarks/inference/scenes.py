@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from benchmarks.inference import made_up
 from rtfmri.compute.interface import Backend
-from rtfmri.inference.posing import Scan
-from rtfmri.inference.voxels import Voxels
-from rtfmri.volume import Floats, Image, Mask, unmask
+from rtfmri.core.image import Floats, Image, Mask, unmask
+from rtfmri.offline.permutation.setup import Scan
+from rtfmri.offline.permutation.voxels import Voxels
 
 FWHM_MM, FALSE_SHARE = 6.0, 0.01
 Shape = Callable[[Floats, np.random.Generator], Mask]

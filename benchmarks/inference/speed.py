@@ -9,15 +9,15 @@ import numpy as np
 from benchmarks.inference import made_up
 from benchmarks.inference.plain import Plain
 from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.compute.cpu.crew import cores
-from rtfmri.engine import start_engine
-from rtfmri.inference.crews import Threads, permute
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.posing import Scan
-from rtfmri.inference.problem import Problem
-from rtfmri.inference.scoring import order_of
-from rtfmri.inference.tally import Permuter, Targets
-from rtfmri.study.schema.core import Compute
+from rtfmri.compute.cpu.threads import cores
+from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.executors import Threads, permute
+from rtfmri.offline.permutation.null_distribution import Permuter, Targets
+from rtfmri.offline.permutation.problem import Problem
+from rtfmri.offline.permutation.scoring import order_of
+from rtfmri.offline.permutation.setup import Scan
+from rtfmri.processing.device.selection import start_engine
 
 VOLUMES, FWHM_MM = 80, 8.0
 _PER_ROUND = 10

@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.speed import glm, latency, motion, sustained
 from benchmarks.speed.timings import theft_reported
-from rtfmri.engine import start_engine
-from rtfmri.errors import UserError
-from rtfmri.study.rois import read_image
-from rtfmri.study.schema.core import Compute
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.images import read_image
+from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.processing.device.selection import start_engine
 
 PARTS = ("motion", "glm", "latency", "sustained")
 SMALL, LARGE = (64, 64, 32), (104, 104, 72)

@@ -9,12 +9,12 @@ from scipy import signal
 
 from benchmarks.false_positives import EVENTS, TR_S
 from benchmarks.speed.timings import Timings
-from rtfmri.analyses.design import Design
-from rtfmri.analyses.kalman import RefinedKalman
-from rtfmri.analyses.pooling import NeighbourPooling
 from rtfmri.compute.interface import Backend, Shape
-from rtfmri.study.schema.core import Glm
-from rtfmri.volume import Floats, Grid, Indices
+from rtfmri.core.image import Floats, Grid, Indices
+from rtfmri.inputs.study.schema.general import Glm
+from rtfmri.processing.glm.design import Design
+from rtfmri.processing.glm.kalman import RefinedKalman
+from rtfmri.processing.glm.noise import NeighbourPooling
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)

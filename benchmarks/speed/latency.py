@@ -12,20 +12,20 @@ from benchmarks import serving
 from benchmarks.peers import Rtspm
 from benchmarks.speed.timings import Timings
 from rtfmri import Client
-from rtfmri.analyses.decoder import Decoder
-from rtfmri.analyses.glm import GlmAnalysis
 from rtfmri.compute.interface import Backend
-from rtfmri.model.parts import Model
-from rtfmri.pipeline import Pipeline
-from rtfmri.preprocess.motion import MotionEstimator
-from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.recorder import Recorder
-from rtfmri.scanner.files import FileReader
-from rtfmri.stages import Stages
-from rtfmri.study.plan import make_plan
-from rtfmri.study.schema.core import Compute
-from rtfmri.study.schema.study import Study
-from rtfmri.volume import Placed, Volume
+from rtfmri.core.image import Placed, Volume
+from rtfmri.core.model import Model
+from rtfmri.inputs.scanner.reader import FileReader
+from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.recorder import Recorder
+from rtfmri.processing.decoding.analysis import Decoder
+from rtfmri.processing.glm.analysis import GlmAnalysis
+from rtfmri.processing.pipeline import Pipeline
+from rtfmri.processing.preprocess.motion import MotionEstimator
+from rtfmri.processing.preprocess.stage import Stages
 from simulator.formats import WRITERS
 from simulator.subject import VirtualSubject
 

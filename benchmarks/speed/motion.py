@@ -9,8 +9,8 @@ from benchmarks.known_motion import Mover, Pair
 from benchmarks.peers import Niimath, Rtspm
 from benchmarks.speed.timings import Timings
 from rtfmri.compute.interface import Backend, Shape
-from rtfmri.preprocess.motion import MotionEstimator
-from rtfmri.volume import Grid, Placed
+from rtfmri.core.image import Grid, Placed
+from rtfmri.processing.preprocess.motion import MotionEstimator
 from simulator.subject import VirtualSubject
 
 CASES = {"large moves": (1.0, False), "the same, shaded": (1.0, True), "small moves": (0.05, False)}

@@ -9,8 +9,8 @@ import numpy as np
 
 from benchmarks import serving
 from rtfmri.compute.interface import Shape
-from rtfmri.study.schema.core import Compute
-from rtfmri.volume import Floats, Volume
+from rtfmri.core.image import Floats, Volume
+from rtfmri.inputs.study.schema.general import Compute
 from simulator.formats.mosaic import MosaicWriter
 from simulator.subject import VirtualSubject
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
 
 
 @contextmanager

@@ -7,8 +7,9 @@ from typing import Annotated
 
 import typer
 
-from rtfmri.cli import align, analyze, doctor, init, keys, listen, replay, report, serve
-from rtfmri.errors import UserError
+from rtfmri.cli import align, analyze, init, keys, listen, replay, report, serve
+from rtfmri.cli.doctor import command as doctor
+from rtfmri.core.errors import UserError
 
 
 def _print_version(asked: bool) -> None:

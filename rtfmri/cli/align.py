@@ -41,9 +41,9 @@ def align(
     ] = False,
 ) -> None:
     """Bring a T1 image, its tissues and regions of MNI space onto the grid of an EPI."""
-    from rtfmri.align.command import run
     from rtfmri.cli.status import StatusDisplay
-    from rtfmri.study.file import merge, read_settings, validate
+    from rtfmri.inputs.study.file import merge, read_settings, validate
+    from rtfmri.offline.align import run
 
     given = options.shortcut_settings(context.params, _SHORTCUTS)
     for table in given.get("rois", {}).values():

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Context, Exit, Option
 
 from rtfmri.cli import options
-from rtfmri.errors import UserError
+from rtfmri.core.errors import UserError
 
 _SHARED = ("out", "tr", "skip", "volumes", "smooth", "reference", "device")
 _OWN = ("method", "permutations", "seed", "ar_order", "alpha", "cluster_p", "in_plane")
@@ -64,18 +64,18 @@ def analyze(
 
     A recorded run brings its own events and settings, unless --study replaces them.
     """
-    from rtfmri.analyze import saving
-    from rtfmri.analyze.jobs import make_job
-    from rtfmri.analyze.running import Analyser
     from rtfmri.cli.progress import progress
     from rtfmri.cli.status import StatusDisplay
-    from rtfmri.engine import start_engine
-    from rtfmri.inference.dask_crew import connected
-    from rtfmri.messages import alert
-    from rtfmri.recording.layout import REPORT
-    from rtfmri.recording.writing import writable_folder
-    from rtfmri.sources import find_sources
-    from rtfmri.study.file import read_settings
+    from rtfmri.core.messages import alert
+    from rtfmri.inputs.study.file import read_settings
+    from rtfmri.offline.analyze import saving
+    from rtfmri.offline.analyze.jobs import make_job
+    from rtfmri.offline.analyze.running import Analyser
+    from rtfmri.offline.permutation.dask_executor import connected
+    from rtfmri.offline.sources import find_sources
+    from rtfmri.outputs.recording.layout import REPORT
+    from rtfmri.outputs.recording.writing import writable_folder
+    from rtfmri.processing.device.selection import start_engine
 
     display, failed = StatusDisplay(None), False
     given = options.shortcut_settings(context.params, _SHORTCUTS)

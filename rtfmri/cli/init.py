@@ -5,14 +5,14 @@ from typing import Annotated
 
 from typer import Argument
 
-from rtfmri.textfile import write_new
+from rtfmri.core.text_files import write_new
 
 
 def init(
     path: Annotated[Path, Argument(metavar="[FILE]", help="Where to write.")] = Path("study.toml"),
 ) -> None:
     """Write a study file in which every setting is explained."""
-    from rtfmri.study.template import template
+    from rtfmri.inputs.study.template import template
 
     if path.is_dir():
         path /= "study.toml"

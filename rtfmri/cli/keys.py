@@ -14,7 +14,7 @@ def keys(
     ] = None,
 ) -> None:
     """Make the keys that encrypt the server's messages and admit its clients."""
-    from rtfmri.net.keys import make_keys
+    from rtfmri.outputs.net.keys import make_keys
 
     written = make_keys(folder, clients or ["client"])
     print(f"Wrote {', '.join(map(str, written))}." if written else "Those keys exist already.")

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from rtfmri.cli import options
-from rtfmri.messages import DEFAULT_PORT
+from rtfmri.core.messages import DEFAULT_PORT
 
 
 def listen(
@@ -22,8 +22,8 @@ def listen(
     runs: Annotated[int | None, Option(metavar="N", min=1, help="Exit after N runs.")] = None,
 ) -> None:
     """Print every message as a line of JSON."""
-    from rtfmri.net.client import connect
-    from rtfmri.pacing import stop_on_signals
+    from rtfmri.core.timing import stop_on_signals
+    from rtfmri.outputs.net.client import connect
 
     def notice(code: str, text: str) -> None:
         print(text, file=sys.stderr, flush=True)

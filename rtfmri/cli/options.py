@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from rtfmri.errors import UserError
+from rtfmri.core.errors import UserError
 
 Study = Annotated[Path | None, Option(metavar="FILE", help="A study file; see 'rtfmri init'.")]
 Watch = Annotated[Path | None, Option(metavar="DIR", help="The scanner's export folder.")]
@@ -68,7 +68,7 @@ def shortcut_settings(
     options: Mapping[str, Any], shortcuts: Mapping[str, tuple[str, str]] = SHORTCUTS
 ) -> dict[str, Any]:
     """Turn the options that were given into tables of settings, checked one by one."""
-    from rtfmri.study.file import validate
+    from rtfmri.inputs.study.file import validate
 
     settings: dict[str, Any] = {}
     for option, (section, key) in shortcuts.items():

@@ -36,11 +36,11 @@ def replay(
     A recorded run is replayed with its own settings, unless --study replaces them.
     """
     from rtfmri.cli.status import open_display
-    from rtfmri.pacing import stop_on_signals
-    from rtfmri.recording.settings import open_recording
-    from rtfmri.replay import replay as replay_runs
-    from rtfmri.study.file import merge, read_settings, validate
-    from rtfmri.study.plan import make_plan
+    from rtfmri.core.timing import stop_on_signals
+    from rtfmri.inputs.study.file import merge, read_settings, validate
+    from rtfmri.inputs.study.study import make_plan
+    from rtfmri.outputs.recording.settings import open_recording
+    from rtfmri.server.replay import replay as replay_runs
 
     recording = open_recording(source)
     as_recorded = None if study else recording

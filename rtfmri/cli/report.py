@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from rtfmri.errors import UserError, cause
+from rtfmri.core.errors import UserError, cause
 
 
 def report(
@@ -18,10 +18,10 @@ def report(
     ] = False,
 ) -> None:
     """Write a recorded run's report again."""
-    from rtfmri.recording import layout
-    from rtfmri.recording.settings import find_recording
-    from rtfmri.recording.writing import write_atomically
-    from rtfmri.report.page import report_html
+    from rtfmri.outputs.recording import layout
+    from rtfmri.outputs.recording.settings import find_recording
+    from rtfmri.outputs.recording.writing import write_atomically
+    from rtfmri.outputs.report.page import report_html
 
     files = find_recording(run)
     if files is None:

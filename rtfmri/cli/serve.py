@@ -27,15 +27,15 @@ def serve(
     device: options.Device = None,
 ) -> None:
     """Watch an export folder; analyse, publish and record each run."""
-    from rtfmri.pacing import stop_on_signals
+    from rtfmri.core.timing import stop_on_signals
 
     with stop_on_signals() as stop:
-        from rtfmri import server
         from rtfmri.cli.status import open_display
-        from rtfmri.study.file import merge, read_settings, validate
-        from rtfmri.study.plan import make_plan
+        from rtfmri.inputs.study.file import merge, read_settings, validate
+        from rtfmri.inputs.study.study import make_plan
+        from rtfmri.server.serve import serve as run_server
 
         settings = read_settings(study) if study else {}
         plan = make_plan(validate(merge(settings, options.shortcut_settings(context.params))))
         with open_display() as display:
-            server.serve(plan, display, stop, runs=runs)
+            run_server(plan, display, stop, runs=runs)

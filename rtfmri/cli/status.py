@@ -14,7 +14,7 @@ from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
-from rtfmri.messages import ENDINGS, Message
+from rtfmri.core.messages import ENDINGS, Message
 
 _REDRAW_S = 0.2
 _TRACE = "▁▂▃▄▅▆▇█"
@@ -34,7 +34,7 @@ def _plain(text: str, style: str = "") -> Text:
 
 
 class StatusDisplay:
-    """See `rtfmri.shell.Display`. With no `live` panel, it only prints lines."""
+    """See `rtfmri.server.publishers.Display`. With no `live` panel, it only prints lines."""
 
     def __init__(self, live: Live | None) -> None:
         self._live = live

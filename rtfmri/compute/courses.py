@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtfmri.compute.interface import DeviceArray
-from rtfmri.volume import Image, Indices
+from rtfmri.core.image import Image, Indices
 
 _STEP = 16
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
 
 if TYPE_CHECKING:
     from rtfmri.compute.array.device import Device

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtfmri.compute.interface import PhasePoints, Shape
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
 
 _REACH = 7
 _DECAY = (np.sqrt(3) - 2) ** np.arange(_REACH + 1)

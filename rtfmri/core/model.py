@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
-from rtfmri.volume import Floats, Indices, Placed
+from rtfmri.core.image import Floats, Indices, Placed
 
 Weights = NDArray[np.float32]
 KIND_NAMES = {

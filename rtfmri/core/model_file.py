@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from pydantic import ValidationError
 
-from rtfmri.errors import UserError, cause
-from rtfmri.model.parts import Model, Network, Recipe
-from rtfmri.volume import Grid, Placed, as_image, flat_indices, unmask
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.image import Grid, Placed, as_image, flat_indices, unmask
+from rtfmri.core.model import Model, Network, Recipe
 
 FORMAT_VERSION = 1
 _FORMAT = "rtfmri model"

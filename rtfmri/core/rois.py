@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.volume import Floats, Grid, Image, Placed, as_image, flat_indices, transform, unmask
+from rtfmri.core.image import Floats, Grid, Image, Placed, as_image, flat_indices, transform, unmask
 
 _SAMPLES = 3
 """Points along each edge of a voxel at which a mask is read. Their number must be odd."""

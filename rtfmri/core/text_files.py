@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from rtfmri.errors import UserError, cause
+from rtfmri.core.errors import UserError, cause
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

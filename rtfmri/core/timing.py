@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rtfmri.errors import UserError
+from rtfmri.core.errors import UserError
 
 
 class Stop:

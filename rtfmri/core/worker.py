@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import IO, Any, NamedTuple
 
-from rtfmri.messages import encode
+from rtfmri.core.messages import encode
 
 _MOST_WAITING = 100_000
 _ORPHAN_S = 5.0

@@ -5,23 +5,23 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rtfmri.align import news
-from rtfmri.align.files import fingerprint, next_files
-from rtfmri.align.saving import save
-from rtfmri.anatomy.alignment import align
-from rtfmri.anatomy.head import Unalignable, study_head
-from rtfmri.anatomy.template import check_in_brain
-from rtfmri.errors import UserError
-from rtfmri.messages import Send, alert
-from rtfmri.preprocess.damage import first_with_signal
-from rtfmri.recording import layout
-from rtfmri.recording.results import Results
-from rtfmri.recording.settings import find_recording, open_recording, stored_runs
-from rtfmri.recording.writing import writable_folder
-from rtfmri.scanner.stored import check_skip
-from rtfmri.study.rois import read_atlas, read_t1
-from rtfmri.study.schema.study import Study
-from rtfmri.volume import Placed
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Placed
+from rtfmri.core.messages import Send, alert
+from rtfmri.inputs.scanner.stored import check_skip
+from rtfmri.inputs.study.images import read_atlas, read_t1
+from rtfmri.inputs.study.schema.study import Study
+from rtfmri.outputs.alignment import messages as news
+from rtfmri.outputs.alignment.files import fingerprint, next_files
+from rtfmri.outputs.alignment.saving import save
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.results import Results
+from rtfmri.outputs.recording.settings import find_recording, open_recording, stored_runs
+from rtfmri.outputs.recording.writing import writable_folder
+from rtfmri.processing.preprocess.artefacts import first_with_signal
+from rtfmri.processing.registration.alignment import align
+from rtfmri.processing.registration.head import Unalignable, study_head
+from rtfmri.processing.registration.template import check_in_brain
 
 
 def run(study: Study, to: Path, force: bool, send: Send) -> None:

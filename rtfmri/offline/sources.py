@@ -6,19 +6,19 @@ from functools import partial
 from itertools import takewhile
 from pathlib import Path
 
-from rtfmri.analyses.interface import Analysis
-from rtfmri.engine import Engine
-from rtfmri.errors import UserError
-from rtfmri.failover import GPU_ALERTS, Failover
-from rtfmri.messages import Message, Send
-from rtfmri.pipeline import Pipeline
-from rtfmri.recording.settings import Recording, open_recording, stored_runs
-from rtfmri.scanner.stored import check_skip
-from rtfmri.scanner.survey import StoredRun
-from rtfmri.study.events import beyond_the_end
-from rtfmri.study.file import Settings, merge, validate
-from rtfmri.study.plan import Plan, make_plan
-from rtfmri.study.schema.study import FEEDBACK_SECTIONS
+from rtfmri.core.errors import UserError
+from rtfmri.core.messages import Message, Send
+from rtfmri.inputs.scanner.stored import check_skip
+from rtfmri.inputs.scanner.survey import StoredRun
+from rtfmri.inputs.study.events import beyond_the_end
+from rtfmri.inputs.study.file import Settings, merge, validate
+from rtfmri.inputs.study.schema.study import FEEDBACK_SECTIONS
+from rtfmri.inputs.study.study import Plan, make_plan
+from rtfmri.outputs.recording.settings import Recording, open_recording, stored_runs
+from rtfmri.processing.analysis import Analysis
+from rtfmri.processing.device.failover import GPU_ALERTS, Failover
+from rtfmri.processing.device.selection import Engine
+from rtfmri.processing.pipeline import Pipeline
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from rtfmri.errors import cause
-from rtfmri.messages import TRUE, VERSION, Message, Send, alert, encode
-from rtfmri.recording.journal import Journal
-from rtfmri.recording.recorder import Recorder
+from rtfmri.core.errors import cause
+from rtfmri.core.messages import TRUE, VERSION, Message, Send, alert, encode
+from rtfmri.outputs.recording.journal import Journal
+from rtfmri.outputs.recording.recorder import Recorder
 
 
 class Dispatcher:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.messages import Message
-from rtfmri.preprocess.preprocessor import Frame, Space
-from rtfmri.study.plan import Plan
-from rtfmri.volume import Grid, Image, Indices, Placed, unmask
+from rtfmri.core.image import Grid, Image, Indices, Placed, unmask
+from rtfmri.core.messages import Message
+from rtfmri.inputs.study.study import Plan
+from rtfmri.processing.preprocess.preprocessor import Frame, Space
 
 
 @dataclass(frozen=True)

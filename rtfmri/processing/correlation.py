@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
 
 _SOLVABLE = 1e-9
 _FLAT = 1e-10

@@ -5,19 +5,19 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import chain
 
-from rtfmri.analyses.decoder import Decoder
-from rtfmri.analyses.glm import GlmAnalysis
-from rtfmri.analyses.interface import Analysis, Context, MapKey, ZMap
 from rtfmri.compute.interface import Backend, DeviceError
-from rtfmri.errors import describe
-from rtfmri.feedback.sham import Yoke
-from rtfmri.feedback.stage import FeedbackStage, describe_feedback
-from rtfmri.messages import Message, Send, alert
-from rtfmri.preprocess.preprocessor import SPIKED, Space
-from rtfmri.stages import Processed, Stages
-from rtfmri.study.events import conditions_of
-from rtfmri.study.plan import Plan
-from rtfmri.volume import LONGEST_TR_S, Placed, Series, Volume
+from rtfmri.core.errors import describe
+from rtfmri.core.image import LONGEST_TR_S, Placed, Series, Volume
+from rtfmri.core.messages import Message, Send, alert
+from rtfmri.inputs.study.events import conditions_of
+from rtfmri.inputs.study.study import Plan
+from rtfmri.processing.analysis import Analysis, Context, MapKey, ZMap
+from rtfmri.processing.decoding.analysis import Decoder
+from rtfmri.processing.feedback.sham import Yoke
+from rtfmri.processing.feedback.stage import FeedbackStage, describe_feedback
+from rtfmri.processing.glm.analysis import GlmAnalysis
+from rtfmri.processing.preprocess.preprocessor import SPIKED, Space
+from rtfmri.processing.preprocess.stage import Processed, Stages
 
 _SHORTEST_LIKELY_TR_S = 0.15
 

@@ -6,17 +6,17 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError
 
-from rtfmri.errors import UserError, cause
-from rtfmri.limits import LONGEST_QUESTION
-from rtfmri.messages import Message
-from rtfmri.recording import layout
-from rtfmri.recording.writing import write_image, write_json
-from rtfmri.regions import cluster_at, strongest
-from rtfmri.runner import Runner
-from rtfmri.schedule import Choice, Legacy
-from rtfmri.study.events import clean_name
-from rtfmri.study.schema.feedback import Name
-from rtfmri.study.schema.section import Section
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.limits import LONGEST_QUESTION
+from rtfmri.core.messages import Message
+from rtfmri.core.rois import cluster_at, strongest
+from rtfmri.inputs.study.events import clean_name
+from rtfmri.inputs.study.schema.feedback import Name
+from rtfmri.inputs.study.schema.section import Section
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.writing import write_image, write_json
+from rtfmri.server.runner import Runner
+from rtfmri.server.session import Choice, Legacy
 
 
 class _Role(Section):

@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from typing import Protocol, Self
 
-from rtfmri.bridges.host import Bridges
-from rtfmri.controls import obey
-from rtfmri.dashboard.host import Dashboard
-from rtfmri.engine import Engine
-from rtfmri.errors import UserError
-from rtfmri.messages import Message, Send, alert
-from rtfmri.net.publisher import Stream, is_loopback
-from rtfmri.net.service import Service
-from rtfmri.runner import Runner
-from rtfmri.study.plan import Plan
-from rtfmri.study.schema.core import Network
-from rtfmri.volume import Placed
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Placed
+from rtfmri.core.messages import Message, Send, alert
+from rtfmri.inputs.study.schema.general import Network
+from rtfmri.inputs.study.study import Plan
+from rtfmri.outputs.bridges.host import Bridges
+from rtfmri.outputs.dashboard.host import Dashboard
+from rtfmri.outputs.net.publisher import Stream, is_loopback
+from rtfmri.outputs.net.service import Service
+from rtfmri.processing.device.selection import Engine
+from rtfmri.server.controls import obey
+from rtfmri.server.runner import Runner
 
 
 class Display(Protocol):

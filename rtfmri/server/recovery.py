@@ -9,26 +9,26 @@ from dataclasses import asdict
 from operator import itemgetter
 from pathlib import Path
 
-from rtfmri.errors import UserError, cause
-from rtfmri.feedback.localizer import REPEATS
-from rtfmri.messages import Message, alert
-from rtfmri.model.file import read_model
-from rtfmri.net.publisher import Stream
-from rtfmri.recording import layout
-from rtfmri.recording.journal import Entries, Identity, Journal, journal_path, read_journal
-from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.reading import RecordedRun
-from rtfmri.runner import Runner
-from rtfmri.scanner.assembly import BY_OPERATOR, Assembler
-from rtfmri.scanner.contents import digest
-from rtfmri.scanner.intake import Intake
-from rtfmri.scanner.listing import Stamp
-from rtfmri.scanner.ordering import checksum
-from rtfmri.schedule import Legacy
-from rtfmri.study.plan import Plan
-from rtfmri.study.rois import read_image
-from rtfmri.study.schema.study import without_paths
-from rtfmri.volume import Placed
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.image import Placed
+from rtfmri.core.messages import Message, alert
+from rtfmri.core.model_file import read_model
+from rtfmri.inputs.scanner.assembly import BY_OPERATOR, Assembler
+from rtfmri.inputs.scanner.intake import Intake
+from rtfmri.inputs.scanner.listing import Stamp
+from rtfmri.inputs.scanner.ordering import checksum
+from rtfmri.inputs.scanner.volume_file import digest
+from rtfmri.inputs.study.images import read_image
+from rtfmri.inputs.study.schema.study import without_paths
+from rtfmri.inputs.study.study import Plan
+from rtfmri.outputs.net.publisher import Stream
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.journal import Entries, Identity, Journal, journal_path, read_journal
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.reading import RecordedRun
+from rtfmri.processing.feedback.localizer import REPEATS
+from rtfmri.server.runner import Runner
+from rtfmri.server.session import Legacy
 
 _LONGEST_ABSENCE_S = 15 * 60
 """After longer, someone else may be in the scanner, and must not be given this person's model."""

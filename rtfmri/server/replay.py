@@ -5,23 +5,23 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from rtfmri.align.host import Aligner
-from rtfmri.analyses.glm import NO_TR
-from rtfmri.dispatch import Dispatcher
-from rtfmri.engine import start_engine
-from rtfmri.errors import UserError
-from rtfmri.garbage import collect_if_due, collected_by_hand
-from rtfmri.messages import Message, alert
-from rtfmri.pacing import Pacer, Stop
-from rtfmri.plugins.host import Plugins
-from rtfmri.preflight import check_mask, check_rois, scan_of
-from rtfmri.recording.settings import Recording, stored_runs
-from rtfmri.runner import Runner, output_folder
-from rtfmri.scanner.assembly import BY_OPERATOR
-from rtfmri.scanner.stored import check_skip
-from rtfmri.scanner.survey import StoredRun
-from rtfmri.shell import Display, Outlets, align_first, warn_if_gpu_is_faulty
-from rtfmri.study.plan import Plan
+from rtfmri.core.errors import UserError
+from rtfmri.core.messages import Message, alert
+from rtfmri.core.timing import Pacer, Stop
+from rtfmri.inputs.scanner.assembly import BY_OPERATOR
+from rtfmri.inputs.scanner.stored import check_skip
+from rtfmri.inputs.scanner.survey import StoredRun
+from rtfmri.inputs.study.study import Plan
+from rtfmri.outputs.dispatch import Dispatcher
+from rtfmri.outputs.recording.settings import Recording, stored_runs
+from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.glm.analysis import NO_TR
+from rtfmri.processing.plugins.host import Plugins
+from rtfmri.processing.preflight import check_mask, check_rois, scan_of
+from rtfmri.server.aligner.host import Aligner
+from rtfmri.server.garbage import collect_if_due, collected_by_hand
+from rtfmri.server.publishers import Display, Outlets, align_first, warn_if_gpu_is_faulty
+from rtfmri.server.runner import Runner, output_folder
 
 _JOIN_S = 0.3
 """Time for subscribers that were waiting for the port to connect."""

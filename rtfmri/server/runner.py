@@ -9,33 +9,33 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from rtfmri.align.host import Aligner
-from rtfmri.analyses.interface import MapKey
-from rtfmri.beat import Beat
 from rtfmri.compute.interface import Backend, DeviceError
-from rtfmri.dispatch import Dispatcher
-from rtfmri.engine import Engine
-from rtfmri.errors import UserError, describe
-from rtfmri.failover import GPU_ALERTS, Failover
-from rtfmri.feedback.localizer import localize
-from rtfmri.messages import Message, alert, identity
-from rtfmri.pipeline import Pipeline, standard_analyses
-from rtfmri.plugins.host import Plugins
-from rtfmri.preprocess.preprocessor import Space
-from rtfmri.recording import layout
-from rtfmri.recording.disk import lack_of_room
-from rtfmri.recording.layout import RunFiles, claim_folder, run_name
-from rtfmri.recording.reading import RecordedRun
-from rtfmri.recording.recorder import Recorder
-from rtfmri.recording.results import Results
-from rtfmri.recording.settings import pack_given, write_settings
-from rtfmri.recording.writing import writable_folder, write_atomically
-from rtfmri.report.page import report_html
-from rtfmri.schedule import Legacy, Schedule, Trained
-from rtfmri.study.atlas import awaited_text
-from rtfmri.study.plan import Plan, with_placement
-from rtfmri.trial import rehearse
-from rtfmri.volume import Image, Placed, Series, Volume, unmask
+from rtfmri.core.beat import Beat
+from rtfmri.core.errors import UserError, describe
+from rtfmri.core.image import Image, Placed, Series, Volume, unmask
+from rtfmri.core.messages import Message, alert, identity
+from rtfmri.inputs.study.atlas import awaited_text
+from rtfmri.inputs.study.study import Plan, with_placement
+from rtfmri.outputs.dispatch import Dispatcher
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.disk import lack_of_room
+from rtfmri.outputs.recording.layout import RunFiles, claim_folder, run_name
+from rtfmri.outputs.recording.reading import RecordedRun
+from rtfmri.outputs.recording.recorder import Recorder
+from rtfmri.outputs.recording.results import Results
+from rtfmri.outputs.recording.settings import pack_given, write_settings
+from rtfmri.outputs.recording.writing import writable_folder, write_atomically
+from rtfmri.outputs.report.page import report_html
+from rtfmri.processing.analysis import MapKey
+from rtfmri.processing.device.failover import GPU_ALERTS, Failover
+from rtfmri.processing.device.selection import Engine
+from rtfmri.processing.device.self_test import rehearse
+from rtfmri.processing.feedback.localizer import localize
+from rtfmri.processing.pipeline import Pipeline, standard_analyses
+from rtfmri.processing.plugins.host import Plugins
+from rtfmri.processing.preprocess.preprocessor import Space
+from rtfmri.server.aligner.host import Aligner
+from rtfmri.server.session import Legacy, Schedule, Trained
 
 _SETTLED_VOLUMES = 4
 """Until then a bad first volume may yet be replaced as the reference."""
@@ -50,7 +50,7 @@ def output_folder(plan: Plan) -> Path:
 
 
 class Runner:
-    """See `rtfmri.scanner.assembly.RunSink`. Results can be stale only if it is `live`."""
+    """See `rtfmri.inputs.scanner.assembly.RunSink`. Results can be stale only if it is `live`."""
 
     def __init__(
         self,

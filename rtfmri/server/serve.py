@@ -6,25 +6,25 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from rtfmri.align.host import Aligner
-from rtfmri.dispatch import Dispatcher
-from rtfmri.engine import start_engine
-from rtfmri.errors import UserError, cause
-from rtfmri.garbage import collect_if_due, collected_by_hand
-from rtfmri.messages import Message, alert
-from rtfmri.pacing import Stop
-from rtfmri.plugins.host import Plugins
-from rtfmri.preflight import check_mask, check_rois
-from rtfmri.recording.disk import lack_of_room
-from rtfmri.recording.journal import Journal
-from rtfmri.recovery import Recovery
-from rtfmri.runner import Runner, output_folder
-from rtfmri.scanner.assembly import Assembler, Limits
-from rtfmri.scanner.intake import Intake
-from rtfmri.scanner.watcher import FolderWatcher
-from rtfmri.shell import Display, Outlets, align_first, warn_if_gpu_is_faulty
-from rtfmri.study.plan import Plan, selection_of
-from rtfmri.study.schema.study import Study
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.messages import Message, alert
+from rtfmri.core.timing import Stop
+from rtfmri.inputs.scanner.assembly import Assembler, Limits
+from rtfmri.inputs.scanner.intake import Intake
+from rtfmri.inputs.scanner.watcher import FolderWatcher
+from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.study import Plan, selection_of
+from rtfmri.outputs.dispatch import Dispatcher
+from rtfmri.outputs.recording.disk import lack_of_room
+from rtfmri.outputs.recording.journal import Journal
+from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.plugins.host import Plugins
+from rtfmri.processing.preflight import check_mask, check_rois
+from rtfmri.server.aligner.host import Aligner
+from rtfmri.server.garbage import collect_if_due, collected_by_hand
+from rtfmri.server.publishers import Display, Outlets, align_first, warn_if_gpu_is_faulty
+from rtfmri.server.recovery import Recovery
+from rtfmri.server.runner import Runner, output_folder
 
 _LAST_LOOK_S = 0.2
 _LONGEST_CATCH_UP_S = 10.0

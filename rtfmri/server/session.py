@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from typing import Literal, Protocol, get_args
 
-from rtfmri.analyses.interface import Analysis
-from rtfmri.errors import UserError
-from rtfmri.model.parts import Model
-from rtfmri.regions import cropped
-from rtfmri.study.atlas import Placement
-from rtfmri.study.checks import check_blocks
-from rtfmri.study.plan import Plan, Role, plan_for_run, with_placement
-from rtfmri.study.schema.feedback import Roi
-from rtfmri.volume import Placed
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Placed
+from rtfmri.core.model import Model
+from rtfmri.core.rois import cropped
+from rtfmri.inputs.study.atlas import Placement
+from rtfmri.inputs.study.checks import check_blocks
+from rtfmri.inputs.study.schema.feedback import Roi
+from rtfmri.inputs.study.study import Plan, Role, plan_for_run, with_placement
+from rtfmri.processing.analysis import Analysis
 
 Choice = Literal["calibration", "feedback", "localizer"]
 Placer = Callable[[Placed | None], Placement | None]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from rtfmri.volume import Series
+from rtfmri.core.image import Series
 from simulator.formats.base import Variant, Writer
 from simulator.formats.enhanced import EnhancedWriter
 from simulator.formats.ge import GeWriter

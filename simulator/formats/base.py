@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from rtfmri.errors import UserError
-from rtfmri.volume import Image, Series, Volume
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Image, Series, Volume
 
 Files = dict[str, bytes]
 """Contents by relative path, in the order of writing."""

@@ -8,7 +8,7 @@ import numpy as np
 from pydicom import Dataset, FileMetaDataset, uid
 from pydicom.valuerep import format_number_as_ds
 
-from rtfmri.volume import Floats, Series
+from rtfmri.core.image import Floats, Series
 from simulator.formats.base import Variant, check_slab
 
 _RAS_TO_LPS = np.diag([-1.0, -1, 1, 1])

@@ -2,7 +2,7 @@
 
 from pydicom import Dataset, uid
 
-from rtfmri.volume import Series, Volume
+from rtfmri.core.image import Series, Volume
 from simulator.formats.base import PLAIN, Files, Variant, to_integers
 from simulator.formats.dicom import DicomWriter, decimals, file_content
 from simulator.formats.mosaic import siemens_name

@@ -1,6 +1,6 @@
 """GE: a DICOM file for each slice, in a folder for each series."""
 
-from rtfmri.volume import Series, Volume
+from rtfmri.core.image import Series, Volume
 from simulator.formats.base import PLAIN, Files, Variant, to_integers
 from simulator.formats.dicom import DicomWriter, decimals, file_content
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtfmri.volume import Series, Volume
+from rtfmri.core.image import Series, Volume
 from simulator.formats.base import PLAIN, Files, Variant, cut, to_integers
 from simulator.formats.dicom import DicomWriter, decimals, file_content
 

@@ -4,8 +4,8 @@ import json
 
 import nibabel as nib
 
-from rtfmri.recording.writing import nifti_header, timing_fields
-from rtfmri.volume import Series, Volume
+from rtfmri.core.image import Series, Volume
+from rtfmri.outputs.recording.writing import nifti_header, timing_fields
 from simulator.formats.base import PLAIN, Files, Variant, cut
 
 

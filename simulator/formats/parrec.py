@@ -6,7 +6,7 @@ import numpy as np
 from nibabel import parrec
 from scipy.spatial.transform import Rotation
 
-from rtfmri.volume import Floats, Series, Volume
+from rtfmri.core.image import Floats, Series, Volume
 from simulator.formats.base import PLAIN, Files, Variant, check_slab, cut, to_integers
 
 _ORIENTATIONS = {"transverse": 1, "sagittal": 2, "coronal": 3}

@@ -10,7 +10,7 @@ import pytest
 
 from bci_apps.registry import make_app
 from bci_apps.window import View, Window, draw_frame
-from rtfmri.errors import UserError
+from rtfmri.core.errors import UserError
 from tests.bci_apps.stage import Script
 
 EXAMPLE = Path(__file__).parents[2] / "examples/app"

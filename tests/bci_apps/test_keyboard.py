@@ -2,7 +2,7 @@ import pytest
 
 from bci_apps.keyboard.app import Keyboard
 from bci_apps.keyboard.words import Completer, common_words, read_words
-from rtfmri.errors import UserError
+from rtfmri.core.errors import UserError
 from tests.bci_apps.stage import Keys, Script
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from rtfmri.cli import build_app
-from rtfmri.errors import UserError
-from rtfmri.model.file import model_bytes, read_model
-from rtfmri.study.events import Event, events_text
+from rtfmri.core.errors import UserError
+from rtfmri.core.model_file import model_bytes, read_model
+from rtfmri.inputs.study.events import Event, events_text
 from tests.support import (
     HAND_EVENTS,
     accuracy,

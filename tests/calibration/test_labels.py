@@ -5,8 +5,8 @@ from calibration.examples import Examples
 from calibration.folds import make_folds
 from calibration.labels import UNLABELLED, label
 from calibration.paradigm import make_paradigm
-from rtfmri.errors import UserError
-from rtfmri.study.events import Event
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.events import Event
 
 
 def run(events, count, first=0):

@@ -1,7 +1,7 @@
 """Calibration runs in a real server."""
 
-from rtfmri.model.file import model_bytes, read_model
-from rtfmri.study.events import Event, events_text
+from rtfmri.core.model_file import model_bytes, read_model
+from rtfmri.inputs.study.events import Event, events_text
 from tests.support import (
     HAND_EVENTS,
     accuracy,

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from calibration.labels import conditions_at
 from calibration.paradigm import length_s, make_paradigm
-from rtfmri.errors import UserError
-from rtfmri.study.events import read_events
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.events import read_events
 from tests.support import rtfmri
 
 

@@ -8,9 +8,9 @@ import pytest
 from benchmarks import decoding
 from calibration import verdict
 from calibration.training import train
-from rtfmri.model.file import model_bytes
-from rtfmri.scanner.stored import find_runs
-from rtfmri.study.events import read_events
+from rtfmri.core.model_file import model_bytes
+from rtfmri.inputs.scanner.stored import find_runs
+from rtfmri.inputs.study.events import read_events
 from tests.support import codes, collect, of_type, recorded_messages, rtfmri
 
 

@@ -16,7 +16,7 @@ from rich.live import Live
 
 from rtfmri import Client
 from rtfmri.cli.status import StatusDisplay
-from rtfmri.study.events import events_text
+from rtfmri.inputs.study.events import events_text
 from tests.support import (
     SHORT_EVENTS,
     command,

@@ -4,8 +4,8 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 
-from rtfmri.model.file import model_bytes
-from rtfmri.volume import as_image
+from rtfmri.core.image import as_image
+from rtfmri.core.model_file import model_bytes
 from tests.support import exported, free_port, in_process, rtfmri, write_files
 
 

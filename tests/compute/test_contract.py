@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from rtfmri.preprocess.quadrature import select_points
-from rtfmri.preprocess.smoothing import gaussian_taps
-from rtfmri.preprocess.transforms import generators, rigid_matrix
-from rtfmri.volume import Grid, as_image
+from rtfmri.core.image import Grid, as_image
+from rtfmri.processing.preprocess.quadrature import select_points
+from rtfmri.processing.preprocess.smoothing import gaussian_taps
+from rtfmri.processing.preprocess.transforms import generators, rigid_matrix
 
 shapes = st.tuples(st.integers(1, 70), st.integers(1, 23), st.integers(1, 23))
 

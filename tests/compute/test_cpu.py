@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rtfmri.compute.cpu import crew
+from rtfmri.compute.cpu import threads as crew
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.cpu.buffers import Buffers
-from rtfmri.pipeline import Pipeline
-from rtfmri.study.file import validate
-from rtfmri.study.plan import make_plan
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.processing.pipeline import Pipeline
 from tests.support import (
     HAND_EVENTS,
     SHORT_EVENTS,
@@ -111,7 +111,7 @@ import numpy as np
 from scipy import ndimage
 from rtfmri.compute.array.backend import ArrayBackend, Device
 from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.trial import run_trial
+from rtfmri.processing.device.self_test import run_trial
 print(run_trial(CpuBackend()).difference(run_trial(ArrayBackend(Device(np, ndimage, np.array)))))
 """
     generic = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}

@@ -16,15 +16,15 @@ from rtfmri.compute.cuda import opening
 from rtfmri.compute.cuda.backend import SOURCE
 from rtfmri.compute.cuda.opening import open_gpu
 from rtfmri.compute.interface import NoDevice
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.scoring import Scorer
-from rtfmri.pipeline import Pipeline
-from rtfmri.study.file import validate
-from rtfmri.study.plan import make_plan
-from rtfmri.trial import run_trial
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.scoring import Scorer
+from rtfmri.processing.device.self_test import run_trial
+from rtfmri.processing.pipeline import Pipeline
 from tests.compute.backends import plugged_in, unfused
 from tests.compute.stand_in import Card
-from tests.inference.cases import small_problem
+from tests.offline.permutation.cases import small_problem
 from tests.support import HAND_EVENTS, skip_outside_ci
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import optimize, signal, stats
 
-from rtfmri.analyses.kalman import RefinedKalman
-from rtfmri.analyses.pooling import NeighbourPooling
-from rtfmri.analyses.zscores import z_table
-from rtfmri.volume import Grid
+from rtfmri.core.image import Grid
+from rtfmri.processing.glm.kalman import RefinedKalman
+from rtfmri.processing.glm.noise import NeighbourPooling
+from rtfmri.processing.glm.zscores import z_table
 
 LENGTH, VOXELS = 240, 6
 T_CONTRAST = np.array([[1.0, -1, 0, 0, 0]])

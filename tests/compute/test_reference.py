@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from rtfmri.compute.array.backend import ArrayBackend
 from rtfmri.compute.array.device import Device
-from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.volume import as_image
+from rtfmri.core.image import as_image
+from rtfmri.processing.preprocess.transforms import rigid_matrix
 from tests.support import SHORT_EVENTS, assert_alike, run_pipeline, sphere
 
 REFERENCE = ArrayBackend(Device(np, ndimage, np.array))

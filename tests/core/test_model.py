@@ -5,8 +5,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from rtfmri.errors import UserError
-from rtfmri.model.file import model_bytes, read_model
+from rtfmri.core.errors import UserError
+from rtfmri.core.model_file import model_bytes, read_model
 
 
 def rewritten(content, name, change):

@@ -12,7 +12,7 @@ from urllib.request import urlopen
 import numpy as np
 import pytest
 
-from rtfmri.study.events import events_text
+from rtfmri.inputs.study.events import events_text
 from tests.manual.desk import UNTIL_STOPPED, Desk, commands_in
 from tests.manual.pages import PAGES, ROOT, blocks_of, steps_of
 from tests.support import (

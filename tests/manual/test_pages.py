@@ -11,7 +11,7 @@ from typer.main import get_command
 import bci_apps
 import rtfmri
 from rtfmri.cli import build_app
-from rtfmri.study.file import merge, read_settings, validate
+from rtfmri.inputs.study.file import merge, read_settings, validate
 from tests.manual.pages import PAGES, ROOT, blocks_of
 from tests.support import sphere
 

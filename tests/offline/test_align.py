@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from rtfmri.errors import UserError
-from rtfmri.preprocess.transforms import rigid_matrix
+from rtfmri.core.errors import UserError
+from rtfmri.processing.preprocess.transforms import rigid_matrix
 from simulator.sampling import sample
 from simulator.structural import tissue_shares
 from simulator.subject import VirtualSubject

@@ -8,9 +8,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from rtfmri.errors import UserError
-from rtfmri.model.file import model_bytes
-from rtfmri.study.events import Event, events_text
+from rtfmri.core.errors import UserError
+from rtfmri.core.model_file import model_bytes
+from rtfmri.inputs.study.events import Event, events_text
 from simulator.paradigm import AREAS
 from tests.support import (
     HAND_EVENTS,

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rtfmri.messages import encode
-from rtfmri.pipeline import Pipeline
-from rtfmri.study.plan import Plan
-from rtfmri.volume import as_image
+from rtfmri.core.image import as_image
+from rtfmri.core.messages import encode
+from rtfmri.inputs.study.study import Plan
+from rtfmri.processing.pipeline import Pipeline
 from tests.support import SHORT_EVENTS, codes, indices, of_type, run_pipeline
 
 

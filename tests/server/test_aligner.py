@@ -6,14 +6,14 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from rtfmri.errors import UserError
-from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.results import Results
-from rtfmri.study.atlas import awaited_text, without_rois
-from rtfmri.study.events import events_text
-from rtfmri.study.file import validate
-from rtfmri.study.plan import make_plan
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.atlas import awaited_text, without_rois
+from rtfmri.inputs.study.events import events_text
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.results import Results
+from rtfmri.processing.preprocess.transforms import rigid_matrix
 from tests.lab import Lab
 from tests.support import (
     SHORT_EVENTS,

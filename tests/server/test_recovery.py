@@ -9,10 +9,10 @@ import time
 
 import pytest
 
-from rtfmri.model.file import model_bytes
-from rtfmri.study.events import events_text
-from tests.bridges import wire
+from rtfmri.core.model_file import model_bytes
+from rtfmri.inputs.study.events import events_text
 from tests.lab import Lab
+from tests.outputs.bridges import wire
 from tests.support import (
     HAND_EVENTS,
     assert_recorded,

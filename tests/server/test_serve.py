@@ -9,8 +9,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from rtfmri.model.file import model_bytes
-from rtfmri.pipeline import Pipeline
+from rtfmri.core.model_file import model_bytes
+from rtfmri.processing.pipeline import Pipeline
 from simulator.export import encoded
 from tests.support import (
     SHORT_EVENTS,
@@ -164,10 +164,10 @@ def test_what_a_model_alone_decides_is_done_before_the_scan(
     (tmp_path / "model.npz").write_bytes(model_bytes(outcome.model))
     settings = {"scanner": {"volumes": 3}, "classifier": {"model": tmp_path / "model.npz"}}
     with server_thread(tmp_path, settings) as client, monkeypatch.context() as patch:
-        patch.delattr("rtfmri.preprocess.motion.select_points")
-        patch.delattr("rtfmri.preprocess.mask.brain_mask")
-        patch.delattr("rtfmri.preprocess.preprocessor.brain_mask")
-        patch.delattr("rtfmri.recording.settings.model_bytes")
+        patch.delattr("rtfmri.processing.preprocess.motion.select_points")
+        patch.delattr("rtfmri.processing.preprocess.mask.brain_mask")
+        patch.delattr("rtfmri.processing.preprocess.preprocessor.brain_mask")
+        patch.delattr("rtfmri.outputs.recording.settings.model_bytes")
         write_files(export, mosaics(hands[:3]))
         live = until(client, "run_end")
     assert (codes(live), len(of_type(live, "classification"))) == ([], 3)

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from bci_apps.cues import Cue
-from rtfmri.errors import UserError
+from rtfmri.core.errors import UserError
 from simulator.games import make_game
 from simulator.players import REACTION_S, CueFollower
 from tests.support import PATIENCE_S, command, of_type, only, recorded_messages, rtfmri

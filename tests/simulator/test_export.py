@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rtfmri import pacing
-from rtfmri.pacing import Stop
-from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.scanner.stored import find_runs, list_files
-from rtfmri.volume import Grid, Series, Volume, as_image
+from rtfmri.core import timing as pacing
+from rtfmri.core.image import Grid, Series, Volume, as_image
+from rtfmri.core.timing import Stop
+from rtfmri.inputs.scanner.stored import find_runs, list_files
+from rtfmri.processing.preprocess.transforms import rigid_matrix
 from simulator import export, sources
 from tests.support import assert_same_in_world, exported, mosaics, rtfmri, save_4d, write_files
 

@@ -2,7 +2,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from rtfmri.errors import UserError
+from rtfmri.core.errors import UserError
 from simulator.formats import WRITERS
 from tests.support import (
     assert_same_in_world,

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from rtfmri.errors import UserError
-from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.study.events import Event
-from rtfmri.volume import transform
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import transform
+from rtfmri.inputs.study.events import Event
+from rtfmri.processing.preprocess.transforms import rigid_matrix
 from simulator.balloon import Balloon
 from simulator.paradigm import AREAS
 from simulator.subject import VirtualSubject

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from rtfmri.anatomy.template import check_in_brain
-from rtfmri.doctor.findings import Finding
-from rtfmri.errors import UserError
-from rtfmri.study.plan import Plan
-from rtfmri.study.rois import read_t1
+from rtfmri.cli.doctor.findings import Finding
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.images import read_t1
+from rtfmri.inputs.study.study import Plan
+from rtfmri.processing.registration.template import check_in_brain
 
 
 def check_anatomy(plan: Plan) -> Iterator[Finding]:
@@ -20,8 +20,8 @@ def check_anatomy(plan: Plan) -> Iterator[Finding]:
 
 def _findings(plan: Plan) -> Iterator[Finding]:
     """Importing these compiles their kernels, so that the first visit need not."""
-    from rtfmri.anatomy.alignment import align
-    from rtfmri.anatomy.head import study_head
+    from rtfmri.processing.registration.alignment import align
+    from rtfmri.processing.registration.head import study_head
 
     settings, head = plan.study.anatomy, None
     if settings.t1 is None:

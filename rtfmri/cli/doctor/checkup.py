@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from rtfmri.doctor import feedback, setup
-from rtfmri.doctor.anatomy import check_anatomy
-from rtfmri.doctor.findings import Finding
-from rtfmri.doctor.site import Site
-from rtfmri.errors import UserError
-from rtfmri.plugins.host import Plugins
-from rtfmri.study.file import Settings, merge, read_settings, validate
-from rtfmri.study.plan import Plan, make_plan
-from rtfmri.study.schema.feedback import Denoise
+from rtfmri.cli.doctor import feedback, setup
+from rtfmri.cli.doctor.anatomy import check_anatomy
+from rtfmri.cli.doctor.findings import Finding
+from rtfmri.cli.doctor.site import Site
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.file import Settings, merge, read_settings, validate
+from rtfmri.inputs.study.schema.feedback import Denoise
+from rtfmri.inputs.study.study import Plan, make_plan
+from rtfmri.processing.plugins.host import Plugins
 
 
 def examine(study_file: Path | None, given: Settings, folder: Path | None) -> Iterator[Finding]:

@@ -34,8 +34,8 @@ def doctor(
     device: options.Device = None,
 ) -> None:
     """Check the install, study, folders and ports, and say what each series in FOLDER would be."""
+    from rtfmri.cli.doctor.checkup import examine
     from rtfmri.cli.status import printable
-    from rtfmri.doctor.checkup import examine
 
     width = max(shutil.get_terminal_size().columns, 60) if sys.stdout.isatty() else sys.maxsize
     failures = 0

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtfmri.bridges.host import Bridges
-from rtfmri.doctor.findings import Finding
-from rtfmri.errors import UserError
-from rtfmri.feedback.placing import place_roi
-from rtfmri.regions import Region, Sphere
-from rtfmri.study.plan import Plan
+from rtfmri.cli.doctor.findings import Finding
+from rtfmri.core.errors import UserError
+from rtfmri.core.rois import Region, Sphere
+from rtfmri.inputs.study.study import Plan
+from rtfmri.outputs.bridges.host import Bridges
+from rtfmri.processing.feedback.roi_placement import place_roi
 
 
 def check_feedback(plan: Plan) -> Iterator[Finding]:

@@ -11,22 +11,22 @@ import numpy as np
 from pydicom import uid
 from pydicom.pixels import get_decoder
 
+from rtfmri.cli.doctor.findings import Finding
 from rtfmri.compute.interface import Backend
-from rtfmri.dashboard.host import Dashboard
-from rtfmri.doctor.findings import Finding
-from rtfmri.engine import start_engine
-from rtfmri.errors import UserError, cause
-from rtfmri.net.publisher import is_loopback
-from rtfmri.preflight import check_mask
-from rtfmri.recording.disk import lack_of_room
-from rtfmri.scanner.formats.dicom import DECODER_ADVICE
-from rtfmri.server import export_folder
-from rtfmri.shell import open_service
-from rtfmri.study.events import conditions_of, late_events
-from rtfmri.study.plan import Plan
-from rtfmri.study.schema.core import Network
-from rtfmri.study.schema.study import Study
-from rtfmri.volume import Grid
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.image import Grid
+from rtfmri.inputs.scanner.formats.dicom import DECODER_ADVICE
+from rtfmri.inputs.study.events import conditions_of, late_events
+from rtfmri.inputs.study.schema.general import Network
+from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.study import Plan
+from rtfmri.outputs.dashboard.host import Dashboard
+from rtfmri.outputs.net.publisher import is_loopback
+from rtfmri.outputs.recording.disk import lack_of_room
+from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.preflight import check_mask
+from rtfmri.server.publishers import open_service
+from rtfmri.server.serve import export_folder
 
 _COMPRESSED = (uid.JPEGLosslessSV1, uid.JPEGLSLossless, uid.JPEG2000Lossless)
 

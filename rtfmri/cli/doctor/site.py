@@ -6,17 +6,17 @@ from pathlib import Path
 
 from nibabel import aff2axcodes
 
+from rtfmri.cli.doctor.findings import Finding
+from rtfmri.cli.doctor.setup import matrix_text
 from rtfmri.compute.interface import Backend
-from rtfmri.doctor.findings import Finding
-from rtfmri.doctor.setup import matrix_text
-from rtfmri.errors import UserError
-from rtfmri.pipeline import Pipeline, standard_analyses
-from rtfmri.plugins.host import Plugins
-from rtfmri.scanner.contents import Label, Unreadable
-from rtfmri.scanner.refusals import refusal
-from rtfmri.scanner.stored import passed_over, survey
-from rtfmri.scanner.survey import StoredRun, Survey
-from rtfmri.study.plan import Plan, plan_for_run, selection_of
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.scanner.refusals import refusal
+from rtfmri.inputs.scanner.stored import passed_over, survey
+from rtfmri.inputs.scanner.survey import StoredRun, Survey
+from rtfmri.inputs.scanner.volume_file import Label, Unreadable
+from rtfmri.inputs.study.study import Plan, plan_for_run, selection_of
+from rtfmri.processing.pipeline import Pipeline, standard_analyses
+from rtfmri.processing.plugins.host import Plugins
 
 _TRIAL_VOLUMES = 3
 _MOST_FILES = 10

@@ -22,7 +22,7 @@ from rtfmri.compute.interface import (
     ZTable,
 )
 from rtfmri.compute.mappings import SPLINE_FIT, slab_bounds, three_passes
-from rtfmri.volume import Floats, as_image
+from rtfmri.core.image import Floats, as_image
 
 
 class ArrayBackend:

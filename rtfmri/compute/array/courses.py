@@ -7,7 +7,7 @@ import numpy as np
 from rtfmri.compute.array.device import Device
 from rtfmri.compute.courses import padded_length
 from rtfmri.compute.interface import DeviceArray
-from rtfmri.volume import Image, Indices
+from rtfmri.core.image import Image, Indices
 
 
 def lag_products(device: Device, residuals: DeviceArray, band: DeviceArray) -> DeviceArray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from rtfmri.compute.array.device import Device
 from rtfmri.compute.interface import Basis, DeviceArray
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
 
 _SETTLED, _LOOK_EVERY = 1e-6, 5
 

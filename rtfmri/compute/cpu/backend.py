@@ -11,10 +11,10 @@ from rtfmri.compute.array.device import Device
 from rtfmri.compute.courses import CourseKernels
 from rtfmri.compute.cpu import filters, phase, resampling, voxels
 from rtfmri.compute.cpu.buffers import Buffers
-from rtfmri.compute.cpu.crew import Crew
 from rtfmri.compute.cpu.sums import CpuVoxelSums
+from rtfmri.compute.cpu.threads import Crew
 from rtfmri.compute.interface import Peak, PhasePoints, PhaseSums, Result, Shape, ZTable
-from rtfmri.volume import Floats, Image, Indices, as_image
+from rtfmri.core.image import Floats, Image, Indices, as_image
 
 
 class CpuBackend:

@@ -23,7 +23,7 @@ from rtfmri.compute.cpu.lanes import (
     transpose_tile,
     zeros,
 )
-from rtfmri.volume import Image, Indices
+from rtfmri.core.image import Image, Indices
 
 _AHEAD = 4
 """Rows are fetched so many voxels before they are needed."""

@@ -10,11 +10,11 @@ import numpy as np
 from numpy import uint64
 
 from rtfmri.compute.cpu.buffers import Buffers
-from rtfmri.compute.cpu.crew import Crew, Task
 from rtfmri.compute.cpu.jit import inlined, kernel
 from rtfmri.compute.cpu.lanes import WIDE, load_wide, store
+from rtfmri.compute.cpu.threads import Crew, Task
 from rtfmri.compute.interface import Shape
-from rtfmri.volume import Floats, Image, Indices
+from rtfmri.core.image import Floats, Image, Indices
 
 
 @lru_cache(maxsize=256)

@@ -22,7 +22,7 @@ from rtfmri.compute.cpu.lanes import (
     where,
     zeros,
 )
-from rtfmri.volume import Floats, Image, Indices
+from rtfmri.core.image import Floats, Image, Indices
 
 _SETTLED = 2e-7
 _BLOCKS_AHEAD = 3

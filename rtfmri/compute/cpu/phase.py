@@ -12,7 +12,7 @@ from rtfmri.compute.cpu.jit import inlined, kernel
 from rtfmri.compute.cpu.lanes import WIDTH, load, maximum, minimum, sqrt, store, total, zeros
 from rtfmri.compute.interface import PhasePoints, PhaseSums, Shape
 from rtfmri.compute.mappings import slab_bounds
-from rtfmri.volume import Floats, Image, Indices
+from rtfmri.core.image import Floats, Image, Indices
 
 _BLOCK = 512
 

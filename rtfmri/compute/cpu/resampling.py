@@ -13,7 +13,6 @@ import numpy as np
 from numpy import float32, uint64
 
 from rtfmri.compute.cpu.buffers import Buffers
-from rtfmri.compute.cpu.crew import Crew, Task
 from rtfmri.compute.cpu.filters import filter_across, filter_along, lines, reflect_rows
 from rtfmri.compute.cpu.jit import inlined, kernel
 from rtfmri.compute.cpu.lanes import (
@@ -27,9 +26,10 @@ from rtfmri.compute.cpu.lanes import (
     store,
     where,
 )
+from rtfmri.compute.cpu.threads import Crew, Task
 from rtfmri.compute.interface import Shape
 from rtfmri.compute.mappings import SPLINE_FIT, three_passes
-from rtfmri.volume import Floats, Image, Indices
+from rtfmri.core.image import Floats, Image, Indices
 
 _FIT = SPLINE_FIT.astype(np.float32)
 _REACH = len(_FIT) - 1

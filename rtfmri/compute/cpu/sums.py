@@ -8,10 +8,10 @@ import numpy as np
 
 from rtfmri.compute.cpu import kalman
 from rtfmri.compute.cpu.buffers import Buffers, fresh
-from rtfmri.compute.cpu.crew import Crew, Task
 from rtfmri.compute.cpu.lanes import WIDTH
+from rtfmri.compute.cpu.threads import Crew, Task
 from rtfmri.compute.interface import Basis
-from rtfmri.volume import Floats, Image
+from rtfmri.core.image import Floats, Image
 
 
 class CpuVoxelSums:

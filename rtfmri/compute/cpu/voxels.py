@@ -10,7 +10,7 @@ from numpy import float32, float64, int32, uint32, uint64
 
 from rtfmri.compute.cpu.jit import inlined, kernel
 from rtfmri.compute.cpu.lanes import WIDTH, load, maximum, split, sqrt, store, where, zeros
-from rtfmri.volume import Floats, Image, Indices
+from rtfmri.core.image import Floats, Image, Indices
 
 _BLOCK = 1024
 

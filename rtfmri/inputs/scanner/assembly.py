@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from rtfmri.messages import Message
-from rtfmri.scanner import notices
-from rtfmri.scanner.contents import remember
-from rtfmri.scanner.ordering import TYPICAL_TR_S, Arrival, RunOrder, checksum
-from rtfmri.volume import Image, Series, Volume
+from rtfmri.core.image import Image, Series, Volume
+from rtfmri.core.messages import Message
+from rtfmri.inputs.scanner import notices
+from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, Arrival, RunOrder, checksum
+from rtfmri.inputs.scanner.volume_file import remember
 
 BY_OPERATOR = "operator"
 """The reason for the end of a run that was cut short."""

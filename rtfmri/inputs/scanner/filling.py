@@ -7,10 +7,10 @@ files of its series do. A blank volume looks the same, so the doubt never lasts 
 from dataclasses import dataclass
 from pathlib import Path
 
-from rtfmri.scanner.contents import Contents, Slice, remember
-from rtfmri.scanner.files import natural_order
-from rtfmri.scanner.formats.geometry import place
-from rtfmri.scanner.listing import Finished
+from rtfmri.inputs.scanner.formats.geometry import place
+from rtfmri.inputs.scanner.listing import Finished
+from rtfmri.inputs.scanner.reader import natural_order
+from rtfmri.inputs.scanner.volume_file import Contents, Slice, remember
 
 _MARGIN_SLICES = 0.25
 _CLOSED_WAIT_S, _WAIT_S = 1.0, 8.0

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rtfmri.limits import MAX_RUN_VOXELS
-from rtfmri.messages import Send
-from rtfmri.scanner.assembly import Assembler
-from rtfmri.scanner.contents import Incomplete, Scheme, Slice, Unreadable, check_shape
-from rtfmri.scanner.formats.geometry import label_key, slice_number
-from rtfmri.scanner.refusals import refusal
-from rtfmri.scanner.stacking import Stacker, shortfall
-from rtfmri.volume import Series, Volume
+from rtfmri.core.image import Series, Volume
+from rtfmri.core.limits import MAX_RUN_VOXELS
+from rtfmri.core.messages import Send
+from rtfmri.inputs.scanner.assembly import Assembler
+from rtfmri.inputs.scanner.formats.geometry import label_key, slice_number
+from rtfmri.inputs.scanner.refusals import refusal
+from rtfmri.inputs.scanner.slices import Stacker, shortfall
+from rtfmri.inputs.scanner.volume_file import Incomplete, Scheme, Slice, Unreadable, check_shape
 
 _REPORT_AFTER_TRS, _REPORT_AFTER_S = 2, 2.0
 _FORGET_AFTER_S = 600.0

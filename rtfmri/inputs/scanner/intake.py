@@ -7,21 +7,21 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rtfmri.messages import Send
-from rtfmri.scanner.assembly import Assembler
-from rtfmri.scanner.contents import Contents, Slice, Unreadable, Unwanted, remember
-from rtfmri.scanner.files import FileReader, natural_order
-from rtfmri.scanner.filling import FillCheck
-from rtfmri.scanner.formats import pairs
-from rtfmri.scanner.gathering import Gatherer
-from rtfmri.scanner.ledger import Ledger
-from rtfmri.scanner.listing import Finished, Stamp, stamp
-from rtfmri.scanner.numbering import Numbering
-from rtfmri.scanner.ordering import Arrival
-from rtfmri.scanner.refusals import Refusals
-from rtfmri.scanner.selection import Selection
-from rtfmri.scanner.twins import TwinFilter
-from rtfmri.volume import Image, Series, Volume
+from rtfmri.core.image import Image, Series, Volume
+from rtfmri.core.messages import Send
+from rtfmri.inputs.scanner.assembly import Assembler
+from rtfmri.inputs.scanner.filling import FillCheck
+from rtfmri.inputs.scanner.formats import pairs
+from rtfmri.inputs.scanner.gathering import Gatherer
+from rtfmri.inputs.scanner.ledger import Ledger
+from rtfmri.inputs.scanner.listing import Finished, Stamp, stamp
+from rtfmri.inputs.scanner.moco_series import TwinFilter
+from rtfmri.inputs.scanner.numbering import Numbering
+from rtfmri.inputs.scanner.ordering import Arrival
+from rtfmri.inputs.scanner.reader import FileReader, natural_order
+from rtfmri.inputs.scanner.refusals import Refusals
+from rtfmri.inputs.scanner.selection import Selection
+from rtfmri.inputs.scanner.volume_file import Contents, Slice, Unreadable, Unwanted, remember
 
 _REMEMBERED_PAIRS = 4096
 _WAIT_FOR_WRITER_S = 5.0

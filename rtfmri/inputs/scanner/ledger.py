@@ -1,6 +1,6 @@
 """Knowing which files a restarted server would not have to read again."""
 
-from rtfmri.scanner.listing import Stamp
+from rtfmri.inputs.scanner.listing import Stamp
 
 
 class Ledger:

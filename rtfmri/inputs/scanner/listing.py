@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from rtfmri.scanner.files import is_candidate
+from rtfmri.inputs.scanner.reader import is_candidate
 
 _FINE_TICK_S, _COARSE_TICK_S, _UNTIMED_S = 0.02, 2.5, 10.0
 """How long a folder may change unseen after its time did. Some file systems keep times to 2 s."""

@@ -2,11 +2,11 @@
 
 import math
 
-from rtfmri.messages import Send, alert
-from rtfmri.scanner.contents import Unwanted, remember
-from rtfmri.scanner.ordering import TYPICAL_TR_S, Arrival
-from rtfmri.scanner.refusals import refusal
-from rtfmri.volume import Series
+from rtfmri.core.image import Series
+from rtfmri.core.messages import Send, alert
+from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, Arrival
+from rtfmri.inputs.scanner.refusals import refusal
+from rtfmri.inputs.scanner.volume_file import Unwanted, remember
 
 TWIN = "it is the scanner's corrected copy (series.corrected = true takes it)"
 _WAIT_FOR_ORIGINAL_S = 1.5

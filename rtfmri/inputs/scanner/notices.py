@@ -1,8 +1,8 @@
 """What the operator is told about volumes that do not fit into their run."""
 
-from rtfmri.messages import Message, alert
-from rtfmri.scanner.numbering import NAMING_ADVICE
-from rtfmri.volume import Volume
+from rtfmri.core.image import Volume
+from rtfmri.core.messages import Message, alert
+from rtfmri.inputs.scanner.numbering import NAMING_ADVICE
 
 
 def silence(seconds: float, more_expected: bool) -> Message:

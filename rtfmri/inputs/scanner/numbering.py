@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from rtfmri.scanner.contents import Contents, digest
-from rtfmri.volume import Series
+from rtfmri.core.image import Series
+from rtfmri.inputs.scanner.volume_file import Contents, digest
 
 NAMING_ADVICE = (
     "A run's NIfTI files need names that differ by a counter, as in vol_0001.nii, "

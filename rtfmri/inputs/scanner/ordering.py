@@ -4,7 +4,7 @@ import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from rtfmri.volume import Series, Volume
+from rtfmri.core.image import Series, Volume
 
 TYPICAL_TR_S = 2.0
 """For deciding how long to wait, where no TR is known."""

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pydicom import Dataset
 
-from rtfmri.scanner.formats import dicom
+from rtfmri.inputs.scanner.formats import dicom
 
 _DETAILS = ("PatientName", "PatientID", "PatientBirthDate", "OtherPatientIDs")
 _SHORTEST = 3

@@ -8,20 +8,27 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from rtfmri.errors import cause
-from rtfmri.limits import MAX_FILE_BYTES, MAX_RUN_VOXELS
-from rtfmri.scanner.contents import Contents, Found, Slice, Unreadable, Unwanted, check_shape
-from rtfmri.scanner.formats import pairs
-from rtfmri.scanner.formats.classic import CLASSIC, ClassicReader
-from rtfmri.scanner.formats.decoding import Decoder
-from rtfmri.scanner.formats.dicom import DicomFile, is_dicom
-from rtfmri.scanner.formats.enhanced import EnhancedReader
-from rtfmri.scanner.formats.labels import Labeller
-from rtfmri.scanner.formats.mosaic import SIEMENS_MOSAIC, UIH_GRID, MosaicReader
-from rtfmri.scanner.formats.nifti import scan_nifti
-from rtfmri.scanner.formats.parrec import ParReader, is_par
-from rtfmri.scanner.privacy import FileNamer
-from rtfmri.volume import Image
+from rtfmri.core.errors import cause
+from rtfmri.core.image import Image
+from rtfmri.core.limits import MAX_FILE_BYTES, MAX_RUN_VOXELS
+from rtfmri.inputs.scanner.formats import pairs
+from rtfmri.inputs.scanner.formats.classic import CLASSIC, ClassicReader
+from rtfmri.inputs.scanner.formats.dicom import DicomFile, is_dicom
+from rtfmri.inputs.scanner.formats.enhanced import EnhancedReader
+from rtfmri.inputs.scanner.formats.jpeg import Decoder
+from rtfmri.inputs.scanner.formats.mosaic import SIEMENS_MOSAIC, UIH_GRID, MosaicReader
+from rtfmri.inputs.scanner.formats.nifti import scan_nifti
+from rtfmri.inputs.scanner.formats.parrec import ParReader, is_par
+from rtfmri.inputs.scanner.formats.series_info import Labeller
+from rtfmri.inputs.scanner.privacy import FileNamer
+from rtfmri.inputs.scanner.volume_file import (
+    Contents,
+    Found,
+    Slice,
+    Unreadable,
+    Unwanted,
+    check_shape,
+)
 
 _NEVER_VOLUMES = re.compile(r"^\.|\.(json|tsv|toml|mat|bval|bvec|tmp|part|partial|filepart)$", re.I)
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "dicomdir")

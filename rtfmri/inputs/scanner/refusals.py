@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from rtfmri.messages import Message, Send, alert
-from rtfmri.scanner.contents import Incomplete, Unreadable, Unwanted
-from rtfmri.scanner.listing import Finished
-from rtfmri.scanner.privacy import FileNamer
+from rtfmri.core.messages import Message, Send, alert
+from rtfmri.inputs.scanner.listing import Finished
+from rtfmri.inputs.scanner.privacy import FileNamer
+from rtfmri.inputs.scanner.volume_file import Incomplete, Unreadable, Unwanted
 
 _GRACE_S = 1.0
 """How long a file may stay unreadable before that is reported. It is read again if it changes."""

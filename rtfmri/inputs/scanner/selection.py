@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from rtfmri.scanner.contents import Found, Label, Part, Unwanted
+from rtfmri.inputs.scanner.volume_file import Found, Label, Part, Unwanted
 
 
 @dataclass(frozen=True)

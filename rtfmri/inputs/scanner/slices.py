@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from rtfmri.limits import MAX_SIDE
-from rtfmri.scanner.contents import Slice, Unreadable, checked_index
-from rtfmri.scanner.formats import geometry
-from rtfmri.volume import Image, Series, as_image
+from rtfmri.core.image import Image, Series, as_image
+from rtfmri.core.limits import MAX_SIDE
+from rtfmri.inputs.scanner.formats import geometry
+from rtfmri.inputs.scanner.volume_file import Slice, Unreadable, checked_index
 
 _Place = tuple[float, ...]
 _MOST_UNCOUNTED = 4 * MAX_SIDE

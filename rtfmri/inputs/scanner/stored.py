@@ -3,17 +3,17 @@
 from dataclasses import replace
 from pathlib import Path
 
-from rtfmri.errors import UserError
-from rtfmri.limits import MAX_IMAGE_VOXELS
-from rtfmri.messages import Message, Send
-from rtfmri.scanner.contents import Unwanted
-from rtfmri.scanner.files import FileReader, is_candidate, natural_order
-from rtfmri.scanner.numbering import NAMING_ADVICE
-from rtfmri.scanner.refusals import refusal
-from rtfmri.scanner.selection import Selection
-from rtfmri.scanner.survey import StoredRun, Survey
-from rtfmri.scanner.twins import TWIN
-from rtfmri.volume import Volume
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Volume
+from rtfmri.core.limits import MAX_IMAGE_VOXELS
+from rtfmri.core.messages import Message, Send
+from rtfmri.inputs.scanner.moco_series import TWIN
+from rtfmri.inputs.scanner.numbering import NAMING_ADVICE
+from rtfmri.inputs.scanner.reader import FileReader, is_candidate, natural_order
+from rtfmri.inputs.scanner.refusals import refusal
+from rtfmri.inputs.scanner.selection import Selection
+from rtfmri.inputs.scanner.survey import StoredRun, Survey
+from rtfmri.inputs.scanner.volume_file import Unwanted
 
 _DEFAULT = Selection()
 

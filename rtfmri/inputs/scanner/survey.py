@@ -8,8 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from rtfmri.errors import UserError
-from rtfmri.scanner.contents import (
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Image, Series, Volume
+from rtfmri.inputs.scanner.formats import pairs
+from rtfmri.inputs.scanner.numbering import Numbering
+from rtfmri.inputs.scanner.reader import FileReader
+from rtfmri.inputs.scanner.selection import Selection
+from rtfmri.inputs.scanner.slices import Stack, stack_all
+from rtfmri.inputs.scanner.volume_file import (
     Contents,
     Found,
     Incomplete,
@@ -19,12 +25,6 @@ from rtfmri.scanner.contents import (
     Unwanted,
     check_shape,
 )
-from rtfmri.scanner.files import FileReader
-from rtfmri.scanner.formats import pairs
-from rtfmri.scanner.numbering import Numbering
-from rtfmri.scanner.selection import Selection
-from rtfmri.scanner.stacking import Stack, stack_all
-from rtfmri.volume import Image, Series, Volume
 
 
 @dataclass(frozen=True)

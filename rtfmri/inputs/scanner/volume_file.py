@@ -8,8 +8,8 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from rtfmri.limits import MAX_IMAGE_VOXELS, MAX_SIDE, MAX_VOLUMES
-from rtfmri.volume import LONGEST_TR_S, Floats, Grid, Image, Series
+from rtfmri.core.image import LONGEST_TR_S, Floats, Grid, Image, Series
+from rtfmri.core.limits import MAX_IMAGE_VOXELS, MAX_SIDE, MAX_VOLUMES
 
 Part = Literal["magnitude", "phase", "real", "imaginary"]
 _K = TypeVar("_K")

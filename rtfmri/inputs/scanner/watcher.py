@@ -17,10 +17,10 @@ from watchdog import events
 from watchdog.observers import Observer
 from watchdog.observers.api import BaseObserver
 
-from rtfmri.errors import cause
-from rtfmri.messages import Send, alert
-from rtfmri.scanner.files import natural_order
-from rtfmri.scanner.listing import Finished, Listing, Stamp, stamp
+from rtfmri.core.errors import cause
+from rtfmri.core.messages import Send, alert
+from rtfmri.inputs.scanner.listing import Finished, Listing, Stamp, stamp
+from rtfmri.inputs.scanner.reader import natural_order
 
 _SWEEP_S = 0.01
 _SWEEP_SHARE, _SPARE_SWEEP_SHARE = 0.25, 0.02

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from rtfmri.study.schema.study import Study
-from rtfmri.volume import Placed
+from rtfmri.core.image import Placed
+from rtfmri.inputs.study.schema.study import Study
 
 
 @dataclass(frozen=True, eq=False)

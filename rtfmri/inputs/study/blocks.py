@@ -4,8 +4,8 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-from rtfmri.errors import UserError, suggest
-from rtfmri.study.events import REST, Event, clean_name, conditions_of
+from rtfmri.core.errors import UserError, suggest
+from rtfmri.inputs.study.events import REST, Event, clean_name, conditions_of
 
 OPENING_S = 20.0
 """In a run with no events, the baseline is so many seconds from the first analysed volume."""

@@ -4,12 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Collection, Sequence
 
-from rtfmri.errors import UserError, suggest
-from rtfmri.study.blocks import Blocks, Position
-from rtfmri.study.donors import Donor, Track
-from rtfmri.study.events import REST, Event, clean_name, conditions_of, late_events
-from rtfmri.study.schema.bridges import Bridges
-from rtfmri.study.schema.study import Study
+from rtfmri.core.errors import UserError, suggest
+from rtfmri.inputs.study.blocks import Blocks, Position
+from rtfmri.inputs.study.donors import Donor, Track
+from rtfmri.inputs.study.events import REST, Event, clean_name, conditions_of, late_events
+from rtfmri.inputs.study.schema.bridges import Bridges
+from rtfmri.inputs.study.schema.study import Study
 
 _FINE_TR_S = 0.5
 """Stands in for a TR that only the scan will tell, and is too short to refuse a sound design."""

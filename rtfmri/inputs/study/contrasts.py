@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from rtfmri.errors import UserError, suggest
-from rtfmri.study.events import clean_name
-from rtfmri.volume import Floats
+from rtfmri.core.errors import UserError, suggest
+from rtfmri.core.image import Floats
+from rtfmri.inputs.study.events import clean_name
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?(?![\w.])")
 _QUOTED = re.compile(r"""(["'`])(.*?)\1""")

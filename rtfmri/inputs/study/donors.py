@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from rtfmri.errors import UserError
-from rtfmri.messages import VERSION, Message, encode
-from rtfmri.study.events import Event, events_in
-from rtfmri.textfile import read_text
+from rtfmri.core.errors import UserError
+from rtfmri.core.messages import VERSION, Message, encode
+from rtfmri.core.text_files import read_text
+from rtfmri.inputs.study.events import Event, events_in
 
 YOKED_FIELDS = {
     "feedback": ("value", "level", "baseline", "matrix"),

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rtfmri.errors import UserError
-from rtfmri.textfile import read_text
+from rtfmri.core.errors import UserError
+from rtfmri.core.text_files import read_text
 
 REST = "rest"
 """To a classifier, the class of all time with no event."""

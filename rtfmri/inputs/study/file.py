@@ -7,10 +7,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from rtfmri.errors import UserError, suggest
-from rtfmri.study.schema.bridges import BRIDGES
-from rtfmri.study.schema.study import NAMED, SECTIONS, Study, model_of, path_settings
-from rtfmri.textfile import read_text
+from rtfmri.core.errors import UserError, suggest
+from rtfmri.core.text_files import read_text
+from rtfmri.inputs.study.schema.bridges import BRIDGES
+from rtfmri.inputs.study.schema.study import NAMED, SECTIONS, Study, model_of, path_settings
 
 Settings = dict[str, Any]
 """Tables of settings as TOML gives them, not yet checked."""

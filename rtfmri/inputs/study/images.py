@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from rtfmri.errors import UserError
-from rtfmri.regions import Region, Sphere, Tissue, cropped, strongest
-from rtfmri.scanner.stored import read_first_volume
-from rtfmri.study.schema.feedback import Roi
-from rtfmri.volume import Image, Placed, as_image
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Image, Placed, as_image
+from rtfmri.core.rois import Region, Sphere, Tissue, cropped, strongest
+from rtfmri.inputs.scanner.stored import read_first_volume
+from rtfmri.inputs.study.schema.feedback import Roi
 
 _ROUNDING = 1e-3
 """Integers that were stored with a scale factor come back this inexact."""

@@ -3,23 +3,23 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeVar, get_args
 
-from rtfmri.errors import UserError
-from rtfmri.model.file import read_model
-from rtfmri.model.parts import Model
-from rtfmri.regions import Region, Tissue
-from rtfmri.scanner.selection import Selection
-from rtfmri.study.atlas import Placement, without_rois
-from rtfmri.study.blocks import baseline_conditions
-from rtfmri.study.checks import check_bridge_conditions, check_donor, check_signals
-from rtfmri.study.contrasts import check_one_row, resolve_contrasts
-from rtfmri.study.donors import Donor, read_donor
-from rtfmri.study.events import REST, Event, clean_name, conditions_of, read_events
-from rtfmri.study.rois import read_atlas, read_image, read_region
-from rtfmri.study.schema.core import Calibration
-from rtfmri.study.schema.feedback import Localizer, Signal
-from rtfmri.study.schema.section import Section
-from rtfmri.study.schema.study import FEEDBACK_SECTIONS, Study
-from rtfmri.volume import Floats, Placed
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Floats, Placed
+from rtfmri.core.model import Model
+from rtfmri.core.model_file import read_model
+from rtfmri.core.rois import Region, Tissue
+from rtfmri.inputs.scanner.selection import Selection
+from rtfmri.inputs.study.atlas import Placement, without_rois
+from rtfmri.inputs.study.blocks import baseline_conditions
+from rtfmri.inputs.study.checks import check_bridge_conditions, check_donor, check_signals
+from rtfmri.inputs.study.contrasts import check_one_row, resolve_contrasts
+from rtfmri.inputs.study.donors import Donor, read_donor
+from rtfmri.inputs.study.events import REST, Event, clean_name, conditions_of, read_events
+from rtfmri.inputs.study.images import read_atlas, read_image, read_region
+from rtfmri.inputs.study.schema.feedback import Localizer, Signal
+from rtfmri.inputs.study.schema.general import Calibration
+from rtfmri.inputs.study.schema.section import Section
+from rtfmri.inputs.study.schema.study import FEEDBACK_SECTIONS, Study
 
 Role = Literal["calibration", "localizer"]
 AnySection = TypeVar("AnySection", bound=Section)

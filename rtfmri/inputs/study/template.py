@@ -3,7 +3,7 @@
 import json
 import textwrap
 
-from rtfmri.study.schema.study import SECTIONS, TABLES
+from rtfmri.inputs.study.schema.study import SECTIONS, TABLES
 
 
 def template() -> str:

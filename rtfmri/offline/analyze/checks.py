@@ -5,11 +5,11 @@ from itertools import islice
 
 import numpy as np
 
-from rtfmri.analyze.jobs import Job
-from rtfmri.errors import UserError
-from rtfmri.inference.noise import CHECK_P, Noise
-from rtfmri.preprocess.damage import finite_or
-from rtfmri.sources import Source
+from rtfmri.core.errors import UserError
+from rtfmri.offline.analyze.jobs import Job
+from rtfmri.offline.permutation.noise import CHECK_P, Noise
+from rtfmri.offline.sources import Source
+from rtfmri.processing.preprocess.artefacts import finite_or
 
 _MOST_COLOURED = 4 * CHECK_P
 _LEAST_BASELINE = 0.02

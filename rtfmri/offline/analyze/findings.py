@@ -6,15 +6,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from rtfmri.analyze.jobs import Job
-from rtfmri.analyze.locating import Location
-from rtfmri.inference import thresholds
-from rtfmri.inference.corrected import Corrected
-from rtfmri.inference.noise import Noise
-from rtfmri.inference.voxels import Voxels
-from rtfmri.messages import Message
-from rtfmri.recording.transforms import PointMap
-from rtfmri.volume import Floats, Placed, unmask
+from rtfmri.core.image import Floats, Placed, unmask
+from rtfmri.core.messages import Message
+from rtfmri.offline.analyze.jobs import Job
+from rtfmri.offline.analyze.locating import Location
+from rtfmri.offline.permutation import thresholds
+from rtfmri.offline.permutation.corrected import Corrected
+from rtfmri.offline.permutation.noise import Noise
+from rtfmri.offline.permutation.voxels import Voxels
+from rtfmri.outputs.recording.transforms import PointMap
 
 _BY_CLUSTER = ("p_extent", "p_mass")
 P_COLUMNS = ("p_voxel", "p_stepdown", *_BY_CLUSTER)

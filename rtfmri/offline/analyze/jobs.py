@@ -4,16 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rtfmri.analyses.glm import NO_TR
-from rtfmri.errors import UserError
-from rtfmri.inference.posing import check_method
-from rtfmri.sources import Source
-from rtfmri.study.contrasts import parse_contrast, resolve_contrasts
-from rtfmri.study.events import clean_name, conditions_of
-from rtfmri.study.file import Settings, merge, validate
-from rtfmri.study.plan import Plan
-from rtfmri.study.rois import read_t1
-from rtfmri.study.schema.study import Study
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.contrasts import parse_contrast, resolve_contrasts
+from rtfmri.inputs.study.events import clean_name, conditions_of
+from rtfmri.inputs.study.file import Settings, merge, validate
+from rtfmri.inputs.study.images import read_t1
+from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.study import Plan
+from rtfmri.offline.permutation.setup import check_method
+from rtfmri.offline.sources import Source
+from rtfmri.processing.glm.analysis import NO_TR
 
 _ONLY_REALIGN: Settings = {
     "preprocess": {"smooth_fwhm_mm": 0},

@@ -4,18 +4,18 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from rtfmri.align.files import fingerprint
-from rtfmri.analyze.jobs import Job
-from rtfmri.errors import UserError
-from rtfmri.recording import layout
-from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.results import Results
-from rtfmri.recording.transforms import PointMap
-from rtfmri.study.rois import read_t1
-from rtfmri.volume import Placed
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Placed
+from rtfmri.inputs.study.images import read_t1
+from rtfmri.offline.analyze.jobs import Job
+from rtfmri.outputs.alignment.files import fingerprint
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.results import Results
+from rtfmri.outputs.recording.transforms import PointMap
 
 if TYPE_CHECKING:
-    from rtfmri.anatomy.head import Head
+    from rtfmri.processing.registration.head import Head
 
 
 class Location(NamedTuple):
@@ -39,9 +39,9 @@ def locate(job: Job, reference: Placed) -> Location:
 
 def _aligned(t1: Path, affine: bool, reference: Placed) -> Location:
     # Importing these loads kernels that most analyses do not need.
-    from rtfmri.align.page import page_html
-    from rtfmri.align.saving import Regions, mni_points, summary_of
-    from rtfmri.anatomy.alignment import align
+    from rtfmri.outputs.alignment.page import page_html
+    from rtfmri.outputs.alignment.saving import Regions, mni_points, summary_of
+    from rtfmri.processing.registration.alignment import align
 
     alignment = align(reference, _head(t1), affine)
     if alignment.failure:
@@ -52,6 +52,6 @@ def _aligned(t1: Path, affine: bool, reference: Placed) -> Location:
 
 @lru_cache(maxsize=1)
 def _head(t1: Path) -> "Head":
-    from rtfmri.anatomy.head import study_head
+    from rtfmri.processing.registration.head import study_head
 
     return study_head(read_t1(t1))

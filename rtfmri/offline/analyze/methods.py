@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from rtfmri.analyze.findings import Findings
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.recording.settings import VERSIONS
-from rtfmri.report.methods import design_sentence
+from rtfmri.offline.analyze.findings import Findings
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.outputs.recording.settings import VERSIONS
+from rtfmri.outputs.report.methods import design_sentence
 
 _DETECTORS = {
     "glm": "a general linear model",

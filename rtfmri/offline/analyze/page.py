@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from rtfmri.analyze.findings import P_COLUMNS, Finding, Findings
-from rtfmri.analyze.methods import methods
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.noise import CHECK_P
-from rtfmri.inference.tally import KINDS
-from rtfmri.recording.settings import VERSIONS
-from rtfmri.report.pictures import Slices
-from rtfmri.report.plots import ticks
-from rtfmri.report.templates import template
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
+from rtfmri.offline.analyze.findings import P_COLUMNS, Finding, Findings
+from rtfmri.offline.analyze.methods import methods
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.noise import CHECK_P
+from rtfmri.offline.permutation.null_distribution import KINDS
+from rtfmri.outputs.recording.settings import VERSIONS
+from rtfmri.outputs.report.pictures import Slices
+from rtfmri.outputs.report.plots import ticks
+from rtfmri.outputs.report.templates import template
 
 _SLICES, _BINS = 7, 40
 _UNCORRECTED = "Without correction"
@@ -38,7 +38,7 @@ class Histogram:
 
 def report_html(findings: Findings, name: str) -> str:
     study, slices = findings.job.study, Slices(findings.reference)
-    return template("rtfmri.analyze", "analysis.html").render(
+    return template("rtfmri.offline.analyze", "analysis.html").render(
         name=name,
         run=findings,
         settings=study.inference,

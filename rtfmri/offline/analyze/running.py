@@ -4,22 +4,22 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
-from rtfmri.analyses.glm import not_estimable
-from rtfmri.analyze.checks import check_anatomy, doubts
-from rtfmri.analyze.findings import Finding, Findings
-from rtfmri.analyze.jobs import Job
-from rtfmri.analyze.locating import locate
 from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.engine import Engine
-from rtfmri.errors import UserError
-from rtfmri.inference.anatomy import tissue_contrast
-from rtfmri.inference.collecting import Courses
-from rtfmri.inference.corrected import permutation_test
-from rtfmri.inference.crews import Crew, Gpu, Threads, permute
-from rtfmri.inference.posing import noise_of, pose
-from rtfmri.inference.problem import Problem
-from rtfmri.inference.tally import Tally, Targets
-from rtfmri.messages import Message, Send, alert
+from rtfmri.core.errors import UserError
+from rtfmri.core.messages import Message, Send, alert
+from rtfmri.offline.analyze.checks import check_anatomy, doubts
+from rtfmri.offline.analyze.findings import Finding, Findings
+from rtfmri.offline.analyze.jobs import Job
+from rtfmri.offline.analyze.locating import locate
+from rtfmri.offline.permutation.anatomy import tissue_contrast
+from rtfmri.offline.permutation.collecting import Courses
+from rtfmri.offline.permutation.corrected import permutation_test
+from rtfmri.offline.permutation.executors import Crew, Gpu, Threads, permute
+from rtfmri.offline.permutation.null_distribution import Tally, Targets
+from rtfmri.offline.permutation.problem import Problem
+from rtfmri.offline.permutation.setup import noise_of, pose
+from rtfmri.processing.device.selection import Engine
+from rtfmri.processing.glm.analysis import not_estimable
 
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], object]]]
 """Takes a label and a number of steps, and gives a function that counts steps done."""

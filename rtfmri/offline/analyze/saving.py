@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from rtfmri.analyze.findings import CLUSTER_COLUMNS, Finding, Findings
-from rtfmri.analyze.page import report_html
-from rtfmri.errors import UserError, cause
-from rtfmri.messages import Message
-from rtfmri.recording import layout
-from rtfmri.recording.layout import RunFiles, contrast_ending
-from rtfmri.recording.settings import VERSIONS
-from rtfmri.recording.writing import write_atomically, write_image, write_json
-from rtfmri.study.schema.study import without_paths
-from rtfmri.volume import Placed, unmask
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.image import Placed, unmask
+from rtfmri.core.messages import Message
+from rtfmri.inputs.study.schema.study import without_paths
+from rtfmri.offline.analyze.findings import CLUSTER_COLUMNS, Finding, Findings
+from rtfmri.offline.analyze.page import report_html
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.layout import RunFiles, contrast_ending
+from rtfmri.outputs.recording.settings import VERSIONS
+from rtfmri.outputs.recording.writing import write_atomically, write_image, write_json
 
 FORMAT_VERSION = 1
 _SUMMARY = "analysis.json"

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rtfmri.inference.voxels import Voxels
-from rtfmri.volume import Image, Placed
+from rtfmri.core.image import Image, Placed
+from rtfmri.offline.permutation.voxels import Voxels
 
 
 def tissue_contrast(t1: Placed, voxels: Voxels) -> Image:

@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from rtfmri.analyses.hypothesis import lag_matrix
-from rtfmri.volume import Floats, Image
+from rtfmri.core.image import Floats, Image
+from rtfmri.processing.glm.hypothesis import lag_matrix
 
 Values = TypeVar("Values", Image, Floats)
 _ROUNDS = 3

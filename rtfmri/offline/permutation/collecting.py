@@ -5,15 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import fft
 
-from rtfmri.analyses.design import Design
-from rtfmri.analyses.interface import Context, MapKey, ZMap
-from rtfmri.errors import UserError
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.posing import Scan
-from rtfmri.inference.voxels import Voxels
-from rtfmri.messages import Message
-from rtfmri.preprocess.preprocessor import Frame
-from rtfmri.volume import Floats, Image, Indices, Series
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Floats, Image, Indices, Series
+from rtfmri.core.messages import Message
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.setup import Scan
+from rtfmri.offline.permutation.voxels import Voxels
+from rtfmri.processing.analysis import Context, MapKey, ZMap
+from rtfmri.processing.glm.design import Design
+from rtfmri.processing.preprocess.preprocessor import Frame
 
 _FEWEST_SLICES = 3
 _CONSTANT = 1e-5
@@ -22,7 +22,7 @@ _BLOCK = 4096
 
 
 class Courses:
-    """See `rtfmri.analyses.interface.Analysis`. The plan must not smooth, nor mix slice times."""
+    """See `rtfmri.processing.analysis.Analysis`. The plan must not smooth, nor mix slice times."""
 
     name = "collection of time courses"
 

@@ -7,14 +7,14 @@ import numpy as np
 from scipy import ndimage, special
 
 from rtfmri.compute.interface import Backend
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.problem import Problem
-from rtfmri.inference.scoring import Scorer
-from rtfmri.inference.tally import KINDS, Tally, Targets
-from rtfmri.inference.voxels import Voxels
-from rtfmri.inference.z_scale import UNCHANGED, ZScale, measured_scale
-from rtfmri.study.schema.core import Inference
-from rtfmri.volume import Floats, Image, unmask
+from rtfmri.core.image import Floats, Image, unmask
+from rtfmri.inputs.study.schema.general import Inference
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.null_distribution import KINDS, Tally, Targets
+from rtfmri.offline.permutation.problem import Problem
+from rtfmri.offline.permutation.scoring import Scorer
+from rtfmri.offline.permutation.voxels import Voxels
+from rtfmri.offline.permutation.z_scale import UNCHANGED, ZScale, measured_scale
 
 
 @dataclass(frozen=True)

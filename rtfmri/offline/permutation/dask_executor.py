@@ -9,11 +9,11 @@ from importlib.metadata import version
 from itertools import islice
 from typing import Any
 
-from rtfmri.errors import UserError, cause
-from rtfmri.inference import remote
-from rtfmri.inference.crews import CrewFailed
-from rtfmri.inference.problem import Problem, packed, unpacked
-from rtfmri.inference.tally import Tally, Targets
+from rtfmri.core.errors import UserError, cause
+from rtfmri.offline.permutation import remote
+from rtfmri.offline.permutation.executors import CrewFailed
+from rtfmri.offline.permutation.null_distribution import Tally, Targets
+from rtfmri.offline.permutation.problem import Problem, packed, unpacked
 
 CONNECT_S = 10.0
 PATIENCE_S = 60.0
@@ -23,7 +23,7 @@ _BATCHES_PER_THREAD = 4
 
 
 class DaskCrew:
-    """See `rtfmri.inference.crews.Crew`. Dask itself gives a lost worker's batches to others."""
+    """See `rtfmri.offline.permutation.executors.Crew`. Dask itself gives a lost worker's batches to others."""
 
     def __init__(self, client: Any) -> None:
         self._client = client

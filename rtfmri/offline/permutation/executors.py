@@ -9,13 +9,13 @@ from typing import Protocol
 
 import numpy as np
 
-from rtfmri.compute.cpu.crew import cores
+from rtfmri.compute.cpu.threads import cores
 from rtfmri.compute.interface import Backend, DeviceError
-from rtfmri.errors import cause
-from rtfmri.inference.problem import Problem
-from rtfmri.inference.scoring import Scorer
-from rtfmri.inference.tally import Permuter, Tally, Targets
-from rtfmri.messages import Send, alert
+from rtfmri.core.errors import cause
+from rtfmri.core.messages import Send, alert
+from rtfmri.offline.permutation.null_distribution import Permuter, Tally, Targets
+from rtfmri.offline.permutation.problem import Problem
+from rtfmri.offline.permutation.scoring import Scorer
 
 _LARGEST_BATCH, _FEWEST_BATCHES = 50, 100
 _COPIES_PER_THREAD = 12

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from rtfmri.analyses.hypothesis import basis_of, lag_matrix
-from rtfmri.analyses.local_mean import LocalMean
 from rtfmri.compute.courses import padded
 from rtfmri.compute.interface import Backend
-from rtfmri.inference.autoregression import autocorrelations, fit_model, whiten
-from rtfmri.inference.voxels import Voxels
-from rtfmri.preprocess.smoothing import smoothing_taps
-from rtfmri.volume import Floats, Image
+from rtfmri.core.image import Floats, Image
+from rtfmri.offline.permutation.autoregression import autocorrelations, fit_model, whiten
+from rtfmri.offline.permutation.voxels import Voxels
+from rtfmri.processing.glm.hypothesis import basis_of, lag_matrix
+from rtfmri.processing.glm.local_mean import LocalMean
+from rtfmri.processing.preprocess.smoothing import smoothing_taps
 
 POOLING_FWHM_MM = 8.0
 CHECK_P = 0.05
@@ -32,7 +32,7 @@ class Noise:
     """(n, v), not smoothed."""
     design: Floats
     colouring: Image
-    """Each voxel's model. See `rtfmri.inference.autoregression`."""
+    """Each voxel's model. See `rtfmri.offline.permutation.autoregression`."""
     innovations: Image
     """(n, v) whitened residuals, not smoothed."""
     coloured_before: float

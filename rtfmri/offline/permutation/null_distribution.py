@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from rtfmri.compute.cpu.jit import kernel
 from rtfmri.compute.interface import Backend
-from rtfmri.inference.problem import Problem
-from rtfmri.inference.scoring import Scorer
-from rtfmri.inference.voxels import Table
-from rtfmri.volume import Floats, Image, Indices, Mask
+from rtfmri.core.image import Floats, Image, Indices, Mask
+from rtfmri.offline.permutation.problem import Problem
+from rtfmri.offline.permutation.scoring import Scorer
+from rtfmri.offline.permutation.voxels import Table
 
 KINDS = ("voxel", "extent", "mass")
 """The largest score; the most voxels in a cluster; the largest sum of a cluster's excess scores."""

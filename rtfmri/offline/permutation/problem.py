@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rtfmri.analyses.hypothesis import Hypothesis
-from rtfmri.inference.voxels import Voxels
-from rtfmri.volume import Floats, Grid, Image, Indices
+from rtfmri.core.image import Floats, Grid, Image, Indices
+from rtfmri.offline.permutation.voxels import Voxels
+from rtfmri.processing.glm.hypothesis import Hypothesis
 
 Record = TypeVar("Record")
 

@@ -18,8 +18,8 @@ def permute_batch(job: tuple[bytes, bytes], token: str, first: int, stop: int) -
     from threadpoolctl import threadpool_limits
 
     from rtfmri.compute.cpu.backend import CpuBackend
-    from rtfmri.inference.problem import Problem, packed, unpacked
-    from rtfmri.inference.tally import Permuter, Targets
+    from rtfmri.offline.permutation.null_distribution import Permuter, Targets
+    from rtfmri.offline.permutation.problem import Problem, packed, unpacked
 
     if getattr(_own, "token", None) != token:
         threadpool_limits(1, user_api="blas")

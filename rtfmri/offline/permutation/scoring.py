@@ -6,9 +6,9 @@ import numpy as np
 
 from rtfmri.compute.courses import padded
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.problem import Problem
-from rtfmri.volume import Image, Indices
+from rtfmri.core.image import Image, Indices
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.problem import Problem
 
 
 def order_of(seed: int, number: int, volumes: int) -> Indices:
@@ -26,7 +26,7 @@ class Scorer:
         self._draw = backend.attempt(partial(self._detector.kernels.surrogates, *noise))
 
     def observed(self, values: Image) -> Image:
-        """Score the (n, v) values of `rtfmri.inference.noise.Noise`."""
+        """Score the (n, v) values of `rtfmri.offline.permutation.noise.Noise`."""
         nuisance = self._problem.nuisance.astype(np.float32)
         courses = self._backend.upload(padded((values - nuisance.T @ (nuisance @ values)).T))
         return self._backend.attempt(partial(self._scores, courses))

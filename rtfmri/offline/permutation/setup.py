@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtfmri.analyses.hypothesis import basis_of, hypothesis_of
 from rtfmri.compute.interface import Backend
-from rtfmri.errors import UserError
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.noise import Noise, model_noise
-from rtfmri.inference.problem import Problem
-from rtfmri.inference.voxels import Voxels
-from rtfmri.study.contrasts import check_one_row
-from rtfmri.study.schema.core import Inference
-from rtfmri.volume import Floats, Image
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Floats, Image
+from rtfmri.inputs.study.contrasts import check_one_row
+from rtfmri.inputs.study.schema.general import Inference
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.noise import Noise, model_noise
+from rtfmri.offline.permutation.problem import Problem
+from rtfmri.offline.permutation.voxels import Voxels
+from rtfmri.processing.glm.hypothesis import basis_of, hypothesis_of
 
 _FEWEST_DOF, _DOF_PER_LAG = 10, 3
 

@@ -5,8 +5,8 @@ from itertools import combinations
 import numpy as np
 from scipy import special, stats
 
-from rtfmri.inference.voxels import Voxels
-from rtfmri.volume import Floats, unmask
+from rtfmri.core.image import Floats, unmask
+from rtfmri.offline.permutation.voxels import Voxels
 
 _HEIGHTS = np.arange(0, 8, 0.001)
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rtfmri.errors import UserError
-from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
-from rtfmri.volume import Floats, Grid, Image, Indices, Mask
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Floats, Grid, Image, Indices, Mask
+from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
 
 Table = NDArray[np.int32]
 SMOOTHING_REACH = 3.0

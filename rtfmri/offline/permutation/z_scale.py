@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from rtfmri.inference.scoring import Scorer
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
+from rtfmri.offline.permutation.scoring import Scorer
 
 _KNOTS_Z = np.arange(-2.0, 3.6, 0.5)
 _SAMPLES, _FEWEST, _MOST = 400_000, 20, 200

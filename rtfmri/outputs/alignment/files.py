@@ -4,12 +4,12 @@ import re
 import zlib
 from pathlib import Path
 
-from rtfmri.recording import layout
-from rtfmri.recording.layout import RunFiles, run_name
-from rtfmri.recording.writing import read_written_image
-from rtfmri.regions import cropped
-from rtfmri.study.atlas import Placement
-from rtfmri.volume import Placed, as_image
+from rtfmri.core.image import Placed, as_image
+from rtfmri.core.rois import cropped
+from rtfmri.inputs.study.atlas import Placement
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.layout import RunFiles, run_name
+from rtfmri.outputs.recording.writing import read_written_image
 
 FORMAT_VERSION = 1
 KIND = "alignment"

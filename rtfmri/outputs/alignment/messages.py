@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from rtfmri.messages import Message, alert
+from rtfmri.core.messages import Message, alert
 
 FAILED = "alignment_failed"
 _LESS_EXACT = "With no T1 image, the template was fitted to the EPI itself, which is less exact."

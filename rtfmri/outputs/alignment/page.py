@@ -6,13 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.anatomy.alignment import Alignment
-from rtfmri.anatomy.sampling import Points, holds, moved, points_in, rimmed, sample, smoothed
-from rtfmri.anatomy.template import load_template
-from rtfmri.messages import Message
-from rtfmri.report.pictures import png, rgb
-from rtfmri.report.templates import template
-from rtfmri.volume import Floats, Image, Placed
+from rtfmri.core.image import Floats, Image, Placed
+from rtfmri.core.messages import Message
+from rtfmri.outputs.report.pictures import png, rgb
+from rtfmri.outputs.report.templates import template
+from rtfmri.processing.registration.alignment import Alignment
+from rtfmri.processing.registration.sampling import (
+    Points,
+    holds,
+    moved,
+    points_in,
+    rimmed,
+    sample,
+    smoothed,
+)
+from rtfmri.processing.registration.template import load_template
 
 COLOURS = {"white": "#ff6a13", "brain": "#3fd0ff", "roi": "#ff5fb8"}
 _PIXEL_MM, _MARGIN_MM = 0.7, 6.0
@@ -72,7 +80,7 @@ def page_html(
         planes = [(axis, float(middle[axis])) for axis in _VIEWS]
         return whole.picture(planes, of_t1 if alignment.head else of_epi, outline)
 
-    return template("rtfmri.align", "alignment.html").render(
+    return template("rtfmri.outputs.alignment", "alignment.html").render(
         name=name,
         summary=summary,
         used=used,

@@ -5,21 +5,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rtfmri.align import files as names
-from rtfmri.align.page import page_html
-from rtfmri.anatomy import template
-from rtfmri.anatomy.alignment import Alignment
-from rtfmri.anatomy.sampling import Points, points_of, shaped
-from rtfmri.errors import UserError, cause
-from rtfmri.feedback.placing import PlacedRoi, place_roi
-from rtfmri.messages import Message
-from rtfmri.recording import layout
-from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.settings import VERSIONS
-from rtfmri.recording.transforms import PointMap, affine_content
-from rtfmri.recording.writing import image_bytes, write_atomically, write_json
-from rtfmri.regions import Region, Tissue
-from rtfmri.volume import Grid, Placed
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.image import Grid, Placed
+from rtfmri.core.messages import Message
+from rtfmri.core.rois import Region, Tissue
+from rtfmri.outputs.alignment import files as names
+from rtfmri.outputs.alignment.page import page_html
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.settings import VERSIONS
+from rtfmri.outputs.recording.transforms import PointMap, affine_content
+from rtfmri.outputs.recording.writing import image_bytes, write_atomically, write_json
+from rtfmri.processing.feedback.roi_placement import PlacedRoi, place_roi
+from rtfmri.processing.registration import template
+from rtfmri.processing.registration.alignment import Alignment
+from rtfmri.processing.registration.sampling import Points, points_of, shaped
 
 _ADVICE = "Move the slab, or choose another region."
 _LABELS = ("GM", "WM", "CSF")

@@ -6,10 +6,10 @@ import time
 
 import numpy as np
 
-from rtfmri.bridges.base import Bridge, address_of, float32s
-from rtfmri.bridges.run import Record, Run
-from rtfmri.errors import UserError, cause
-from rtfmri.study.schema.bridges import Afni
+from rtfmri.core.errors import UserError, cause
+from rtfmri.inputs.study.schema.bridges import Afni
+from rtfmri.outputs.bridges.base import Bridge, address_of, float32s
+from rtfmri.outputs.bridges.run import Record, Run
 
 _HELLO_MOTION, _HELLO_EXTRAS = bytes.fromhex("abcdefab"), bytes.fromhex("abcdefac")
 _GOODBYE = bytes.fromhex("deaddead")

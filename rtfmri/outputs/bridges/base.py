@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, Literal, TypeVar
 
-from rtfmri.bridges.run import Record, Run
-from rtfmri.errors import UserError, cause
-from rtfmri.messages import Message
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.messages import Message
+from rtfmri.outputs.bridges.run import Record, Run
 
 Settings = TypeVar("Settings")
 

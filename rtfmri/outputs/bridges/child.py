@@ -1,17 +1,17 @@
 """The process in which a bridge lives."""
 
-from rtfmri.bridges.afni import AfniBridge
-from rtfmri.bridges.base import Bridge, Outline
-from rtfmri.bridges.files import FilesBridge
-from rtfmri.bridges.lsl import LslBridge
-from rtfmri.bridges.opennft import OpenNftBridge
-from rtfmri.bridges.pyneal import PynealBridge
-from rtfmri.bridges.run import Run
-from rtfmri.bridges.tbv import TbvBridge
-from rtfmri.errors import UserError, cause
-from rtfmri.messages import Message
-from rtfmri.study.schema.bridges import BRIDGES
-from rtfmri.worker import Parent
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.messages import Message
+from rtfmri.core.worker import Parent
+from rtfmri.inputs.study.schema.bridges import BRIDGES
+from rtfmri.outputs.bridges.afni import AfniBridge
+from rtfmri.outputs.bridges.base import Bridge, Outline
+from rtfmri.outputs.bridges.files import FilesBridge
+from rtfmri.outputs.bridges.lsl import LslBridge
+from rtfmri.outputs.bridges.opennft import OpenNftBridge
+from rtfmri.outputs.bridges.pyneal import PynealBridge
+from rtfmri.outputs.bridges.run import Run
+from rtfmri.outputs.bridges.tbv import TbvBridge
 
 KINDS: dict[str, type[Bridge]] = {
     "tbv": TbvBridge,

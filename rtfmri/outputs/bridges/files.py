@@ -4,12 +4,12 @@ import tempfile
 from contextlib import suppress
 from itertools import count
 
-from rtfmri.bridges.base import Bridge
-from rtfmri.bridges.run import Record, Run
-from rtfmri.errors import UserError, cause
-from rtfmri.messages import encode
-from rtfmri.recording.writing import write_atomically
-from rtfmri.study.schema.bridges import Files
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.messages import encode
+from rtfmri.inputs.study.schema.bridges import Files
+from rtfmri.outputs.bridges.base import Bridge
+from rtfmri.outputs.bridges.run import Record, Run
+from rtfmri.outputs.recording.writing import write_atomically
 
 
 class FilesBridge(Bridge[Files]):

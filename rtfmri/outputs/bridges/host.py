@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import Self
 
-from rtfmri.errors import UserError
-from rtfmri.messages import Message, alert
-from rtfmri.net.publisher import is_loopback
-from rtfmri.study.plan import Plan
-from rtfmri.study.schema.bridges import Listening
-from rtfmri.worker import Worker, WorkerGone
+from rtfmri.core.errors import UserError
+from rtfmri.core.messages import Message, alert
+from rtfmri.core.worker import Worker, WorkerGone
+from rtfmri.inputs.study.schema.bridges import Listening
+from rtfmri.inputs.study.study import Plan
+from rtfmri.outputs.net.publisher import is_loopback
 
 _START_S, _FAREWELL_S = 60.0, 3.0
 _PASSED_ON = {"run_start", "volume", "roi", "feedback", "classification", "alert", "run_end"}
@@ -94,7 +94,7 @@ class Bridges:
             ):
                 text = f"The {name} bridge listens on {settings.bind}: anyone there can read it."
                 self._alerts.append(alert("warning", "unencrypted", text))
-            worker = self._workers[name] = Worker("rtfmri.bridges.child")
+            worker = self._workers[name] = Worker("rtfmri.outputs.bridges.child")
             worker.send({"name": name, "settings": settings.model_dump_json(), "outline": outline})
         for name, worker in self._workers.items():
             if refusal := worker.refusal(_START_S):

@@ -7,10 +7,10 @@ import time
 from contextlib import suppress
 from typing import TypeVar
 
-from rtfmri.bridges.base import Bridge
-from rtfmri.bridges.run import Run
-from rtfmri.errors import UserError
-from rtfmri.study.schema.bridges import Listening
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.schema.bridges import Listening
+from rtfmri.outputs.bridges.base import Bridge
+from rtfmri.outputs.bridges.run import Run
 
 Settings = TypeVar("Settings", bound=Listening)
 

@@ -3,10 +3,10 @@
 import math
 import time
 
-from rtfmri.bridges.base import Bridge
-from rtfmri.bridges.run import Record, Run
-from rtfmri.errors import UserError, cause
-from rtfmri.study.schema.bridges import Lsl
+from rtfmri.core.errors import UserError, cause
+from rtfmri.inputs.study.schema.bridges import Lsl
+from rtfmri.outputs.bridges.base import Bridge
+from rtfmri.outputs.bridges.run import Record, Run
 
 _FIELDS = ("value", "level", "held")
 _LINGER_S = 0.5

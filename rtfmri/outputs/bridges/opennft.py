@@ -3,10 +3,10 @@
 import socket
 import time
 
-from rtfmri.bridges.base import Bridge, address_of, float32s
-from rtfmri.bridges.run import Record, Run
-from rtfmri.errors import UserError, cause
-from rtfmri.study.schema.bridges import OpenNft
+from rtfmri.core.errors import UserError, cause
+from rtfmri.inputs.study.schema.bridges import OpenNft
+from rtfmri.outputs.bridges.base import Bridge, address_of, float32s
+from rtfmri.outputs.bridges.run import Record, Run
 
 
 class OpenNftBridge(Bridge[OpenNft]):

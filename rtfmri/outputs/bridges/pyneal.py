@@ -4,9 +4,9 @@ import re
 import socket
 import time
 
-from rtfmri.bridges.listening import PAUSE_S, ListeningBridge
-from rtfmri.messages import Message, encode
-from rtfmri.study.schema.bridges import Pyneal
+from rtfmri.core.messages import Message, encode
+from rtfmri.inputs.study.schema.bridges import Pyneal
+from rtfmri.outputs.bridges.listening import PAUSE_S, ListeningBridge
 
 _PATIENCE_S = 5.0
 _INDEX = re.compile(rb"[\s\0]*(\d+)[\s\0]*")

@@ -3,10 +3,10 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
-from rtfmri.messages import Message
-from rtfmri.study.blocks import condition_of_volume
-from rtfmri.study.donors import Track, track_of
-from rtfmri.study.events import events_in
+from rtfmri.core.messages import Message
+from rtfmri.inputs.study.blocks import condition_of_volume
+from rtfmri.inputs.study.donors import Track, track_of
+from rtfmri.inputs.study.events import events_in
 
 _CLASSIFICATION: Track = ("classification", None)
 _ROI: Track = ("roi", None)

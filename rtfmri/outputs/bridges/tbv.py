@@ -11,11 +11,11 @@ import time
 from collections import deque
 from contextlib import suppress
 
-from rtfmri.bridges.base import float32s
-from rtfmri.bridges.listening import PAUSE_S, ListeningBridge
-from rtfmri.bridges.run import Record, Run
-from rtfmri.bridges.tbv_queries import Answer, Queries
-from rtfmri.study.schema.bridges import Tbv
+from rtfmri.inputs.study.schema.bridges import Tbv
+from rtfmri.outputs.bridges.base import float32s
+from rtfmri.outputs.bridges.listening import PAUSE_S, ListeningBridge
+from rtfmri.outputs.bridges.run import Record, Run
+from rtfmri.outputs.bridges.tbv_queries import Answer, Queries
 
 _VERSION = [1, 7, 0]
 _LONGEST_REQUEST_BYTES = 4096

@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from rtfmri.bridges.base import Outline
-from rtfmri.bridges.run import Record, Run
-from rtfmri.correlation import correlations, pairs_of
-from rtfmri.messages import Message
-from rtfmri.study.blocks import ASSUMED_TR_S, settling_volumes
-from rtfmri.study.events import REST
+from rtfmri.core.messages import Message
+from rtfmri.inputs.study.blocks import ASSUMED_TR_S, settling_volumes
+from rtfmri.inputs.study.events import REST
+from rtfmri.outputs.bridges.base import Outline
+from rtfmri.outputs.bridges.run import Record, Run
+from rtfmri.processing.correlation import correlations, pairs_of
 
 Answer = int | float | str | list[int] | list[float]
 """Its Python type decides its type on the wire."""

@@ -12,13 +12,13 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rtfmri.messages import Message, encode
-from rtfmri.recording import layout
-from rtfmri.recording.layout import RunFiles
-from rtfmri.worker import Packet
+from rtfmri.core.messages import Message, encode
+from rtfmri.core.worker import Packet
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.layout import RunFiles
 
 if TYPE_CHECKING:
-    from rtfmri.dashboard.scene import Scene
+    from rtfmri.outputs.dashboard.scene import Scene
 
 _PAGE_MESSAGES = 5000
 _KEPT_NOTICES = 200
@@ -105,8 +105,8 @@ class Board:
 
     def scene(self) -> "Scene | None":
         """Return the newest run's images. The libraries for them are loaded when first needed."""
-        from rtfmri.align.files import BRAIN
-        from rtfmri.dashboard.scene import Scene
+        from rtfmri.outputs.alignment.files import BRAIN
+        from rtfmri.outputs.dashboard.scene import Scene
 
         with self._lock:
             if self._scene is None and self._space is not None:

@@ -5,8 +5,8 @@ import socket
 import threading
 import time
 
-from rtfmri.dashboard.board import Board
-from rtfmri.worker import Parent
+from rtfmri.core.worker import Parent
+from rtfmri.outputs.dashboard.board import Board
 
 _NICENESS = 10
 _LAST_LOOK_S = 0.8
@@ -30,8 +30,8 @@ def _serve(listener: socket.socket, board: Board, token: str | None) -> None:
     """Browsers can queue meanwhile, so the server need not wait for these imports."""
     import uvicorn
 
-    from rtfmri.dashboard.guard import Guard
-    from rtfmri.dashboard.routes import make_app
+    from rtfmri.outputs.dashboard.guard import Guard
+    from rtfmri.outputs.dashboard.routes import make_app
 
     app = Guard(make_app(board), token, listener.getsockname()[1])
     config = uvicorn.Config(

@@ -6,14 +6,14 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import Protocol, Self
 
-from rtfmri.errors import UserError
-from rtfmri.messages import Message, alert
-from rtfmri.net.publisher import is_loopback
-from rtfmri.preprocess.preprocessor import Space
-from rtfmri.recording.layout import RunFiles
-from rtfmri.study.schema.study import Study
-from rtfmri.volume import Placed, unmask
-from rtfmri.worker import Worker, WorkerGone
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Placed, unmask
+from rtfmri.core.messages import Message, alert
+from rtfmri.core.worker import Worker, WorkerGone
+from rtfmri.inputs.study.schema.study import Study
+from rtfmri.outputs.net.publisher import is_loopback
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.processing.preprocess.preprocessor import Space
 
 TOKEN_VARIABLE = "RTFMRI_DASHBOARD_TOKEN"
 _SHORTEST_TOKEN = 16
@@ -53,7 +53,7 @@ class Dashboard:
         port, token = study.network.port + 2, _token(study)
         host = "127.0.0.1" if settings.bind == "0.0.0.0" else settings.bind
         self.url = f"http://{host}:{port}/{f'?token={token}' if token else ''}"
-        self._worker = Worker("rtfmri.dashboard.child")
+        self._worker = Worker("rtfmri.outputs.dashboard.child")
         self._worker.send(
             {
                 "bind": settings.bind,

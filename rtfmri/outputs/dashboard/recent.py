@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.feedback.regression import SD_PER_MEDIAN
-from rtfmri.messages import Message
-from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA
-from rtfmri.volume import Floats, Image, Mask, as_image
+from rtfmri.core.image import Floats, Image, Mask, as_image
+from rtfmri.core.messages import Message
+from rtfmri.processing.feedback.regression import SD_PER_MEDIAN
+from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA
 
 _MOST_VOLUMES, _FEWEST_VOLUMES, _NEWEST_VOLUMES = 60, 10, 3
 _FWHM_MM, _RISE_FWHM_MM = 8.0, 12.0

@@ -12,13 +12,13 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, PlainTextResponse, Response
 from starlette.routing import Route
 
-from rtfmri.dashboard.board import Board
-from rtfmri.errors import UserError
-from rtfmri.limits import MAX_REQUEST_BYTES
-from rtfmri.messages import encode
+from rtfmri.core.errors import UserError
+from rtfmri.core.limits import MAX_REQUEST_BYTES
+from rtfmri.core.messages import encode
+from rtfmri.outputs.dashboard.board import Board
 
 if TYPE_CHECKING:
-    from rtfmri.dashboard.scene import Scene
+    from rtfmri.outputs.dashboard.scene import Scene
 
 _STATIC = Path(__file__).with_name("static")
 # Python takes these from the Windows registry, where ".js" is often plain text.

@@ -8,21 +8,21 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.analyses.design import Design
-from rtfmri.dashboard.recent import Recent
-from rtfmri.dashboard.solid import Solid
-from rtfmri.messages import Message
-from rtfmri.preprocess.regrid import upright
-from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA
-from rtfmri.recording import layout
-from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.realigned import Realigned
-from rtfmri.recording.results import Results
-from rtfmri.recording.writing import read_written_image
-from rtfmri.study.events import events_in
-from rtfmri.study.schema.core import Glm
-from rtfmri.volume import Floats, Image, Placed, transform
-from rtfmri.worker import Packet
+from rtfmri.core.image import Floats, Image, Placed, transform
+from rtfmri.core.messages import Message
+from rtfmri.core.worker import Packet
+from rtfmri.inputs.study.events import events_in
+from rtfmri.inputs.study.schema.general import Glm
+from rtfmri.outputs.dashboard.recent import Recent
+from rtfmri.outputs.dashboard.solid import Solid
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.realigned import Realigned
+from rtfmri.outputs.recording.results import Results
+from rtfmri.outputs.recording.writing import read_written_image
+from rtfmri.processing.glm.design import Design
+from rtfmri.processing.preprocess.regrid import upright
+from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA
 
 Voxel = tuple[int, int, int]
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.messages import Message
-from rtfmri.report.pictures import rgb
-from rtfmri.volume import Grid, Image, Mask, Placed, as_image
+from rtfmri.core.image import Grid, Image, Mask, Placed, as_image
+from rtfmri.core.messages import Message
+from rtfmri.outputs.report.pictures import rgb
 
 _COLOURS = ("#ff9a1f", "#3fa9ff", "#19d6a0", "#ff7ac6", "#f5ea50", "#ffffff")
 """Okabe and Ito's hues, brightened. Further contrasts are not shown."""

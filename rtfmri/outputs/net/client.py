@@ -17,9 +17,9 @@ import zmq
 from numpy.typing import NDArray
 from zmq.utils.monitor import parse_monitor_message
 
-from rtfmri.errors import UserError
-from rtfmri.messages import DEFAULT_PORT, Message, encode
-from rtfmri.net.keys import KeyFileError, client_options
+from rtfmri.core.errors import UserError
+from rtfmri.core.messages import DEFAULT_PORT, Message, encode
+from rtfmri.outputs.net.keys import KeyFileError, client_options
 
 _FIRST_CONTACT_S = 0.5
 _ASK_AGAIN_S = 1.0

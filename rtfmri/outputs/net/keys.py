@@ -9,8 +9,8 @@ from pathlib import Path
 import zmq
 from zmq.auth.thread import ThreadAuthenticator
 
-from rtfmri.errors import UserError, cause
-from rtfmri.textfile import read_text
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.text_files import read_text
 
 KEY_VERSION = 1
 SERVER_FILE = "server.key"

@@ -12,10 +12,10 @@ from itertools import islice
 
 import zmq
 
-from rtfmri.errors import UserError
-from rtfmri.limits import MAX_REQUEST_BYTES
-from rtfmri.messages import VERSION, Message, encode
-from rtfmri.net.keys import ServerKeys
+from rtfmri.core.errors import UserError
+from rtfmri.core.limits import MAX_REQUEST_BYTES
+from rtfmri.core.messages import VERSION, Message, encode
+from rtfmri.outputs.net.keys import ServerKeys
 
 _HISTORY_MESSAGES = 50_000
 _LINGER_MS = 500

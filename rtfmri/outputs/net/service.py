@@ -12,12 +12,12 @@ from typing import Self, TypeVar
 
 import zmq
 
-from rtfmri.errors import UserError, describe, suggest
-from rtfmri.limits import MAX_REQUEST_BYTES
-from rtfmri.messages import VERSION, Message, encode
-from rtfmri.net.keys import ServerKeys
-from rtfmri.net.publisher import Publisher, Stream, bind, is_loopback
-from rtfmri.volume import Placed
+from rtfmri.core.errors import UserError, describe, suggest
+from rtfmri.core.image import Placed
+from rtfmri.core.limits import MAX_REQUEST_BYTES
+from rtfmri.core.messages import VERSION, Message, encode
+from rtfmri.outputs.net.keys import ServerKeys
+from rtfmri.outputs.net.publisher import Publisher, Stream, bind, is_loopback
 
 MapSource = Callable[[str, bool], tuple[int, Placed] | None]
 _T = TypeVar("_T")

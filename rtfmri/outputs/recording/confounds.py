@@ -1,6 +1,6 @@
 """The table of motion and quality, with fMRIPrep's column names."""
 
-from rtfmri.messages import Message
+from rtfmri.core.messages import Message
 
 MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _COLUMNS = (*MOTION_COLUMNS, "framewise_displacement", "dvars", "global_signal")

@@ -10,11 +10,11 @@ from io import FileIO
 from pathlib import Path
 from typing import Any
 
-from rtfmri.recording.reading import whole_lines
-from rtfmri.recording.writing import write_all
-from rtfmri.scanner.contents import digest
-from rtfmri.scanner.listing import Stamp
-from rtfmri.volume import Grid, Series
+from rtfmri.core.image import Grid, Series
+from rtfmri.inputs.scanner.listing import Stamp
+from rtfmri.inputs.scanner.volume_file import digest
+from rtfmri.outputs.recording.reading import whole_lines
+from rtfmri.outputs.recording.writing import write_all
 
 JOURNAL_VERSION = 1
 _TOUCH_EVERY_S = 30.0

@@ -5,11 +5,11 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from rtfmri.messages import Message
-from rtfmri.recording import layout
-from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.writing import read_volume, volumes_in
-from rtfmri.volume import Series, Volume
+from rtfmri.core.image import Series, Volume
+from rtfmri.core.messages import Message
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.writing import read_volume, volumes_in
 
 
 def whole_lines(path: Path) -> list[bytes]:

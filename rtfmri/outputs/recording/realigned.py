@@ -7,8 +7,8 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.messages import Message
-from rtfmri.volume import Floats, Grid, Image, as_image, transform
+from rtfmri.core.image import Floats, Grid, Image, as_image, transform
+from rtfmri.core.messages import Message
 
 
 class Realigned:

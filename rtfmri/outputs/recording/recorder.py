@@ -9,15 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from rtfmri.analyses.interface import MapKey
-from rtfmri.messages import Message
-from rtfmri.model.file import model_bytes
-from rtfmri.model.parts import Model
-from rtfmri.recording import layout
-from rtfmri.recording.confounds import ConfoundsTable
-from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.reading import RecordedRun
-from rtfmri.recording.writing import (
+from rtfmri.core.image import Image, Placed, Series, Volume
+from rtfmri.core.messages import Message
+from rtfmri.core.model import Model
+from rtfmri.core.model_file import model_bytes
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.confounds import ConfoundsTable
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.reading import RecordedRun
+from rtfmri.outputs.recording.writing import (
     GrowingNifti,
     read_volume,
     reopen,
@@ -27,7 +27,7 @@ from rtfmri.recording.writing import (
     write_image,
     write_json,
 )
-from rtfmri.volume import Image, Placed, Series, Volume
+from rtfmri.processing.analysis import MapKey
 
 _SYNC_EVERY_S = 2.0
 

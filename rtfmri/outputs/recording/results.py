@@ -4,14 +4,14 @@ import json
 import zlib
 from functools import cached_property
 
-from rtfmri.errors import UserError, cause
-from rtfmri.messages import Message
-from rtfmri.preprocess.preprocessor import Space
-from rtfmri.recording import layout
-from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.transforms import PointMap, read_point_map
-from rtfmri.recording.writing import read_written_image
-from rtfmri.volume import Placed, flat_indices
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.image import Placed, flat_indices
+from rtfmri.core.messages import Message
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.transforms import PointMap, read_point_map
+from rtfmri.outputs.recording.writing import read_written_image
+from rtfmri.processing.preprocess.preprocessor import Space
 
 
 class Results:

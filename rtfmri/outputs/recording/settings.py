@@ -7,22 +7,22 @@ from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
 
-from rtfmri.errors import UserError
-from rtfmri.messages import Send
-from rtfmri.model.file import model_bytes
-from rtfmri.model.parts import Model
-from rtfmri.recording import layout
-from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.writing import image_bytes, write_atomically, write_json
-from rtfmri.scanner.stored import find_runs
-from rtfmri.scanner.survey import StoredRun
-from rtfmri.study.donors import Donor
-from rtfmri.study.events import Event, events_in
-from rtfmri.study.file import Settings, validate
-from rtfmri.study.plan import Plan, selection_of
-from rtfmri.study.schema.study import Study, without_paths
-from rtfmri.textfile import read_text
-from rtfmri.volume import Placed
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Placed
+from rtfmri.core.messages import Send
+from rtfmri.core.model import Model
+from rtfmri.core.model_file import model_bytes
+from rtfmri.core.text_files import read_text
+from rtfmri.inputs.scanner.stored import find_runs
+from rtfmri.inputs.scanner.survey import StoredRun
+from rtfmri.inputs.study.donors import Donor
+from rtfmri.inputs.study.events import Event, events_in
+from rtfmri.inputs.study.file import Settings, validate
+from rtfmri.inputs.study.schema.study import Study, without_paths
+from rtfmri.inputs.study.study import Plan, selection_of
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.writing import image_bytes, write_atomically, write_json
 
 VERSIONS = {"python": platform.python_version()} | {
     name: version(name) for name in ("rtfmri", "numpy", "scipy", "numba", "nibabel", "pydicom")

@@ -12,9 +12,9 @@ import nibabel as nib
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtfmri.errors import UserError, cause
-from rtfmri.recording.writing import nifti_header
-from rtfmri.volume import Floats, Grid, transform
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.image import Floats, Grid, transform
+from rtfmri.outputs.recording.writing import nifti_header
 
 _LPS = np.array([-1.0, -1, 1])
 _WITHOUT_T1 = b"made without a T1 image"

@@ -13,8 +13,8 @@ import nibabel as nib
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rtfmri.errors import UserError, cause
-from rtfmri.volume import Grid, Image, Placed, Series, as_image
+from rtfmri.core.errors import UserError, cause
+from rtfmri.core.image import Grid, Image, Placed, Series, as_image
 
 _DATA_OFFSET = 352
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.recording import layout
-from rtfmri.report.pictures import Slices, png
-from rtfmri.report.stored import Stored
-from rtfmri.volume import Placed, as_image, unmask
+from rtfmri.core.image import Placed, as_image, unmask
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.report.pictures import Slices, png
+from rtfmri.outputs.report.stored import Stored
 
 FEWEST_VOXELS = 5
 MOST_CLUSTERS = 10

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 
-from rtfmri.feedback.denoising import Z_SCORE_DEFAULTS
-from rtfmri.feedback.signals import ADAPTIVE_PERCENTILES
-from rtfmri.messages import Message
-from rtfmri.model.parts import KIND_NAMES
-from rtfmri.report.stored import Stored
-from rtfmri.study.blocks import OPENING_S
+from rtfmri.core.messages import Message
+from rtfmri.core.model import KIND_NAMES
+from rtfmri.inputs.study.blocks import OPENING_S
+from rtfmri.outputs.report.stored import Stored
+from rtfmri.processing.feedback.denoising import Z_SCORE_DEFAULTS
+from rtfmri.processing.feedback.signals import ADAPTIVE_PERCENTILES
 
 _KINDS = {
     "psc": "the percent signal change of {rois} from {baseline}",

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rtfmri.messages import ENDINGS, Message
-from rtfmri.recording.layout import RunFiles
-from rtfmri.report import maps, plots
-from rtfmri.report.methods import methods
-from rtfmri.report.stored import Stored
-from rtfmri.report.templates import template
-from rtfmri.study.blocks import condition_at
+from rtfmri.core.messages import ENDINGS, Message
+from rtfmri.inputs.study.blocks import condition_at
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.report import maps, plots
+from rtfmri.outputs.report.methods import methods
+from rtfmri.outputs.report.stored import Stored
+from rtfmri.outputs.report.templates import template
 
 _SEVERITY = ("error", "warning", "info")
 _CONSTANTS = {
@@ -26,7 +26,7 @@ def report_html(files: RunFiles, last: Message | None = None, *, unblind: bool =
     run = Stored(files, last)
     true = run.true_results() if unblind else []
     latencies = plots.course_of(run.volumes, "latency_ms")
-    return template("rtfmri.report", "report.html").render(
+    return template("rtfmri.outputs.report", "report.html").render(
         _CONSTANTS,
         run=run,
         ending=ENDINGS[run.end["reason"]] if run.end else "was cut off by a crash",

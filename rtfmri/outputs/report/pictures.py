@@ -8,8 +8,8 @@ import numpy as np
 from PIL import Image as Pillow
 from scipy import ndimage
 
-from rtfmri.preprocess.regrid import upright
-from rtfmri.volume import Floats, Image, Placed
+from rtfmri.core.image import Floats, Image, Placed
+from rtfmri.processing.preprocess.regrid import upright
 
 POSITIVE = ("#d55e00", "#ffe94d")
 NEGATIVE = ("#0060c0", "#8fe3ff")

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rtfmri.messages import Message
-from rtfmri.report.stored import Stored
-from rtfmri.study.events import conditions_of
+from rtfmri.core.messages import Message
+from rtfmri.inputs.study.events import conditions_of
+from rtfmri.outputs.report.stored import Stored
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 """Okabe and Ito's."""

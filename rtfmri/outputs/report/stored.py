@@ -9,20 +9,20 @@ from pathlib import Path
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
-from rtfmri.errors import UserError
-from rtfmri.messages import Message
-from rtfmri.model.file import read_model
-from rtfmri.model.parts import Recipe
-from rtfmri.preprocess.mask import brain_mask
-from rtfmri.preprocess.preprocessor import Space
-from rtfmri.recording import layout
-from rtfmri.recording.layout import RunFiles
-from rtfmri.recording.reading import whole_lines
-from rtfmri.recording.realigned import Realigned
-from rtfmri.recording.results import Results
-from rtfmri.recording.settings import read_recording
-from rtfmri.study.events import events_in
-from rtfmri.volume import Grid, Placed, flat_indices
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Grid, Placed, flat_indices
+from rtfmri.core.messages import Message
+from rtfmri.core.model import Recipe
+from rtfmri.core.model_file import read_model
+from rtfmri.inputs.study.events import events_in
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.reading import whole_lines
+from rtfmri.outputs.recording.realigned import Realigned
+from rtfmri.outputs.recording.results import Results
+from rtfmri.outputs.recording.settings import read_recording
+from rtfmri.processing.preprocess.mask import brain_mask
+from rtfmri.processing.preprocess.preprocessor import Space
 
 
 class Stored:

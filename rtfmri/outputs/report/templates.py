@@ -4,13 +4,13 @@ from functools import cache
 
 import jinja2
 
-from rtfmri.report import pictures
+from rtfmri.outputs.report import pictures
 
 
 @cache
 def template(package: str, name: str) -> jinja2.Template:
     """It may include ``report.css``."""
-    loaders = [jinja2.PackageLoader(each, ".") for each in (package, "rtfmri.report")]
+    loaders = [jinja2.PackageLoader(each, ".") for each in (package, "rtfmri.outputs.report")]
     pages = jinja2.Environment(
         loader=jinja2.ChoiceLoader(loaders),
         autoescape=True,

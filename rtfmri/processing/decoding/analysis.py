@@ -4,20 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtfmri.analyses.decision import Decision
-from rtfmri.analyses.features import Features
-from rtfmri.analyses.interface import Context, MapKey, ZMap
-from rtfmri.errors import UserError
-from rtfmri.messages import Message, alert
-from rtfmri.model.parts import Model
-from rtfmri.preprocess.preprocessor import Frame
+from rtfmri.core.errors import UserError
+from rtfmri.core.messages import Message, alert
+from rtfmri.core.model import Model
+from rtfmri.processing.analysis import Context, MapKey, ZMap
+from rtfmri.processing.decoding.decoder import Decision
+from rtfmri.processing.decoding.features import Features
+from rtfmri.processing.preprocess.preprocessor import Frame
 
 _LEAST_COVERED, _WELL_COVERED = 0.5, 0.9
 _TR_TOLERANCE = 0.1
 
 
 class Decoder:
-    """See `rtfmri.analyses.interface.Analysis`. The run must have the model's reference."""
+    """See `rtfmri.processing.analysis.Analysis`. The run must have the model's reference."""
 
     name = "classifier"
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtfmri.analyses.features import RunningMean
-from rtfmri.model.parts import Network, Recipe
-from rtfmri.study.events import REST
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
+from rtfmri.core.model import Network, Recipe
+from rtfmri.inputs.study.events import REST
+from rtfmri.processing.decoding.features import RunningMean
 
 
 class ClassShares:

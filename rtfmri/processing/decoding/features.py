@@ -5,10 +5,10 @@ from itertools import product
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray, VoxelChanges
-from rtfmri.model.parts import Recipe
-from rtfmri.preprocess.preprocessor import Frame, Space
-from rtfmri.preprocess.transforms import ARCS_MM
-from rtfmri.volume import Floats, Grid, Indices, median_of, transform
+from rtfmri.core.image import Floats, Grid, Indices, median_of, transform
+from rtfmri.core.model import Recipe
+from rtfmri.processing.preprocess.preprocessor import Frame, Space
+from rtfmri.processing.preprocess.transforms import ARCS_MM
 
 _DARKEST_SHARE = 0.2
 """Darker voxels, relative to the median, are scaled as if they were this bright."""

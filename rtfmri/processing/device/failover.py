@@ -4,12 +4,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from rtfmri.analyses.interface import MapKey
 from rtfmri.compute.interface import Backend, DeviceError
-from rtfmri.engine import Engine
-from rtfmri.messages import Message, Send, alert, identity
-from rtfmri.pipeline import Pipeline
-from rtfmri.volume import Placed, Volume
+from rtfmri.core.image import Placed, Volume
+from rtfmri.core.messages import Message, Send, alert, identity
+from rtfmri.processing.analysis import MapKey
+from rtfmri.processing.device.selection import Engine
+from rtfmri.processing.pipeline import Pipeline
 
 GPU_ALERTS = _FAILED, _STATE_LOST = "gpu_failed", "gpu_state_lost"
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from threadpoolctl import threadpool_limits
 
-from rtfmri.compute.cpu.crew import cores
+from rtfmri.compute.cpu.threads import cores
 from rtfmri.compute.cuda.opening import open_gpu
 from rtfmri.compute.interface import Backend, DeviceError, NoDevice
-from rtfmri.errors import UserError, cause
-from rtfmri.study.schema.core import Compute
-from rtfmri.trial import Outcome, run_trial
+from rtfmri.core.errors import UserError, cause
+from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.processing.device.self_test import Outcome, run_trial
 
 _MOST_THREADS = 4
 

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import ndimage
 
 from rtfmri.compute.interface import Backend
-from rtfmri.model.parts import Model, Network, Recipe
-from rtfmri.pipeline import Pipeline
-from rtfmri.study.events import Event
-from rtfmri.study.file import validate
-from rtfmri.study.plan import Plan, make_plan
-from rtfmri.volume import Floats, Grid, Placed, Series, Volume, as_image, flat_indices
+from rtfmri.core.image import Floats, Grid, Placed, Series, Volume, as_image, flat_indices
+from rtfmri.core.model import Model, Network, Recipe
+from rtfmri.inputs.study.events import Event
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.study import Plan, make_plan
+from rtfmri.processing.pipeline import Pipeline
 
 _GRID = Grid((24, 24, 16), np.diag([4.0, 4, 4, 1]))
 _EVENTS = (Event(0, 6, "one"), Event(10, 6, "other"))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtfmri.feedback.regression import Regression, SpikeFilter
-from rtfmri.preprocess.transforms import ARCS_MM
-from rtfmri.study.blocks import Position
-from rtfmri.study.schema.feedback import Denoise
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
+from rtfmri.inputs.study.blocks import Position
+from rtfmri.inputs.study.schema.feedback import Denoise
+from rtfmri.processing.feedback.regression import Regression, SpikeFilter
+from rtfmri.processing.preprocess.transforms import ARCS_MM
 
 Z_SCORE_DEFAULTS = {"drift_order": 1, "motion_terms": 6}
 """Unless told otherwise, a z-score removes a linear drift and six motion terms."""

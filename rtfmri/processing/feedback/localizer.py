@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
-from rtfmri.analyses.interface import MapKey
-from rtfmri.messages import Message, alert
-from rtfmri.regions import strongest
-from rtfmri.study.events import was_aborted
-from rtfmri.study.plan import Plan, sought_map
-from rtfmri.volume import Placed, flat_indices
+from rtfmri.core.image import Placed, flat_indices
+from rtfmri.core.messages import Message, alert
+from rtfmri.core.rois import strongest
+from rtfmri.inputs.study.events import was_aborted
+from rtfmri.inputs.study.study import Plan, sought_map
+from rtfmri.processing.analysis import MapKey
 
 REPEATS = "localizer_repeats"
 _WEAK_SHARE = 0.5

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from rtfmri.correlation import correlations, pairs_of
-from rtfmri.feedback.denoising import Courses, Sample
-from rtfmri.messages import Message
-from rtfmri.study.schema.feedback import CORRELATIONS, Signal
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
+from rtfmri.core.messages import Message
+from rtfmri.inputs.study.schema.feedback import CORRELATIONS, Signal
+from rtfmri.processing.correlation import correlations, pairs_of
+from rtfmri.processing.feedback.denoising import Courses, Sample
 
 Measure = Callable[[Sequence[Any]], Message | None]
 """Returns None while it cannot tell yet."""

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
 
 RIDGE = 0.04
 """As for noise of 0.2 % and nuisances that typically give 1 % per unit. Until the head has moved

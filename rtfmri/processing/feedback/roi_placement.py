@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-from rtfmri.errors import UserError
-from rtfmri.preprocess.mask import brain_of
-from rtfmri.regions import Region, share_within, weights_on
-from rtfmri.volume import Grid, Image, Indices, Placed, flat_indices, median_of, unmask
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Grid, Image, Indices, Placed, flat_indices, median_of, unmask
+from rtfmri.core.rois import Region, share_within, weights_on
+from rtfmri.processing.preprocess.mask import brain_of
 
 _WELL_COVERED = 0.75
 _DARKEST_SHARE = 0.1

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtfmri.analyses.design import Design
-from rtfmri.analyses.interface import Context
-from rtfmri.errors import UserError
-from rtfmri.feedback.denoising import Courses, Observation, for_z_scores
-from rtfmri.feedback.measures import RoiMeasure
-from rtfmri.feedback.placing import PlacedRoi, place_roi
-from rtfmri.feedback.sampling import RoiMeans
-from rtfmri.messages import Message, alert
-from rtfmri.preprocess.preprocessor import Frame
-from rtfmri.study.blocks import ASSUMED_TR_S, Position
-from rtfmri.study.schema.feedback import Signal
+from rtfmri.core.errors import UserError
+from rtfmri.core.messages import Message, alert
+from rtfmri.inputs.study.blocks import ASSUMED_TR_S, Position
+from rtfmri.inputs.study.schema.feedback import Signal
+from rtfmri.processing.analysis import Context
+from rtfmri.processing.feedback.denoising import Courses, Observation, for_z_scores
+from rtfmri.processing.feedback.measures import RoiMeasure
+from rtfmri.processing.feedback.roi_placement import PlacedRoi, place_roi
+from rtfmri.processing.feedback.sampling import RoiMeans
+from rtfmri.processing.glm.design import Design
+from rtfmri.processing.preprocess.preprocessor import Frame
 
 
 class Regional:

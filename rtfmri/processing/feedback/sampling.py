@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.feedback.placing import PlacedRoi
-from rtfmri.volume import Floats, Indices
+from rtfmri.core.image import Floats, Indices
+from rtfmri.processing.feedback.roi_placement import PlacedRoi
 
 
 class RoiMeans:

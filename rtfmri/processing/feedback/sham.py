@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any
 
-from rtfmri.messages import TRUE, Message, alert
-from rtfmri.study.donors import YOKED_FIELDS, Donor, Track, track_of
+from rtfmri.core.messages import TRUE, Message, alert
+from rtfmri.inputs.study.donors import YOKED_FIELDS, Donor, Track, track_of
 
 
 class Yoke:

@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from rtfmri.feedback.measures import Measure
-from rtfmri.messages import Message
-from rtfmri.study.blocks import Position
-from rtfmri.study.schema.feedback import Signal
+from rtfmri.core.messages import Message
+from rtfmri.inputs.study.blocks import Position
+from rtfmri.inputs.study.schema.feedback import Signal
+from rtfmri.processing.feedback.measures import Measure
 
 Reason = Literal["warm_up", "between_blocks", "motion", "unusable", "no_value"]
 

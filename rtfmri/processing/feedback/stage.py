@@ -6,20 +6,20 @@ the classifier and the plug-ins give.
 
 from collections.abc import Iterator
 
-from rtfmri.analyses.interface import Context
-from rtfmri.analyses.quality import Quality
-from rtfmri.errors import UserError
-from rtfmri.feedback.measures import Measure, mean_of
-from rtfmri.feedback.regional import Regional
-from rtfmri.feedback.signals import Reason, RunningSignal
-from rtfmri.messages import Message, alert
-from rtfmri.preprocess.preprocessor import Frame
-from rtfmri.study.blocks import ASSUMED_TR_S, Blocks
-from rtfmri.study.checks import check_blocks
-from rtfmri.study.events import clean_name
-from rtfmri.study.plan import Plan
-from rtfmri.study.schema.feedback import Signal
-from rtfmri.volume import Placed
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Placed
+from rtfmri.core.messages import Message, alert
+from rtfmri.inputs.study.blocks import ASSUMED_TR_S, Blocks
+from rtfmri.inputs.study.checks import check_blocks
+from rtfmri.inputs.study.events import clean_name
+from rtfmri.inputs.study.schema.feedback import Signal
+from rtfmri.inputs.study.study import Plan
+from rtfmri.processing.analysis import Context
+from rtfmri.processing.feedback.measures import Measure, mean_of
+from rtfmri.processing.feedback.roi_signals import Regional
+from rtfmri.processing.feedback.signals import Reason, RunningSignal
+from rtfmri.processing.preprocess.preprocessor import Frame
+from rtfmri.processing.preprocess.quality import Quality
 
 _NO_TR = "Its blocks need the TR, and the files do not give it. Give --tr, or scanner.tr_s."
 

@@ -1,1 +1,1 @@
-"""What is computed from each preprocessed volume."""
+"""The general linear model, fitted volume by volume. docs/methods.md gives the formulas."""

@@ -4,18 +4,18 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from rtfmri.analyses.design import Design
-from rtfmri.analyses.interface import Context, MapKey, ZMap
-from rtfmri.analyses.kalman import RefinedKalman
-from rtfmri.analyses.noise_scale import NoiseScale
-from rtfmri.analyses.pooling import NeighbourPooling
-from rtfmri.analyses.robust_window import RobustWindow
-from rtfmri.errors import UserError
-from rtfmri.messages import Message, alert
-from rtfmri.preprocess.preprocessor import Frame
-from rtfmri.study.events import late_events
-from rtfmri.study.schema.core import Glm
-from rtfmri.volume import Floats, Indices
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Floats, Indices
+from rtfmri.core.messages import Message, alert
+from rtfmri.inputs.study.events import late_events
+from rtfmri.inputs.study.schema.general import Glm
+from rtfmri.processing.analysis import Context, MapKey, ZMap
+from rtfmri.processing.glm.design import Design
+from rtfmri.processing.glm.kalman import RefinedKalman
+from rtfmri.processing.glm.noise import NeighbourPooling
+from rtfmri.processing.glm.noise_scale import NoiseScale
+from rtfmri.processing.glm.robust_window import RobustWindow
+from rtfmri.processing.preprocess.preprocessor import Frame
 
 _GROUP_SPAN_S = 0.25
 """Voxels sampled within this time of each other share a design. The HRF is far slower."""
@@ -24,7 +24,7 @@ NO_TR = "The GLM needs the TR, and the files do not give it. Give --tr, or scann
 
 
 class GlmAnalysis:
-    """See `rtfmri.analyses.interface.Analysis`."""
+    """See `rtfmri.processing.analysis.Analysis`."""
 
     name = "GLM"
 

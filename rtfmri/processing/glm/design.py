@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from rtfmri.study.events import Event, conditions_of
-from rtfmri.study.schema.core import Glm
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
+from rtfmri.inputs.study.events import Event, conditions_of
+from rtfmri.inputs.study.schema.general import Glm
 
 # Delay of the peak and of the undershoot (s), their dispersion (s), and the undershoot's weight.
 _HRFS = {"spm": (6.0, 16.0, 1.0, 0.167), "glover": (6.0, 12.0, 0.9, 0.48)}

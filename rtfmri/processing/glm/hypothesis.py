@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
 
 _EMPTY, _COLLINEAR = 1e-6, 1e-7
 

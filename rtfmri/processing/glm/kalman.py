@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rtfmri.analyses.zscores import z_table
 from rtfmri.compute.interface import Backend, Basis, DeviceArray
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
+from rtfmri.processing.glm.zscores import z_table
 
 Pooling = Callable[[DeviceArray, float], DeviceArray]
 """Takes AR(1) estimates and their sampling variance, and returns the coefficients to use."""

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray, Shape
-from rtfmri.preprocess.smoothing import gaussian_taps
-from rtfmri.volume import Floats, Grid, Indices
+from rtfmri.core.image import Floats, Grid, Indices
+from rtfmri.processing.preprocess.smoothing import gaussian_taps
 
 _INDEPENDENT_VOXELS = 25
 

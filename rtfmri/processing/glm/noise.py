@@ -8,10 +8,10 @@ chance cannot explain, over the whole mask. Where chance explains it all, the av
 
 import numpy as np
 
-from rtfmri.analyses.local_mean import LocalMean, neighbourhood_taps
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.preprocess.smoothing import smoothing_taps
-from rtfmri.volume import Floats, Grid, Indices
+from rtfmri.core.image import Floats, Grid, Indices
+from rtfmri.processing.glm.local_mean import LocalMean, neighbourhood_taps
+from rtfmri.processing.preprocess.smoothing import smoothing_taps
 
 
 class NeighbourPooling:

@@ -1,9 +1,9 @@
 """Turning a fit that took the noise to be white into z-scores that allow for its memory."""
 
-from rtfmri.analyses.local_mean import LocalMean, neighbourhood_taps
-from rtfmri.analyses.zscores import z_table
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.volume import Grid, Indices
+from rtfmri.core.image import Grid, Indices
+from rtfmri.processing.glm.local_mean import LocalMean, neighbourhood_taps
+from rtfmri.processing.glm.zscores import z_table
 
 TINY = 1e-20
 """Keeps a voxel without any noise from dividing by zero."""

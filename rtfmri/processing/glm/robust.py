@@ -7,9 +7,9 @@ the data themselves, the only windows that show a rare condition would count as 
 
 import numpy as np
 
-from rtfmri.analyses.noise_scale import TINY
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
+from rtfmri.processing.glm.noise_scale import TINY
 
 _SHORTEST_HOP, _MOST_HOPS = 4, 30
 SIMILARITY_SIGMA, VARIANCE_SIGMA = 2.0, 1.6

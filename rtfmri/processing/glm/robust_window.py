@@ -6,19 +6,19 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from rtfmri.analyses.hypothesis import Hypothesis, hypothesis_of
-from rtfmri.analyses.noise_scale import TINY, NoiseScale
-from rtfmri.analyses.robust import RobustFit
 from rtfmri.compute.array.courses import lag_products
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
+from rtfmri.processing.glm.hypothesis import Hypothesis, hypothesis_of
+from rtfmri.processing.glm.noise_scale import TINY, NoiseScale
+from rtfmri.processing.glm.robust import RobustFit
 
 _FEWEST_DOF = 12
 _MOST_LAGS, _DOF_PER_LAG = 4, 8
 
 
 class RobustWindow:
-    """Has the calls of `rtfmri.analyses.kalman.RefinedKalman`, for contrasts of one row.
+    """Has the calls of `rtfmri.processing.glm.kalman.RefinedKalman`, for contrasts of one row.
 
     The weights change with each volume, so the whole window is fitted afresh.
     """

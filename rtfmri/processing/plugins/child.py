@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from rtfmri.errors import UserError, cause, suggest
-from rtfmri.plugins.views import PluginRun, PluginVolume
-from rtfmri.textfile import read_text
-from rtfmri.worker import Packet, Parent
+from rtfmri.core.errors import UserError, cause, suggest
+from rtfmri.core.text_files import read_text
+from rtfmri.core.worker import Packet, Parent
+from rtfmri.processing.plugins.views import PluginRun, PluginVolume
 
 _GROUP = "rtfmri.analyses"
 _LARGEST_RESULT_BYTES = 65_536

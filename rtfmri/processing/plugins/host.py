@@ -5,16 +5,16 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, Literal, Self
 
-from rtfmri.analyses.interface import Analysis, Context, MapKey, ZMap
-from rtfmri.errors import UserError
-from rtfmri.feedback.placing import place_roi
-from rtfmri.messages import Message, alert
-from rtfmri.preprocess.preprocessor import Frame
-from rtfmri.study.blocks import condition_of_volume
-from rtfmri.study.plan import Plan
-from rtfmri.study.schema.feedback import Plugin
-from rtfmri.volume import as_image, unmask
-from rtfmri.worker import Worker, WorkerGone
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import as_image, unmask
+from rtfmri.core.messages import Message, alert
+from rtfmri.core.worker import Worker, WorkerGone
+from rtfmri.inputs.study.blocks import condition_of_volume
+from rtfmri.inputs.study.schema.feedback import Plugin
+from rtfmri.inputs.study.study import Plan
+from rtfmri.processing.analysis import Analysis, Context, MapKey, ZMap
+from rtfmri.processing.feedback.roi_placement import place_roi
+from rtfmri.processing.preprocess.preprocessor import Frame
 
 _LOAD_S = 60.0
 _LEAST_TIMEOUT_S = 1.0
@@ -33,7 +33,7 @@ class PluginProcess:
     def prepare(self) -> None:
         """Have it get ready for another run, without waiting for that."""
         if self._worker is None:
-            self._worker = Worker("rtfmri.plugins.child")
+            self._worker = Worker("rtfmri.processing.plugins.child")
             self._worker.send({"call": "load", **self.settings.model_dump(mode="json")})
             self._state = "loading"
         elif self._state == "used":
@@ -89,7 +89,7 @@ class PluginProcess:
 
 
 class PluginAnalysis:
-    """See `rtfmri.analyses.interface.Analysis`."""
+    """See `rtfmri.processing.analysis.Analysis`."""
 
     def __init__(self, name: str, process: PluginProcess, patient: bool) -> None:
         self.name = f"plug-in {name!r}"

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rtfmri.volume import Image, Placed, Volume, as_image
+from rtfmri.core.image import Image, Placed, Volume, as_image
 
 _LARGEST_VALUE = 1e15
 """Larger values are damage, and their squares would overflow float32."""

@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray, PhasePoints, PhaseSums, Shape
-from rtfmri.errors import UserError
-from rtfmri.preprocess.quadrature import select_points
-from rtfmri.preprocess.smoothing import gaussian_taps
-from rtfmri.preprocess.transforms import finite_move, generators
-from rtfmri.volume import Floats, Grid, Placed
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Floats, Grid, Placed
+from rtfmri.processing.preprocess.quadrature import select_points
+from rtfmri.processing.preprocess.smoothing import gaussian_taps
+from rtfmri.processing.preprocess.transforms import finite_move, generators
 
 _MIN_SLICES = 5
 """A thinner slab leaves no room for a filter across it, and is corrected in its plane only."""

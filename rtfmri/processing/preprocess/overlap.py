@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rtfmri.errors import UserError
-from rtfmri.preprocess.mask import brain_of
-from rtfmri.preprocess.regrid import mask_on
-from rtfmri.volume import Mask, Placed
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Mask, Placed
+from rtfmri.processing.preprocess.mask import brain_of
+from rtfmri.processing.preprocess.regrid import mask_on
 
 _LEAST_OVERLAP = 0.25
 

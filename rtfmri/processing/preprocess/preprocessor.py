@@ -5,17 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.errors import UserError
-from rtfmri.preprocess.damage import finite_or, is_blank
-from rtfmri.preprocess.likeness import SAME_HEAD, likeness
-from rtfmri.preprocess.mask import brain_mask, brain_of
-from rtfmri.preprocess.motion import MotionEstimator
-from rtfmri.preprocess.overlap import MaskMismatch, fitted_mask
-from rtfmri.preprocess.regrid import like_run
-from rtfmri.preprocess.smoothing import Smoother, smoothing_taps
-from rtfmri.preprocess.spikes import SpikeWatch
-from rtfmri.preprocess.transforms import framewise_displacement, motion_parameters, nearest_rotation
-from rtfmri.volume import (
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import (
     Floats,
     Grid,
     Image,
@@ -25,6 +16,19 @@ from rtfmri.volume import (
     Volume,
     as_image,
     flat_indices,
+)
+from rtfmri.processing.preprocess.artefacts import finite_or, is_blank
+from rtfmri.processing.preprocess.mask import brain_mask, brain_of
+from rtfmri.processing.preprocess.motion import MotionEstimator
+from rtfmri.processing.preprocess.overlap import MaskMismatch, fitted_mask
+from rtfmri.processing.preprocess.regrid import like_run
+from rtfmri.processing.preprocess.same_head import SAME_HEAD, likeness
+from rtfmri.processing.preprocess.smoothing import Smoother, smoothing_taps
+from rtfmri.processing.preprocess.spikes import SpikeWatch
+from rtfmri.processing.preprocess.transforms import (
+    framewise_displacement,
+    motion_parameters,
+    nearest_rotation,
 )
 
 BLANK = "it is blank, or has no voxel above zero"

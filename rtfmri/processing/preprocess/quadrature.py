@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from rtfmri.compute.interface import Backend, PhasePoints
-from rtfmri.volume import Floats, Grid, Image
+from rtfmri.core.image import Floats, Grid, Image
 
 _CENTRE_FREQUENCY = np.pi / 3
 _POINTS_PER_FILTER = 7000

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.preprocess.preprocessor import Frame, Space
-from rtfmri.preprocess.transforms import framewise_displacement
-from rtfmri.volume import Floats, median_of
+from rtfmri.core.image import Floats, median_of
+from rtfmri.processing.preprocess.preprocessor import Frame, Space
+from rtfmri.processing.preprocess.transforms import framewise_displacement
 
 _TSNR_VOXELS, _TSNR_WARM_UP = 400, 5
 

@@ -4,7 +4,7 @@ import numpy as np
 from nibabel import orientations
 from scipy import ndimage, optimize
 
-from rtfmri.volume import Grid, Mask, Placed, as_image
+from rtfmri.core.image import Grid, Mask, Placed, as_image
 
 
 def like_run(reference: Placed, run: Grid) -> Placed:

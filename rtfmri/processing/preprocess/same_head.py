@@ -6,8 +6,8 @@ Any two brains have outlines that register well. The folds inside them differ.
 import numpy as np
 
 from rtfmri.compute.interface import Backend
-from rtfmri.preprocess.smoothing import gaussian_taps
-from rtfmri.volume import Floats, Image, Mask, Placed, flat_indices
+from rtfmri.core.image import Floats, Image, Mask, Placed, flat_indices
+from rtfmri.processing.preprocess.smoothing import gaussian_taps
 
 SAME_HEAD = 0.5
 """Real scans of one head gave 0.68 or more, even in other planes; those of two mostly below 0.4."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.volume import Floats, Grid
+from rtfmri.core.image import Floats, Grid
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 

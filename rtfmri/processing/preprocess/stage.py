@@ -4,13 +4,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rtfmri.analyses.quality import Quality, QualityMeter
 from rtfmri.compute.interface import Backend
-from rtfmri.errors import UserError
-from rtfmri.messages import Message, alert
-from rtfmri.preprocess.damage import is_blank
-from rtfmri.preprocess.overlap import MaskMismatch
-from rtfmri.preprocess.preprocessor import (
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Floats, Placed, Volume, as_image
+from rtfmri.core.messages import Message, alert
+from rtfmri.inputs.study.study import Plan
+from rtfmri.processing.preprocess.artefacts import is_blank
+from rtfmri.processing.preprocess.overlap import MaskMismatch
+from rtfmri.processing.preprocess.preprocessor import (
     BLANK,
     NO_MATCH,
     Frame,
@@ -19,8 +20,7 @@ from rtfmri.preprocess.preprocessor import (
     ReferenceNotFound,
     Space,
 )
-from rtfmri.study.plan import Plan
-from rtfmri.volume import Floats, Placed, Volume, as_image
+from rtfmri.processing.preprocess.quality import Quality, QualityMeter
 
 _PROOF_VOLUMES = 3
 """So many volumes in a row that disagree with the reference show that it is at fault."""

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtfmri.volume import Floats, Grid
+from rtfmri.core.image import Floats, Grid
 
 HEAD_RADIUS_MM = 50.0
 ARCS_MM = np.repeat([1, HEAD_RADIUS_MM], 3)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtfmri.anatomy.sampling import local_mean
-from rtfmri.volume import Image, Mask, Placed, as_image
+from rtfmri.core.image import Image, Mask, Placed, as_image
+from rtfmri.processing.registration.sampling import local_mean
 
 _FINE_MM, _COARSE_MM = 1.5, 5.0
 _FEWEST_VOXELS = 300

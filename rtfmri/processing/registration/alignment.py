@@ -6,11 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.anatomy import normalising
-from rtfmri.anatomy.agreement import explained
-from rtfmri.anatomy.head import Head, Unalignable
-from rtfmri.anatomy.linear import epi_to
-from rtfmri.anatomy.sampling import (
+from rtfmri.core.image import Floats, Image, Mask, Placed, as_image, inverse
+from rtfmri.core.rois import Region, Sphere, Tissue
+from rtfmri.processing.preprocess.mask import brain_mask
+from rtfmri.processing.registration import normalising
+from rtfmri.processing.registration.agreement import explained
+from rtfmri.processing.registration.head import Head, Unalignable
+from rtfmri.processing.registration.linear import epi_to
+from rtfmri.processing.registration.sampling import (
     Points,
     blurred_to,
     box_around,
@@ -23,11 +26,8 @@ from rtfmri.anatomy.sampling import (
     shaped,
     smoothed,
 )
-from rtfmri.anatomy.template import load_template
-from rtfmri.anatomy.warp import Warp
-from rtfmri.preprocess.mask import brain_mask
-from rtfmri.regions import Region, Sphere, Tissue
-from rtfmri.volume import Floats, Image, Mask, Placed, as_image, inverse
+from rtfmri.processing.registration.template import load_template
+from rtfmri.processing.registration.warp import Warp
 
 _SHADING_MM = 15.0
 _THINNEST_MM, _THINNEST_WITHOUT_T1_MM = 12.0, 40.0

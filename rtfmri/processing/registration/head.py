@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtfmri.anatomy import normalising
-from rtfmri.anatomy.agreement import explained
-from rtfmri.anatomy.linear import template_to
-from rtfmri.anatomy.sampling import (
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Floats, Grid, Placed
+from rtfmri.processing.registration import normalising
+from rtfmri.processing.registration.agreement import explained
+from rtfmri.processing.registration.linear import template_to
+from rtfmri.processing.registration.sampling import (
     blurred_to,
     box_around,
     coarsened,
@@ -21,11 +23,9 @@ from rtfmri.anatomy.sampling import (
     shaped,
     smoothed,
 )
-from rtfmri.anatomy.template import load_template
-from rtfmri.anatomy.tissues import Tissues, segment
-from rtfmri.anatomy.warp import Warp
-from rtfmri.errors import UserError
-from rtfmri.volume import Floats, Grid, Placed
+from rtfmri.processing.registration.template import load_template
+from rtfmri.processing.registration.tissues import Tissues, segment
+from rtfmri.processing.registration.warp import Warp
 
 _FINEST_MM = 0.9
 _THINNEST_MM = 70.0

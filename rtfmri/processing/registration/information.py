@@ -7,10 +7,10 @@ from numpy import uint64
 from numpy.typing import NDArray
 from scipy import optimize
 
-from rtfmri.anatomy.sampling import Points, sample, value_and_slope
 from rtfmri.compute.cpu.jit import kernel
-from rtfmri.preprocess.transforms import finite_move
-from rtfmri.volume import Floats, Image, Indices, Mask, Placed, as_image, flat_indices
+from rtfmri.core.image import Floats, Image, Indices, Mask, Placed, as_image, flat_indices
+from rtfmri.processing.preprocess.transforms import finite_move
+from rtfmri.processing.registration.sampling import Points, sample, value_and_slope
 
 _BRIGHTEST_PERCENTILE = 99.5
 _REACH_MM = 25.0

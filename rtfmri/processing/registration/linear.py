@@ -5,8 +5,10 @@ Headers of two days share little more than which way is up, so positions are sea
 
 import numpy as np
 
-from rtfmri.anatomy.information import Information
-from rtfmri.anatomy.sampling import (
+from rtfmri.core.image import Floats, Mask, Placed, as_image
+from rtfmri.processing.preprocess.transforms import generators, rigid_matrix
+from rtfmri.processing.registration.information import Information
+from rtfmri.processing.registration.sampling import (
     Points,
     blurred_to,
     box_around,
@@ -18,10 +20,8 @@ from rtfmri.anatomy.sampling import (
     rimmed,
     smoothed,
 )
-from rtfmri.anatomy.structure import Structure
-from rtfmri.anatomy.template import load_template
-from rtfmri.preprocess.transforms import generators, rigid_matrix
-from rtfmri.volume import Floats, Mask, Placed, as_image
+from rtfmri.processing.registration.structure import Structure
+from rtfmri.processing.registration.template import load_template
 
 _STEP_MM = 12.0
 _NODS_RAD = (-0.45, -0.15, 0.15, 0.45)

@@ -12,7 +12,12 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
-from rtfmri.anatomy.sampling import (
+from rtfmri.compute.cpu.backend import CpuBackend
+from rtfmri.compute.cpu.jit import kernel
+from rtfmri.core.image import Floats, Grid, Image, Placed
+from rtfmri.processing.preprocess.quadrature import quadrature_taps, responses
+from rtfmri.processing.preprocess.smoothing import gaussian_taps
+from rtfmri.processing.registration.sampling import (
     Points,
     blurred_to,
     box_around,
@@ -25,12 +30,7 @@ from rtfmri.anatomy.sampling import (
     shaped,
     smoothed,
 )
-from rtfmri.anatomy.warp import Field
-from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.compute.cpu.jit import kernel
-from rtfmri.preprocess.quadrature import quadrature_taps, responses
-from rtfmri.preprocess.smoothing import gaussian_taps
-from rtfmri.volume import Floats, Grid, Image, Placed
+from rtfmri.processing.registration.warp import Field
 
 Responses = NDArray[np.complex64]
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtfmri.anatomy.morphon import Level, morphon
-from rtfmri.anatomy.sampling import holds, moved, points_in, sample, smoothed
-from rtfmri.anatomy.template import load_template
-from rtfmri.anatomy.warp import Warp
-from rtfmri.volume import Floats, Placed, as_image
+from rtfmri.core.image import Floats, Placed, as_image
+from rtfmri.processing.registration.morphon import Level, morphon
+from rtfmri.processing.registration.sampling import holds, moved, points_in, sample, smoothed
+from rtfmri.processing.registration.template import load_template
+from rtfmri.processing.registration.warp import Warp
 
 FOR_T1 = (Level(6.0, 10), Level(3.5, 12), Level(2.0, 12))
 FOR_EPI = (Level(6.0, 8), Level(3.5, 8))

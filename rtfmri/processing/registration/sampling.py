@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.cpu.jit import inlined, kernel
-from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
-from rtfmri.volume import Floats, Grid, Image, Mask, Placed, as_image, flat_indices, transform
+from rtfmri.core.image import Floats, Grid, Image, Mask, Placed, as_image, flat_indices, transform
+from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
 
 Points = NDArray[np.float32]
 

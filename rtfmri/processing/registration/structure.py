@@ -5,12 +5,12 @@ The magnitude is high at any edge or line, whichever side is the brighter (Eklun
 
 import numpy as np
 
-from rtfmri.anatomy.sampling import blurred_to, resampled, shaped, stepped
 from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.preprocess.motion import Resolution
-from rtfmri.preprocess.quadrature import quadrature_taps, responses
-from rtfmri.preprocess.regrid import upright
-from rtfmri.volume import Floats, Placed, as_image
+from rtfmri.core.image import Floats, Placed, as_image
+from rtfmri.processing.preprocess.motion import Resolution
+from rtfmri.processing.preprocess.quadrature import quadrature_taps, responses
+from rtfmri.processing.preprocess.regrid import upright
+from rtfmri.processing.registration.sampling import blurred_to, resampled, shaped, stepped
 
 _VOXEL_MM, _BLUR_MM = 2.5, 4.0
 _REACH = 2

@@ -9,9 +9,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from rtfmri.errors import UserError
-from rtfmri.regions import Region, Tissue, weights_on
-from rtfmri.volume import Grid, Placed, as_image
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Grid, Placed, as_image
+from rtfmri.core.rois import Region, Tissue, weights_on
 
 NAME = "MNI152NLin2009aSym"
 _BOX = np.s_[15:182, 15:220, :166]

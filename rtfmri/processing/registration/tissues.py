@@ -10,10 +10,10 @@ from itertools import product
 import numpy as np
 from numpy.polynomial import legendre
 
-from rtfmri.anatomy.sampling import Points, rimmed, sample, smoothed
-from rtfmri.anatomy.template import load_template
-from rtfmri.anatomy.warp import Warp
-from rtfmri.volume import Floats, Grid, Image, Placed, flat_indices, unmask
+from rtfmri.core.image import Floats, Grid, Image, Placed, flat_indices, unmask
+from rtfmri.processing.registration.sampling import Points, rimmed, sample, smoothed
+from rtfmri.processing.registration.template import load_template
+from rtfmri.processing.registration.warp import Warp
 
 _FITTED_VOXELS, _ROUNDS = 40_000, 25
 _BLOCK = 2**15

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtfmri.anatomy.sampling import Points, moved, points_of, sample, shaped
-from rtfmri.volume import Floats, Grid, Image, inverse
+from rtfmri.core.image import Floats, Grid, Image, inverse
+from rtfmri.processing.registration.sampling import Points, moved, points_of, sample, shaped
 
 _INVERSE_ROUNDS, _INVERSE_MM = 60, 0.01
 

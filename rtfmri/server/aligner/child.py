@@ -8,25 +8,25 @@ from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
-from rtfmri.align.files import KIND
-from rtfmri.align.packets import unpack_regions
-from rtfmri.errors import describe
-from rtfmri.messages import Message
-from rtfmri.recording.layout import claim_folder
-from rtfmri.regions import Region, Tissue
-from rtfmri.study.rois import read_t1
-from rtfmri.volume import Placed
-from rtfmri.worker import Parent
+from rtfmri.core.errors import describe
+from rtfmri.core.image import Placed
+from rtfmri.core.messages import Message
+from rtfmri.core.rois import Region, Tissue
+from rtfmri.core.worker import Parent
+from rtfmri.inputs.study.images import read_t1
+from rtfmri.outputs.alignment.files import KIND
+from rtfmri.outputs.recording.layout import claim_folder
+from rtfmri.server.aligner.packets import unpack_regions
 
 if TYPE_CHECKING:
-    from rtfmri.anatomy.head import Head
+    from rtfmri.processing.registration.head import Head
 
 _NICENESS = 10
 
 
 @cache
 def _head(t1: str | None) -> "Head | Exception | None":
-    from rtfmri.anatomy.head import study_head
+    from rtfmri.processing.registration.head import study_head
 
     try:
         return study_head(read_t1(Path(t1))) if t1 else None
@@ -35,8 +35,8 @@ def _head(t1: str | None) -> "Head | Exception | None":
 
 
 def _answer(settings: Message, wanted: Mapping[str, Region | Tissue], epi: Placed) -> Message:
-    from rtfmri.align.saving import save
-    from rtfmri.anatomy.alignment import align
+    from rtfmri.outputs.alignment.saving import save
+    from rtfmri.processing.registration.alignment import align
 
     try:
         if isinstance(head := _head(settings["t1"]), Exception):

@@ -5,18 +5,18 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
-from rtfmri.align import news
-from rtfmri.align.files import fingerprint, read_placement
-from rtfmri.align.packets import pack_regions
-from rtfmri.anatomy.template import check_in_brain
-from rtfmri.errors import cause
-from rtfmri.messages import Level, Message, alert
-from rtfmri.recording.layout import REPORT, RunFiles
-from rtfmri.study.atlas import Placement
-from rtfmri.study.plan import Plan
-from rtfmri.study.rois import read_t1
-from rtfmri.volume import Placed
-from rtfmri.worker import Worker, WorkerGone
+from rtfmri.core.errors import cause
+from rtfmri.core.image import Placed
+from rtfmri.core.messages import Level, Message, alert
+from rtfmri.core.worker import Worker, WorkerGone
+from rtfmri.inputs.study.atlas import Placement
+from rtfmri.inputs.study.images import read_t1
+from rtfmri.inputs.study.study import Plan
+from rtfmri.outputs.alignment import messages as news
+from rtfmri.outputs.alignment.files import fingerprint, read_placement
+from rtfmri.outputs.recording.layout import REPORT, RunFiles
+from rtfmri.processing.registration.template import check_in_brain
+from rtfmri.server.aligner.packets import pack_regions
 
 _LONGEST_WAIT_S = 300.0
 
@@ -39,7 +39,7 @@ class Aligner:
         if settings.t1 is not None:
             read_t1(settings.t1)
         if settings.t1 is not None or plan.atlas:
-            self._worker = Worker("rtfmri.align.child")
+            self._worker = Worker("rtfmri.server.aligner.child")
             fields, blobs = pack_regions(plan.atlas)
             fields |= {"t1": settings.t1 and str(settings.t1), "affine": settings.fit == "affine"}
             self._worker.send(fields | {"out": str(out), "label": plan.study.output.label}, blobs)

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-from rtfmri.messages import Message
-from rtfmri.regions import Region, Sphere, Tissue
-from rtfmri.volume import Placed
-from rtfmri.worker import Packet
+from rtfmri.core.image import Placed
+from rtfmri.core.messages import Message
+from rtfmri.core.rois import Region, Sphere, Tissue
+from rtfmri.core.worker import Packet
 
 
 def pack_regions(regions: Mapping[str, Region | Tissue]) -> tuple[Message, list[bytes]]:

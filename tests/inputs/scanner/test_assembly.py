@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtfmri.scanner.assembly import Assembler, Limits
-from rtfmri.scanner.ordering import Arrival
-from rtfmri.volume import Grid, Series, Volume, as_image
+from rtfmri.core.image import Grid, Series, Volume, as_image
+from rtfmri.inputs.scanner.assembly import Assembler, Limits
+from rtfmri.inputs.scanner.ordering import Arrival
 
 GRID = Grid((2, 2, 2), np.eye(4))
 SERIES = {

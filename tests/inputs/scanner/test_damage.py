@@ -9,15 +9,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rtfmri.limits import MAX_FILE_BYTES
-from rtfmri.scanner.assembly import Assembler, Limits
-from rtfmri.scanner.contents import Contents, Unreadable, Unwanted
-from rtfmri.scanner.files import FileReader
-from rtfmri.scanner.formats.decoding import Decoder
-from rtfmri.scanner.intake import Intake
-from rtfmri.scanner.listing import Finished
-from rtfmri.scanner.selection import Selection
-from rtfmri.volume import Grid, Series, Volume, as_image
+from rtfmri.core.image import Grid, Series, Volume, as_image
+from rtfmri.core.limits import MAX_FILE_BYTES
+from rtfmri.inputs.scanner.assembly import Assembler, Limits
+from rtfmri.inputs.scanner.formats.jpeg import Decoder
+from rtfmri.inputs.scanner.intake import Intake
+from rtfmri.inputs.scanner.listing import Finished
+from rtfmri.inputs.scanner.reader import FileReader
+from rtfmri.inputs.scanner.selection import Selection
+from rtfmri.inputs.scanner.volume_file import Contents, Unreadable, Unwanted
 from simulator.formats import WRITERS
 from tests.support import (
     codes,

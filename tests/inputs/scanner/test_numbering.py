@@ -3,9 +3,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rtfmri.scanner.contents import Contents
-from rtfmri.scanner.numbering import Numbering
-from rtfmri.volume import Grid, Series
+from rtfmri.core.image import Grid, Series
+from rtfmri.inputs.scanner.numbering import Numbering
+from rtfmri.inputs.scanner.volume_file import Contents
 
 CONTENTS = Contents(Series("NIfTI", Grid((2, 2, 2), np.eye(4))), 1, lambda: iter([]))
 

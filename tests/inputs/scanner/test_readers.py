@@ -5,8 +5,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from rtfmri.scanner.files import FileReader
-from rtfmri.scanner.stored import find_runs
+from rtfmri.inputs.scanner.reader import FileReader
+from rtfmri.inputs.scanner.stored import find_runs
 from tests.support import codes, edited, mosaics, write_files
 
 AFFINE = np.diag([2.0, 3, 4, 1])

@@ -16,10 +16,10 @@ import pydicom
 import pytest
 from pydicom import uid
 
-from rtfmri.errors import UserError
-from rtfmri.scanner.formats import dicom
-from rtfmri.scanner.selection import Selection
-from rtfmri.scanner.stored import find_runs
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.scanner.formats import dicom
+from rtfmri.inputs.scanner.selection import Selection
+from rtfmri.inputs.scanner.stored import find_runs
 from tests.support import assert_same_in_world, edited, exported, write_files
 
 NIBABEL_SAMPLES = Path(nib.__file__).parent / "tests/data"

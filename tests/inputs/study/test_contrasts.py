@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtfmri.errors import UserError
-from rtfmri.study.contrasts import parse_contrast, resolve_contrasts
-from rtfmri.study.events import clean_name
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.contrasts import parse_contrast, resolve_contrasts
+from rtfmri.inputs.study.events import clean_name
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,12 @@ import pytest
 from pydantic import TypeAdapter
 
 from rtfmri.cli.options import shortcut_settings
-from rtfmri.errors import UserError
-from rtfmri.study.file import merge, read_settings, validate
-from rtfmri.study.plan import make_plan
-from rtfmri.study.schema.bridges import BRIDGES
-from rtfmri.study.schema.study import NAMED, SECTIONS, Study
-from rtfmri.study.template import template
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.file import merge, read_settings, validate
+from rtfmri.inputs.study.schema.bridges import BRIDGES
+from rtfmri.inputs.study.schema.study import NAMED, SECTIONS, Study
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.template import template
 
 ROI = "[rois.motor]\ncentre_mm = [0, 0, 0]\nradius_mm = 5\n"
 SIGNAL = f"{ROI}[signals.s]\nrois = ['motor']\n"
@@ -111,5 +111,5 @@ def test_mistakes_are_named(tmp_path, text, words):
 def test_the_example_study_is_the_virtual_subjects_task():
     from simulator.paradigm import MOTOR_EVENTS
 
-    path = Path(__file__).parents[2] / "examples/motor/study.toml"
+    path = Path(__file__).parents[3] / "examples/motor/study.toml"
     assert make_plan(validate(read_settings(path))).events == MOTOR_EVENTS

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import optimize
 
 from benchmarks.inference.plain import Plain
-from rtfmri.analyses import robust as robust_settings
-from rtfmri.inference.detectors import bilateral as bilateral_settings
-from rtfmri.inference.detectors.cca import DELAY_S
-from rtfmri.inference.detectors.nonlocal_cca import APART_MM
-from rtfmri.preprocess.smoothing import FWHM_PER_SIGMA
+from rtfmri.offline.permutation.detectors import bilateral as bilateral_settings
+from rtfmri.offline.permutation.detectors.cca import DELAY_S
+from rtfmri.offline.permutation.detectors.nonlocal_cca import APART_MM
+from rtfmri.processing.glm import robust as robust_settings
+from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA
 
 
 def strength(correlation):

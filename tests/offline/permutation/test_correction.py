@@ -9,15 +9,15 @@ from scipy import ndimage, stats
 from benchmarks.inference import errors, made_up
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.cuda.opening import open_gpu
-from rtfmri.inference import thresholds
-from rtfmri.inference.corrected import permutation_test
-from rtfmri.inference.crews import Gpu, Threads, permute
-from rtfmri.inference.scoring import Scorer
-from rtfmri.inference.tally import Targets
-from rtfmri.study.schema.core import Inference
-from rtfmri.volume import unmask
+from rtfmri.core.image import unmask
+from rtfmri.inputs.study.schema.general import Inference
+from rtfmri.offline.permutation import thresholds
+from rtfmri.offline.permutation.corrected import permutation_test
+from rtfmri.offline.permutation.executors import Gpu, Threads, permute
+from rtfmri.offline.permutation.null_distribution import Targets
+from rtfmri.offline.permutation.scoring import Scorer
 from tests.compute.backends import plugged_in
-from tests.inference.cases import small_problem
+from tests.offline.permutation.cases import small_problem
 from tests.support import codes
 
 

@@ -11,12 +11,12 @@ import pytest
 from distributed import Client
 
 from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.errors import UserError
-from rtfmri.inference import dask_crew
-from rtfmri.inference.crews import Threads, permute
-from rtfmri.inference.scoring import Scorer
-from rtfmri.inference.tally import Targets
-from tests.inference.cases import small_problem
+from rtfmri.core.errors import UserError
+from rtfmri.offline.permutation import dask_executor
+from rtfmri.offline.permutation.executors import Threads, permute
+from rtfmri.offline.permutation.null_distribution import Targets
+from rtfmri.offline.permutation.scoring import Scorer
+from tests.offline.permutation.cases import small_problem
 from tests.support import PATIENCE_S, codes, free_port, in_process, rtfmri
 
 # Dask leaves its sockets to the collector when the other end is killed.
@@ -60,7 +60,7 @@ def same_as_at_home(address, meanwhile=int):
         done.append(count)
         meanwhile(sum(done))
 
-    with dask_crew.connected(address) as crew:
+    with dask_executor.connected(address) as crew:
         found = permute(*job, [crew, Threads(CpuBackend)], alerts.append, advance)
     expected = permute(*job, [Threads(CpuBackend, 1)], pytest.fail, int)
     assert sum(done) == 600
@@ -96,15 +96,15 @@ def test_this_computer_finishes_if_the_scheduler_dies(cluster):
 def test_a_cluster_with_no_worker_or_another_version_is_given_up(cluster, monkeypatch):
     cluster.hire(0)
     with monkeypatch.context() as patches:
-        patches.setattr(dask_crew, "PATIENCE_S", 0.1)
+        patches.setattr(dask_executor, "PATIENCE_S", 0.1)
         assert "no worker" in same_as_at_home(cluster.address)[0]["text"]
     cluster.hire(1)
-    monkeypatch.setattr(dask_crew, "version", lambda _: "0.0")
+    monkeypatch.setattr(dask_executor, "version", lambda _: "0.0")
     assert "this computer has 0.0" in same_as_at_home(cluster.address)[0]["text"]
 
 
 def test_a_wrong_address_or_a_missing_dask_is_named_before_any_work(stored, tmp_path, monkeypatch):
-    monkeypatch.setattr(dask_crew, "CONNECT_S", 0.3)
+    monkeypatch.setattr(dask_executor, "CONNECT_S", 0.3)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{deaf.getsockname()[1]}"

@@ -11,13 +11,13 @@ from scipy import stats
 from benchmarks.inference import claims, made_up
 from benchmarks.inference.plain import Plain
 from rtfmri.compute.courses import padded
-from rtfmri.inference.detectors import DETECTORS
-from rtfmri.inference.posing import Scan, noise_of, pose
-from rtfmri.inference.scoring import Scorer, order_of
-from rtfmri.study.schema.core import Inference
+from rtfmri.inputs.study.schema.general import Inference
+from rtfmri.offline.permutation.detectors import DETECTORS
+from rtfmri.offline.permutation.scoring import Scorer, order_of
+from rtfmri.offline.permutation.setup import Scan, noise_of, pose
 from tests.compute.backends import every_backend  # noqa: F401
-from tests.inference import obvious
-from tests.inference.cases import small_problem
+from tests.offline.permutation import obvious
+from tests.offline.permutation.cases import small_problem
 
 CASES = [*((method,) for method in DETECTORS), ("cca", True), ("bilateral", False, True)]
 each_case = pytest.mark.parametrize("case", CASES, ids=[*DETECTORS, "cca in 2D", "with a T1"])

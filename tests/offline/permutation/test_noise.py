@@ -5,10 +5,10 @@ import pytest
 from scipy import linalg, signal
 
 from benchmarks.inference import made_up
-from rtfmri.analyses.hypothesis import basis_of
-from rtfmri.inference.autoregression import autocorrelations, fit_model, levinson, whiten
-from rtfmri.inference.collecting import shift
-from rtfmri.inference.noise import model_noise
+from rtfmri.offline.permutation.autoregression import autocorrelations, fit_model, levinson, whiten
+from rtfmri.offline.permutation.collecting import shift
+from rtfmri.offline.permutation.noise import model_noise
+from rtfmri.processing.glm.hypothesis import basis_of
 
 DESIGN = made_up.design_of(made_up.events_of("B3", np.random.default_rng(0)), 120, "glm")
 

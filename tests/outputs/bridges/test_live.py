@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from afniRTI import ReceiverInterface
 
-from rtfmri.model.file import model_bytes
-from rtfmri.study.events import Event
-from tests.bridges import wire
+from rtfmri.core.model_file import model_bytes
+from rtfmri.inputs.study.events import Event
+from tests.outputs.bridges import wire
 from tests.support import (
     PATIENCE_S,
     free_port,

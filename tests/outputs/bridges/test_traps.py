@@ -10,13 +10,13 @@ import sys
 import numpy as np
 import pytest
 
-from rtfmri.bridges import afni, opennft
-from rtfmri.bridges.host import Bridges
-from rtfmri.errors import UserError
-from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.study.file import validate
-from rtfmri.study.plan import make_plan
-from tests.bridges import wire
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.outputs.bridges import afni, opennft
+from rtfmri.outputs.bridges.host import Bridges
+from rtfmri.processing.preprocess.transforms import rigid_matrix
+from tests.outputs.bridges import wire
 from tests.support import free_port, sphere
 
 START = {

@@ -10,7 +10,7 @@ from urllib.parse import urlencode
 import numpy as np
 from PIL import Image
 
-from rtfmri.study.file import merge
+from rtfmri.inputs.study.file import merge
 from tests.support import PATIENCE_S, server_thread
 
 

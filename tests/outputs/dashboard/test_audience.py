@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from tests.bridges.wire import eventually
-from tests.dashboard.site import dashboard, get, pixels, warm
+from tests.outputs.bridges.wire import eventually
+from tests.outputs.dashboard.site import dashboard, get, pixels, warm
 from tests.support import HAND_EVENTS, MARKUP, mosaics, of_type, until, write_files
 
 

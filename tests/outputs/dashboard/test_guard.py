@@ -8,9 +8,9 @@ from functools import partial
 import pytest
 from playwright.sync_api import expect
 
-from rtfmri.dashboard.host import TOKEN_VARIABLE
-from rtfmri.errors import UserError
-from tests.dashboard.site import dashboard, end_run, fetch, get, order
+from rtfmri.core.errors import UserError
+from rtfmri.outputs.dashboard.host import TOKEN_VARIABLE
+from tests.outputs.dashboard.site import dashboard, end_run, fetch, get, order
 from tests.support import free_port, in_process, mosaics, until, write_files
 
 TOKEN = "0123456789abcdefXYZ"

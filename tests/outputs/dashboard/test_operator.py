@@ -11,13 +11,13 @@ import nibabel as nib
 import numpy as np
 from playwright.sync_api import expect
 
-from rtfmri.dashboard.host import Dashboard
-from rtfmri.messages import ENDINGS, alert
-from rtfmri.model.file import model_bytes
-from rtfmri.study.events import events_text
-from rtfmri.study.file import validate
-from tests.dashboard.site import dashboard, end_run, pixels, warm
+from rtfmri.core.messages import ENDINGS, alert
+from rtfmri.core.model_file import model_bytes
+from rtfmri.inputs.study.events import events_text
+from rtfmri.inputs.study.file import validate
+from rtfmri.outputs.dashboard.host import Dashboard
 from tests.lab import Lab
+from tests.outputs.dashboard.site import dashboard, end_run, pixels, warm
 from tests.support import (
     HAND_EVENTS,
     MARKUP,

@@ -9,9 +9,9 @@ import psutil
 import pytest
 from nilearn.glm.first_level import compute_regressor
 
-from rtfmri.volume import Grid, as_image
-from tests.bridges.wire import eventually
-from tests.dashboard.site import dashboard, fetch, get
+from rtfmri.core.image import Grid, as_image
+from tests.outputs.bridges.wire import eventually
+from tests.outputs.dashboard.site import dashboard, fetch, get
 from tests.support import HAND_EVENTS, exported, indices, mosaics, of_type, until, write_files
 
 HAND_MM, TWIN_MM = (38, -22, 56), (-30, 30, 20)
@@ -81,7 +81,7 @@ def test_a_run_outlives_a_stalled_page_and_the_dashboard_itself(tmp_path, export
     files = mosaics(volumes[:12])
     with dashboard(tmp_path, {"scanner": {"volumes": 12}}) as client:
         child = max(psutil.Process().children(), key=psutil.Process.create_time)
-        assert child.cmdline()[-1] == "rtfmri.dashboard.child"
+        assert child.cmdline()[-1] == "rtfmri.outputs.dashboard.child"
         write_files(export, files[:4])
         messages = until(client, "volume", index=3)
         with socket.create_connection(("127.0.0.1", client.port + 2)) as deaf:

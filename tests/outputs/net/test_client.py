@@ -11,10 +11,10 @@ import pytest
 import zmq
 
 from rtfmri import Client, RequestError
-from rtfmri.errors import UserError
-from rtfmri.net import publisher
-from rtfmri.net.service import Service
-from rtfmri.volume import Grid, Placed, as_image
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Grid, Placed, as_image
+from rtfmri.outputs.net import publisher
+from rtfmri.outputs.net.service import Service
 from tests.support import PATIENCE_S, free_port, until
 
 

@@ -7,9 +7,9 @@ import pytest
 import zmq
 
 from rtfmri import Client
-from rtfmri.errors import UserError
-from rtfmri.net.keys import make_keys
-from rtfmri.net.service import Service
+from rtfmri.core.errors import UserError
+from rtfmri.outputs.net.keys import make_keys
+from rtfmri.outputs.net.service import Service
 from tests.support import free_port, in_process, mosaics, rtfmri, serving, until, write_files
 
 

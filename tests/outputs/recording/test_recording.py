@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rtfmri.dispatch import Dispatcher
-from rtfmri.engine import Engine
-from rtfmri.errors import UserError
-from rtfmri.recording.settings import open_recording
-from rtfmri.recording.writing import GrowingNifti
-from rtfmri.runner import Runner
-from rtfmri.study.file import validate
-from rtfmri.study.plan import make_plan
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.outputs.dispatch import Dispatcher
+from rtfmri.outputs.recording.settings import open_recording
+from rtfmri.outputs.recording.writing import GrowingNifti
+from rtfmri.processing.device.selection import Engine
+from rtfmri.server.runner import Runner
 from tests.support import SHORT_EVENTS, codes, indices, of_type, only, recorded_messages
 
 

@@ -10,8 +10,8 @@ import pytest
 from nilearn.reporting import get_clusters_table
 from playwright.sync_api import expect
 
-from rtfmri.errors import UserError
-from rtfmri.model.file import model_bytes
+from rtfmri.core.errors import UserError
+from rtfmri.core.model_file import model_bytes
 from tests.support import (
     HAND_EVENTS,
     accuracy,

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from rtfmri.analyses.decision import Decision, RecentScores
-from rtfmri.study.events import Event
-from rtfmri.volume import Grid, Volume, as_image
+from rtfmri.core.image import Grid, Volume, as_image
+from rtfmri.inputs.study.events import Event
+from rtfmri.processing.decoding.decoder import Decision, RecentScores
 from tests.support import accuracy, codes, numbers, of_type, run_pipeline, small_run
 
 FREE = (

@@ -9,16 +9,16 @@ import pytest
 
 from rtfmri import RequestError
 from rtfmri.compute.cuda import opening
-from rtfmri.dispatch import Dispatcher
-from rtfmri.engine import Engine, start_engine
-from rtfmri.errors import UserError
-from rtfmri.model.file import model_bytes, read_model
-from rtfmri.recording.recorder import Recorder
-from rtfmri.runner import Runner
-from rtfmri.study.events import events_text
-from rtfmri.study.plan import make_plan
-from rtfmri.study.schema.core import Compute
-from rtfmri.study.schema.study import Study
+from rtfmri.core.errors import UserError
+from rtfmri.core.model_file import model_bytes, read_model
+from rtfmri.inputs.study.events import events_text
+from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.outputs.dispatch import Dispatcher
+from rtfmri.outputs.recording.recorder import Recorder
+from rtfmri.processing.device.selection import Engine, start_engine
+from rtfmri.server.runner import Runner
 from tests.compute.backends import real_gpu
 from tests.support import (
     HAND_EVENTS,

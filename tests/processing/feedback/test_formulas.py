@@ -8,13 +8,13 @@ from nilearn.glm.first_level import compute_regressor
 from scipy import stats
 
 from benchmarks.feedback import RAW, RECIPES, score_run
-from rtfmri.errors import UserError
-from rtfmri.model.file import model_bytes
-from rtfmri.regions import Sphere, weights_on
-from rtfmri.study.events import Event
-from rtfmri.study.file import validate
-from rtfmri.study.plan import make_plan
-from rtfmri.volume import as_image
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import as_image
+from rtfmri.core.model_file import model_bytes
+from rtfmri.core.rois import Sphere, weights_on
+from rtfmri.inputs.study.events import Event
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.study import make_plan
 from tests.support import HAND_EVENTS, codes, feedback, of_type, run_pipeline, sphere
 
 EVENTS = (Event(16, 16, "left_hand"), Event(48, 16, "left_hand"))

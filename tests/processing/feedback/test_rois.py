@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtfmri.errors import UserError
-from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.regions import Sphere, weights_on
-from rtfmri.study.events import Event, events_text
-from rtfmri.study.file import validate
-from rtfmri.study.plan import make_plan
-from rtfmri.volume import Grid, Placed, as_image
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Grid, Placed, as_image
+from rtfmri.core.rois import Sphere, weights_on
+from rtfmri.inputs.study.events import Event, events_text
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.processing.preprocess.transforms import rigid_matrix
 from tests.support import (
     HAND_EVENTS,
     codes,

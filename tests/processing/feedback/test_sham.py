@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rtfmri.errors import UserError
-from rtfmri.model.file import model_bytes
-from rtfmri.study.events import Event
-from rtfmri.study.file import merge, validate
-from rtfmri.study.plan import make_plan
+from rtfmri.core.errors import UserError
+from rtfmri.core.model_file import model_bytes
+from rtfmri.inputs.study.events import Event
+from rtfmri.inputs.study.file import merge, validate
+from rtfmri.inputs.study.study import make_plan
 from tests.support import (
     codes,
     feedback,

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 from nilearn.glm.first_level import make_first_level_design_matrix
 
-from rtfmri.analyses.design import Design
-from rtfmri.study.events import Event
-from rtfmri.study.schema.core import Glm
+from rtfmri.inputs.study.events import Event
+from rtfmri.inputs.study.schema.general import Glm
+from rtfmri.processing.glm.design import Design
 
 TR_S, LENGTH = 1.5, 150
 EVENTS = (

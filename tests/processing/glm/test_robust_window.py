@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from benchmarks import false_positives
-from rtfmri.analyses.interface import MapKey
-from rtfmri.errors import UserError
-from rtfmri.study.events import Event
-from rtfmri.study.file import validate
-from rtfmri.study.plan import make_plan
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.events import Event
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.study import make_plan
+from rtfmri.processing.analysis import MapKey
 from tests.compute.backends import plugged_in, unfused
 from tests.support import codes, of_type, run_pipeline, small_run
 

@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from rtfmri.errors import UserError
-from rtfmri.plugins.host import Plugins
-from rtfmri.study.file import validate
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.file import validate
+from rtfmri.processing.plugins.host import Plugins
 from tests.support import (
     SHORT_EVENTS,
     codes,

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from benchmarks.known_motion import Mover
-from rtfmri.preprocess.motion import MotionEstimator
-from rtfmri.preprocess.transforms import motion_parameters, rigid_matrix
-from rtfmri.volume import Grid, Placed, as_image
+from rtfmri.core.image import Grid, Placed, as_image
+from rtfmri.processing.preprocess.motion import MotionEstimator
+from rtfmri.processing.preprocess.transforms import motion_parameters, rigid_matrix
 
 REAL = {
     "oblique Siemens": "runs/objects/run-1_bold.nii.gz",

@@ -7,11 +7,11 @@ from nilearn import image as nilearn_image
 from nilearn.masking import compute_epi_mask
 from scipy import ndimage
 
-from rtfmri.errors import UserError
-from rtfmri.preprocess.mask import brain_mask
-from rtfmri.preprocess.preprocessor import Options, Preprocessor
-from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.volume import Grid, Placed, Series, Volume, as_image, flat_indices, transform
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Grid, Placed, Series, Volume, as_image, flat_indices, transform
+from rtfmri.processing.preprocess.mask import brain_mask
+from rtfmri.processing.preprocess.preprocessor import Options, Preprocessor
+from rtfmri.processing.preprocess.transforms import rigid_matrix
 from simulator.subject import VirtualSubject
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from rtfmri.analyses.quality import TemporalSnr
+from rtfmri.processing.preprocess.quality import TemporalSnr
 
 
 def test_temporal_snr_is_that_of_the_detrended_run_so_far():

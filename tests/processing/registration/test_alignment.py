@@ -8,13 +8,13 @@ import pytest
 from nilearn.glm.first_level import FirstLevelModel
 
 from benchmarks.anatomy.known import Person, dice, mean_distance_mm, random_pose
-from rtfmri.anatomy.alignment import align
-from rtfmri.anatomy.head import Unalignable, study_head
-from rtfmri.anatomy.sampling import points_in, points_of, rimmed, sample
-from rtfmri.preprocess.transforms import rigid_matrix
-from rtfmri.regions import Sphere, weights_on
-from rtfmri.study.rois import read_image
-from rtfmri.volume import Grid, Placed, as_image, inverse, transform
+from rtfmri.core.image import Grid, Placed, as_image, inverse, transform
+from rtfmri.core.rois import Sphere, weights_on
+from rtfmri.inputs.study.images import read_image
+from rtfmri.processing.preprocess.transforms import rigid_matrix
+from rtfmri.processing.registration.alignment import align
+from rtfmri.processing.registration.head import Unalignable, study_head
+from rtfmri.processing.registration.sampling import points_in, points_of, rimmed, sample
 
 pytestmark = pytest.mark.usefixtures("cpu")  # It holds BLAS to one thread.
 

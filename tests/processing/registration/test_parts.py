@@ -6,14 +6,14 @@ from scipy import ndimage
 from sklearn.metrics import mutual_info_score
 
 from benchmarks.anatomy.known import mean_distance_mm
-from rtfmri.anatomy import sampling
-from rtfmri.anatomy.information import Information
-from rtfmri.anatomy.morphon import Level, morphon
-from rtfmri.anatomy.structure import Structure
-from rtfmri.anatomy.warp import Field
-from rtfmri.preprocess.quadrature import quadrature_taps, responses
-from rtfmri.preprocess.transforms import generators, rigid_matrix
-from rtfmri.volume import Grid, Placed, as_image, transform
+from rtfmri.core.image import Grid, Placed, as_image, transform
+from rtfmri.processing.preprocess.quadrature import quadrature_taps, responses
+from rtfmri.processing.preprocess.transforms import generators, rigid_matrix
+from rtfmri.processing.registration import sampling
+from rtfmri.processing.registration.information import Information
+from rtfmri.processing.registration.morphon import Level, morphon
+from rtfmri.processing.registration.structure import Structure
+from rtfmri.processing.registration.warp import Field
 
 GRID = Grid((48, 52, 44), rigid_matrix([-70, -75, -60, 0, 0, 0]) @ np.diag([3, 3, 3, 1]))
 POINTS = sampling.points_of(GRID)

@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from rtfmri.volume import as_image
+from rtfmri.core.image import as_image
 from simulator.export import Delivery, write
 from simulator.formats import WRITERS
 from tests.support import (
@@ -105,7 +105,9 @@ def test_a_run_starts_when_its_stalled_first_file_completes(
 
 
 def test_files_are_found_with_no_events_and_no_setting(tmp_path, export, volumes, monkeypatch):
-    monkeypatch.setattr("rtfmri.scanner.watcher._Forwarder.on_any_event", lambda *event: None)
+    monkeypatch.setattr(
+        "rtfmri.inputs.scanner.watcher._Forwarder.on_any_event", lambda *event: None
+    )
     with server_thread(tmp_path, {"scanner": {"volumes": 3}}) as client:
         write_files(export / "2030-01-01", flat(exported(volumes[:3], "ge")))
         assert indices(until(client, "run_end")) == [0, 1, 2]

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from rtfmri.volume import Grid, as_image
+from rtfmri.core.image import Grid, as_image
 from simulator.formats import WRITERS
 from simulator.formats.base import PLAIN, Variant
 from tests.support import (

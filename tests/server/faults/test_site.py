@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import zmq
 
-from rtfmri.errors import UserError
+from rtfmri.core.errors import UserError
 from tests.support import (
     codes,
     free_port,

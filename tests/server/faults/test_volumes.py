@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from rtfmri.errors import UserError
-from rtfmri.model.file import model_bytes
-from rtfmri.volume import Grid, as_image
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Grid, as_image
+from rtfmri.core.model_file import model_bytes
 from tests.support import (
     HAND_EVENTS,
     SHORT_EVENTS,

@@ -1,1 +1,1 @@
-"""One reader for each format. `rtfmri.scanner.files` chooses among them."""
+"""One reader for each format. `rtfmri.inputs.scanner.reader` chooses among them."""

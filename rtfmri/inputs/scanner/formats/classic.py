@@ -1,7 +1,9 @@
 """DICOM with a file per slice: GE, Philips, Canon, Siemens XA in interoperability mode, others."""
 
-from rtfmri.limits import MAX_SIDE
-from rtfmri.scanner.contents import (
+from rtfmri.core.limits import MAX_SIDE
+from rtfmri.inputs.scanner.formats import dicom, ge, geometry, philips, siemens
+from rtfmri.inputs.scanner.formats.dicom import DicomFile
+from rtfmri.inputs.scanner.volume_file import (
     Label,
     Scheme,
     Slice,
@@ -10,8 +12,6 @@ from rtfmri.scanner.contents import (
     checked_index,
     remember,
 )
-from rtfmri.scanner.formats import dicom, ge, geometry, philips, siemens
-from rtfmri.scanner.formats.dicom import DicomFile
 
 CLASSIC = "DICOM slices"
 

@@ -16,16 +16,16 @@ from pydicom.pixels import get_decoder
 from pydicom.tag import Tag
 from pydicom.values import convert_value
 
-from rtfmri.limits import MAX_FILE_BYTES
-from rtfmri.scanner.contents import (
+from rtfmri.core.image import Image
+from rtfmri.core.limits import MAX_FILE_BYTES
+from rtfmri.inputs.scanner.formats.jpeg import Decoder
+from rtfmri.inputs.scanner.volume_file import (
     Unreadable,
     Unwanted,
     digest,
     plausible_tr,
     trailing_zeros,
 )
-from rtfmri.scanner.formats.decoding import Decoder
-from rtfmri.volume import Image
 
 DECODER_ADVICE = 'pip install "rtfmri[jpeg]"'
 

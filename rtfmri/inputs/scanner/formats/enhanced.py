@@ -8,7 +8,11 @@ from functools import cached_property, partial
 
 from pydicom import Dataset
 
-from rtfmri.scanner.contents import (
+from rtfmri.core.image import Floats, Image, Series
+from rtfmri.inputs.scanner.formats import dicom, geometry, grouping, philips, siemens
+from rtfmri.inputs.scanner.formats.dicom import DicomFile
+from rtfmri.inputs.scanner.formats.series_info import Labeller, part_in
+from rtfmri.inputs.scanner.volume_file import (
     Contents,
     Found,
     Label,
@@ -18,10 +22,6 @@ from rtfmri.scanner.contents import (
     checked_index,
     remember,
 )
-from rtfmri.scanner.formats import dicom, geometry, grouping, philips, siemens
-from rtfmri.scanner.formats.dicom import DicomFile
-from rtfmri.scanner.formats.labels import Labeller, part_in
-from rtfmri.volume import Floats, Image, Series
 
 ENHANCED = "enhanced DICOM"
 

@@ -10,8 +10,8 @@ import zlib
 import numpy as np
 from pydicom import Dataset
 
-from rtfmri.scanner.contents import Label, Scheme
-from rtfmri.scanner.formats import dicom
+from rtfmri.inputs.scanner.formats import dicom
+from rtfmri.inputs.scanner.volume_file import Label, Scheme
 
 _SEQUENCE, _ECHOES, _SLICES, _TIMER = 0x0019109C, 0x0019107E, 0x0021104F, 0x0021105E
 _PROTOCOL, _GROUP_DELAY, _MULTIBAND = 0x0025101B, 0x0043107C, 0x004310B6

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from pydicom import Dataset
 
-from rtfmri.scanner.contents import Label, Plane, Unreadable, checked_grid
-from rtfmri.scanner.formats.dicom import number, numbers
-from rtfmri.volume import LONGEST_TR_S, Floats, Grid, Series
+from rtfmri.core.image import LONGEST_TR_S, Floats, Grid, Series
+from rtfmri.inputs.scanner.formats.dicom import number, numbers
+from rtfmri.inputs.scanner.volume_file import Label, Plane, Unreadable, checked_grid
 
 _LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 _EVEN_TO = 0.1

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from pydicom import Dataset
 
-from rtfmri.scanner.contents import (
+from rtfmri.core.image import Floats, Series
+from rtfmri.inputs.scanner.formats import dicom, geometry, siemens
+from rtfmri.inputs.scanner.formats.dicom import DicomFile
+from rtfmri.inputs.scanner.volume_file import (
     Contents,
     Label,
     Plane,
@@ -14,9 +17,6 @@ from rtfmri.scanner.contents import (
     checked_index,
     remember,
 )
-from rtfmri.scanner.formats import dicom, geometry, siemens
-from rtfmri.scanner.formats.dicom import DicomFile
-from rtfmri.volume import Floats, Series
 
 SIEMENS_MOSAIC, UIH_GRID = "Siemens mosaic", "UIH grid"
 

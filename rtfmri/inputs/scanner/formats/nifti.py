@@ -12,7 +12,10 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from rtfmri.scanner.contents import (
+from rtfmri.core.image import LONGEST_TR_S, Grid, Image, Series, as_image
+from rtfmri.inputs.scanner.formats import pairs
+from rtfmri.inputs.scanner.formats.sidecar import with_sidecar
+from rtfmri.inputs.scanner.volume_file import (
     Contents,
     Found,
     Label,
@@ -21,9 +24,6 @@ from rtfmri.scanner.contents import (
     checked_grid,
     digest,
 )
-from rtfmri.scanner.formats import pairs
-from rtfmri.scanner.formats.sidecar import with_sidecar
-from rtfmri.volume import LONGEST_TR_S, Grid, Image, Series, as_image
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _ANALYZE_SIZE = nib.AnalyzeHeader.sizeof_hdr

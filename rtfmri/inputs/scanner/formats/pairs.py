@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from rtfmri.scanner.contents import Unreadable, trailing_zeros
+from rtfmri.inputs.scanner.volume_file import Unreadable, trailing_zeros
 
 _HEADER_OF = {".img": ".hdr", ".rec": ".par"}
 

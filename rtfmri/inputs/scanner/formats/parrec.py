@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 from nibabel import parrec
 
-from rtfmri.limits import MAX_TEXT_BYTES
-from rtfmri.scanner.contents import (
+from rtfmri.core.image import LONGEST_TR_S, Grid, Image, Series, as_image
+from rtfmri.core.limits import MAX_TEXT_BYTES
+from rtfmri.core.text_files import encoding_of
+from rtfmri.inputs.scanner.formats import grouping, pairs, series_info
+from rtfmri.inputs.scanner.formats.geometry import series_key
+from rtfmri.inputs.scanner.volume_file import (
     Contents,
     Found,
     Label,
@@ -24,10 +28,6 @@ from rtfmri.scanner.contents import (
     plausible_tr,
     remember,
 )
-from rtfmri.scanner.formats import grouping, labels, pairs
-from rtfmri.scanner.formats.geometry import series_key
-from rtfmri.textfile import encoding_of
-from rtfmri.volume import LONGEST_TR_S, Grid, Image, Series, as_image
 
 Info = dict[str, Any]
 """The general information of a PAR file, by nibabel's names."""
@@ -81,7 +81,7 @@ class ParReader:
                 "Philips real-time dump" if dump else "PAR/REC",
                 None if dump else info.get("acq_nr"),
                 name,
-                labels.kind_by_name(name) or _other_kind(info, kind, dump),
+                series_info.kind_by_name(name) or _other_kind(info, kind, dump),
                 _PARTS.get(kind, "magnitude"),
                 echo,
             )
@@ -125,12 +125,12 @@ class ParReader:
 
 def _other_kind(info: Info, kind: int, dump: bool) -> str | None:
     if kind not in _PARTS:
-        return labels.DERIVED
+        return series_info.DERIVED
     if info.get("diffusion"):
-        return labels.DIFFUSION
-    if dump or info["max_dynamics"] >= labels.LONG_SERIES or "FEEPI" in info.get("tech", ""):
+        return series_info.DIFFUSION
+    if dump or info["max_dynamics"] >= series_info.LONG_SERIES or "FEEPI" in info.get("tech", ""):
         return None
-    return labels.SPIN_ECHO if info.get("epi_factor", 0) > 1 else labels.NOT_EPI
+    return series_info.SPIN_ECHO if info.get("epi_factor", 0) > 1 else series_info.NOT_EPI
 
 
 def _volumes(rows: np.ndarray, slices: int) -> tuple[list[np.ndarray], tuple[str, ...]]:

@@ -2,7 +2,7 @@
 
 from pydicom import Dataset
 
-from rtfmri.scanner.formats.dicom import integer, text
+from rtfmri.inputs.scanner.formats.dicom import integer, text
 
 _SLICES, _TECHNIQUE = 0x20011018, 0x20011020
 

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Collection
 
-from rtfmri.scanner.contents import Label, Part, digest, remember
-from rtfmri.scanner.formats import philips, siemens
-from rtfmri.scanner.formats.dicom import DicomFile, integer, text, values
+from rtfmri.inputs.scanner.formats import philips, siemens
+from rtfmri.inputs.scanner.formats.dicom import DicomFile, integer, text, values
+from rtfmri.inputs.scanner.volume_file import Label, Part, digest, remember
 
 DERIVED = "a map or picture that the scanner derived"
 DIFFUSION = "a diffusion scan"

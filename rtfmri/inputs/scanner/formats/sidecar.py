@@ -7,18 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rtfmri.errors import UserError
-from rtfmri.scanner.contents import Label
-from rtfmri.scanner.formats import labels
-from rtfmri.textfile import read_text
-from rtfmri.volume import LONGEST_TR_S, Series
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import LONGEST_TR_S, Series
+from rtfmri.core.text_files import read_text
+from rtfmri.inputs.scanner.formats import series_info
+from rtfmri.inputs.scanner.volume_file import Label
 
 
 def with_sidecar(series: Series, label: Label, path: Path) -> tuple[Series, Label]:
     """Add what ``NAME.json`` says, or else ``bold.json``."""
     stem = re.sub(r"(\.nii|\.hdr)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
     if path.with_name(f"{stem}.bval").is_file():
-        label = replace(label, other_kind=labels.DIFFUSION)
+        label = replace(label, other_kind=series_info.DIFFUSION)
     for sidecar in (path.with_name(f"{stem}.json"), path.with_name("bold.json")):
         if sidecar.is_file():
             try:
@@ -42,10 +42,10 @@ def _relabel(label: Label, fields: dict[str, object]) -> Label:
     return replace(
         label,
         description=description,
-        other_kind=label.other_kind or labels.kind_by_name(description),
-        part=labels.part_in(words),
+        other_kind=label.other_kind or series_info.kind_by_name(description),
+        part=series_info.part_in(words),
         echo=echo if isinstance(echo, int) and echo > 0 else 1,
-        corrected=labels.is_corrected(words, description),
+        corrected=series_info.is_corrected(words, description),
     )
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from pydicom import Dataset
 
-from rtfmri.scanner.formats.dicom import integer, text
-from rtfmri.volume import Floats
+from rtfmri.core.image import Floats
+from rtfmri.inputs.scanner.formats.dicom import integer, text
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # The package warns on import that it is experimental.

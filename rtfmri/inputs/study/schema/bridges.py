@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from rtfmri.study.schema.section import Section
+from rtfmri.inputs.study.schema.section import Section
 
 _LOOPBACK = "127.0.0.1"
 

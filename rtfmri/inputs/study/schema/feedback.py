@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from rtfmri.limits import MAX_VOLUMES
-from rtfmri.study.schema.section import PathSetting, PathsSetting, Section
+from rtfmri.core.limits import MAX_VOLUMES
+from rtfmri.inputs.study.schema.section import PathSetting, PathsSetting, Section
 
 
 def _printable(name: str) -> str:

@@ -4,10 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rtfmri.limits import MAX_VOLUMES
-from rtfmri.messages import DEFAULT_PORT
-from rtfmri.study.schema.section import PathSetting, Section
-from rtfmri.volume import LONGEST_TR_S
+from rtfmri.core.image import LONGEST_TR_S
+from rtfmri.core.limits import MAX_VOLUMES
+from rtfmri.core.messages import DEFAULT_PORT
+from rtfmri.inputs.study.schema.section import PathSetting, Section
 
 
 class Scanner(Section):

@@ -5,32 +5,40 @@ from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
-from rtfmri.errors import suggest
-from rtfmri.study.schema import core
-from rtfmri.study.schema.bridges import BRIDGES, Bridges, Files, OpenNft, Tbv
-from rtfmri.study.schema.feedback import Denoise, Feedback, Localizer, Name, Plugin, Roi, Signal
-from rtfmri.study.schema.section import Section
+from rtfmri.core.errors import suggest
+from rtfmri.inputs.study.schema import general
+from rtfmri.inputs.study.schema.bridges import BRIDGES, Bridges, Files, OpenNft, Tbv
+from rtfmri.inputs.study.schema.feedback import (
+    Denoise,
+    Feedback,
+    Localizer,
+    Name,
+    Plugin,
+    Roi,
+    Signal,
+)
+from rtfmri.inputs.study.schema.section import Section
 
 
 class Study(Section):
     """A whole study file."""
 
     version: Literal[1] = 1
-    scanner: core.Scanner = core.Scanner()
-    series: core.SeriesChoice = core.SeriesChoice()
-    output: core.Output = core.Output()
-    preprocess: core.Preprocess = core.Preprocess()
-    glm: core.Glm = core.Glm()
-    inference: core.Inference = core.Inference()
-    classifier: core.Classifier = core.Classifier()
-    calibration: core.Calibration = core.Calibration()
+    scanner: general.Scanner = general.Scanner()
+    series: general.SeriesChoice = general.SeriesChoice()
+    output: general.Output = general.Output()
+    preprocess: general.Preprocess = general.Preprocess()
+    glm: general.Glm = general.Glm()
+    inference: general.Inference = general.Inference()
+    classifier: general.Classifier = general.Classifier()
+    calibration: general.Calibration = general.Calibration()
     localizer: Localizer = Localizer()
     feedback: Feedback = Feedback()
     denoise: Denoise = Denoise()
-    network: core.Network = core.Network()
-    dashboard: core.Dashboard = core.Dashboard()
-    anatomy: core.Anatomy = core.Anatomy()
-    compute: core.Compute = core.Compute()
+    network: general.Network = general.Network()
+    dashboard: general.Dashboard = general.Dashboard()
+    anatomy: general.Anatomy = general.Anatomy()
+    compute: general.Compute = general.Compute()
     rois: dict[Name, Roi] = {}  # noqa: RUF012 (pydantic copies defaults)
     signals: dict[Name, Signal] = {}  # noqa: RUF012
     plugins: dict[Name, Plugin] = {}  # noqa: RUF012

@@ -1,10 +1,10 @@
 """The detectors, by their names for ``--method``."""
 
-from rtfmri.inference.detectors.base import Detector
-from rtfmri.inference.detectors.bilateral import Bilateral
-from rtfmri.inference.detectors.cca import Cca
-from rtfmri.inference.detectors.glm import Glm, Robust
-from rtfmri.inference.detectors.nonlocal_cca import NonlocalCca
+from rtfmri.offline.permutation.detectors.base import Detector
+from rtfmri.offline.permutation.detectors.bilateral import Bilateral
+from rtfmri.offline.permutation.detectors.cca import Cca
+from rtfmri.offline.permutation.detectors.glm import Glm, Robust
+from rtfmri.offline.permutation.detectors.nonlocal_cca import NonlocalCca
 
 DETECTORS: dict[str, type[Detector]] = {
     "glm": Glm,

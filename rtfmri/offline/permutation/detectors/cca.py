@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from rtfmri.compute.interface import DeviceArray
-from rtfmri.inference.detectors.base import Detector
-from rtfmri.inference.detectors.oriented import OrientedFilters
-from rtfmri.inference.detectors.restricted import Canonical, restricted_cca
+from rtfmri.offline.permutation.detectors.base import Detector
+from rtfmri.offline.permutation.detectors.oriented import OrientedFilters
+from rtfmri.offline.permutation.detectors.restricted import Canonical, restricted_cca
 
 DELAY_S = 1.5
 """The response may come this much earlier or later, to first order."""

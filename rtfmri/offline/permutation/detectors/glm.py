@@ -1,9 +1,9 @@
 """The detectors that smooth with a Gaussian."""
 
-from rtfmri.analyses.noise_scale import TINY
-from rtfmri.analyses.robust import RobustFit
 from rtfmri.compute.interface import DeviceArray
-from rtfmri.inference.detectors.base import Detector
+from rtfmri.offline.permutation.detectors.base import Detector
+from rtfmri.processing.glm.noise_scale import TINY
+from rtfmri.processing.glm.robust import RobustFit
 
 
 class Glm(Detector):

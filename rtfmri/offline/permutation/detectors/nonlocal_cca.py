@@ -3,9 +3,9 @@
 import numpy as np
 
 from rtfmri.compute.interface import DeviceArray
-from rtfmri.inference.detectors.cca import Cca
-from rtfmri.inference.detectors.restricted import Canonical
-from rtfmri.volume import Indices
+from rtfmri.core.image import Indices
+from rtfmri.offline.permutation.detectors.cca import Cca
+from rtfmri.offline.permutation.detectors.restricted import Canonical
 
 APART_MM = 30.0
 MOST_PARTNERS = 1000

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtfmri.compute.interface import DeviceArray
-from rtfmri.inference.detectors.base import Detector
-from rtfmri.inference.detectors.restricted import restricted_cca
-from rtfmri.inference.voxels import Voxels
-from rtfmri.volume import Floats, Indices
+from rtfmri.core.image import Floats, Indices
+from rtfmri.offline.permutation.detectors.base import Detector
+from rtfmri.offline.permutation.detectors.restricted import restricted_cca
+from rtfmri.offline.permutation.voxels import Voxels
 
 OVERSAMPLING = 8
 """Sampled only at the voxels' centres, the filters would favour the grid's own directions."""

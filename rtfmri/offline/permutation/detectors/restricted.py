@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-from rtfmri.analyses.noise_scale import TINY
 from rtfmri.compute.interface import DeviceArray
+from rtfmri.processing.glm.noise_scale import TINY
 
 Pair = tuple[Any, Any]
 _RIDGE = 1e-5

@@ -1,6 +1,6 @@
 import pytest
 
-from rtfmri.study.events import events_text
+from rtfmri.inputs.study.events import events_text
 from tests.support import HAND_EVENTS, save_4d
 
 

@@ -1,0 +1,1 @@
+"""What every layer shares: images, ROIs, results, messages, models, errors and timing."""

@@ -1,0 +1,1 @@
+"""What comes in: the scanner's files, and the study that the lab has set up."""

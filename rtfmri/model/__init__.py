@@ -1,1 +1,0 @@
-"""A trained classifier, and its file. docs/classifier.md describes the format."""

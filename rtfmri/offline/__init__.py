@@ -1,0 +1,1 @@
+"""Commands that work on stored runs as a whole: ``rtfmri analyze`` and ``rtfmri align``."""

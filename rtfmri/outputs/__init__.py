@@ -1,0 +1,1 @@
+"""Where results go: recordings, reports, ZeroMQ, bridges and the dashboard."""

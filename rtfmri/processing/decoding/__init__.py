@@ -1,0 +1,1 @@
+"""Classifying each volume with a trained model. Training is in the package `calibration`."""

@@ -1,0 +1,1 @@
+"""Running scans through the pipeline as they come: ``rtfmri serve`` and ``rtfmri replay``."""
