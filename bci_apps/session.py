@@ -10,8 +10,8 @@ from typing import Any
 
 from bci_apps.base import App, Feedback, Result, take_reports
 from bci_apps.feed import Arrival, Feed
-from rtfmri.core.beat import Beat
 from rtfmri.core.messages import Message
+from rtfmri.core.timing import Beat
 from rtfmri.inputs.study.blocks import ASSUMED_TR_S
 
 _FRESH_TRS, _FRESH_EXTRA_S = 1.5, 1.0

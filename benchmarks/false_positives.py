@@ -12,9 +12,8 @@ from rtfmri.inputs.study.schema.general import Compute, Glm
 from rtfmri.processing.device.selection import start_engine
 from rtfmri.processing.glm.design import Design
 from rtfmri.processing.glm.kalman import RefinedKalman
-from rtfmri.processing.glm.noise import NeighbourPooling
-from rtfmri.processing.glm.noise_scale import NoiseScale
-from rtfmri.processing.glm.robust_window import RobustWindow
+from rtfmri.processing.glm.noise import NeighbourPooling, NoiseScale
+from rtfmri.processing.glm.robust import RobustWindow
 from rtfmri.processing.preprocess.smoothing import smoothing_taps
 
 TR_S = 2.0

@@ -16,8 +16,7 @@ from calibration.paradigm import make_paradigm
 from calibration.training import train
 from rtfmri import Client
 from rtfmri.core.image import Volume
-from rtfmri.core.model import Model
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import Model, model_bytes
 from rtfmri.inputs.study.events import Event, events_text
 from rtfmri.inputs.study.schema.general import Compute
 from rtfmri.inputs.study.schema.study import Study

@@ -5,8 +5,7 @@ from itertools import count
 from pathlib import Path
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.core.model import Model
-from rtfmri.core.model_file import model_bytes, read_model
+from rtfmri.core.model import Model, model_bytes, read_model
 from rtfmri.outputs.recording.writing import write_atomically
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from pydantic.fields import FieldInfo
 
+from rtfmri.inputs.study.file import as_toml
 from rtfmri.inputs.study.schema.study import TABLES
-from rtfmri.inputs.study.template import as_toml
 
 PAGE = Path(__file__).with_name("settings.md")
 _HEAD = """# Settings

@@ -10,8 +10,7 @@ from typing import Literal
 from rtfmri.core.errors import UserError, cause, suggest
 from rtfmri.core.image import Series, Volume
 from rtfmri.core.timing import Pacer, Stop
-from rtfmri.inputs.scanner.stored import list_files
-from rtfmri.inputs.scanner.survey import StoredRun
+from rtfmri.inputs.scanner.stored import StoredRun, list_files
 from simulator.formats import WRITERS
 from simulator.formats.base import PLAIN, Files
 

@@ -11,9 +11,8 @@ from rtfmri.inputs.study.events import Event
 from rtfmri.inputs.study.schema.general import Glm, Inference
 from rtfmri.offline.permutation.corrected import Corrected, permutation_test
 from rtfmri.offline.permutation.detectors import DETECTORS
-from rtfmri.offline.permutation.null_distribution import Permuter, Tally, Targets
+from rtfmri.offline.permutation.null_distribution import Permuter, Scorer, Tally, Targets
 from rtfmri.offline.permutation.problem import Problem
-from rtfmri.offline.permutation.scoring import Scorer
 from rtfmri.offline.permutation.setup import Scan, noise_of, pose
 from rtfmri.offline.permutation.voxels import Voxels
 from rtfmri.processing.glm.design import Design

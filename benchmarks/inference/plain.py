@@ -6,7 +6,7 @@ from scipy import ndimage, special
 from rtfmri.core.image import Floats, Indices
 from rtfmri.offline.permutation.problem import Problem
 from rtfmri.offline.permutation.voxels import SMOOTHING_REACH
-from rtfmri.processing.glm.local_mean import neighbourhood_taps
+from rtfmri.processing.glm.noise import neighbourhood_taps
 from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA
 
 

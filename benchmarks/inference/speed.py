@@ -13,9 +13,8 @@ from rtfmri.compute.cpu.threads import cores
 from rtfmri.inputs.study.schema.general import Compute
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.executors import Threads, permute
-from rtfmri.offline.permutation.null_distribution import Permuter, Targets
+from rtfmri.offline.permutation.null_distribution import Permuter, Targets, order_of
 from rtfmri.offline.permutation.problem import Problem
-from rtfmri.offline.permutation.scoring import order_of
 from rtfmri.offline.permutation.setup import Scan
 from rtfmri.processing.device.selection import start_engine
 

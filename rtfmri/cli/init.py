@@ -12,7 +12,7 @@ def init(
     path: Annotated[Path, Argument(metavar="[FILE]", help="Where to write.")] = Path("study.toml"),
 ) -> None:
     """Write a study file in which every setting is explained."""
-    from rtfmri.inputs.study.template import template
+    from rtfmri.inputs.study.file import template
 
     if path.is_dir():
         path /= "study.toml"

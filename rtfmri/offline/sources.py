@@ -8,8 +8,7 @@ from pathlib import Path
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.messages import Message, Send
-from rtfmri.inputs.scanner.stored import check_skip
-from rtfmri.inputs.scanner.survey import StoredRun
+from rtfmri.inputs.scanner.stored import StoredRun, check_skip
 from rtfmri.inputs.study.events import beyond_the_end
 from rtfmri.inputs.study.file import Settings, merge, validate
 from rtfmri.inputs.study.schema.study import FEEDBACK_SECTIONS

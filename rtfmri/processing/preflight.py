@@ -1,11 +1,11 @@
 """Refusing, before any scan, a mask or an ROI that does not fit."""
 
 from rtfmri.core.image import Placed
-from rtfmri.inputs.scanner.survey import StoredRun
+from rtfmri.inputs.scanner.stored import StoredRun
 from rtfmri.inputs.study.study import Plan
 from rtfmri.processing.feedback.roi_placement import place_roi
 from rtfmri.processing.preprocess.artefacts import first_with_signal
-from rtfmri.processing.preprocess.overlap import fitted_mask
+from rtfmri.processing.preprocess.mask import fitted_mask
 
 
 def check_mask(plan: Plan, sample: StoredRun | None = None) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.image import Placed
 from rtfmri.core.messages import Message, alert
-from rtfmri.core.model_file import read_model
+from rtfmri.core.model import read_model
 from rtfmri.inputs.scanner.assembly import BY_OPERATOR, Assembler
 from rtfmri.inputs.scanner.intake import Intake
 from rtfmri.inputs.scanner.listing import Stamp

@@ -9,8 +9,7 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.messages import Message, alert
 from rtfmri.core.timing import Pacer, Stop
 from rtfmri.inputs.scanner.assembly import BY_OPERATOR
-from rtfmri.inputs.scanner.stored import check_skip
-from rtfmri.inputs.scanner.survey import StoredRun
+from rtfmri.inputs.scanner.stored import StoredRun, check_skip
 from rtfmri.inputs.study.study import Plan
 from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.outputs.recording.settings import Recording, stored_runs

@@ -10,21 +10,20 @@ from functools import partial
 from pathlib import Path
 
 from rtfmri.compute.interface import Backend, DeviceError
-from rtfmri.core.beat import Beat
 from rtfmri.core.errors import UserError, describe
 from rtfmri.core.image import Image, Placed, Series, Volume, unmask
 from rtfmri.core.messages import Message, alert, identity
+from rtfmri.core.timing import Beat
 from rtfmri.inputs.study.atlas import awaited_text
 from rtfmri.inputs.study.study import Plan, with_placement
 from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.outputs.recording import layout
-from rtfmri.outputs.recording.disk import lack_of_room
 from rtfmri.outputs.recording.layout import RunFiles, claim_folder, run_name
 from rtfmri.outputs.recording.reading import RecordedRun
 from rtfmri.outputs.recording.recorder import Recorder
 from rtfmri.outputs.recording.results import Results
 from rtfmri.outputs.recording.settings import pack_given, write_settings
-from rtfmri.outputs.recording.writing import writable_folder, write_atomically
+from rtfmri.outputs.recording.writing import lack_of_room, writable_folder, write_atomically
 from rtfmri.outputs.report.page import report_html
 from rtfmri.processing.analysis import MapKey
 from rtfmri.processing.device.failover import GPU_ALERTS, Failover

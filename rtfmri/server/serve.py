@@ -15,8 +15,8 @@ from rtfmri.inputs.scanner.watcher import FolderWatcher
 from rtfmri.inputs.study.schema.study import Study
 from rtfmri.inputs.study.study import Plan, selection_of
 from rtfmri.outputs.dispatch import Dispatcher
-from rtfmri.outputs.recording.disk import lack_of_room
 from rtfmri.outputs.recording.journal import Journal
+from rtfmri.outputs.recording.writing import lack_of_room
 from rtfmri.processing.device.selection import start_engine
 from rtfmri.processing.plugins.host import Plugins
 from rtfmri.processing.preflight import check_mask, check_rois

@@ -10,7 +10,7 @@ import pytest
 from bci_apps.link import Link
 from bci_apps.pendulum import Pendulum
 from bci_apps.session import Session
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from rtfmri.inputs.study.events import events_text
 from rtfmri.outputs.net.service import Service
 from tests.bci_apps.stage import CLASSES

@@ -1,6 +1,6 @@
 """Calibration runs in a real server."""
 
-from rtfmri.core.model_file import model_bytes, read_model
+from rtfmri.core.model import model_bytes, read_model
 from rtfmri.inputs.study.events import Event, events_text
 from tests.support import (
     HAND_EVENTS,

@@ -8,7 +8,7 @@ import pytest
 from benchmarks import decoding
 from calibration import verdict
 from calibration.training import train
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from rtfmri.inputs.scanner.stored import find_runs
 from rtfmri.inputs.study.events import read_events
 from tests.support import codes, collect, of_type, recorded_messages, rtfmri

@@ -11,7 +11,7 @@ from calibration.labels import conditions_at
 from calibration.report import class_weights, report_html
 from calibration.scoring import score
 from calibration.training import train
-from rtfmri.core.model_file import model_bytes, read_model
+from rtfmri.core.model import model_bytes, read_model
 from simulator.paradigm import AREAS
 from tests.support import HAND_EVENTS, accuracy, codes, run_pipeline
 

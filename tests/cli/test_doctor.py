@@ -5,7 +5,7 @@ import nibabel as nib
 import numpy as np
 
 from rtfmri.core.image import as_image
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from tests.support import exported, free_port, in_process, rtfmri, write_files
 
 

@@ -19,7 +19,7 @@ from rtfmri.compute.interface import NoDevice
 from rtfmri.inputs.study.file import validate
 from rtfmri.inputs.study.study import make_plan
 from rtfmri.offline.permutation.detectors import DETECTORS
-from rtfmri.offline.permutation.scoring import Scorer
+from rtfmri.offline.permutation.null_distribution import Scorer
 from rtfmri.processing.device.self_test import run_trial
 from rtfmri.processing.pipeline import Pipeline
 from tests.compute.backends import plugged_in, unfused

@@ -6,8 +6,7 @@ from scipy import optimize, signal, stats
 
 from rtfmri.core.image import Grid
 from rtfmri.processing.glm.kalman import RefinedKalman
-from rtfmri.processing.glm.noise import NeighbourPooling
-from rtfmri.processing.glm.zscores import z_table
+from rtfmri.processing.glm.noise import NeighbourPooling, z_table
 
 LENGTH, VOXELS = 240, 6
 T_CONTRAST = np.array([[1.0, -1, 0, 0, 0]])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.model_file import model_bytes, read_model
+from rtfmri.core.model import model_bytes, read_model
 
 
 def rewritten(content, name, change):

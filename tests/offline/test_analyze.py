@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from rtfmri.inputs.study.events import Event, events_text
 from simulator.paradigm import AREAS
 from tests.support import (

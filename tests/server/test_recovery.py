@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from rtfmri.inputs.study.events import events_text
 from tests.lab import Lab
 from tests.outputs.bridges import wire

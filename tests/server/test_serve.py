@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from rtfmri.processing.pipeline import Pipeline
 from simulator.export import encoded
 from tests.support import (

@@ -22,7 +22,7 @@ from rtfmri.inputs.study.schema.study import Study
 from rtfmri.inputs.study.study import Plan
 from rtfmri.outputs.dashboard.host import Dashboard
 from rtfmri.outputs.net.publisher import is_loopback
-from rtfmri.outputs.recording.disk import lack_of_room
+from rtfmri.outputs.recording.writing import lack_of_room
 from rtfmri.processing.device.selection import start_engine
 from rtfmri.processing.preflight import check_mask
 from rtfmri.server.publishers import open_service

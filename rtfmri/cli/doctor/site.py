@@ -11,8 +11,7 @@ from rtfmri.cli.doctor.setup import matrix_text
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
 from rtfmri.inputs.scanner.refusals import refusal
-from rtfmri.inputs.scanner.stored import passed_over, survey
-from rtfmri.inputs.scanner.survey import StoredRun, Survey
+from rtfmri.inputs.scanner.stored import StoredRun, Survey, passed_over, survey
 from rtfmri.inputs.scanner.volume_file import Label, Unreadable
 from rtfmri.inputs.study.study import Plan, plan_for_run, selection_of
 from rtfmri.processing.pipeline import Pipeline, standard_analyses

@@ -12,8 +12,6 @@ from rtfmri.core.messages import Send
 from rtfmri.inputs.scanner.assembly import Assembler
 from rtfmri.inputs.scanner.filling import FillCheck
 from rtfmri.inputs.scanner.formats import pairs
-from rtfmri.inputs.scanner.gathering import Gatherer
-from rtfmri.inputs.scanner.ledger import Ledger
 from rtfmri.inputs.scanner.listing import Finished, Stamp, stamp
 from rtfmri.inputs.scanner.moco_series import TwinFilter
 from rtfmri.inputs.scanner.numbering import Numbering
@@ -21,10 +19,38 @@ from rtfmri.inputs.scanner.ordering import Arrival
 from rtfmri.inputs.scanner.reader import FileReader, natural_order
 from rtfmri.inputs.scanner.refusals import Refusals
 from rtfmri.inputs.scanner.selection import Selection
+from rtfmri.inputs.scanner.slices import Gatherer
 from rtfmri.inputs.scanner.volume_file import Contents, Slice, Unreadable, Unwanted, remember
 
 _REMEMBERED_PAIRS = 4096
 _WAIT_FOR_WRITER_S = 5.0
+
+
+class Ledger:
+    """Files count once all that came from them is recorded.
+
+    Those of a run that is numbered by names count only when it ends, since the numbering can
+    only be rebuilt from all of them.
+    """
+
+    def __init__(self) -> None:
+        self._used: list[Stamp] = []
+        self._by_name: dict[str, list[Stamp]] = {}
+
+    def add(self, stamps: list[Stamp], numbered_as: str | None = None) -> None:
+        held = self._used if numbered_as is None else self._by_name.setdefault(numbered_as, [])
+        held += stamps
+
+    def close(self, key: str) -> None:
+        """Note that the run with a series key has ended."""
+        self._used += self._by_name.pop(key, [])
+
+    def take(self, running: str | None) -> list[Stamp]:
+        """Return the files that count. Call this only while no volume is held back."""
+        for key in [key for key in self._by_name if key != running]:
+            self.close(key)
+        used, self._used = self._used, []
+        return used
 
 
 @dataclass(frozen=True)

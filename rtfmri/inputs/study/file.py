@@ -1,5 +1,7 @@
-"""Reading and checking study files."""
+"""Study files: reading and checking one, and the template that ``rtfmri init`` writes."""
 
+import json
+import textwrap
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +12,7 @@ from pydantic import ValidationError
 from rtfmri.core.errors import UserError, suggest
 from rtfmri.core.text_files import read_text
 from rtfmri.inputs.study.schema.bridges import BRIDGES
-from rtfmri.inputs.study.schema.study import NAMED, SECTIONS, Study, model_of, path_settings
+from rtfmri.inputs.study.schema.study import NAMED, SECTIONS, TABLES, Study, model_of, path_settings
 
 Settings = dict[str, Any]
 """Tables of settings as TOML gives them, not yet checked."""
@@ -108,3 +110,25 @@ def _nearest(place: tuple[str, ...]) -> str:
             if key == word or key.startswith(f"{word}_"):
                 return f"Did you mean {key!r} under [{name}]?"
     return suggest(word, (own or Study).model_fields)
+
+
+def template() -> str:
+    """Return a study file with every setting explained and commented out."""
+    lines = [
+        "# An rtfmri study. Remove the '# ' before a setting, and before its table, to use it.",
+        "# Paths count from the folder of this file.",
+        "version = 1",
+    ]
+    for table, model in TABLES.items():
+        lines += ["", "", f"{'' if table in SECTIONS else '# '}[{table}]  # {model.__doc__}"]
+        for key, field in model.model_fields.items():
+            value = field.examples[0] if field.examples else field.default
+            comment = textwrap.wrap(str(field.description), 96)
+            lines += ["", *(f"## {line}" for line in comment), f"# {key} = {as_toml(value)}"]
+    return "\n".join(lines) + "\n"
+
+
+def as_toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {as_toml(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value)

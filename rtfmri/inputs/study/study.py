@@ -5,8 +5,7 @@ from typing import Any, Literal, TypeVar, get_args
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Placed
-from rtfmri.core.model import Model
-from rtfmri.core.model_file import read_model
+from rtfmri.core.model import Model, read_model
 from rtfmri.core.rois import Region, Tissue
 from rtfmri.inputs.scanner.selection import Selection
 from rtfmri.inputs.study.atlas import Placement, without_rois

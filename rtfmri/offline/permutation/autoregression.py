@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from rtfmri.core.image import Floats, Image
-from rtfmri.processing.glm.hypothesis import lag_matrix
+from rtfmri.processing.glm.design import lag_matrix
 
 Values = TypeVar("Values", Image, Floats)
 _ROUNDS = 3

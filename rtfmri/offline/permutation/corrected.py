@@ -10,9 +10,8 @@ from rtfmri.compute.interface import Backend
 from rtfmri.core.image import Floats, Image, unmask
 from rtfmri.inputs.study.schema.general import Inference
 from rtfmri.offline.permutation.detectors import DETECTORS
-from rtfmri.offline.permutation.null_distribution import KINDS, Tally, Targets
+from rtfmri.offline.permutation.null_distribution import KINDS, Scorer, Tally, Targets
 from rtfmri.offline.permutation.problem import Problem
-from rtfmri.offline.permutation.scoring import Scorer
 from rtfmri.offline.permutation.voxels import Voxels
 from rtfmri.offline.permutation.z_scale import UNCHANGED, ZScale, measured_scale
 

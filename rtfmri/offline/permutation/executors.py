@@ -13,9 +13,8 @@ from rtfmri.compute.cpu.threads import cores
 from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.core.errors import cause
 from rtfmri.core.messages import Send, alert
-from rtfmri.offline.permutation.null_distribution import Permuter, Tally, Targets
+from rtfmri.offline.permutation.null_distribution import Permuter, Scorer, Tally, Targets
 from rtfmri.offline.permutation.problem import Problem
-from rtfmri.offline.permutation.scoring import Scorer
 
 _LARGEST_BATCH, _FEWEST_BATCHES = 50, 100
 _COPIES_PER_THREAD = 12

@@ -15,8 +15,8 @@ from rtfmri.compute.interface import Backend
 from rtfmri.core.image import Floats, Image
 from rtfmri.offline.permutation.autoregression import autocorrelations, fit_model, whiten
 from rtfmri.offline.permutation.voxels import Voxels
-from rtfmri.processing.glm.hypothesis import basis_of, lag_matrix
-from rtfmri.processing.glm.local_mean import LocalMean
+from rtfmri.processing.glm.design import basis_of, lag_matrix
+from rtfmri.processing.glm.noise import LocalMean
 from rtfmri.processing.preprocess.smoothing import smoothing_taps
 
 POOLING_FWHM_MM = 8.0

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtfmri.core.image import Floats, Grid, Image, Indices
 from rtfmri.offline.permutation.voxels import Voxels
-from rtfmri.processing.glm.hypothesis import Hypothesis
+from rtfmri.processing.glm.design import Hypothesis
 
 Record = TypeVar("Record")
 

@@ -14,7 +14,7 @@ from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.noise import Noise, model_noise
 from rtfmri.offline.permutation.problem import Problem
 from rtfmri.offline.permutation.voxels import Voxels
-from rtfmri.processing.glm.hypothesis import basis_of, hypothesis_of
+from rtfmri.processing.glm.design import basis_of, hypothesis_of
 
 _FEWEST_DOF, _DOF_PER_LAG = 10, 3
 

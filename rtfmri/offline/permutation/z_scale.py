@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from rtfmri.core.image import Floats
-from rtfmri.offline.permutation.scoring import Scorer
+from rtfmri.offline.permutation.null_distribution import Scorer
 
 _KNOTS_Z = np.arange(-2.0, 3.6, 0.5)
 _SAMPLES, _FEWEST, _MOST = 400_000, 20, 200

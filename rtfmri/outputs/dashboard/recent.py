@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from rtfmri.core.image import Floats, Image, Mask, as_image
 from rtfmri.core.messages import Message
-from rtfmri.processing.feedback.regression import SD_PER_MEDIAN
+from rtfmri.processing.feedback.denoising import SD_PER_MEDIAN
 from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA
 
 _MOST_VOLUMES, _FEWEST_VOLUMES, _NEWEST_VOLUMES = 60, 10, 3

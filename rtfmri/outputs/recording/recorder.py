@@ -11,8 +11,7 @@ import numpy as np
 
 from rtfmri.core.image import Image, Placed, Series, Volume
 from rtfmri.core.messages import Message
-from rtfmri.core.model import Model
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import Model, model_bytes
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.confounds import ConfoundsTable
 from rtfmri.outputs.recording.layout import RunFiles

@@ -10,11 +10,9 @@ from pathlib import Path
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Placed
 from rtfmri.core.messages import Send
-from rtfmri.core.model import Model
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import Model, model_bytes
 from rtfmri.core.text_files import read_text
-from rtfmri.inputs.scanner.stored import find_runs
-from rtfmri.inputs.scanner.survey import StoredRun
+from rtfmri.inputs.scanner.stored import StoredRun, find_runs
 from rtfmri.inputs.study.donors import Donor
 from rtfmri.inputs.study.events import Event, events_in
 from rtfmri.inputs.study.file import Settings, validate

@@ -12,8 +12,7 @@ from nibabel.wrapstruct import WrapStructError
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Grid, Placed, flat_indices
 from rtfmri.core.messages import Message
-from rtfmri.core.model import Recipe
-from rtfmri.core.model_file import read_model
+from rtfmri.core.model import Recipe, read_model
 from rtfmri.inputs.study.events import events_in
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles

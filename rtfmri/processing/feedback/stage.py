@@ -15,9 +15,8 @@ from rtfmri.inputs.study.events import clean_name
 from rtfmri.inputs.study.schema.feedback import Signal
 from rtfmri.inputs.study.study import Plan
 from rtfmri.processing.analysis import Context
-from rtfmri.processing.feedback.measures import Measure, mean_of
 from rtfmri.processing.feedback.roi_signals import Regional
-from rtfmri.processing.feedback.signals import Reason, RunningSignal
+from rtfmri.processing.feedback.signals import Measure, Reason, RunningSignal, mean_of
 from rtfmri.processing.preprocess.preprocessor import Frame
 from rtfmri.processing.preprocess.quality import Quality
 

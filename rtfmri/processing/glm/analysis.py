@@ -12,9 +12,8 @@ from rtfmri.inputs.study.schema.general import Glm
 from rtfmri.processing.analysis import Context, MapKey, ZMap
 from rtfmri.processing.glm.design import Design
 from rtfmri.processing.glm.kalman import RefinedKalman
-from rtfmri.processing.glm.noise import NeighbourPooling
-from rtfmri.processing.glm.noise_scale import NoiseScale
-from rtfmri.processing.glm.robust_window import RobustWindow
+from rtfmri.processing.glm.noise import NeighbourPooling, NoiseScale
+from rtfmri.processing.glm.robust import RobustWindow
 from rtfmri.processing.preprocess.preprocessor import Frame
 
 _GROUP_SPAN_S = 0.25

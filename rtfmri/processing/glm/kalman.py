@@ -13,7 +13,7 @@ import numpy as np
 
 from rtfmri.compute.interface import Backend, Basis, DeviceArray
 from rtfmri.core.image import Floats
-from rtfmri.processing.glm.zscores import z_table
+from rtfmri.processing.glm.noise import z_table
 
 Pooling = Callable[[DeviceArray, float], DeviceArray]
 """Takes AR(1) estimates and their sampling variance, and returns the coefficients to use."""

@@ -1,4 +1,7 @@
-"""Steadying each voxel's AR(1) coefficient with those of its neighbours.
+"""From a fit to z-scores that allow for the noise's autocorrelation, pooled over neighbours.
+
+Evaluating the distributions in every voxel would take longer than the rest of the GLM. As a
+function of s = sqrt(log(1 + t**2 / dof)), z is nearly a straight line, so a short table holds it.
 
 One voxel's estimate is so noisy that z-scores based on it are too liberal. But in real brains the
 coefficient also changes from one voxel to the next, and an average alone is too liberal wherever a
@@ -6,12 +9,86 @@ voxel's own is higher. So the differences from the local average are scaled down
 chance cannot explain, over the whole mask. Where chance explains it all, the average is used.
 """
 
-import numpy as np
+import math
+from collections.abc import Sequence
+from functools import lru_cache
 
-from rtfmri.compute.interface import Backend, DeviceArray
+import numpy as np
+from scipy import special
+
+from rtfmri.compute.interface import Backend, DeviceArray, Shape, ZTable
 from rtfmri.core.image import Floats, Grid, Indices
-from rtfmri.processing.glm.local_mean import LocalMean, neighbourhood_taps
-from rtfmri.processing.preprocess.smoothing import smoothing_taps
+from rtfmri.processing.preprocess.smoothing import gaussian_taps, smoothing_taps
+
+_T_NODES, _F_NODES = 256, 512
+_INDEPENDENT_VOXELS = 25
+TINY = 1e-20
+"""Keeps a voxel without any noise from dividing by zero."""
+_LEAST_RATIO = 0.1
+
+
+@lru_cache(maxsize=16)
+def z_table(rows: int, dof: int, gain: float = 1.0) -> ZTable:
+    """Return the table for Student's t, if there is one row, or else for F on (`rows`, `dof`).
+
+    It takes t**2 / dof with the sign of t, or rows * F / dof, either divided by `gain`.
+    """
+    # z is below s * sqrt(dof), and tail probabilities underflow at z = 37.
+    largest = min(36 / math.sqrt(dof), 6.0)
+    if rows == 1:
+        squares = (np.arange(_T_NODES) * (largest / (_T_NODES - 1))) ** 2
+        values = -special.ndtri(special.betainc(dof / 2, 0.5, np.exp(-squares)) / 2)
+        return ZTable(gain, 0.0, largest, values.astype(np.float32), two_sided=True)
+    # Towards F = 0, z falls without limit, so this table is spaced evenly in log(s).
+    first, last = math.log(1e-3 / math.sqrt(dof)), math.log(largest)
+    squares = np.exp(2 * np.linspace(first, last, _F_NODES))
+    upper = special.betainc(dof / 2, rows / 2, np.exp(-squares))
+    lower = special.betainc(rows / 2, dof / 2, -np.expm1(-squares))
+    values = np.where(upper < 0.5, -special.ndtri(upper), special.ndtri(np.maximum(lower, 1e-300)))
+    return ZTable(gain, first, last, values.astype(np.float32), two_sided=False)
+
+
+class LocalMean:
+    """Averages values at the positions `flat`. Only the box around them is filtered."""
+
+    def __init__(self, backend: Backend, grid: Grid, flat: Indices, taps: Sequence[Floats]) -> None:
+        self._shape, in_box = _box_around(grid, flat)
+        self._flat, self._flat_row = backend.upload(in_box), backend.upload(in_box[None])
+        self._backend, self._taps = backend, taps
+        coverage = self._blur(backend.upload(np.ones(len(flat), np.float32)))
+        self._shares = backend.upload(
+            1 / backend.download(backend.take(coverage, self._flat))[None]
+        )
+
+    def __call__(self, values: DeviceArray) -> DeviceArray:
+        return self._backend.take(self._blur(values), self._flat_row, self._shares)
+
+    def _blur(self, values: DeviceArray) -> DeviceArray:
+        image = self._backend.place(values, self._flat, self._shape)
+        return self._backend.convolve(image, self._taps)
+
+
+def neighbourhood_taps(grid: Grid, flat: Indices, smoothed_fwhm_mm: float) -> list[Floats]:
+    """Return a kernel over about 25 independent voxels. Smoothing makes fewer independent."""
+    wide = np.array(_box_around(grid, flat)[0]) > 2
+    # A Gaussian of width sigma averages 2 sqrt(pi) sigma samples along each axis.
+    samples = _INDEPENDENT_VOXELS ** (1 / max(wide.sum(), 1))
+    sample_voxels = np.maximum(smoothed_fwhm_mm / grid.voxel_mm, 1)
+    sigma = samples * sample_voxels / (2 * np.sqrt(np.pi))
+    return gaussian_taps(sigma * wide, reach_sigmas=2.5)
+
+
+def _box_around(grid: Grid, flat: Indices) -> tuple[Shape, Indices]:
+    """Return the shape of the smallest box around some voxels, and their positions in it."""
+    mask = np.zeros(grid.shape[::-1], bool)
+    mask.ravel()[flat] = True
+    plane = mask.max(axis=0)
+    used = map(np.flatnonzero, (mask.max(axis=(1, 2)), plane.max(axis=1), plane.max(axis=0)))
+    box = tuple(slice(each[0], each[-1] + 1) for each in used)
+    slices, rows, columns = mask[box].shape
+    positions = np.empty(mask.shape, np.int32)
+    positions[box] = np.arange(mask[box].size, dtype=np.int32).reshape(slices, rows, columns)
+    return (columns, rows, slices), positions.take(flat).astype(np.intp)
 
 
 class NeighbourPooling:
@@ -50,3 +127,25 @@ def _share_left_by_pooling(pooling: list[Floats], smoothing: list[Floats]) -> fl
         with_average *= once[len(once) // 2]
         of_average *= twice[len(twice) // 2]
     return max(float(1 - 2 * with_average + of_average), 0.0)
+
+
+class NoiseScale:
+    """Each voxel has a variance of its own. How far memory changes it is pooled over neighbours."""
+
+    def __init__(self, backend: Backend, grid: Grid, flat: Indices, fwhm_mm: float) -> None:
+        self._backend = backend
+        self._average = LocalMean(backend, grid, flat, neighbourhood_taps(grid, flat, fwhm_mm))
+
+    def ratio(self, sums: DeviceArray, dof: int) -> DeviceArray:
+        """Return how many times an effect's variance is that in white noise.
+
+        `sums` is (2, v): the residuals' squares, and their products weighted by `Hypothesis.band`.
+        """
+        return self._average((dof * sums[1] + TINY) / (sums[0] + TINY))
+
+    def z_scores(
+        self, strengths: DeviceArray, ratio: DeviceArray, rows: int, dof: int
+    ) -> DeviceArray:
+        """Take (v,) explained over unexplained sums of squares, signed if there is one row."""
+        scaled = strengths / self._backend.device.xp.maximum(ratio, _LEAST_RATIO)
+        return self._backend.z_scores(scaled, z_table(rows, dof))

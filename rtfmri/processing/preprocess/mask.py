@@ -1,4 +1,4 @@
-"""The brain in one EPI volume.
+"""The brain mask: found in one EPI volume, or given and checked against the scan.
 
 nilearn's `compute_epi_mask` expects a mean image, and erodes a thin slab or a single slice away.
 A run's first volume waits for the mask, so it is made in memory order: (k, j, i).
@@ -9,9 +9,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
+from rtfmri.core.errors import UserError
 from rtfmri.core.image import Image, Mask, Placed
+from rtfmri.processing.preprocess.regrid import mask_on
 
 _IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
+_LEAST_OVERLAP = 0.25
 
 
 def brain_mask(image: Image) -> Mask:
@@ -63,3 +66,27 @@ def _threshold(image: Image) -> float:
         above = values[np.searchsorted(values, level) :]
         level = 0.4 * above[len(above) // 2]
     return float(level)
+
+
+class MaskMismatch(UserError):
+    """A given mask barely overlaps the scan."""
+
+
+def fitted_mask(mask: Placed, scan: Placed, what: str) -> Mask:
+    """Return a mask on the grid of a scan, which is called `what` if the two barely overlap.
+
+    Either may be much the smaller: a region within the slab, or a thin slab within a whole brain.
+    """
+    inside = mask_on(mask, scan.grid)
+    brain = brain_of(scan)
+    voxel, mask_voxel = scan.grid.voxel_ml, mask.grid.voxel_ml
+    overlap = max(
+        np.count_nonzero(inside) * voxel / (np.count_nonzero(mask.data > 0) * mask_voxel),
+        np.count_nonzero(inside & brain) / (np.count_nonzero(brain) or 1),
+    )
+    if overlap < _LEAST_OVERLAP:
+        raise MaskMismatch(
+            f"The mask barely overlaps {what} ({overlap:.0%}). It must be in the same world "
+            "coordinates: check its affine, and that it was made for this person and slab."
+        )
+    return inside

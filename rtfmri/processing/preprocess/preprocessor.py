@@ -17,14 +17,12 @@ from rtfmri.core.image import (
     as_image,
     flat_indices,
 )
-from rtfmri.processing.preprocess.artefacts import finite_or, is_blank
-from rtfmri.processing.preprocess.mask import brain_mask, brain_of
+from rtfmri.processing.preprocess.artefacts import SpikeWatch, finite_or, is_blank
+from rtfmri.processing.preprocess.mask import MaskMismatch, brain_mask, brain_of, fitted_mask
 from rtfmri.processing.preprocess.motion import MotionEstimator
-from rtfmri.processing.preprocess.overlap import MaskMismatch, fitted_mask
 from rtfmri.processing.preprocess.regrid import like_run
 from rtfmri.processing.preprocess.same_head import SAME_HEAD, likeness
 from rtfmri.processing.preprocess.smoothing import Smoother, smoothing_taps
-from rtfmri.processing.preprocess.spikes import SpikeWatch
 from rtfmri.processing.preprocess.transforms import (
     framewise_displacement,
     motion_parameters,

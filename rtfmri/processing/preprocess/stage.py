@@ -10,7 +10,7 @@ from rtfmri.core.image import Floats, Placed, Volume, as_image
 from rtfmri.core.messages import Message, alert
 from rtfmri.inputs.study.study import Plan
 from rtfmri.processing.preprocess.artefacts import is_blank
-from rtfmri.processing.preprocess.overlap import MaskMismatch
+from rtfmri.processing.preprocess.mask import MaskMismatch
 from rtfmri.processing.preprocess.preprocessor import (
     BLANK,
     NO_MATCH,

@@ -16,7 +16,7 @@ from rtfmri.outputs.alignment import messages as news
 from rtfmri.outputs.alignment.files import fingerprint, read_placement
 from rtfmri.outputs.recording.layout import REPORT, RunFiles
 from rtfmri.processing.registration.template import check_in_brain
-from rtfmri.server.aligner.packets import pack_regions
+from rtfmri.server.aligner.child import pack_regions
 
 _LONGEST_WAIT_S = 300.0
 

@@ -8,11 +8,10 @@ from pydantic import TypeAdapter
 
 from rtfmri.cli.options import shortcut_settings
 from rtfmri.core.errors import UserError
-from rtfmri.inputs.study.file import merge, read_settings, validate
+from rtfmri.inputs.study.file import merge, read_settings, template, validate
 from rtfmri.inputs.study.schema.bridges import BRIDGES
 from rtfmri.inputs.study.schema.study import NAMED, SECTIONS, Study
 from rtfmri.inputs.study.study import make_plan
-from rtfmri.inputs.study.template import template
 
 ROI = "[rois.motor]\ncentre_mm = [0, 0, 0]\nradius_mm = 5\n"
 SIGNAL = f"{ROI}[signals.s]\nrois = ['motor']\n"

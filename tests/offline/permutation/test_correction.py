@@ -14,8 +14,7 @@ from rtfmri.inputs.study.schema.general import Inference
 from rtfmri.offline.permutation import thresholds
 from rtfmri.offline.permutation.corrected import permutation_test
 from rtfmri.offline.permutation.executors import Gpu, Threads, permute
-from rtfmri.offline.permutation.null_distribution import Targets
-from rtfmri.offline.permutation.scoring import Scorer
+from rtfmri.offline.permutation.null_distribution import Scorer, Targets
 from tests.compute.backends import plugged_in
 from tests.offline.permutation.cases import small_problem
 from tests.support import codes

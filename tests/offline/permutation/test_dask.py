@@ -14,8 +14,7 @@ from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.core.errors import UserError
 from rtfmri.offline.permutation import dask_executor
 from rtfmri.offline.permutation.executors import Threads, permute
-from rtfmri.offline.permutation.null_distribution import Targets
-from rtfmri.offline.permutation.scoring import Scorer
+from rtfmri.offline.permutation.null_distribution import Scorer, Targets
 from tests.offline.permutation.cases import small_problem
 from tests.support import PATIENCE_S, codes, free_port, in_process, rtfmri
 

@@ -13,7 +13,7 @@ from benchmarks.inference.plain import Plain
 from rtfmri.compute.courses import padded
 from rtfmri.inputs.study.schema.general import Inference
 from rtfmri.offline.permutation.detectors import DETECTORS
-from rtfmri.offline.permutation.scoring import Scorer, order_of
+from rtfmri.offline.permutation.null_distribution import Scorer, order_of
 from rtfmri.offline.permutation.setup import Scan, noise_of, pose
 from tests.compute.backends import every_backend  # noqa: F401
 from tests.offline.permutation import obvious

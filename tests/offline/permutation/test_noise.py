@@ -8,7 +8,7 @@ from benchmarks.inference import made_up
 from rtfmri.offline.permutation.autoregression import autocorrelations, fit_model, levinson, whiten
 from rtfmri.offline.permutation.collecting import shift
 from rtfmri.offline.permutation.noise import model_noise
-from rtfmri.processing.glm.hypothesis import basis_of
+from rtfmri.processing.glm.design import basis_of
 
 DESIGN = made_up.design_of(made_up.events_of("B3", np.random.default_rng(0)), 120, "glm")
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from afniRTI import ReceiverInterface
 
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from rtfmri.inputs.study.events import Event
 from tests.outputs.bridges import wire
 from tests.support import (

@@ -12,7 +12,7 @@ import numpy as np
 from playwright.sync_api import expect
 
 from rtfmri.core.messages import ENDINGS, alert
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from rtfmri.inputs.study.events import events_text
 from rtfmri.inputs.study.file import validate
 from rtfmri.outputs.dashboard.host import Dashboard

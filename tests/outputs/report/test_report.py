@@ -11,7 +11,7 @@ from nilearn.reporting import get_clusters_table
 from playwright.sync_api import expect
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from tests.support import (
     HAND_EVENTS,
     accuracy,

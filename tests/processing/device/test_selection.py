@@ -10,7 +10,7 @@ import pytest
 from rtfmri import RequestError
 from rtfmri.compute.cuda import opening
 from rtfmri.core.errors import UserError
-from rtfmri.core.model_file import model_bytes, read_model
+from rtfmri.core.model import model_bytes, read_model
 from rtfmri.inputs.study.events import events_text
 from rtfmri.inputs.study.schema.general import Compute
 from rtfmri.inputs.study.schema.study import Study

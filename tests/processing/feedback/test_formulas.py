@@ -10,7 +10,7 @@ from scipy import stats
 from benchmarks.feedback import RAW, RECIPES, score_run
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import as_image
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from rtfmri.core.rois import Sphere, weights_on
 from rtfmri.inputs.study.events import Event
 from rtfmri.inputs.study.file import validate

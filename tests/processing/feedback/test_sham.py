@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from rtfmri.inputs.study.events import Event
 from rtfmri.inputs.study.file import merge, validate
 from rtfmri.inputs.study.study import make_plan

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Grid, as_image
-from rtfmri.core.model_file import model_bytes
+from rtfmri.core.model import model_bytes
 from tests.support import (
     HAND_EVENTS,
     SHORT_EVENTS,

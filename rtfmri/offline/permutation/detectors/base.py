@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rtfmri.compute.courses import padded
 from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.offline.permutation.problem import Problem
-from rtfmri.processing.glm.noise_scale import TINY, NoiseScale
+from rtfmri.processing.glm.noise import TINY, NoiseScale
 
 
 class Detector(ABC):
@@ -52,7 +52,7 @@ class Detector(ABC):
         return self.kernels.fit(courses, self.tested, self._band)
 
     def memory(self, fit: DeviceArray) -> DeviceArray:
-        """See `rtfmri.processing.glm.noise_scale.NoiseScale.ratio`."""
+        """See `rtfmri.processing.glm.noise.NoiseScale.ratio`."""
         return self._scale.ratio(fit[-2:], self.problem.hypothesis.dof)
 
     def strengths(self, effects: DeviceArray, fit: DeviceArray) -> DeviceArray:

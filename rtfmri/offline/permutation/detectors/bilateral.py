@@ -4,7 +4,7 @@ import numpy as np
 
 from rtfmri.compute.interface import DeviceArray
 from rtfmri.offline.permutation.detectors.base import Detector
-from rtfmri.processing.glm.noise_scale import TINY
+from rtfmri.processing.glm.noise import TINY
 
 SIGNAL_SIGMA = 2.0
 """The tolerated difference of two correlations with the model, in standard errors of one."""

@@ -2,7 +2,7 @@
 
 from rtfmri.compute.interface import DeviceArray
 from rtfmri.offline.permutation.detectors.base import Detector
-from rtfmri.processing.glm.noise_scale import TINY
+from rtfmri.processing.glm.noise import TINY
 from rtfmri.processing.glm.robust import RobustFit
 
 

@@ -11,7 +11,7 @@ from itertools import combinations
 from typing import Any
 
 from rtfmri.compute.interface import DeviceArray
-from rtfmri.processing.glm.noise_scale import TINY
+from rtfmri.processing.glm.noise import TINY
 
 Pair = tuple[Any, Any]
 _RIDGE = 1e-5
