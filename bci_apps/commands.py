@@ -46,7 +46,7 @@ def app(
     from bci_apps.link import Link
     from bci_apps.practice import Practice
     from bci_apps.registry import make_app
-    from bci_apps.session import Session
+    from bci_apps.session import AppRunner
     from rtfmri.core.timing import stop_on_signals
 
     if flip not in (None, *_FLIPS):
@@ -61,7 +61,7 @@ def app(
         feed: Feed = link or Practice(
             front_end.controls, window.held_arrows, lag, front_end.signals
         )
-        session = Session(front_end, feed, on_trigger=trigger is not None)
+        session = AppRunner(front_end, feed, on_trigger=trigger is not None)
         shown = stack.enter_context(window.Window(f"rtfmri {name}", view))
         window.run(
             session,

@@ -11,7 +11,7 @@ from typing import Any
 from bci_apps.base import App, Feedback, Result, take_reports
 from bci_apps.feed import Arrival, Feed
 from rtfmri.core.messages import Message
-from rtfmri.core.timing import Beat
+from rtfmri.core.timing import TrClock
 from rtfmri.inputs.study.blocks import ASSUMED_TR_S
 
 _FRESH_TRS, _FRESH_EXTRA_S = 1.5, 1.0
@@ -24,7 +24,7 @@ _REPEATS = {"calibration_repeats", "localizer_repeats"}
 _NO_FEEDBACK = "The server has no feedback for this run"
 
 
-class Session:
+class AppRunner:
     """With `on_trigger`, a run starts for the app at `trigger`, and not with its first volume."""
 
     def __init__(self, app: App, feed: Feed, *, on_trigger: bool = False) -> None:
@@ -41,7 +41,7 @@ class Session:
         self._run: Message | None = None
         self._refusal: str | None = None
         self._tr_s = ASSUMED_TR_S
-        self._beat = Beat(self._tr_s)
+        self._beat = TrClock(self._tr_s)
         self._estimated_zero_s = 0.0
         self._result_until_s = self._feedback_until_s = 0.0
         self._pulse_s = self._volume_s = -math.inf
@@ -135,7 +135,7 @@ class Session:
             self._zero_s = None
         self._run, self._volume_s, self._repeats = start, seen_s, False
         self._tr_s = start["tr"] or ASSUMED_TR_S
-        self._beat = Beat(self._tr_s)
+        self._beat = TrClock(self._tr_s)
         self._refusal = _lack(self.app, start)
         self.app.result, self.app.feedback = None, {}
         self._estimated_zero_s = seen_s - self._tr_s

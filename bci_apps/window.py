@@ -12,7 +12,7 @@ import pygame
 from bci_apps import paint
 from bci_apps.camera import Camera
 from bci_apps.registry import ARROWS
-from bci_apps.session import Session
+from bci_apps.session import AppRunner
 from rtfmri.core.errors import UserError
 
 FRAME_S = 1 / 60
@@ -138,7 +138,7 @@ def held_arrows() -> list[str]:
     return [name for name in ARROWS if pressed[pygame.key.key_code(name)]]
 
 
-def draw_frame(screen: pygame.Surface, session: Session, notice: str | None = None) -> None:
+def draw_frame(screen: pygame.Surface, session: AppRunner, notice: str | None = None) -> None:
     """Draw the app, and over it the session's notice, or another."""
     screen.fill(paint.BACKGROUND)
     session.app.draw(screen)
@@ -153,7 +153,7 @@ def draw_frame(screen: pygame.Surface, session: Session, notice: str | None = No
 
 
 def run(
-    session: Session, window: Window, done: Callable[[], bool], camera: Camera | None = None
+    session: AppRunner, window: Window, done: Callable[[], bool], camera: Camera | None = None
 ) -> None:
     """Run an app until the window is closed, or it is `done`."""
 

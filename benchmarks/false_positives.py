@@ -8,8 +8,8 @@ from scipy import stats
 from rtfmri.compute.interface import Backend
 from rtfmri.core.image import Grid
 from rtfmri.inputs.study.events import Event
-from rtfmri.inputs.study.schema.general import Compute, Glm
-from rtfmri.processing.device.selection import start_engine
+from rtfmri.inputs.study.schema.general import ComputeSettings, GlmSettings
+from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.glm.design import Design
 from rtfmri.processing.glm.kalman import RefinedKalman
 from rtfmri.processing.glm.noise import NeighbourPooling, NoiseScale
@@ -44,13 +44,15 @@ def false_positive_ratio(
 ) -> float:
     """Test the first condition in both tails, which doubles the count and steadies the ratio."""
     random = np.random.default_rng([scans, round(100 * a)])
-    flat = np.arange(np.prod(GRID.shape))
-    design = Design(events, Glm(), TR_S, np.zeros(1), (0, scans))
-    pooling = NeighbourPooling(backend, GRID, flat, fwhm_mm) if pooled else None
-    fit = RefinedKalman(backend, [len(flat)], design.columns, pooling=pooling)
+    mask_indices = np.arange(np.prod(GRID.shape))
+    design = Design(events, GlmSettings(), TR_S, np.zeros(1), (0, scans))
+    pooling = NeighbourPooling(backend, GRID, mask_indices, fwhm_mm) if pooled else None
+    fit = RefinedKalman(backend, [len(mask_indices)], design.columns, pooling=pooling)
     if robust:
-        fit = RobustWindow(backend, [len(flat)], NoiseScale(backend, GRID, flat, fwhm_mm), scans)
-    taps, on_device = smoothing_taps(fwhm_mm, GRID), backend.upload(flat)
+        fit = RobustWindow(
+            backend, [len(mask_indices)], NoiseScale(backend, GRID, mask_indices, fwhm_mm), scans
+        )
+    taps, on_device = smoothing_taps(fwhm_mm, GRID), backend.upload(mask_indices)
     memory = random.uniform(a - spread, a + spread, GRID.shape[::-1]).astype(np.float32).T
     noise = random.standard_normal(GRID.shape[::-1], np.float32).T / np.sqrt(1 - memory**2)
     for index in range(scans):
@@ -62,7 +64,7 @@ def false_positive_ratio(
 
 
 def main() -> None:
-    backend = start_engine(Compute(device="cpu")).cpu
+    backend = open_devices(ComputeSettings(device="cpu")).cpu
     cases = {
         "Blocks, 5 columns": (BLOCKS, {}),
         "Events, 15 columns": (EVENTS, {}),

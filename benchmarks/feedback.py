@@ -15,9 +15,9 @@ from rtfmri.core.rois import Sphere, weights_on
 from rtfmri.inputs.study.blocks import condition_at
 from rtfmri.inputs.study.events import Event
 from rtfmri.inputs.study.file import validate
-from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.inputs.study.schema.general import ComputeSettings
 from rtfmri.inputs.study.study import make_plan
-from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.pipeline import Pipeline
 from simulator.paradigm import AREAS
 from simulator.subject import VirtualSubject
@@ -85,7 +85,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=12)
     parser.add_argument("--first-seed", type=int, default=100)
     arguments = parser.parse_args()
-    backend = start_engine(Compute(device="cpu")).cpu
+    backend = open_devices(ComputeSettings(device="cpu")).cpu
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.runs)
     runs = [score_run(backend, seed, RECIPES) for seed in seeds]
     for run, seed in zip(runs, seeds, strict=True):

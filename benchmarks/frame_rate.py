@@ -12,7 +12,7 @@ import numpy as np
 from bci_apps import window
 from bci_apps.link import Link
 from bci_apps.registry import make_app
-from bci_apps.session import Session
+from bci_apps.session import AppRunner
 from rtfmri.outputs.net.service import Service
 from simulator.children import reserved_port
 from simulator.paradigm import AREAS
@@ -57,7 +57,7 @@ def frame_times_s(name: str) -> np.ndarray:
     view = window.View(fullscreen=True, flip=(True, False))
     with reserved_port(25000) as port, Link(name, port) as link, window.Window(name, view) as shown:
         threading.Thread(target=_serve_for_a_while, args=[port], daemon=True).start()
-        window.run(Session(app, link), shown, done)
+        window.run(AppRunner(app, link), shown, done)
     return np.diff(times_s)
 
 

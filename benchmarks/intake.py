@@ -12,7 +12,7 @@ import pydicom
 
 from rtfmri.inputs.scanner.reader import FileReader
 from rtfmri.inputs.scanner.stored import list_files
-from rtfmri.inputs.scanner.volume_file import Contents
+from rtfmri.inputs.scanner.volume_file import VolumeFile
 from rtfmri.inputs.scanner.watcher import FolderWatcher
 
 TRIALS = 60
@@ -50,7 +50,7 @@ def reading_ms(folder: Path) -> tuple[float, float]:
     for path in paths + paths[-1:] * TRIALS:
         began = time.perf_counter()
         contents = reader.open(reader.scan(path)[0])
-        if isinstance(contents, Contents):
+        if isinstance(contents, VolumeFile):
             list(reader.images(contents))
         between = time.perf_counter()
         pydicom.dcmread(path).pixel_array  # noqa: B018 - decoding is the point.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, signal
 from scipy.spatial.transform import Rotation
 
-from rtfmri.core.image import Floats, Grid, Image, Placed, as_image, flat_indices, transform
+from rtfmri.core.image import Array3D, Floats, Grid, SpatialImage, as_image, flat_indices, transform
 
 _PAD = 8
 _CROP = 2
@@ -17,8 +17,8 @@ _SNR = 60
 class Pair:
     """A reference, a moved volume on the same grid, and the matrix between them."""
 
-    reference: Placed
-    moved: Image
+    reference: SpatialImage
+    moved: Array3D
     truth: Floats
     brain_mm: Floats
 
@@ -30,7 +30,7 @@ class Pair:
 class Mover:
     """Moves one real volume by Fourier upsampling and quintic splines, which rtfmri never uses."""
 
-    def __init__(self, source: Placed, seed: int) -> None:
+    def __init__(self, source: SpatialImage, seed: int) -> None:
         self._source = source
         self._random = np.random.default_rng(seed)
         fine = np.pad(source.data.astype(float), _PAD, mode="reflect")
@@ -73,7 +73,7 @@ class Mover:
         sigma = self._source.data[self._brain].mean() / _SNR
         noise = self._random.normal(0, sigma, (2, *grid.shape))
         return Pair(
-            Placed(as_image(self._source.data[slab] + noise[0]), grid),
+            SpatialImage(as_image(self._source.data[slab] + noise[0]), grid),
             as_image(moved + noise[1]),
             truth,
             grid.world(flat_indices(self._brain[slab])),

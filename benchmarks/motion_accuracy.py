@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.known_motion import Mover
 from benchmarks.peers import Rtspm
 from rtfmri.inputs.study.images import read_image
-from rtfmri.inputs.study.schema.general import Compute
-from rtfmri.processing.device.selection import start_engine
+from rtfmri.inputs.study.schema.general import ComputeSettings
+from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.preprocess.motion import MotionEstimator
 
 CASES = {
@@ -25,7 +25,7 @@ def main() -> None:
     parser.add_argument("inputs", nargs="+", type=Path, help="EPI files, NIfTI or mosaic")
     parser.add_argument("--moves", type=int, default=10, help="for each file and case")
     arguments = parser.parse_args()
-    backend = start_engine(Compute(device="cpu")).cpu
+    backend = open_devices(ComputeSettings(device="cpu")).cpu
     movers = [Mover(read_image(path, "input"), seed=1) for path in arguments.inputs]
     print(f"{'Error in mm':28}{'rtfmri mean':>12}{'worst':>8}{'rtspm mean':>12}{'worst':>8}")
     for label, (move, options) in CASES.items():

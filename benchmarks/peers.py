@@ -13,7 +13,7 @@ import numpy as np
 import rtspm
 from scipy.spatial.transform import Rotation
 
-from rtfmri.core.image import Floats, Image, Placed
+from rtfmri.core.image import Array3D, Floats, SpatialImage
 
 _COMMON = {"quality": 0.9, "fwhm": 5, "sep": 4, "interp": 4, "wrap": np.zeros((3, 1))}
 _REALIGN = _COMMON | {"rtm": 0, "PW": "", "lkp": np.arange(6)}
@@ -24,14 +24,14 @@ _FROM_ONE = np.array([[1, 0, 0, -1], [0, 1, 0, -1], [0, 0, 1, -1], [0, 0, 0, 1]]
 class Rtspm:
     """Has OpenNFT's settings. What depends only on the reference is computed here, once."""
 
-    def __init__(self, reference: Placed) -> None:
+    def __init__(self, reference: SpatialImage) -> None:
         self._affine = reference.grid.affine @ _FROM_ONE
         self._reference = self._entry(reference.data)
         self._prepared: list[Any] = [[]] * 6
         self._calls = 0
         self.realign_and_reslice(reference.data)
 
-    def realign_and_reslice(self, image: Image) -> Floats:
+    def realign_and_reslice(self, image: Array3D) -> Floats:
         """Return the matrix from the reference's world to the image's."""
         self._calls += 1
         pair = [self._reference, self._entry(image)]
@@ -42,7 +42,7 @@ class Rtspm:
         rtspm.spm_reslice_rt(pair, _RESLICE)
         return self._affine @ np.linalg.inv(pair[1]["mat"])
 
-    def _entry(self, image: Image) -> dict[str, Any]:
+    def _entry(self, image: Array3D) -> dict[str, Any]:
         data = np.asfortranarray(image, np.float64)
         return {"Vol": data, "mat": self._affine.copy(), "dim": np.array(image.shape)}
 
@@ -55,7 +55,7 @@ class Niimath:
         self._environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
 
     def per_added_volume(
-        self, reference: Placed, images: Sequence[Image]
+        self, reference: SpatialImage, images: Sequence[Array3D]
     ) -> tuple[float, list[Floats]]:
         """Return the milliseconds that each volume after the first adds, and all the matrices."""
         one_s, all_s = self._run(reference, images[:1]), self._run(reference, images)
@@ -63,7 +63,7 @@ class Niimath:
         rows = np.loadtxt(self._folder / "motion.1D")[1:]
         return 1000 * (all_s - one_s) / (len(images) - 1), [_matrix(r, centre[:3]) for r in rows]
 
-    def _run(self, reference: Placed, images: Sequence[Image]) -> float:
+    def _run(self, reference: SpatialImage, images: Sequence[Array3D]) -> float:
         series = nib.Nifti1Image(np.stack([reference.data, *images], -1), reference.grid.affine)
         series.to_filename(self._folder / "in.nii")
         (self._folder / "out.nii").unlink(missing_ok=True)

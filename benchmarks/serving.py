@@ -11,17 +11,17 @@ from pathlib import Path
 
 import psutil
 
-from calibration.examples import Collector
+from calibration.examples import ExampleCollector
 from calibration.paradigm import make_paradigm
 from calibration.training import train
 from rtfmri import Client
 from rtfmri.core.image import Volume
 from rtfmri.core.model import Model, model_bytes
 from rtfmri.inputs.study.events import Event, events_text
-from rtfmri.inputs.study.schema.general import Compute
-from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.schema.general import ComputeSettings
+from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import make_plan
-from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.pipeline import Pipeline
 from simulator.children import reserved_port
 
@@ -31,8 +31,8 @@ PARADIGM_S = 250
 
 def trained_on(scan: Sequence[Volume]) -> Model:
     """Train on volumes that follow `EVENTS`."""
-    collector, backend = Collector(), start_engine(Compute(device="cpu")).cpu
-    pipeline = Pipeline(make_plan(Study(), EVENTS), backend, scan[0].series, [collector])
+    collector, backend = ExampleCollector(), open_devices(ComputeSettings(device="cpu")).cpu
+    pipeline = Pipeline(make_plan(StudySettings(), EVENTS), backend, scan[0].series, [collector])
     for volume in scan:
         pipeline.step(volume)
     assert collector.layout is not None
@@ -61,7 +61,7 @@ def volume_at(scan: Sequence[Volume], index: int) -> Volume:
     return replace(scan[-1 - place if turn % 2 else place], index=index)
 
 
-def compute_section(compute: Compute) -> str:
+def compute_section(compute: ComputeSettings) -> str:
     return f'[compute]\ndevice = "{compute.device}"\nthreads = {compute.threads}\n'
 
 

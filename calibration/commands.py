@@ -47,7 +47,7 @@ def calibrate(
     from rtfmri.cli.status import StatusDisplay
     from rtfmri.inputs.study.file import read_settings
     from rtfmri.offline.sources import find_sources
-    from rtfmri.processing.device.selection import start_engine
+    from rtfmri.processing.device.selection import open_devices
 
     display = StatusDisplay(None)
     tell = display.show_now
@@ -56,14 +56,14 @@ def calibrate(
     sources = find_sources(runs, events or [], settings, given, tell)
     plans = [stored.checked_plan(source, given, tell) for source in sources]
     saving.check_destination(out)
-    engine = start_engine(plans[0].study.compute)
-    display.say(str(engine))
-    outcome = train(*stored.collect(sources, plans, engine, tell))
+    devices = open_devices(plans[0].study.compute)
+    display.say(str(devices))
+    outcome = train(*stored.collect(sources, plans, devices, tell))
     saved = saving.save(out, outcome.model, report_html(outcome))
     for line in verdict.summary(outcome):
         display.say(line)
-    for doubt in verdict.doubts(outcome):
-        tell(doubt)
+    for warning in verdict.warnings(outcome):
+        tell(warning)
     display.say(saved)
 
 

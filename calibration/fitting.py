@@ -46,7 +46,7 @@ class _Noise:
     """(voxels, components)"""
 
 
-class Problem:
+class TrainingSet:
     """A training set, with its shared noise removed and its voxels ranked.
 
     Every step is linear, so a fit's weights can be carried back to the voxels.

@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Iterator
 
 from calibration import verdict
-from calibration.examples import Collector, Examples, Layout
+from calibration.examples import ExampleCollector, Examples, FeatureSpace
 from calibration.report import report_html
 from calibration.training import train
 from rtfmri.core.errors import UserError
 from rtfmri.core.messages import Message, alert
 from rtfmri.core.model import Model
 from rtfmri.inputs.study.events import beyond_the_end, was_aborted
-from rtfmri.processing.analysis import Context, MapKey, ZMap
-from rtfmri.processing.preprocess.preprocessor import Frame
+from rtfmri.processing.analysis import MapKey, RunContext, ZMap
+from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
 from rtfmri.server.session import Trained
 
 
@@ -26,16 +26,16 @@ class LiveTrainer:
         self._model: Model | None = None
         self._trained: Trained | None = None
 
-    def start(self, context: Context) -> Iterable[Message]:
+    def start(self, context: RunContext) -> Iterable[Message]:
         model, layout = self._model, None
         # Earlier runs count only if this one is realigned to their model, and so is of their head.
         if model is not None and context.plan.model is model:
-            layout = Layout(model.recipe, model.reference, model.flat)
+            layout = FeatureSpace(model.params, model.reference, model.mask_indices)
         self._pooled = self._runs if layout else []
-        self._collector = Collector(layout)
+        self._collector = ExampleCollector(layout)
         return self._collector.start(context)
 
-    def step(self, frame: Frame) -> Iterable[Message]:
+    def step(self, frame: PreprocessedVolume) -> Iterable[Message]:
         return self._collector.step(frame)
 
     def end(self) -> Iterator[Message]:
@@ -56,7 +56,7 @@ class LiveTrainer:
         self._trained = Trained(outcome.model, report_html(outcome))
         self._runs, self._model = [*self._pooled, run], outcome.model
         yield verdict.message(outcome)
-        yield from verdict.doubts(outcome)
+        yield from verdict.warnings(outcome)
 
     def take(self) -> Trained | None:
         trained, self._trained = self._trained, None

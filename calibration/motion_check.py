@@ -10,16 +10,16 @@ from calibration.folds import Fold
 from calibration.labels import UNLABELLED, Labels
 from calibration.scoring import Score, score
 from rtfmri.core.image import Floats, Indices
-from rtfmri.core.model import Recipe
+from rtfmri.core.model import DecoderParams
 from rtfmri.inputs.study.events import REST
 from rtfmri.processing.decoding.features import RunningMean
 
 
 def score_motion(
-    recipe: Recipe, runs: Sequence[Examples], labels: Labels, folds: Sequence[Fold]
+    params: DecoderParams, runs: Sequence[Examples], labels: Labels, folds: Sequence[Fold]
 ) -> Score:
     """Return the score for all classes, or for rest against any task if only that beats chance."""
-    table = np.concatenate([_describe(recipe, run) for run in runs])
+    table = np.concatenate([_describe(params, run) for run in runs])
     table /= table.std(axis=0) + 1e-9
     labelled = labels.codes != UNLABELLED
 
@@ -38,17 +38,17 @@ def score_motion(
     return busy if busy.above_chance else overall
 
 
-def _describe(recipe: Recipe, run: Examples) -> Floats:
+def _describe(params: DecoderParams, run: Examples) -> Floats:
     """Return, for each volume, where the head is and how fast it moves.
 
     The head moves when a task begins, and not a BOLD lag later, so both moments are included.
     """
-    baseline = RunningMean(recipe, run.tr_s, np.zeros(6))
+    baseline = RunningMean(params, run.tr_s, np.zeros(6))
     offsets = []
     for motion in run.motion:
         baseline.add(motion)
         offsets.append(motion - baseline.value)
     speeds = np.abs(np.diff(run.motion, axis=0, prepend=run.motion[:1]))
     now = np.hstack([offsets, speeds])
-    earlier = np.searchsorted(run.indices, run.indices - round(recipe.lag_s / run.tr_s))
+    earlier = np.searchsorted(run.indices, run.indices - round(params.lag_s / run.tr_s))
     return np.hstack([now, now[earlier]])

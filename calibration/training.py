@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from calibration.examples import Examples, Layout
-from calibration.fitting import SETTINGS, TAPS, Problem, Setting, fit_taps
+from calibration.examples import Examples, FeatureSpace
+from calibration.fitting import SETTINGS, TAPS, Setting, TrainingSet, fit_taps
 from calibration.folds import Scheme, make_folds
 from calibration.labels import UNLABELLED, Labels, label
 from calibration.motion_check import score_motion
 from calibration.scoring import Score, score
 from rtfmri.compute.cpu.threads import cores
 from rtfmri.core.image import Floats, Indices, Mask
-from rtfmri.core.model import Model, Network, Recipe
+from rtfmri.core.model import DecoderParams, Model, Network
 from rtfmri.inputs.study.events import REST
 from rtfmri.processing.decoding.decoder import ClassShares, Decision, RecentScores
 
@@ -25,7 +25,7 @@ _THREADS = min(cores(), 3)
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class TrainingResult:
     """A model, and what cross-validation says of it."""
 
     model: Model
@@ -43,11 +43,11 @@ class Outcome:
     """Each voxel's standard deviation, which puts its weights on a common scale."""
 
 
-def train(layout: Layout, runs: Sequence[Examples]) -> Outcome:
+def train(layout: FeatureSpace, runs: Sequence[Examples]) -> TrainingResult:
     """Raise `UserError` if the runs cannot give a model."""
-    labels = label(runs, layout.recipe.lag_s)
+    labels = label(runs, layout.params.lag_s)
     scheme, folds = make_folds(labels)
-    volumes = _TrainingSet(layout.recipe, runs, labels)
+    volumes = _TrainingSet(layout.params, runs, labels)
     labelled = labels.codes != UNLABELLED
 
     candidates = volumes.networks([fold.train for fold in folds], SETTINGS)
@@ -69,15 +69,15 @@ def train(layout: Layout, runs: Sequence[Examples]) -> Outcome:
     best, taps = tune(labelled)
     [[network]] = volumes.networks([labelled], [SETTINGS[best]])
     truth, blocks = labels.codes[labelled], labels.blocks()[labelled]
-    return Outcome(
-        Model(labels.classes, layout.recipe, layout.reference, layout.flat, network, taps),
+    return TrainingResult(
+        Model(labels.classes, layout.params, layout.reference, layout.mask_indices, network, taps),
         labels,
         scheme,
         len(folds),
         probabilities,
         score(truth, probabilities[labelled].argmax(axis=1), blocks),
         _among_conditions(labels, probabilities),
-        score_motion(layout.recipe, runs, labels, folds),
+        score_motion(layout.params, runs, labels, folds),
         volumes.features.std(axis=0),
     )
 
@@ -85,14 +85,14 @@ def train(layout: Layout, runs: Sequence[Examples]) -> Outcome:
 class _TrainingSet:
     """The volumes of all runs, one after another."""
 
-    def __init__(self, recipe: Recipe, runs: Sequence[Examples], labels: Labels) -> None:
-        self._recipe = recipe
+    def __init__(self, params: DecoderParams, runs: Sequence[Examples], labels: Labels) -> None:
+        self._recipe = params
         self._labels = labels
         self.features = np.concatenate([run.features for run in runs])
         self._shares = np.zeros((len(labels.codes), len(labels.classes)))
         certain = np.eye(len(labels.classes))
         for rows in self._runs_with(labels.codes != UNLABELLED):
-            shares = ClassShares(labels.classes, recipe, recipe.tr_s)
+            shares = ClassShares(labels.classes, params, params.tr_s)
             for row in rows:
                 self._shares[row] = shares.value
                 code = labels.codes[row]
@@ -103,7 +103,7 @@ class _TrainingSet:
 
         def fit(volumes: Mask) -> list[Network]:
             codes = self._labels.codes[volumes]
-            problem = Problem(self.features[volumes], codes, self._shares[volumes])
+            problem = TrainingSet(self.features[volumes], codes, self._shares[volumes])
             return [problem.fit(self._recipe.kind, setting) for setting in settings]
 
         with warnings.catch_warnings(), ThreadPoolExecutor(_THREADS) as pool:
@@ -122,10 +122,10 @@ class _TrainingSet:
 
     def decide(self, network: Network, taps: Floats, volumes: Mask) -> Floats:
         """Return (volumes, k) probabilities, just as the server would have given them."""
-        classes, recipe = self._labels.classes, self._recipe
+        classes, params = self._labels.classes, self._recipe
         found = np.zeros((len(volumes), len(classes)))
         for rows in self._runs_with(volumes):
-            decision = Decision(classes, recipe, network, taps, recipe.tr_s)
+            decision = Decision(classes, params, network, taps, params.tr_s)
             found[rows] = [decision.step(units) for units in self._units(network, rows)]
         return found[volumes]
 

@@ -1,14 +1,14 @@
 """What an outcome means, in words for the operator."""
 
 from calibration.scoring import Score
-from calibration.training import Outcome
+from calibration.training import TrainingResult
 from rtfmri.core.messages import Message, alert
 
 _CLEARLY_RIGHT = 0.75
 """So far from chance towards perfect, a result that fails the test does so for lack of blocks."""
 
 
-def headline(outcome: Outcome) -> str:
+def headline(outcome: TrainingResult) -> str:
     overall = outcome.overall
     return (
         f"Cross-validated accuracy is {overall.accuracy:.0%}, holding out {outcome.scheme}. "
@@ -16,7 +16,7 @@ def headline(outcome: Outcome) -> str:
     )
 
 
-def summary(outcome: Outcome) -> list[str]:
+def summary(outcome: TrainingResult) -> list[str]:
     """Return the headline and the confusions, as lines for a terminal."""
     classes = outcome.model.classes
     width = max(6, *map(len, classes)) + 2
@@ -26,7 +26,7 @@ def summary(outcome: Outcome) -> list[str]:
     return [*lines, ""]
 
 
-def doubts(outcome: Outcome) -> list[Message]:
+def warnings(outcome: TrainingResult) -> list[Message]:
     """Return an alert for each reason not to trust the model."""
     alerts = []
     overall, among = outcome.overall, outcome.among_conditions
@@ -52,7 +52,7 @@ def doubts(outcome: Outcome) -> list[Message]:
     return alerts
 
 
-def message(outcome: Outcome) -> Message:
+def message(outcome: TrainingResult) -> Message:
     """Return the ``calibration`` message."""
     overall, among = outcome.overall, outcome.among_conditions
     return {

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.core.image import Grid, Image, Placed, as_image
+from rtfmri.core.image import Array3D, Grid, SpatialImage, as_image
 from rtfmri.processing.registration.template import read_map
 from simulator.sampling import sample
 
@@ -21,14 +21,14 @@ _EXTENT_MM = np.array([186, 222, 186])
 
 
 @dataclass(frozen=True)
-class Head:
+class VirtualHead:
     """Images in MNI space: the EPI's intensity, and four shares from 0 to 1."""
 
-    intensity: Placed
-    grey: Placed
-    fluid: Placed
-    brain: Placed
-    scalp: Placed
+    intensity: SpatialImage
+    grey: SpatialImage
+    fluid: SpatialImage
+    brain: SpatialImage
+    scalp: SpatialImage
 
 
 def _box(step_mm: float) -> Grid:
@@ -38,13 +38,13 @@ def _box(step_mm: float) -> Grid:
 
 
 @cache
-def template_head() -> Head:
+def template_head() -> VirtualHead:
     """Build the head. This takes a second or two, once."""
     fine, coarse = _box(1.5), _box(3.0)
     t1, grey, white = (sample(read_map(kind), fine) for kind in ("t1", "gm", "wm"))
 
-    def from_coarse(values: np.ndarray) -> Image:
-        return sample(Placed(as_image(values), coarse), fine)
+    def from_coarse(values: np.ndarray) -> Array3D:
+        return sample(SpatialImage(as_image(values), coarse), fine)
 
     inside = as_image(t1 > 0.1)
     grey, white = grey * inside, white * inside
@@ -57,9 +57,9 @@ def template_head() -> Head:
     intensity = _GREY * grey + _WHITE * white + _FLUID * fluid + _SCALP * scalp
     intensity *= 1 + _TEXTURE * from_coarse(texture / texture.std())
     sigma = _BLUR_SIGMA_MM / fine.voxel_mm
-    return Head(
+    return VirtualHead(
         *(
-            Placed(as_image(ndimage.gaussian_filter(image, sigma)), fine)
+            SpatialImage(as_image(ndimage.gaussian_filter(image, sigma)), fine)
             for image in (intensity, grey, fluid, inside, as_image(scalp))
         )
     )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rtfmri.core.image import Floats, Image, as_image
+from rtfmri.core.image import Array3D, Floats, as_image
 from rtfmri.processing.preprocess.transforms import ARCS_MM
 
 _LEAN = np.array([0.1, 0.25, 0.4, 0.006, 0.001, 0.001])
@@ -25,7 +25,7 @@ class Artefacts:
     """
 
     def __init__(
-        self, random: np.random.Generator, tr_s: float, pattern: Callable[[], Image]
+        self, random: np.random.Generator, tr_s: float, pattern: Callable[[], Array3D]
     ) -> None:
         """`pattern` returns a new smooth image of unit variance."""
         self._random, self._tr_s = random, tr_s
@@ -42,7 +42,7 @@ class Artefacts:
         self._lean += (1 - math.exp(-self._tr_s / _LEAN_TIME_S)) * (effort * self._aim - self._lean)
         return self._lean
 
-    def change(self, index: int, moved: Floats) -> Image:
+    def change(self, index: int, moved: Floats) -> Array3D:
         """Return the relative change of signal in a volume, with the head so far `moved`."""
         now_mm = moved * ARCS_MM
         step_mm, self._last_mm = now_mm - self._last_mm, now_mm

@@ -10,7 +10,7 @@ import pygame
 
 from bci_apps import paint
 from bci_apps.cues import Cues
-from bci_apps.session import Session
+from bci_apps.session import AppRunner
 from bci_apps.window import FRAME_S, NoDisplay, View, Window, draw_frame
 from rtfmri.core.messages import DEFAULT_PORT, Message
 from rtfmri.core.timing import Pacer, Stop, stop_on_signals
@@ -37,13 +37,13 @@ class Unseen:
         self._stop = stop
         self._pacer = None if speed is None else Pacer(speed, stop.wait)
 
-    def passed(self, session: Session, action: str, dt_s: float) -> None:
+    def passed(self, session: AppRunner, action: str, dt_s: float) -> None:
         if self._pacer is not None:
             self._pacer.wait(dt_s)
         if self._stop.is_set():
             raise Interrupted
 
-    def waiting(self, session: Session, reason: str | None) -> None:
+    def waiting(self, session: AppRunner, reason: str | None) -> None:
         time.sleep(0.002)
         if self._stop.is_set():
             raise Interrupted
@@ -58,16 +58,16 @@ class OnScreen:
         self._window = window
         self._ahead_s = 0.0
         self._action = REST
-        self._session: Session | None = None
+        self._session: AppRunner | None = None
 
-    def passed(self, session: Session, action: str, dt_s: float) -> None:
+    def passed(self, session: AppRunner, action: str, dt_s: float) -> None:
         self._action = action
         self._ahead_s += dt_s / self._speed
         while self._ahead_s > FRAME_S - 1e-9:
             self._ahead_s -= FRAME_S
             self.waiting(session, None)
 
-    def waiting(self, session: Session, reason: str | None) -> None:
+    def waiting(self, session: AppRunner, reason: str | None) -> None:
         self._session = session
         self._window.triggered()
         if self._stop.is_set() or self._window.closed:
@@ -80,7 +80,7 @@ class OnScreen:
             if self._session is not None:
                 self.waiting(self._session, None)
 
-    def _draw(self, session: Session, reason: str | None, screen: pygame.Surface) -> None:
+    def _draw(self, session: AppRunner, reason: str | None, screen: pygame.Surface) -> None:
         draw_frame(screen, session, reason)
         stage = paint.Stage(screen)
         stage.text(

@@ -22,7 +22,7 @@ from bci_apps.feed import Arrival
 from bci_apps.keyboard.app import Keyboard
 from bci_apps.link import Link
 from bci_apps.pendulum import Pendulum
-from bci_apps.session import Session
+from bci_apps.session import AppRunner
 from bci_apps.thermometer import Thermometer
 from bci_apps.window import draw_frame
 from rtfmri.core.errors import UserError
@@ -44,10 +44,10 @@ _SHIFT_MM, _TURN_RAD = 1.0, 0.015
 class Audience(Protocol):
     """Whoever watches. Either call may raise, to break off."""
 
-    def passed(self, session: Session, action: str, dt_s: float) -> None:
+    def passed(self, session: AppRunner, action: str, dt_s: float) -> None:
         """Simulated time has moved on."""
 
-    def waiting(self, session: Session, reason: str | None) -> None:
+    def waiting(self, session: AppRunner, reason: str | None) -> None:
         """Simulated time stands still. Return after a moment."""
 
 
@@ -122,7 +122,7 @@ class Rig:
         """Scan one run while `player` watches `app`: until it is `done`, or the opening is."""
         with Link(name, self._port) as link:
             gate = _Gate(link)
-            session = Session(app, gate, on_trigger=True)
+            session = AppRunner(app, gate, on_trigger=True)
 
             def wait(condition: Callable[[], object], reason: str | None = None) -> None:
                 while not condition():

@@ -6,11 +6,11 @@ It shares nothing with the server's resampling, so that neither can hide the oth
 import numpy as np
 
 from rtfmri.compute.cpu.jit import kernel
-from rtfmri.core.image import Floats, Grid, Image, Placed, as_image
+from rtfmri.core.image import Array3D, Floats, Grid, SpatialImage, as_image
 
 
 @kernel("void(f4[:, :, ::1], f8[:, ::1], f4[:, :, ::1])")
-def _trilinear(source: Image, matrix: Floats, target: Image) -> None:
+def _trilinear(source: Array3D, matrix: Floats, target: Array3D) -> None:
     slices, rows, columns = source.shape
     for k, j, i in np.ndindex(target.shape):
         x = matrix[0, 0] * i + matrix[0, 1] * j + matrix[0, 2] * k + matrix[0, 3]
@@ -28,7 +28,7 @@ def _trilinear(source: Image, matrix: Floats, target: Image) -> None:
         target[k, j, i] = total
 
 
-def sample(image: Placed, grid: Grid, motion: Floats | None = None) -> Image:
+def sample(image: SpatialImage, grid: Grid, motion: Floats | None = None) -> Array3D:
     """Return `image` on `grid`, after moving it by a world matrix. Outside it is zero."""
     seen = grid.affine if motion is None else np.linalg.solve(motion, grid.affine)
     target = np.empty(grid.shape, np.float32, order="F")

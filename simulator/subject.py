@@ -9,7 +9,16 @@ import numpy as np
 from scipy import ndimage
 
 from rtfmri.core.errors import UserError, suggest
-from rtfmri.core.image import Floats, Grid, Image, Placed, Series, Volume, as_image, transform
+from rtfmri.core.image import (
+    Array3D,
+    Floats,
+    Grid,
+    Series,
+    SpatialImage,
+    Volume,
+    as_image,
+    transform,
+)
 from rtfmri.inputs.study.events import REST, Event, conditions_of
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from simulator.anatomy import template_head
@@ -98,15 +107,15 @@ class VirtualSubject:
             pattern = partial(self._smooth_noise, _ARTEFACT_SIGMA_MM / grid.voxel_mm[0])
             self._artefacts = Artefacts(self._random, tr_s, pattern)
 
-    def brain_mask(self) -> Placed:
+    def brain_mask(self) -> SpatialImage:
         """Return the brain's voxels, with the head in MNI space."""
         grid = self.series.grid
-        return Placed(as_image(sample(self._head.brain, grid) > 0.5), grid)
+        return SpatialImage(as_image(sample(self._head.brain, grid) > 0.5), grid)
 
-    def activation(self, area: str) -> Placed:
+    def activation(self, area: str) -> SpatialImage:
         """Return an area's sustained response in percent, with the head in MNI space."""
         percent = AREAS[area].percent * _blob(area, self._points_mm)
-        return Placed(self._shaped(percent), self.series.grid)
+        return SpatialImage(self._shaped(percent), self.series.grid)
 
     def scan(self, activity: Activity) -> Volume:
         """Live through one TR and return its volume."""
@@ -173,7 +182,7 @@ class VirtualSubject:
             self._posture += 0.1 * unit * self._random.normal(size=6)
         return self._motion_scale * (self._posture + 0.01 * breath * unit * [0, 1, 1, 1, 0, 0])
 
-    def _task(self, responses: Floats, matrix: Floats) -> Image:
+    def _task(self, responses: Floats, matrix: Floats) -> Array3D:
         """Return the relative change of signal in the motor areas, which move with the head."""
         columns, rows, slices = self.series.grid.shape
         change = np.zeros(columns * rows * slices, np.float32)
@@ -182,7 +191,7 @@ class VirtualSubject:
             change[near] += _blob(name, in_head) * by_slice[near // (columns * rows)] / 100
         return self._shaped(change)
 
-    def _physiology(self, index: int, pulse: Floats, breath: Floats) -> Image:
+    def _physiology(self, index: int, pulse: Floats, breath: Floats) -> Array3D:
         """Return the relative change of signal from everything but the task."""
         keep = math.exp(-self._tr_s / _FLUCTUATION_TIME_S)
         fresh = self._smooth_noise(_FLUCTUATION_SIGMA_VOXELS)
@@ -195,14 +204,14 @@ class VirtualSubject:
             + _DRIFT * warmed * self._drift_map
         )
 
-    def _smooth_noise(self, sigma_voxels: float) -> Image:
+    def _smooth_noise(self, sigma_voxels: float) -> Array3D:
         smooth = ndimage.gaussian_filter(self._noise().T, sigma_voxels, mode="wrap", truncate=2.5).T
         return smooth / smooth.std()
 
-    def _noise(self) -> Image:
+    def _noise(self) -> Array3D:
         return self._random.standard_normal(self.series.grid.shape[::-1], np.float32).T
 
-    def _shaped(self, values: Floats | Image) -> Image:
+    def _shaped(self, values: Floats | Array3D) -> Array3D:
         return as_image(values.reshape(self.series.grid.shape, order="F"))
 
 

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import settings
 
 from calibration.training import train
-from rtfmri.inputs.study.schema.general import Compute
-from rtfmri.processing.device.selection import start_engine
+from rtfmri.inputs.study.schema.general import ComputeSettings
+from rtfmri.processing.device.selection import open_devices
 from simulator.structural import t1_of_another_day
 from simulator.subject import VirtualSubject
 from tests.support import (
@@ -80,7 +80,7 @@ def page(browser):
 
 @pytest.fixture(scope="session")
 def cpu():
-    return start_engine(Compute(device="cpu")).cpu
+    return open_devices(ComputeSettings(device="cpu")).cpu
 
 
 @pytest.fixture(scope="session")

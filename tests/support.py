@@ -16,7 +16,7 @@ import numpy as np
 import pydicom
 import pytest
 
-from calibration.examples import Collector
+from calibration.examples import ExampleCollector
 from calibration.paradigm import make_paradigm
 from rtfmri import Client
 from rtfmri.cli import build_app
@@ -26,7 +26,7 @@ from rtfmri.inputs.study.events import Event
 from rtfmri.inputs.study.file import merge, validate
 from rtfmri.inputs.study.study import make_plan
 from rtfmri.outputs.dispatch import Dispatcher
-from rtfmri.processing.device.selection import Engine
+from rtfmri.processing.device.selection import Devices
 from rtfmri.processing.pipeline import Pipeline
 from rtfmri.processing.plugins.host import Plugins
 from rtfmri.server.runner import Runner
@@ -173,7 +173,7 @@ def record_runs(backend, out, runs, settings, events=(), patient=True):
     plan, sent = make_plan(validate(settings), events), []
     with Plugins(plan.study.plugins, patient) as plugins:
         dispatcher = Dispatcher([lambda message: sent[-1].append(message)])
-        runner = Runner(plan, Engine(backend), out, dispatcher, plugins)
+        runner = Runner(plan, Devices(backend), out, dispatcher, plugins)
         for volumes in runs:
             sent.append([])
             runner.get_ready()
@@ -209,7 +209,7 @@ def small_run(seed, events, count, **options):
 
 
 def collect(backend, volumes, events, settings=None):
-    collector = Collector()
+    collector = ExampleCollector()
     run_pipeline(backend, volumes, settings, events, [collector])
     return collector.layout, collector.examples()
 

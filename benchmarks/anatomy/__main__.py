@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.anatomy.known import Person, dice, mean_distance_mm, random_pose
-from rtfmri.core.image import Floats, Grid, Placed, as_image, transform
+from rtfmri.core.image import Floats, Grid, SpatialImage, as_image, transform
 from rtfmri.inputs.study.images import read_image
 from rtfmri.outputs.recording.writing import write_image
 from rtfmri.processing.preprocess.mask import brain_mask
@@ -26,7 +26,9 @@ Found = dict[str, tuple[float, Floats]]
 """By engine, its seconds and where in the T1 image it puts the points."""
 
 
-def ours(t1: Placed, epi: Placed, epi_mm: Floats, mni_mm: Floats) -> tuple[Found, Alignment]:
+def ours(
+    t1: SpatialImage, epi: SpatialImage, epi_mm: Floats, mni_mm: Floats
+) -> tuple[Found, Alignment]:
     began = time.perf_counter()
     head = study_head(t1)
     between = time.perf_counter()
@@ -38,7 +40,9 @@ def ours(t1: Placed, epi: Placed, epi_mm: Floats, mni_mm: Floats) -> tuple[Found
     }, alignment
 
 
-def peers(python: Path, t1: Placed, epi: Placed, epi_mm: Floats, mni_mm: Floats) -> Found:
+def peers(
+    python: Path, t1: SpatialImage, epi: SpatialImage, epi_mm: Floats, mni_mm: Floats
+) -> Found:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for stem, image in (("t1", t1), ("epi", epi), ("template", load_template().t1)):
@@ -47,14 +51,14 @@ def peers(python: Path, t1: Placed, epi: Placed, epi_mm: Floats, mni_mm: Floats)
         np.save(folder / "mni.npy", np.float64(mni_mm))
         subprocess.run([python, "-P", Path(__file__).with_name("peers.py"), folder], check=True)
         found = json.loads((folder / "peers.json").read_text())
-    return {engine: (seconds, np.array(points)) for engine, (seconds, points) in found.items()}
+    return {devices: (seconds, np.array(points)) for devices, (seconds, points) in found.items()}
 
 
 def show(found: Found, rigid: Floats, warped: Floats, what: str) -> None:
     errors = {}
-    for engine, (seconds, points) in found.items():
-        errors[engine] = mean_distance_mm(points, warped if engine in _WARPS else rigid)
-        print(f"  {engine:14}{seconds:7.1f} s{errors[engine]:8.2f} mm {what}")
+    for devices, (seconds, points) in found.items():
+        errors[devices] = mean_distance_mm(points, warped if devices in _WARPS else rigid)
+        print(f"  {devices:14}{seconds:7.1f} s{errors[devices]:8.2f} mm {what}")
     if "ANTsPy SyN" in found:
         own, other = (sum(found[e][0] for e in found if who in e) for who in ("rtfmri", "ANTsPy"))
         print(f"  The whole alignment takes {own / other:.2f} of ANTsPy's time.")
@@ -81,22 +85,22 @@ def virtual(seed: int, python: Path | None) -> None:
 
 def real(folder: Path, python: Path | None) -> None:
     t1, epi = (read_image(folder / name, "image") for name in ("T1w.nii.gz", "bold.nii.gz"))
-    points = points_in(Placed(as_image(brain_mask(epi.data)), epi.grid))
+    points = points_in(SpatialImage(as_image(brain_mask(epi.data)), epi.grid))
     template = load_template()
     pair = t1, epi, points, (mni_mm := points_in(template.brain))
     found, alignment = ours(*pair)
     found |= peers(python, *pair) if python else {}
     print("The localizer")
     show(found, found["rtfmri rigid"][1], found["rtfmri warp"][1], "from ours")
-    for engine in filter(found.get, _WARPS):
-        likeness = np.corrcoef(sample(t1, found[engine][1]), sample(template.t1, mni_mm))[0, 1]
-        print(f"  After {engine}, the T1 image correlates with the template at {likeness:.3f}.")
+    for devices in filter(found.get, _WARPS):
+        likeness = np.corrcoef(sample(t1, found[devices][1]), sample(template.t1, mni_mm))[0, 1]
+        print(f"  After {devices}, the T1 image correlates with the template at {likeness:.3f}.")
     direct, through = (each.warp.to_mni(points) for each in (align(epi, None), alignment))
     print(f"  With no T1 image: {mean_distance_mm(direct, through):.2f} mm from with it")
     random, landings = np.random.default_rng(0), []
     for _ in range(10):
         pose = random_pose(random, 20, 15, points.mean(axis=1))
-        moved = Placed(t1.data, Grid(t1.grid.shape, pose @ t1.grid.affine))
+        moved = SpatialImage(t1.data, Grid(t1.grid.shape, pose @ t1.grid.affine))
         landings.append(
             transform(np.linalg.inv(pose), ours(moved, *pair[1:])[0]["rtfmri rigid"][1])
         )

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from rtfmri.core.image import Floats, Grid, Image, Placed, as_image, flat_indices, transform
+from rtfmri.core.image import Array3D, Floats, Grid, SpatialImage, as_image, flat_indices, transform
 from rtfmri.processing.registration.template import load_template
 from simulator.anatomy import template_head
 from simulator.structural import GRID, flawless_t1, shaded_and_noisy, tissue_shares
@@ -60,26 +60,26 @@ class Person:
         return points + self._amplitudes @ waves
 
     @cached_property
-    def t1(self) -> Placed:
+    def t1(self) -> SpatialImage:
         data = shaded_and_noisy(
             self._on(GRID, flawless_t1()), np.random.default_rng([self.seed, 1])
         )
-        return Placed(data, Grid(GRID.shape, self.to_t1 @ GRID.affine))
+        return SpatialImage(data, Grid(GRID.shape, self.to_t1 @ GRID.affine))
 
     @cached_property
-    def epi(self) -> Placed:
+    def epi(self) -> SpatialImage:
         """With shading of its own. Fluid is bright and white matter dark, unlike in the T1."""
         grid = Grid(_EPI_SHAPE, slab_affine(_EPI_SHAPE))
         clean = self._on(grid, template_head().intensity)
-        return Placed(shaded_and_noisy(clean, np.random.default_rng([self.seed, 2])), grid)
+        return SpatialImage(shaded_and_noisy(clean, np.random.default_rng([self.seed, 2])), grid)
 
-    def tissues(self, points: Floats) -> Image:
+    def tissues(self, points: Floats) -> Array3D:
         """Return the (3, n) true shares of grey matter, white matter and fluid."""
         return np.array([_read(each, self.to_mni(points)) for each in tissue_shares()])
 
-    def _on(self, grid: Grid, image: Placed) -> Image:
+    def _on(self, grid: Grid, image: SpatialImage) -> Array3D:
         parts = np.array_split(np.arange(np.prod(grid.shape)), 32)
-        values = [_read(image, self.to_mni(grid.world(flat))) for flat in parts]
+        values = [_read(image, self.to_mni(grid.world(mask_indices))) for mask_indices in parts]
         return as_image(np.concatenate(values).reshape(grid.shape, order="F"))
 
 
@@ -87,12 +87,12 @@ def mean_distance_mm(first: Floats, second: Floats) -> float:
     return float(np.linalg.norm(first - second, axis=0).mean())
 
 
-def dice(found: Image, true: Image) -> list[float]:
+def dice(found: Array3D, true: Array3D) -> list[float]:
     """Compare (3, n) shares by the likeliest tissue at each point. It may be none of them."""
     labels = [np.vstack([each, 1 - each.sum(axis=0)]).argmax(axis=0) for each in (found, true)]
     pairs = ((labels[0] == n, labels[1] == n) for n in range(3))
     return [float(2 * (a & b).sum() / (a.sum() + b.sum())) for a, b in pairs]
 
 
-def _read(image: Placed, points: Floats) -> Image:
+def _read(image: SpatialImage, points: Floats) -> Array3D:
     return ndimage.map_coordinates(image.data, transform(image.grid.inverse, points), order=1)

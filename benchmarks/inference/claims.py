@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.inference import made_up, scenes
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.interface import Backend
-from rtfmri.inputs.study.schema.general import Inference
+from rtfmri.inputs.study.schema.general import InferenceSettings
 
 ANGLES = (0, 15, 30, 45, 60, 90, 135)
 
@@ -17,7 +17,7 @@ ANGLES = (0, 15, 30, 45, 60, 90, 135)
 def z_of_lines(cpu: Backend, method: str, degrees: float, seed: int) -> float:
     """Return the mean z along thin lines of activity, in one slice of white noise."""
     voxels, random = made_up.whole((64, 64, 1), 2.0), np.random.default_rng([4, seed])
-    x, y = voxels.grid.world(voxels.flat)[:2] - 64
+    x, y = voxels.grid.world(voxels.mask_indices)[:2] - 64
     across_mm = (y * np.cos(np.radians(degrees)) - x * np.sin(np.radians(degrees)) + 12) % 24 - 12
     noise = scenes.white(voxels, random)
     z = scenes.activate(noise, np.exp(-(across_mm**2) / 8), 0.3).scores(cpu, method, 12)
@@ -56,7 +56,9 @@ def network_share(cpu: Backend, method: str, seed: int, leader: float = 0.45) ->
     nodes = scenes.scattered(noise.voxels, scenes.ball(5.5), 0.03, random)
     first = scenes.scattered(noise.voxels, scenes.ball(5.5), 1e-9, random)
     scene = scenes.activate(noise, np.where(first, leader, 0.45 * nodes), 1.15)
-    settings = Inference.model_validate({"method": method, "permutations": 59, "seed": seed})
+    settings = InferenceSettings.model_validate(
+        {"method": method, "permutations": 59, "seed": seed}
+    )
     p = made_up.tested(cpu, scene.scan_for(method), settings, scenes.FWHM_MM).p["voxel"]
     return float(np.mean(p[nodes & ~first] <= 0.05))
 

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.inference import made_up, real
 from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.inputs.study.schema.general import Inference
+from rtfmri.inputs.study.schema.general import InferenceSettings
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.null_distribution import KINDS
 from rtfmri.offline.permutation.setup import Scan
@@ -33,7 +33,7 @@ def null_scan(number: int, method: str, voxels: int = 2000, burst: bool = False)
 
 def smallest_p(scan: Scan, method: str, permutations: int, seed: int) -> list[float]:
     """Return one for each of `KINDS`."""
-    settings = Inference.model_validate(
+    settings = InferenceSettings.model_validate(
         {"method": method, "permutations": permutations, "seed": seed}
     )
     with threadpool_limits(1):

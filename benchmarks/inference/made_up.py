@@ -6,14 +6,14 @@ import numpy as np
 from scipy import ndimage
 
 from rtfmri.compute.interface import Backend
-from rtfmri.core.image import Floats, Grid, Image, flat_indices
+from rtfmri.core.image import Array3D, Floats, Grid, flat_indices
 from rtfmri.inputs.study.events import Event
-from rtfmri.inputs.study.schema.general import Glm, Inference
+from rtfmri.inputs.study.schema.general import GlmSettings, InferenceSettings
 from rtfmri.offline.permutation.corrected import Corrected, permutation_test
 from rtfmri.offline.permutation.detectors import DETECTORS
-from rtfmri.offline.permutation.null_distribution import Permuter, Scorer, Tally, Targets
+from rtfmri.offline.permutation.null_distribution import NullDistribution, Permuter, Scorer, Targets
 from rtfmri.offline.permutation.problem import Problem
-from rtfmri.offline.permutation.setup import Scan, noise_of, pose
+from rtfmri.offline.permutation.setup import Scan, noise_of, set_up_problem
 from rtfmri.offline.permutation.voxels import Voxels
 from rtfmri.processing.glm.design import Design
 
@@ -40,7 +40,7 @@ def events_of(name: str, random: np.random.Generator, length_s: float = 1000) ->
 
 
 def design_of(events: Sequence[Event], volumes: int, method: str, tr_s: float = TR_S) -> Floats:
-    settings = Glm(derivative=DETECTORS[method].allows_delay)
+    settings = GlmSettings(derivative=DETECTORS[method].allows_delay)
     design = Design(events, settings, tr_s, np.array([tr_s / 2]), (0, volumes))
     return np.vstack([design.rows(index, np.zeros(6)) for index in range(volumes)])
 
@@ -57,7 +57,7 @@ def whole(shape: Sequence[int], voxel_mm: float = 3.0) -> Voxels:
     return Voxels(grid, flat_indices(np.ones(shape, bool)))
 
 
-def noise(voxels: Voxels, volumes: int, random: np.random.Generator) -> Image:
+def noise(voxels: Voxels, volumes: int, random: np.random.Generator) -> Array3D:
     """Return (n, v) white noise, drift, and smooth AR(2) noise whose memory varies with the place.
 
     The sum is no autoregressive process, as real noise is not. Its variance is about one.
@@ -67,7 +67,7 @@ def noise(voxels: Voxels, volumes: int, random: np.random.Generator) -> Image:
     def field(sigma: float, *more: int) -> Floats:
         values = random.standard_normal((*more, *shape), np.float32)
         values = ndimage.gaussian_filter(values, sigma, mode="wrap", axes=(-3, -2, -1))
-        return (values / values.std()).reshape(*more, -1)[..., voxels.flat]
+        return (values / values.std()).reshape(*more, -1)[..., voxels.mask_indices]
 
     first, second = 0.35 + 0.3 * np.tanh(field(2.5)), 0.05 + 0.1 * np.tanh(field(2.5))
     slow = field(0.6, volumes + 30)
@@ -77,7 +77,7 @@ def noise(voxels: Voxels, volumes: int, random: np.random.Generator) -> Image:
     return (values + np.linspace(-1, 1, volumes)[:, None] * field(2)).astype(np.float32)
 
 
-def add_burst(values: Image, random: np.random.Generator, share: float, size: float) -> Image:
+def add_burst(values: Array3D, random: np.random.Generator, share: float, size: float) -> Array3D:
     """Return the run with far stronger noise in one stretch of volumes."""
     length = round(share * len(values))
     first, spoiled = random.integers(len(values) - length + 1), values.copy()
@@ -87,21 +87,21 @@ def add_burst(values: Image, random: np.random.Generator, share: float, size: fl
 
 def posed(
     cpu: Backend, scan: Scan, method: str, fwhm_mm: float, order: int = 4
-) -> tuple[Problem, Image]:
+) -> tuple[Problem, Array3D]:
     """Return the problem of the design's only condition, and the values to score."""
-    modelled = noise_of(scan, Inference(ar_order=order), fwhm_mm, cpu)
-    problem = pose(scan, modelled, np.ones((1, 1)), method, fwhm_mm)
+    modelled = noise_of(scan, InferenceSettings(ar_order=order), fwhm_mm, cpu)
+    problem = set_up_problem(scan, modelled, np.ones((1, 1)), method, fwhm_mm)
     assert problem is not None
     return problem, modelled.values
 
 
-def scores(cpu: Backend, scan: Scan, method: str, fwhm_mm: float) -> Image:
+def scores(cpu: Backend, scan: Scan, method: str, fwhm_mm: float) -> Array3D:
     problem, values = posed(cpu, scan, method, fwhm_mm)
     return Scorer(cpu, problem).observed(values)
 
 
-def tested(cpu: Backend, scan: Scan, settings: Inference, fwhm_mm: float) -> Corrected:
-    def permute(problem: Problem, targets: Targets, count: int) -> Tally:
+def tested(cpu: Backend, scan: Scan, settings: InferenceSettings, fwhm_mm: float) -> Corrected:
+    def permute(problem: Problem, targets: Targets, count: int) -> NullDistribution:
         return Permuter(cpu, problem, targets)(range(count))
 
     problem, values = posed(cpu, scan, settings.method, fwhm_mm, settings.ar_order)

@@ -16,13 +16,13 @@ class Plain:
     def __init__(self, problem: Problem, trimmed: bool = False) -> None:
         self.problem, grid = problem, problem.voxels.grid
         mask = np.zeros(grid.shape[::-1], bool)
-        mask.ravel()[problem.flat] = True
+        mask.ravel()[problem.mask_indices] = True
         box = ndimage.find_objects(mask.astype(int))[0]
         self.mask, self._in_box = mask[box] if trimmed else mask, mask[box]
         self._type = np.float32 if trimmed else np.float64
         self._band = problem.hypothesis.band(len(problem.colouring) - 1, problem.rows)
-        self._pooling = neighbourhood_taps(grid, problem.flat, problem.fwhm_mm)[::-1]
-        self._coverage = self._pooled(np.ones(len(problem.flat)))
+        self._pooling = neighbourhood_taps(grid, problem.mask_indices, problem.fwhm_mm)[::-1]
+        self._coverage = self._pooled(np.ones(len(problem.mask_indices)))
 
     def largest(self, order: Indices) -> float:
         return float(self.glm(self.surrogate(order)).max())

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.inference import made_up
-from rtfmri.inputs.study.schema.general import Compute
-from rtfmri.offline.permutation.collecting import Courses
+from rtfmri.inputs.study.schema.general import ComputeSettings
+from rtfmri.offline.permutation.collecting import TimeSeriesCollector
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.setup import Scan
 from rtfmri.offline.sources import find_sources
-from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.device.selection import open_devices
 
 
 @cache
@@ -22,7 +22,12 @@ def realigned(run: Path, events: Path) -> tuple[Scan, float]:
     plan = source.plan(
         {"glm": {"events": events, "derivative": True}, "preprocess": {"smooth_fwhm_mm": 0}}
     )
-    source.feed(courses := Courses(), plan, start_engine(Compute(device="cpu", threads=1)), id)
+    source.feed(
+        courses := TimeSeriesCollector(),
+        plan,
+        open_devices(ComputeSettings(device="cpu", threads=1)),
+        id,
+    )
     return courses.scan(source.run.series, source.length(plan)), courses.tr_s
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from benchmarks.inference import made_up
 from rtfmri.compute.interface import Backend
-from rtfmri.core.image import Floats, Image, Mask, unmask
+from rtfmri.core.image import Array3D, Floats, Mask, unmask
 from rtfmri.offline.permutation.setup import Scan
 from rtfmri.offline.permutation.voxels import Voxels
 
@@ -28,14 +28,14 @@ class Scene:
         task = _task(len(self.scan.values), method, self.tr_s)
         return replace(self.scan, design=np.hstack([task, self.scan.design]))
 
-    def scores(self, cpu: Backend, method: str, fwhm_mm: float = FWHM_MM) -> Image:
+    def scores(self, cpu: Backend, method: str, fwhm_mm: float = FWHM_MM) -> Array3D:
         return made_up.scores(cpu, self.scan_for(method), method, fwhm_mm)
 
     def beside(self) -> Mask:
         """Tell which silent voxels share a face with an active one."""
         voxels = self.scan.voxels
-        grown = ndimage.binary_dilation(unmask(self.truth, voxels.flat, voxels.grid))
-        return grown.ravel("F")[voxels.flat] & ~self.truth
+        grown = ndimage.binary_dilation(unmask(self.truth, voxels.mask_indices, voxels.grid))
+        return grown.ravel("F")[voxels.mask_indices] & ~self.truth
 
 
 def simulated(voxels: Voxels, random: np.random.Generator, volumes: int = 100) -> Scan:
@@ -43,7 +43,7 @@ def simulated(voxels: Voxels, random: np.random.Generator, volumes: int = 100) -
 
 
 def white(voxels: Voxels, random: np.random.Generator, volumes: int = 100) -> Scan:
-    values = random.standard_normal((volumes, len(voxels.flat)), np.float32)
+    values = random.standard_normal((volumes, len(voxels.mask_indices)), np.float32)
     return Scan(values, np.zeros((volumes, 0)), voxels)
 
 
@@ -66,7 +66,7 @@ def activate(
 
 def scattered(voxels: Voxels, shape: Shape, share: float, random: np.random.Generator) -> Mask:
     """Return copies of a shape at random places, until they fill a `share` of the voxels."""
-    places, truth = voxels.grid.world(voxels.flat), np.zeros(len(voxels.flat), bool)
+    places, truth = voxels.grid.world(voxels.mask_indices), np.zeros(len(voxels.mask_indices), bool)
     while truth.mean() < share:
         truth |= shape(places - places[:, [random.integers(len(truth))]], random)
     return truth
@@ -82,7 +82,7 @@ def sheet(offsets: Floats, random: np.random.Generator) -> Mask:
     return (np.abs(normal @ offsets) <= 2 * np.linalg.norm(normal)) & ball(12)(offsets, random)
 
 
-def found_share(scores: Image, truth: Mask) -> float:
+def found_share(scores: Array3D, truth: Mask) -> float:
     """Return one point of the ROC curve: the true positive rate at `FALSE_SHARE` false ones."""
     return float(np.mean(scores[truth] > np.quantile(scores[~truth], 1 - FALSE_SHARE)))
 

@@ -10,13 +10,13 @@ from benchmarks.inference import made_up
 from benchmarks.inference.plain import Plain
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.cpu.threads import cores
-from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.inputs.study.schema.general import ComputeSettings
 from rtfmri.offline.permutation.detectors import DETECTORS
-from rtfmri.offline.permutation.executors import Threads, permute
+from rtfmri.offline.permutation.executors import ThreadExecutor, permute
 from rtfmri.offline.permutation.null_distribution import Permuter, Targets, order_of
 from rtfmri.offline.permutation.problem import Problem
 from rtfmri.offline.permutation.setup import Scan
-from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.device.selection import open_devices
 
 VOLUMES, FWHM_MM = 80, 8.0
 _PER_ROUND = 10
@@ -27,8 +27,8 @@ def main() -> None:
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
-    engine, random = (
-        start_engine(Compute(device=arguments.device, threads=1)),
+    devices, random = (
+        open_devices(ComputeSettings(device=arguments.device, threads=1)),
         np.random.default_rng(0),
     )
     voxels = made_up.ellipsoid((64, 64, 22), 20_000, (3.75, 3.75, 3.75))
@@ -36,9 +36,9 @@ def main() -> None:
     problems = {}
     for method in DETECTORS:
         scan = Scan(values, made_up.design_of(events, VOLUMES, method), voxels)
-        problems[method], _ = made_up.posed(engine.cpu, scan, method, FWHM_MM)
-    targets = Targets(0, random.standard_normal(len(voxels.flat), np.float32), 3.09)
-    permuters = {name: Permuter(engine.backend, each, targets) for name, each in problems.items()}
+        problems[method], _ = made_up.posed(devices.cpu, scan, method, FWHM_MM)
+    targets = Targets(0, random.standard_normal(len(voxels.mask_indices), np.float32), 3.09)
+    permuters = {name: Permuter(devices.backend, each, targets) for name, each in problems.items()}
 
     plains = {"trimmed SciPy": Plain(problems["glm"], True), "plain SciPy": Plain(problems["glm"])}
     ms: dict[str, list[float]] = {name: [] for name in (*plains, *permuters)}
@@ -65,7 +65,7 @@ def main() -> None:
 
 def _scaling(problem: Problem, targets: Targets, counts: tuple[int, int]) -> None:
     def run(count: int, threads: int) -> None:
-        permute(problem, targets, count, [Threads(CpuBackend, threads)], print, int)
+        permute(problem, targets, count, [ThreadExecutor(CpuBackend, threads)], print, int)
 
     for threads in sorted({1, cores()}):
         start = time.perf_counter()

@@ -11,8 +11,8 @@ from benchmarks.speed import glm, latency, motion, sustained
 from benchmarks.speed.timings import theft_reported
 from rtfmri.core.errors import UserError
 from rtfmri.inputs.study.images import read_image
-from rtfmri.inputs.study.schema.general import Compute
-from rtfmri.processing.device.selection import start_engine
+from rtfmri.inputs.study.schema.general import ComputeSettings
+from rtfmri.processing.device.selection import open_devices
 
 PARTS = ("motion", "glm", "latency", "sustained")
 SMALL, LARGE = (64, 64, 32), (104, 104, 72)
@@ -26,9 +26,12 @@ def main() -> None:
     parser.add_argument("--head", type=Path, action="append", help="an EPI file, to move as well")
     parser.add_argument("--quick", action="store_true", help="only show that each part runs")
     arguments = parser.parse_args()
-    compute, quick = Compute(device=arguments.device, threads=arguments.threads), arguments.quick
-    engine, shapes = start_engine(compute), [SMALL] if quick else [SMALL, LARGE]
-    print(f"{engine} Threads: {compute.threads}.")
+    compute, quick = (
+        ComputeSettings(device=arguments.device, threads=arguments.threads),
+        arguments.quick,
+    )
+    devices, shapes = open_devices(compute), [SMALL] if quick else [SMALL, LARGE]
+    print(f"{devices} Threads: {compute.threads}.")
 
     for part in arguments.only or PARTS:
         threadpool_limits(compute.threads)
@@ -37,11 +40,11 @@ def main() -> None:
                 heads = [motion.virtual_head(shape) for shape in shapes]
                 heads += [read_image(path, "head") for path in arguments.head or ()]
                 moves, rounds = (3, 1) if quick else (10, 5)
-                motion.report(heads, engine.backend, arguments.threads, moves, rounds, Path(name))
+                motion.report(heads, devices.backend, arguments.threads, moves, rounds, Path(name))
             elif part == "glm":
-                glm.report(shapes, engine.backend)
+                glm.report(shapes, devices.backend)
             elif part == "latency":
-                latency.report(engine.backend, compute, 3 if quick else 300, Path(name))
+                latency.report(devices.backend, compute, 3 if quick else 300, Path(name))
             else:
                 sustained.report(shapes[-1], compute, 15 if quick else 1000, Path(name))
 

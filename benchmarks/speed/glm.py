@@ -11,7 +11,7 @@ from benchmarks.false_positives import EVENTS, TR_S
 from benchmarks.speed.timings import Timings
 from rtfmri.compute.interface import Backend, Shape
 from rtfmri.core.image import Floats, Grid, Indices
-from rtfmri.inputs.study.schema.general import Glm
+from rtfmri.inputs.study.schema.general import GlmSettings
 from rtfmri.processing.glm.design import Design
 from rtfmri.processing.glm.kalman import RefinedKalman
 from rtfmri.processing.glm.noise import NeighbourPooling
@@ -30,10 +30,10 @@ def report(shapes: list[Shape], backend: Backend) -> None:
     print(f"{'':30}  rtfmri    nipy nilearn      nipy  nilearn     nipy  nilearn")
     for shape in shapes:
         grid = Grid(shape, np.diag([3.0, 3, 3, 1]))
-        flat = _brain(shape, round(_VOXELS_AT_64 * np.prod(shape) / (64 * 64 * 32)))
-        timings, maps, columns = _compare(backend, grid, flat)
+        mask_indices = _brain(shape, round(_VOXELS_AT_64 * np.prod(shape) / (64 * 64 * 32)))
+        timings, maps, columns = _compare(backend, grid, mask_indices)
         ours, nipy, nilearn = map(timings.median, ("rtfmri", "nipy", "nilearn"))
-        label = f"{len(flat):,} voxels, {columns} columns"
+        label = f"{len(mask_indices):,} voxels, {columns} columns"
         print(f"{label:30}{ours:8.1f}{nipy:8.1f}{nilearn:8.0f}", end="")
         print(f"{ours / nipy:10.3f}{ours / nilearn:9.3f}", end="")
         print(*(f"{r:9.3f}" for r in np.corrcoef(maps)[0, 1:]), sep="", flush=True)
@@ -44,17 +44,17 @@ def _brain(shape: Shape, count: int) -> Indices:
     return np.sort(np.argsort(radius.ravel(), kind="stable")[:count])
 
 
-def _compare(backend: Backend, grid: Grid, flat: Indices) -> tuple[Timings, Floats, int]:
-    model = Design(EVENTS, Glm(), TR_S, np.zeros(1), (0, SCANS))
+def _compare(backend: Backend, grid: Grid, mask_indices: Indices) -> tuple[Timings, Floats, int]:
+    model = Design(EVENTS, GlmSettings(), TR_S, np.zeros(1), (0, SCANS))
     design = np.vstack([model.rows(index, np.zeros(6)) for index in range(SCANS)])
     random, contrast = np.random.default_rng(0), np.eye(1, model.columns)
-    noise = signal.lfilter([1], [1, -0.3], random.normal(size=(SCANS, len(flat))), axis=0)
-    data = 1000 + 10 * (noise + np.outer(design[:, 0], random.normal(0, 3, len(flat))))
-    pooling = NeighbourPooling(backend, grid, flat, 0.0)
-    fit = RefinedKalman(backend, [len(flat)], model.columns, pooling=pooling)
-    timings, maps = Timings(FIRST_SCAN), np.zeros((3, len(flat)))
+    noise = signal.lfilter([1], [1, -0.3], random.normal(size=(SCANS, len(mask_indices))), axis=0)
+    data = 1000 + 10 * (noise + np.outer(design[:, 0], random.normal(0, 3, len(mask_indices))))
+    pooling = NeighbourPooling(backend, grid, mask_indices, 0.0)
+    fit = RefinedKalman(backend, [len(mask_indices)], model.columns, pooling=pooling)
+    timings, maps = Timings(FIRST_SCAN), np.zeros((3, len(mask_indices)))
     # nipy takes all scans of a voxel at once. A hundredth of the voxels is as much work as a scan.
-    for timings.turn, share in enumerate(np.array_split(np.arange(len(flat)), SCANS)):
+    for timings.turn, share in enumerate(np.array_split(np.arange(len(mask_indices)), SCANS)):
         scan, courses = timings.turn, data[:, share]
         values = data[scan].astype(np.float32)
         with timings.of("rtfmri"):

@@ -13,19 +13,19 @@ from benchmarks.peers import Rtspm
 from benchmarks.speed.timings import Timings
 from rtfmri import Client
 from rtfmri.compute.interface import Backend
-from rtfmri.core.image import Placed, Volume
+from rtfmri.core.image import SpatialImage, Volume
 from rtfmri.core.model import Model
 from rtfmri.inputs.scanner.reader import FileReader
-from rtfmri.inputs.study.schema.general import Compute
-from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.schema.general import ComputeSettings
+from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import make_plan
 from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.recorder import Recorder
-from rtfmri.processing.decoding.analysis import Decoder
+from rtfmri.processing.decoding.analysis import ClassifierAnalysis
 from rtfmri.processing.glm.analysis import GlmAnalysis
 from rtfmri.processing.pipeline import Pipeline
 from rtfmri.processing.preprocess.motion import MotionEstimator
-from rtfmri.processing.preprocess.stage import Stages
+from rtfmri.processing.preprocess.stage import PreprocessingStage
 from simulator.formats import WRITERS
 from simulator.subject import VirtualSubject
 
@@ -34,13 +34,13 @@ SETTLING_VOLUMES = 15
 """Left out of the figures: the GLM does no work until it has more volumes than columns."""
 _STAGES = {
     "motion": (MotionEstimator, "estimate"),
-    "stages": (Stages, "process"),
-    "classifier": (Decoder, "step"),
+    "stages": (PreprocessingStage, "process"),
+    "classifier": (ClassifierAnalysis, "step"),
     "glm": (GlmAnalysis, "step"),
 }
 
 
-def report(backend: Backend, compute: Compute, count: int, folder: Path) -> None:
+def report(backend: Backend, compute: ComputeSettings, count: int, folder: Path) -> None:
     scan = list(VirtualSubject().perform(serving.EVENTS, serving.PARADIGM_S))
     volumes = [serving.volume_at(scan, index) for index in range(SETTLING_VOLUMES + count)]
     timings = _measure(volumes, serving.trained_on(scan), backend, compute, folder)
@@ -70,13 +70,20 @@ def report(backend: Backend, compute: Compute, count: int, folder: Path) -> None
 
 
 def _measure(
-    volumes: Sequence[Volume], model: Model, backend: Backend, compute: Compute, folder: Path
+    volumes: Sequence[Volume],
+    model: Model,
+    backend: Backend,
+    compute: ComputeSettings,
+    folder: Path,
 ) -> Timings:
     """Each volume goes to a server for each format, to a pipeline here, and to the peer."""
     series, timings, reader = volumes[0].series, Timings(SETTLING_VOLUMES), FileReader()
     length_s = max(len(volumes), serving.PARADIGM_S)
-    plan = replace(make_plan(Study(), serving.repeated_events(length_s)), model=model)
-    pipeline, peer = Pipeline(plan, backend, series), Rtspm(Placed(volumes[0].data, series.grid))
+    plan = replace(make_plan(StudySettings(), serving.repeated_events(length_s)), model=model)
+    pipeline, peer = (
+        Pipeline(plan, backend, series),
+        Rtspm(SpatialImage(volumes[0].data, series.grid)),
+    )
     (folder / "study.toml").write_text(serving.compute_section(compute))
     options = [*serving.study_files(folder, model, length_s), "--study", str(folder / "study.toml")]
     options += ["--volumes", str(length_s + 1)]

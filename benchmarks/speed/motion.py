@@ -9,7 +9,7 @@ from benchmarks.known_motion import Mover, Pair
 from benchmarks.peers import Niimath, Rtspm
 from benchmarks.speed.timings import Timings
 from rtfmri.compute.interface import Backend, Shape
-from rtfmri.core.image import Grid, Placed
+from rtfmri.core.image import Grid, SpatialImage
 from rtfmri.processing.preprocess.motion import MotionEstimator
 from simulator.subject import VirtualSubject
 
@@ -17,14 +17,19 @@ CASES = {"large moves": (1.0, False), "the same, shaded": (1.0, True), "small mo
 """The share of 2 mm and 2 degrees by which the head moves, and whether there is shading."""
 
 
-def virtual_head(shape: Shape) -> Placed:
+def virtual_head(shape: Shape) -> SpatialImage:
     """Return a volume with four slices to spare, to be cropped after moving."""
     volume = VirtualSubject(shape=(shape[0], shape[1], shape[2] + 4)).scan(lambda time_s: {})
-    return Placed(volume.data, volume.series.grid)
+    return SpatialImage(volume.data, volume.series.grid)
 
 
 def report(
-    heads: Sequence[Placed], backend: Backend, threads: int, moves: int, rounds: int, folder: Path
+    heads: Sequence[SpatialImage],
+    backend: Backend,
+    threads: int,
+    moves: int,
+    rounds: int,
+    folder: Path,
 ) -> None:
     print(f"\n{'Motion estimate plus reslice':30}{'ms per volume':>24}{'ratio to':>19}", end="")
     print(f"{'mean (worst) error, mm':>42}")
@@ -43,10 +48,10 @@ def report(
             print(f"{np.mean(errors[2]):10.3f}", flush=True)
 
 
-def _plumb(head: Placed) -> Placed:
+def _plumb(head: SpatialImage) -> SpatialImage:
     """niimath reports motion as if a slab were not tilted, so give it one that is not."""
     affine = np.diag([*head.grid.voxel_mm * [-1, 1, 1], 1])
-    return Placed(head.data, Grid(head.grid.shape, affine))
+    return SpatialImage(head.data, Grid(head.grid.shape, affine))
 
 
 def _compare(

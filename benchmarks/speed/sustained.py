@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import serving
 from rtfmri.compute.interface import Shape
 from rtfmri.core.image import Floats, Volume
-from rtfmri.inputs.study.schema.general import Compute
+from rtfmri.inputs.study.schema.general import ComputeSettings
 from simulator.formats.mosaic import MosaicWriter
 from simulator.subject import VirtualSubject
 
@@ -24,14 +24,14 @@ contrasts = { left = "left_hand", right = "right_hand", either = "left_hand; rig
 DESIGNS = {"6 columns": "", "14 columns": "derivative = true\nmotion_regressors = true\n"}
 
 
-def report(shape: Shape, compute: Compute, count: int, folder: Path) -> None:
+def report(shape: Shape, compute: ComputeSettings, count: int, folder: Path) -> None:
     subject = VirtualSubject(shape=shape, tr_s=_TRAINING_TR_S)
     scan = list(subject.perform(serving.EVENTS, round(serving.PARADIGM_S / _TRAINING_TR_S)))
     model = serving.trained_on(scan)
     options = serving.study_files(folder, model, serving.PARADIGM_S)
     options += ["--study", str(folder / "study.toml"), "--volumes", str(count)]
     print(f"\n{count} mosaics of {'x'.join(map(str, shape))} at a TR of {TR_S} s,", end=" ")
-    print(f"with {len(model.flat):,} voxels in the mask")
+    print(f"with {len(model.mask_indices):,} voxels in the mask")
     for name, design in DESIGNS.items():
         study = serving.compute_section(compute) + _EVERY_ANALYSIS + design
         (folder / "study.toml").write_text(study)

@@ -75,7 +75,7 @@ def analyze(
     from rtfmri.offline.sources import find_sources
     from rtfmri.outputs.recording.layout import REPORT
     from rtfmri.outputs.recording.writing import writable_folder
-    from rtfmri.processing.device.selection import start_engine
+    from rtfmri.processing.device.selection import open_devices
 
     display, failed = StatusDisplay(None), False
     given = options.shortcut_settings(context.params, _SHORTCUTS)
@@ -86,9 +86,9 @@ def analyze(
     jobs = [make_job(source, given, contrast or []) for source in sources]
     with nullcontext() if dask is None else connected(dask) as cluster:
         writable_folder(jobs[0].out)
-        engine = start_engine(jobs[0].study.compute)
-        display.say(str(engine) + " The Dask cluster permutes." * (cluster is not None))
-        analyser = Analyser(engine, cluster, display.show_now, progress)
+        devices = open_devices(jobs[0].study.compute)
+        display.say(str(devices) + " The Dask cluster permutes." * (cluster is not None))
+        analyser = Analyser(devices, cluster, display.show_now, progress)
         for job in jobs:
             try:
                 files = saving.save(findings := analyser(job))

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtfmri.compute.interface import DeviceArray
-from rtfmri.core.image import Image, Indices
+from rtfmri.core.image import Array3D, Indices
 
 _STEP = 16
 
@@ -25,7 +25,7 @@ def padded_length(volumes: int) -> int:
     return -(-volumes // _STEP) * _STEP
 
 
-def padded(rows: NDArray[Any]) -> Image:
+def padded(rows: NDArray[Any]) -> Array3D:
     """Return (rows, volumes) on the host in the form of courses."""
     result = np.zeros((len(rows), padded_length(rows.shape[1])), np.float32)
     result[:, : rows.shape[1]] = rows
@@ -34,7 +34,7 @@ def padded(rows: NDArray[Any]) -> Image:
 
 class CourseKernels(Protocol):
     def surrogates(
-        self, innovations: Image, colouring: Image, nuisance: Image
+        self, innovations: Array3D, colouring: Array3D, nuisance: Array3D
     ) -> Callable[[Indices], DeviceArray]:
         """Return a function from an order of the n volumes to noise. Arguments are on the host.
 

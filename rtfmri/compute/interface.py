@@ -40,7 +40,7 @@ class PhasePoints:
     """The filter, of at most 7 taps, correlated with the image along `axis`."""
     margin: Floats
     """(3,) how many voxels inside the slab a point must lie to count."""
-    flat: DeviceArray
+    mask_indices: DeviceArray
     """(n,) positions in the flattened image."""
     voxels: DeviceArray
     """(3, n) float32 voxel indices of the same points."""
@@ -185,15 +185,15 @@ class Backend(Hashable, Protocol):
         """
 
     def take(
-        self, image: DeviceArray, flat: DeviceArray, shares: DeviceArray | None = None
+        self, image: DeviceArray, mask_indices: DeviceArray, shares: DeviceArray | None = None
     ) -> DeviceArray:
         """Return the values at (v,) positions in the flattened image.
 
         With `shares`, both are (c, v), and each result is a weighted sum of c values.
         """
 
-    def place(self, values: DeviceArray, flat: DeviceArray, shape: Shape) -> DeviceArray:
-        """Return an image with `values` at the positions `flat`, and zero elsewhere."""
+    def place(self, values: DeviceArray, mask_indices: DeviceArray, shape: Shape) -> DeviceArray:
+        """Return an image with `values` at the positions `mask_indices`, and zero elsewhere."""
 
     def moments(self, array: DeviceArray, minus: DeviceArray | None = None) -> Floats:
         """Return the (2, slices) mean and mean square of each slice. (v,) values are one slice."""

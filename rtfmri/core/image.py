@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Image = NDArray[np.float32]
+Array3D = NDArray[np.float32]
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
@@ -20,7 +20,7 @@ LONGEST_TR_S = 60.0
 _ENDS = np.minimum, np.maximum
 
 
-def as_image(values: ArrayLike) -> Image:
+def as_image(values: ArrayLike) -> Array3D:
     """Return `values` with the type and memory order of an image, copying only if need be."""
     return np.require(np.asarray(values), np.float32, ["F", "W", "A"])
 
@@ -49,13 +49,13 @@ class Grid:
         """Tell whether both grids put the same voxels in the same places."""
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)
 
-    def voxels(self, flat: Indices) -> Floats:
+    def voxels(self, mask_indices: Indices) -> Floats:
         """Return the (3, n) voxel indices of positions in the flattened image."""
-        return np.array(np.unravel_index(flat, self.shape, order="F"), np.float64)
+        return np.array(np.unravel_index(mask_indices, self.shape, order="F"), np.float64)
 
-    def world(self, flat: Indices) -> Floats:
+    def world(self, mask_indices: Indices) -> Floats:
         """Return the (3, n) world points of positions in the flattened image."""
-        return transform(self.affine, self.voxels(flat))
+        return transform(self.affine, self.voxels(mask_indices))
 
     def within(self, other: "Grid") -> Mask:
         """Tell which voxels have their centre in a voxel of another grid."""
@@ -79,7 +79,7 @@ def inverse(matrix: Floats) -> Floats:
     return np.linalg.inv(matrix).astype(np.float64)
 
 
-def median_of(values: Image) -> float:
+def median_of(values: Array3D) -> float:
     """Return the median, many times sooner than `numpy.median` does for a whole brain.
 
     >>> median_of(np.float32([4, 1, 9, 2])), median_of(np.float32([4, 1, 9]))
@@ -93,18 +93,18 @@ def flat_indices(mask: Mask) -> Indices:
     return np.flatnonzero(mask.ravel(order="F"))
 
 
-def unmask(values: ArrayLike, flat: Indices, grid: Grid) -> Image:
-    """Return an image that holds `values` at the positions `flat` and zero elsewhere."""
+def unmask(values: ArrayLike, mask_indices: Indices, grid: Grid) -> Array3D:
+    """Return an image that holds `values` at the positions `mask_indices` and zero elsewhere."""
     image = np.zeros(np.prod(grid.shape), np.float32)
-    image[flat] = values
+    image[mask_indices] = values
     return image.reshape(grid.shape, order="F")
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
+class SpatialImage:
     """An image with its grid: a reference, a mask or a map."""
 
-    data: Image
+    data: Array3D
     grid: Grid
 
     def geometry(self) -> dict[str, Any]:
@@ -112,7 +112,7 @@ class Placed:
         return {"shape": self.grid.shape, "affine": self.grid.affine}
 
     @classmethod
-    def from_bytes(cls, geometry: Mapping[str, Any], content: bytes) -> "Placed":
+    def from_bytes(cls, geometry: Mapping[str, Any], content: bytes) -> "SpatialImage":
         """Take voxels in Fortran order."""
         grid = Grid(geometry["shape"], geometry["affine"])
         return cls(
@@ -154,4 +154,4 @@ class Volume:
 
     series: Series
     index: int
-    data: Image
+    data: Array3D

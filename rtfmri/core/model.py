@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.core.image import Floats, Grid, Indices, Placed, as_image, flat_indices, unmask
+from rtfmri.core.image import Floats, Grid, Indices, SpatialImage, as_image, flat_indices, unmask
 
 Weights = NDArray[np.float32]
 KIND_NAMES = {
@@ -30,7 +30,7 @@ _HEADER = "model.json"
 _LARGEST_BYTES = 2**30
 
 
-class Recipe(BaseModel):
+class DecoderParams(BaseModel):
     """How volumes become probabilities.
 
     The constants are stored too, so that a model keeps its meaning when defaults change.
@@ -86,9 +86,9 @@ class Model:
     """All that is needed to classify a run, on any day."""
 
     classes: tuple[str, ...]
-    recipe: Recipe
-    reference: Placed
-    flat: Indices
+    params: DecoderParams
+    reference: SpatialImage
+    mask_indices: Indices
     """The mask: positions in the flattened reference, in rising order."""
     network: Network
     taps: Floats
@@ -102,12 +102,12 @@ def model_bytes(model: Model) -> bytes:
         "format_version": FORMAT_VERSION,
         "rtfmri": version("rtfmri"),
         "classes": model.classes,
-        "recipe": model.recipe.model_dump(),
+        "recipe": model.params.model_dump(),
     }
     arrays = {
         "reference": model.reference.data,
         "affine": model.reference.grid.affine,
-        "mask": unmask(1, model.flat, model.reference.grid).astype(np.uint8),
+        "mask": unmask(1, model.mask_indices, model.reference.grid).astype(np.uint8),
         "taps": model.taps,
         **vars(model.network),
     }
@@ -167,7 +167,7 @@ def _unpack(archive: zipfile.ZipFile, path: Path) -> Model:
             f"The model {path} has format version {header['format_version']}, and this rtfmri "
             f"reads version {FORMAT_VERSION}. Upgrade rtfmri."
         )
-    recipe, classes = Recipe.model_validate(header["recipe"]), tuple(header["classes"])
+    params, classes = DecoderParams.model_validate(header["recipe"]), tuple(header["classes"])
     if len(set(classes)) < max(len(classes), 2) or not all(isinstance(c, str) for c in classes):
         raise ValueError("its classes are not two or more different names")
     stored = {name.removesuffix(".npy"): name for name in archive.namelist()}
@@ -183,15 +183,17 @@ def _unpack(archive: zipfile.ZipFile, path: Path) -> Model:
 
     reference = as_image(array("reference", None, None, None))
     grid = Grid(reference.shape, array("affine", 4, 4))
-    flat = flat_indices(array("mask", *grid.shape) > 0)
-    hidden = recipe.kind == "hidden"
+    mask_indices = flat_indices(array("mask", *grid.shape) > 0)
+    hidden = params.kind == "hidden"
     bias = array("bias", None if hidden else len(classes))
-    if len(flat) == 0:
+    if len(mask_indices) == 0:
         raise ValueError("its mask is empty")
     network = Network(
-        array("weights", len(bias), len(flat)),
+        array("weights", len(bias), len(mask_indices)),
         bias,
         array("responses", len(classes), len(bias)),
         array("output", len(classes), len(bias) + 1) if hidden else None,
     )
-    return Model(classes, recipe, Placed(reference, grid), flat, network, array("taps", None))
+    return Model(
+        classes, params, SpatialImage(reference, grid), mask_indices, network, array("taps", None)
+    )

@@ -8,7 +8,16 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.core.image import Floats, Grid, Image, Placed, as_image, flat_indices, transform, unmask
+from rtfmri.core.image import (
+    Array3D,
+    Floats,
+    Grid,
+    SpatialImage,
+    as_image,
+    flat_indices,
+    transform,
+    unmask,
+)
 
 _SAMPLES = 3
 """Points along each edge of a voxel at which a mask is read. Their number must be odd."""
@@ -22,12 +31,12 @@ class Sphere:
     radius_mm: float
 
 
-Region = Placed | Sphere
+Region = SpatialImage | Sphere
 """An image holds weights, and zero outside the region."""
 Tissue = Literal["grey_matter", "white_matter", "csf"]
 
 
-def weights_on(region: Region, grid: Grid) -> Image:
+def weights_on(region: Region, grid: Grid) -> Array3D:
     """Return a region's weight in each voxel of `grid`.
 
     A sphere takes the voxels whose centres it holds, and a mask those that it mostly covers. A
@@ -55,31 +64,33 @@ def share_within(region: Region, slab: Grid) -> float:
     return float(region.grid.within(slab)[region.data > 0].mean())
 
 
-def strongest(scores: Placed, count: int, within: Region | None) -> Placed:
+def strongest(scores: SpatialImage, count: int, within: Region | None) -> SpatialImage:
     """Return a mask of the `count` highest voxels of a map, of those that are above zero."""
     allowed = scores.data > 0
     if within is not None:
         allowed &= weights_on(within, scores.grid) > 0
-    flat = flat_indices(allowed)
-    order = np.argsort(-scores.data.ravel("F")[flat], kind="stable")
-    return Placed(unmask(1, flat[order[:count]], scores.grid), scores.grid)
+    mask_indices = flat_indices(allowed)
+    order = np.argsort(-scores.data.ravel("F")[mask_indices], kind="stable")
+    return SpatialImage(unmask(1, mask_indices[order[:count]], scores.grid), scores.grid)
 
 
-def cluster_at(scores: Placed, threshold: float, point_mm: Sequence[float]) -> Placed | None:
+def cluster_at(
+    scores: SpatialImage, threshold: float, point_mm: Sequence[float]
+) -> SpatialImage | None:
     """Return a mask of the voxels above a threshold that are joined to a point, face to face."""
     voxel = transform(scores.grid.inverse, np.array(point_mm)[:, None])[:, 0].round()
     if not ((voxel >= 0) & (voxel < scores.grid.shape)).all():
         return None
     labels, _ = ndimage.label(scores.data > threshold)
     label = labels[tuple(voxel.astype(int))]
-    return Placed(as_image(labels == label), scores.grid) if label else None
+    return SpatialImage(as_image(labels == label), scores.grid) if label else None
 
 
-def cropped(mask: Placed) -> Placed:
+def cropped(mask: SpatialImage) -> SpatialImage:
     """Return a mask without the empty space around it, which would slow its resampling."""
     (box,) = ndimage.find_objects((mask.data > 0).astype(np.int8))
     data = as_image(mask.data[box].copy())
-    return Placed(data, mask.grid.part([side.start for side in box], data.shape))
+    return SpatialImage(data, mask.grid.part([side.start for side in box], data.shape))
 
 
 def _corners_mm(region: Region) -> Floats:
@@ -90,14 +101,14 @@ def _corners_mm(region: Region) -> Floats:
     return transform(region.grid.affine, (size - 1 + signs * size) / 2)
 
 
-def _sphere_on(sphere: Sphere, grid: Grid) -> Image:
+def _sphere_on(sphere: Sphere, grid: Grid) -> Array3D:
     offsets_mm = grid.world(np.arange(np.prod(grid.shape))).T - sphere.centre_mm
     distances_mm = np.linalg.norm(offsets_mm, axis=1).reshape(grid.shape, order="F")
     nearest_mm = min(distances_mm.min(), np.linalg.norm(grid.voxel_mm) / 2)
     return as_image(distances_mm <= max(sphere.radius_mm, nearest_mm) + 1e-4)
 
 
-def _mask_on(mask: Placed, grid: Grid) -> Image:
+def _mask_on(mask: SpatialImage, grid: Grid) -> Array3D:
     affine = grid.affine.copy()
     affine[:3, 3] += _NUDGE_MM
     mapping = mask.grid.inverse @ affine

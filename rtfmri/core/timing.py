@@ -71,7 +71,7 @@ class Pacer:
         self._sleep(max(self._due - now, 0))
 
 
-class Beat:
+class TrClock:
     """Follows one run.
 
     After a stalled export the server gets a burst of old files, and reports each as new. Only

@@ -6,11 +6,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Placed
+from rtfmri.core.image import SpatialImage
 from rtfmri.core.messages import Send, alert
 from rtfmri.inputs.scanner.stored import check_skip
 from rtfmri.inputs.study.images import read_atlas, read_t1
-from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.outputs.alignment import messages as news
 from rtfmri.outputs.alignment.files import fingerprint, next_files
 from rtfmri.outputs.alignment.saving import save
@@ -24,20 +24,21 @@ from rtfmri.processing.registration.head import Unalignable, study_head
 from rtfmri.processing.registration.template import check_in_brain
 
 
-def run(study: Study, to: Path, force: bool, send: Send) -> None:
+def run(study: StudySettings, to: Path, force: bool, send: Send) -> None:
     """Raise `UserError` if it fails, unless it is to `force` a result."""
     assert study.output.folder is not None
-    doubts: list[str] = []
-    t1 = read_t1(study.anatomy.t1, doubts) if study.anatomy.t1 else None
-    check_in_brain(wanted := read_atlas(study.rois, doubts))
+    warnings: list[str] = []
+    t1 = read_t1(study.anatomy.t1, warnings) if study.anatomy.t1 else None
+    check_in_brain(wanted := read_atlas(study.rois, warnings))
     epi = _read_epi(to, study, send)
-    doubts += [
+    warnings += [
         f"The ROI {name!r} has the EPI's own voxels, and is taken to be in MNI space."
         for name, each in wanted.items()
-        if isinstance(each, Placed) and np.allclose(each.grid.affine[:, :3], epi.grid.affine[:, :3])
+        if isinstance(each, SpatialImage)
+        and np.allclose(each.grid.affine[:, :3], epi.grid.affine[:, :3])
     ]
     out = writable_folder(study.output.folder)
-    for text in doubts:
+    for text in warnings:
         send(alert("warning", "roi_orientation", text))
     try:
         with threadpool_limits(1):
@@ -53,7 +54,7 @@ def run(study: Study, to: Path, force: bool, send: Send) -> None:
         send(message)
 
 
-def _read_epi(path: Path, study: Study, send: Send) -> Placed:
+def _read_epi(path: Path, study: StudySettings, send: Send) -> SpatialImage:
     """Return the volume that a replay would realign to."""
     files = find_recording(path)
     if files is not None and (reference := Results(files).image(layout.REFERENCE)):

@@ -10,13 +10,13 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.messages import Message, Send
 from rtfmri.inputs.scanner.stored import StoredRun, check_skip
 from rtfmri.inputs.study.events import beyond_the_end
-from rtfmri.inputs.study.file import Settings, merge, validate
+from rtfmri.inputs.study.file import RawSettings, merge, validate
 from rtfmri.inputs.study.schema.study import FEEDBACK_SECTIONS
 from rtfmri.inputs.study.study import Plan, make_plan
 from rtfmri.outputs.recording.settings import Recording, open_recording, stored_runs
 from rtfmri.processing.analysis import Analysis
 from rtfmri.processing.device.failover import GPU_ALERTS, Failover
-from rtfmri.processing.device.selection import Engine
+from rtfmri.processing.device.selection import Devices
 from rtfmri.processing.pipeline import Pipeline
 
 
@@ -29,7 +29,7 @@ class Source:
     alone: bool
     run: StoredRun
     recording: Recording | None
-    settings: Settings
+    settings: RawSettings
     """The study's, or else the recording's, less those of feedback."""
     events: Path | None
 
@@ -41,7 +41,7 @@ class Source:
         """Say which run a text is about, if there are several."""
         return text if self.alone else f"{self.name}: {text}"
 
-    def plan(self, *changes: Settings) -> Plan:
+    def plan(self, *changes: RawSettings) -> Plan:
         study = validate(merge(self.settings, *changes))
         return make_plan(study, self.recording.events if self.recording else ())
 
@@ -61,13 +61,13 @@ class Source:
         self,
         analysis: Analysis,
         plan: Plan,
-        engine: Engine,
+        devices: Devices,
         send: Send,
         advance: Callable[[int], object] = int,
     ) -> None:
         """Pass warnings on. An error, which the server would carry on after, ends the command."""
         make = partial(Pipeline, plan, series=self.run.series, analyses=[analysis])
-        run = Failover(engine, make, self.run.volumes)
+        run = Failover(devices, make, self.run.volumes)
         for message in self._messages(run, self.length(plan), advance):
             if message["type"] != "alert":
                 continue
@@ -90,12 +90,12 @@ class Source:
 def find_sources(
     paths: Sequence[Path],
     events: Sequence[Path],
-    study: Settings | None,
-    given: Settings,
+    study: RawSettings | None,
+    given: RawSettings,
     send: Send,
 ) -> list[Source]:
     """Find every run, and pair it with its events. With no `study`, recordings use their own."""
-    found: list[tuple[StoredRun, Recording | None, Settings]] = []
+    found: list[tuple[StoredRun, Recording | None, RawSettings]] = []
     for path in paths:
         recording = open_recording(path)
         base = study if study is not None else recording.settings if recording else {}

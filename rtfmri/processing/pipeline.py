@@ -7,29 +7,31 @@ from itertools import chain
 
 from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.core.errors import describe
-from rtfmri.core.image import LONGEST_TR_S, Placed, Series, Volume
+from rtfmri.core.image import LONGEST_TR_S, Series, SpatialImage, Volume
 from rtfmri.core.messages import Message, Send, alert
 from rtfmri.inputs.study.events import conditions_of
 from rtfmri.inputs.study.study import Plan
-from rtfmri.processing.analysis import Analysis, Context, MapKey, ZMap
-from rtfmri.processing.decoding.analysis import Decoder
+from rtfmri.processing.analysis import Analysis, MapKey, RunContext, ZMap
+from rtfmri.processing.decoding.analysis import ClassifierAnalysis
 from rtfmri.processing.feedback.sham import Yoke
 from rtfmri.processing.feedback.stage import FeedbackStage, describe_feedback
 from rtfmri.processing.glm.analysis import GlmAnalysis
-from rtfmri.processing.preprocess.preprocessor import SPIKED, Space
-from rtfmri.processing.preprocess.stage import Processed, Stages
+from rtfmri.processing.preprocess.preprocessor import SPIKED, AnalysisSpace
+from rtfmri.processing.preprocess.stage import PreprocessingStage, Processed
 
 _SHORTEST_LIKELY_TR_S = 0.15
 
 
 def standard_analyses(plan: Plan, plugins: Sequence[Analysis] = ()) -> list[Analysis]:
     """Return the analyses that a plan calls for. Those that give feedback come first."""
-    analyses: list[Analysis] = [Decoder(plan.model), *plugins] if plan.model else [*plugins]
+    analyses: list[Analysis] = (
+        [ClassifierAnalysis(plan.model), *plugins] if plan.model else [*plugins]
+    )
     return [*analyses, GlmAnalysis()] if plan.events else analyses
 
 
 @dataclass
-class Tally:
+class VolumeCounts:
     """How many volumes a run has had, and what became of them."""
 
     received: int = 0
@@ -60,12 +62,12 @@ class Pipeline:
         self._feedback = FeedbackStage(plan, self.series.tr_s)
         self._yoke = Yoke(plan.donors[0], self.series.tr_s) if plan.donors else None
         self._running: list[Analysis | FeedbackStage] = [self._feedback] * plan.has_feedback
-        self._stages = Stages(plan, backend)
+        self._stages = PreprocessingStage(plan, backend)
         self._failed = False
-        self.tally = Tally()
+        self.counts = VolumeCounts()
 
     @property
-    def space(self) -> Space | None:
+    def space(self) -> AnalysisSpace | None:
         """The reference and mask, once a volume has been analysed."""
         return self._stages.space
 
@@ -74,7 +76,7 @@ class Pipeline:
         """The latest z-maps."""
         return {key: z for analysis in self._analyses for key, z in analysis.maps.items()}
 
-    def roi_images(self) -> dict[str, Placed]:
+    def roi_images(self) -> dict[str, SpatialImage]:
         """Return the ROIs' weights as they are used, once a volume has been analysed."""
         return self._feedback.roi_images()
 
@@ -106,7 +108,7 @@ class Pipeline:
         `send` gets each message as soon as it exists, so that none waits for a later analysis.
         After a `DeviceError`, the pipeline is of no further use.
         """
-        if volume.index <= (last := self.tally.next_index - 1):
+        if volume.index <= (last := self.counts.next_index - 1):
             raise ValueError(f"Volume {volume.index} came after volume {last}.")
         messages = []
         true = self._step(replace(volume, series=self.series))
@@ -120,24 +122,24 @@ class Pipeline:
         """Finish the run. The last message is ``run_end``."""
         messages = [m for a in list(self._running) for m in self._guarded(a, a.end, None)]
         messages = list(chain.from_iterable(map(self._yoke, messages))) if self._yoke else messages
-        if self.tally.received == self.tally.skipped:
-            text = f"Nothing was analysed: all {self.tally.skipped} volumes were skipped."
+        if self.counts.received == self.counts.skipped:
+            text = f"Nothing was analysed: all {self.counts.skipped} volumes were skipped."
             messages.append(alert("warning", "nothing_analysed", text))
-        elif self.tally.unusable > self.tally.analysed:
+        elif self.counts.unusable > self.counts.analysed:
             text = "Most volumes were unusable. The alerts about them say why."
             messages.append(alert("error", "run_unusable", text))
-        return [*messages, {"type": "run_end", "reason": reason, **asdict(self.tally)}]
+        return [*messages, {"type": "run_end", "reason": reason, **asdict(self.counts)}]
 
     def _step(self, volume: Volume) -> Iterator[Message]:
-        if volume.index > self.tally.next_index:
-            first, last = self.tally.next_index, volume.index - 1
-            self.tally.missing += last - first + 1
+        if volume.index > self.counts.next_index:
+            first, last = self.counts.next_index, volume.index - 1
+            self.counts.missing += last - first + 1
             which = f"Volume {first} is" if first == last else f"Volumes {first} to {last} are"
             text = f"{which} missing. The design stays aligned in time."
             yield alert("warning", "volumes_missing", text, first)
-        self.tally.received += 1
+        self.counts.received += 1
         if volume.index < self.plan.study.scanner.skip:
-            self.tally.skipped += 1
+            self.counts.skipped += 1
         elif not self._failed:
             try:
                 yield from self._analyse(volume)
@@ -169,19 +171,21 @@ class Pipeline:
                     yield from self._guarded(feedback, partial(feedback.follow, result), index)
         yield from self._guarded(feedback, feedback.finish, index)
 
-    def _begin(self) -> Context:
+    def _begin(self) -> RunContext:
         """Switch everything on, now that the reference and mask are known."""
         plan, space = self._stages.plan, self._stages.space
         assert space is not None
         if plan.model is not self.plan.model:
-            self._analyses = [each for each in self._analyses if not isinstance(each, Decoder)]
+            self._analyses = [
+                each for each in self._analyses if not isinstance(each, ClassifierAnalysis)
+            ]
         self._running = [*[self._feedback] * plan.has_feedback, *self._analyses]
-        return Context(plan, self._backend, space, self.series.tr_s)
+        return RunContext(plan, self._backend, space, self.series.tr_s)
 
     def _report(self, index: int, processed: Processed) -> Iterator[Message]:
         (matrix, motion), quality, problem = processed.pose, processed.quality, processed.problem
-        self.tally.analysed += problem is None
-        self.tally.unusable += problem is not None
+        self.counts.analysed += problem is None
+        self.counts.unusable += problem is not None
         yield {
             "type": "volume",
             "index": index,

@@ -1,6 +1,6 @@
 """Refusing, before any scan, a mask or an ROI that does not fit."""
 
-from rtfmri.core.image import Placed
+from rtfmri.core.image import SpatialImage
 from rtfmri.inputs.scanner.stored import StoredRun
 from rtfmri.inputs.study.study import Plan
 from rtfmri.processing.feedback.roi_placement import place_roi
@@ -23,7 +23,7 @@ def check_rois(plan: Plan, sample: StoredRun | None = None) -> None:
             place_roi(name, region, scan)
 
 
-def scan_of(plan: Plan, sample: StoredRun | None) -> Placed | None:
+def scan_of(plan: Plan, sample: StoredRun | None) -> SpatialImage | None:
     """Return the reference for motion, if it can be known."""
     if plan.target is None and sample is not None:
         return first_with_signal(sample.volumes(), plan.study.scanner.skip)

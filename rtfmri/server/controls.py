@@ -50,7 +50,7 @@ _ORDER: TypeAdapter[_Role | _Roi | _Question | _End] = TypeAdapter(
 )
 
 
-def obey(fields: Message, runner: Runner, end_run: Callable[[], object]) -> str:
+def handle_command(fields: Message, runner: Runner, end_run: Callable[[], object]) -> str:
     """Carry out an order and return what to tell the operator, or raise `UserError`."""
     try:
         order = _ORDER.validate_python(fields)

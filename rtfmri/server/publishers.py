@@ -5,16 +5,16 @@ from contextlib import ExitStack
 from typing import Protocol, Self
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Placed
+from rtfmri.core.image import SpatialImage
 from rtfmri.core.messages import Message, Send, alert
-from rtfmri.inputs.study.schema.general import Network
+from rtfmri.inputs.study.schema.general import NetworkSettings
 from rtfmri.inputs.study.study import Plan
 from rtfmri.outputs.bridges.host import Bridges
 from rtfmri.outputs.dashboard.host import Dashboard
 from rtfmri.outputs.net.publisher import Stream, is_loopback
 from rtfmri.outputs.net.service import Service
-from rtfmri.processing.device.selection import Engine
-from rtfmri.server.controls import obey
+from rtfmri.processing.device.selection import Devices
+from rtfmri.server.controls import handle_command
 from rtfmri.server.runner import Runner
 
 
@@ -33,7 +33,7 @@ class Display(Protocol):
         """Draw. This is called when nothing is urgent."""
 
 
-class Outlets:
+class Publishers:
     """Everything that publishes: ZeroMQ, the bridges and the dashboard. Use it in a ``with``."""
 
     def __init__(self, plan: Plan, stream: Stream | None = None) -> None:
@@ -55,11 +55,11 @@ class Outlets:
     def listeners(self) -> list[Send]:
         return [self.service.publisher.publish, self._bridges.publish, self._dashboard.publish]
 
-    def connect(self, runner: Runner, engine: Engine) -> str:
+    def connect(self, runner: Runner, devices: Devices) -> str:
         """Serve the runner's maps, and return words for the line that says all is ready."""
         self.service.maps = runner.latest_map
         network, url = self._plan.study.network, self._dashboard.url
-        text = f"publishing on {network.bind}:{network.port}. {engine}"
+        text = f"publishing on {network.bind}:{network.port}. {devices}"
         return f"{text} Dashboard: {url}" if url else text
 
     def recall(self, history: Sequence[Message]) -> None:
@@ -89,7 +89,7 @@ class Outlets:
                 runner.send(news)
                 continue
             try:
-                reply = {"ok": True, "text": obey(news["order"], runner, end_run)}
+                reply = {"ok": True, "text": handle_command(news["order"], runner, end_run)}
             except UserError as error:
                 reply = {"ok": False, "text": str(error)}
             dashboard.tell("reply", id=news["id"], **reply)
@@ -99,7 +99,7 @@ class Outlets:
             dashboard.tell("schedule", **outlook)
 
 
-def open_service(network: Network, stream: Stream | None = None) -> Service:
+def open_service(network: NetworkSettings, stream: Stream | None = None) -> Service:
     return Service(
         network.bind,
         network.port,
@@ -109,7 +109,7 @@ def open_service(network: Network, stream: Stream | None = None) -> Service:
     )
 
 
-def align_first(runner: Runner, reference: Placed | None, display: Display) -> None:
+def align_first(runner: Runner, reference: SpatialImage | None, display: Display) -> None:
     """Wait for an alignment before any run. Refuse to go on without ROIs that need it."""
     if reference is None or not runner.aligner.is_in_use:
         return
@@ -122,6 +122,6 @@ def align_first(runner: Runner, reference: Placed | None, display: Display) -> N
         runner.send(message)
 
 
-def warn_if_gpu_is_faulty(engine: Engine, send: Send) -> None:
-    if engine.gpu_is_faulty:
-        send(alert("warning", "gpu_unused", str(engine)))
+def warn_if_gpu_is_faulty(devices: Devices, send: Send) -> None:
+    if devices.gpu_is_faulty:
+        send(alert("warning", "gpu_unused", str(devices)))

@@ -10,12 +10,12 @@ from operator import itemgetter
 from pathlib import Path
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.core.image import Placed
+from rtfmri.core.image import SpatialImage
 from rtfmri.core.messages import Message, alert
 from rtfmri.core.model import read_model
-from rtfmri.inputs.scanner.assembly import BY_OPERATOR, Assembler
+from rtfmri.inputs.scanner.assembly import BY_OPERATOR, RunAssembler
 from rtfmri.inputs.scanner.intake import Intake
-from rtfmri.inputs.scanner.listing import Stamp
+from rtfmri.inputs.scanner.listing import FileStamp
 from rtfmri.inputs.scanner.ordering import checksum
 from rtfmri.inputs.scanner.volume_file import digest
 from rtfmri.inputs.study.images import read_image
@@ -66,14 +66,14 @@ class Recovery:
         identity = Identity(self.stream.name, self.stream.started, self._command)
         return Journal(self._path, identity, resume=self.entries is not None)
 
-    def is_used(self, file: Stamp) -> bool:
+    def is_used(self, file: FileStamp) -> bool:
         assert self.entries is not None
         if not self.entries.listed:
             return file.modified_ns < self.entries.identity.started * 1e9
         return self.entries.identity.mark(file) in self.entries.files
 
     def restore(
-        self, runner: Runner, assembler: Assembler, intake: Intake, journal: Journal
+        self, runner: Runner, assembler: RunAssembler, intake: Intake, journal: Journal
     ) -> None:
         """Bring the schedule, and the unfinished run if there is one, to where they were."""
         assert self.entries is not None
@@ -194,8 +194,8 @@ def _command(plan: Plan) -> str:
     regions = (*plan.rois.values(), *plan.searches.values(), *plan.atlas.values())
     images = (plan.reference, plan.mask, *regions)
     t1 = plan.study.anatomy.t1
-    arrays = [each.data if isinstance(each, Placed) else None for each in images]
-    places = [each.grid.affine.tolist() for each in images if isinstance(each, Placed)]
+    arrays = [each.data if isinstance(each, SpatialImage) else None for each in images]
+    places = [each.grid.affine.tolist() for each in images if isinstance(each, SpatialImage)]
     arrays.append(plan.model.network.weights if plan.model else None)
     contents = [None if array is None else zlib.crc32(array.tobytes()) for array in arrays]
     contents += [zlib.crc32(donor.content()) for donor in plan.donors]

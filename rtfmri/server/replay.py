@@ -13,13 +13,13 @@ from rtfmri.inputs.scanner.stored import StoredRun, check_skip
 from rtfmri.inputs.study.study import Plan
 from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.outputs.recording.settings import Recording, stored_runs
-from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.glm.analysis import NO_TR
 from rtfmri.processing.plugins.host import Plugins
 from rtfmri.processing.preflight import check_mask, check_rois, scan_of
 from rtfmri.server.aligner.host import Aligner
 from rtfmri.server.garbage import collect_if_due, collected_by_hand
-from rtfmri.server.publishers import Display, Outlets, align_first, warn_if_gpu_is_faulty
+from rtfmri.server.publishers import Display, Publishers, align_first, warn_if_gpu_is_faulty
 from rtfmri.server.runner import Runner, output_folder
 
 _JOIN_S = 0.3
@@ -52,20 +52,20 @@ def replay(
     out = output_folder(plan)
 
     with ExitStack() as stack:
-        outlets = stack.enter_context(Outlets(plan)) if pacer else None
-        listeners = [*(outlets.listeners if outlets else ()), display.show]
+        publishers = stack.enter_context(Publishers(plan)) if pacer else None
+        listeners = [*(publishers.listeners if publishers else ()), display.show]
         plugins = stack.enter_context(Plugins(plan.study.plugins, patient=True))
         aligner = stack.enter_context(Aligner(plan, out))
-        engine = start_engine(plan.study.compute)
-        runner = Runner(plan, engine, out, Dispatcher(listeners), plugins, aligner=aligner)
+        devices = open_devices(plan.study.compute)
+        runner = Runner(plan, devices, out, Dispatcher(listeners), plugins, aligner=aligner)
         stack.enter_context(collected_by_hand())
-        if outlets:
-            display.say(f"Ready: {outlets.connect(runner, engine)}")
+        if publishers:
+            display.say(f"Ready: {publishers.connect(runner, devices)}")
             stop.wait(_JOIN_S)
-            outlets.warn_if_exposed(runner.send)
+            publishers.warn_if_exposed(runner.send)
         else:
-            display.say(str(engine))
-        warn_if_gpu_is_faulty(engine, runner.send)
+            display.say(str(devices))
+        warn_if_gpu_is_faulty(devices, runner.send)
         for message in left_out:
             runner.send(message)
 
@@ -86,8 +86,8 @@ def replay(
                         pacer.wait(scanner.tr_s or run.series.tr_s or 0)
                     if volume.index not in leave_out:
                         runner.analyse(volume, time.monotonic())
-                    if outlets:
-                        outlets.attend(runner, cut_short.set)
+                    if publishers:
+                        publishers.attend(runner, cut_short.set)
                     display.refresh()
                     collect_if_due()
                 reason = "stopped" if stop.is_set() else "complete"
@@ -105,12 +105,12 @@ def replay(
 def _check(run: StoredRun, plan: Plan, paced: bool) -> None:
     scanner = plan.study.scanner
     if (scanner.tr_s or run.series.tr_s) is None:
-        doubts = "".join(f" {text}" for text in run.series.warnings)
+        warnings = "".join(f" {text}" for text in run.series.warnings)
         if plan.events or plan.role:
-            raise UserError(NO_TR + doubts)
+            raise UserError(NO_TR + warnings)
         if paced:
             raise UserError(
-                f"--speed needs the TR, and the files do not give it. Give --tr.{doubts}"
+                f"--speed needs the TR, and the files do not give it. Give --tr.{warnings}"
             )
     check_skip(scanner.skip, run.length)
     check_mask(plan, run)

@@ -11,9 +11,9 @@ from pathlib import Path
 
 from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.core.errors import UserError, describe
-from rtfmri.core.image import Image, Placed, Series, Volume, unmask
+from rtfmri.core.image import Array3D, Series, SpatialImage, Volume, unmask
 from rtfmri.core.messages import Message, alert, identity
-from rtfmri.core.timing import Beat
+from rtfmri.core.timing import TrClock
 from rtfmri.inputs.study.atlas import awaited_text
 from rtfmri.inputs.study.study import Plan, with_placement
 from rtfmri.outputs.dispatch import Dispatcher
@@ -27,12 +27,12 @@ from rtfmri.outputs.recording.writing import lack_of_room, writable_folder, writ
 from rtfmri.outputs.report.page import report_html
 from rtfmri.processing.analysis import MapKey
 from rtfmri.processing.device.failover import GPU_ALERTS, Failover
-from rtfmri.processing.device.selection import Engine
-from rtfmri.processing.device.self_test import rehearse
+from rtfmri.processing.device.selection import Devices
+from rtfmri.processing.device.self_test import warm_up
 from rtfmri.processing.feedback.localizer import localize
 from rtfmri.processing.pipeline import Pipeline, standard_analyses
 from rtfmri.processing.plugins.host import Plugins
-from rtfmri.processing.preprocess.preprocessor import Space
+from rtfmri.processing.preprocess.preprocessor import AnalysisSpace
 from rtfmri.server.aligner.host import Aligner
 from rtfmri.server.session import Legacy, Schedule, Trained
 
@@ -54,7 +54,7 @@ class Runner:
     def __init__(
         self,
         plan: Plan,
-        engine: Engine,
+        devices: Devices,
         out: Path,
         dispatcher: Dispatcher,
         plugins: Plugins | None = None,
@@ -65,12 +65,12 @@ class Runner:
         self.aligner = aligner or Aligner(Plan(), out)
         self.schedule = Schedule(plan, self.aligner.placement)
         self.send = dispatcher.send
-        self._engine = engine
+        self._devices = devices
         self._out = out
         self._dispatcher = dispatcher
         self._live = live
         self._run: Failover | None = None
-        self._beat: Beat | None = None
+        self._beat: TrClock | None = None
         self._rehearsed: object = None
         self.files: RunFiles | None = None
         """Those of the run in progress, or else of the last."""
@@ -86,12 +86,12 @@ class Runner:
         return self._dispatcher.run
 
     @property
-    def space(self) -> Space | None:
+    def space(self) -> AnalysisSpace | None:
         if self._past is not None:
             return self._past[1].space
         return self._run.pipeline.space if self._run else None
 
-    def roi_images(self) -> Iterable[Placed]:
+    def roi_images(self) -> Iterable[SpatialImage]:
         """Return those to be shown. A mask for denoising would hide the others."""
         if self._run is None or self._past:
             return ()
@@ -99,7 +99,7 @@ class Runner:
         masks = pipeline.plan.study.denoise.masks
         return [roi for name, roi in pipeline.roi_images().items() if name not in masks]
 
-    def latest_map(self, contrast: str, window: bool) -> tuple[int, Placed] | None:
+    def latest_map(self, contrast: str, window: bool) -> tuple[int, SpatialImage] | None:
         """Return the index and z-map of the newest volume. Any thread may call this."""
         if (past := self._past) is not None:
             z_map = past[1].image(layout.z_map_ending(contrast, window))
@@ -117,15 +117,15 @@ class Runner:
             self._rehearsed, plan = state, schedule.upcoming()
             pack_given(plan)
             with suppress(DeviceError):  # The run will meet it too, and move to the CPU.
-                rehearse(plan, self._engine.backend)
+                warm_up(plan, self._devices.backend)
 
     @property
-    def reference(self) -> Placed | None:
+    def reference(self) -> SpatialImage | None:
         return self.space.reference if self.space else None
 
     def attend_to_anatomy(self) -> None:
         """Between volumes, have the run's reference aligned, and say what has come of that."""
-        analysed = self._run.pipeline.tally.analysed if self._run else 0
+        analysed = self._run.pipeline.counts.analysed if self._run else 0
         if self.running is None or analysed > _SETTLED_VOLUMES:
             self.aligner.show(self.reference)
         for message in self.aligner.take_news():
@@ -196,7 +196,7 @@ class Runner:
             with self._dispatcher.saving("volumes"):
                 recorder.add_volume(volume)
 
-    def recall(self, index: int) -> Image | None:
+    def recall(self, index: int) -> Array3D | None:
         recorder = self._dispatcher.recorder
         return recorder.recall(index) if recorder else None
 
@@ -216,7 +216,7 @@ class Runner:
             with dispatcher.saving("the model"):
                 recorder.add_model(trained.model, trained.report)
         if recorder is not None and space is not None:
-            mask = Placed(unmask(1, space.flat, space.grid), space.grid)
+            mask = SpatialImage(unmask(1, space.mask_indices, space.grid), space.grid)
             with dispatcher.saving("the maps"):
                 recorder.add_results(space.reference, mask, maps)
                 recorder.add_rois(legacy.rois or pipeline.roi_images())
@@ -242,11 +242,15 @@ class Runner:
             self._emit(alert("warning", "report_failed", text))
 
     def _legacy(
-        self, pipeline: Pipeline, maps: dict[MapKey, Placed], trained: Trained | None, reason: str
+        self,
+        pipeline: Pipeline,
+        maps: dict[MapKey, SpatialImage],
+        trained: Trained | None,
+        reason: str,
     ) -> tuple[Legacy, list[Message]]:
         """Return what the run leaves to later ones, and what is to be said of that."""
         if self.schedule.role == "localizer":
-            end_s = pipeline.tally.next_index * (pipeline.series.tr_s or 0)
+            end_s = pipeline.counts.next_index * (pipeline.series.tr_s or 0)
             plan = pipeline.plan
             if plan.atlas and maps and reason != "stopped":
                 plan = self._with_searches(plan)
@@ -267,7 +271,7 @@ class Runner:
         plan = replace(plan, searches=placed.searches, atlas=placed.atlas)
         if self.files is not None:
             with self._dispatcher.saving("the settings"):
-                write_settings(self.files, plan, self._engine.backend.name)
+                write_settings(self.files, plan, self._devices.backend.name)
         return plan
 
     def _prepare(
@@ -279,9 +283,9 @@ class Runner:
             analyses = standard_analyses(plan, self._plugins.analyses(plan))
             return Pipeline(plan, backend, series, [*analyses, *added])
 
-        self._run, self.files, self._past = Failover(self._engine, make, past), None, None
+        self._run, self.files, self._past = Failover(self._devices, make, past), None, None
         tr_s = self._run.pipeline.series.tr_s
-        self._beat = Beat(tr_s) if self._live and tr_s else None
+        self._beat = TrClock(tr_s) if self._live and tr_s else None
         self._sent_before.clear()
         return plan, self._run
 
@@ -304,7 +308,7 @@ class Runner:
         self._dispatcher.run, self.files = files.name, files
         self._dispatcher.recorder = Recorder(files, series, past)
         with self._dispatcher.saving("the settings"):
-            write_settings(files, plan, self._engine.backend.name)
+            write_settings(files, plan, self._devices.backend.name)
 
     def _step(self, volume: Volume, noticed: float) -> None:
         assert self._run is not None

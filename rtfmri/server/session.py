@@ -6,17 +6,17 @@ from importlib.metadata import entry_points
 from typing import Literal, Protocol, get_args
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Placed
+from rtfmri.core.image import SpatialImage
 from rtfmri.core.model import Model
 from rtfmri.core.rois import cropped
 from rtfmri.inputs.study.atlas import Placement
 from rtfmri.inputs.study.checks import check_blocks
-from rtfmri.inputs.study.schema.feedback import Roi
+from rtfmri.inputs.study.schema.feedback import RoiSettings
 from rtfmri.inputs.study.study import Plan, Role, plan_for_run, with_placement
 from rtfmri.processing.analysis import Analysis
 
 Choice = Literal["calibration", "feedback", "localizer"]
-Placer = Callable[[Placed | None], Placement | None]
+Placer = Callable[[SpatialImage | None], Placement | None]
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ class Legacy:
     """What a run leaves to later ones: a model, or ROIs and the reference that they lie on."""
 
     model: Model | None = None
-    reference: Placed | None = None
-    rois: Mapping[str, Placed] = field(default_factory=dict)
+    reference: SpatialImage | None = None
+    rois: Mapping[str, SpatialImage] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return self.model is not None or self.reference is not None
@@ -102,7 +102,9 @@ class Schedule:
                 (n for n in study.rois if n != name and n.casefold() == name.casefold()), None
             ):
                 raise UserError(f"There is an ROI {other!r} already. Spell it so to replace it.")
-        made = {name: Roi.model_construct() for name in legacy.rois if name not in plan.searches}
+        made = {
+            name: RoiSettings.model_construct() for name in legacy.rois if name not in plan.searches
+        }
         study = study.model_copy(update={"rois": study.rois | made})
         if made:
             check_blocks(study, plan.events, plan.baseline, study.scanner.tr_s)

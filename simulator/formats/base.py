@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Image, Series, Volume
+from rtfmri.core.image import Array3D, Series, Volume
 
 Files = dict[str, bytes]
 """Contents by relative path, in the order of writing."""
@@ -44,7 +44,7 @@ def check_slab(series: Series) -> None:
         raise UserError("A scanner's files need slices along the third axis. Use --format nifti.")
 
 
-def to_integers(image: Image) -> tuple[np.ndarray, float, float]:
+def to_integers(image: Array3D) -> tuple[np.ndarray, float, float]:
     """Return 16-bit values, slope and intercept. Whole numbers that fit are kept exactly."""
     image = np.nan_to_num(image, nan=0, posinf=0, neginf=0)
     low, high = min(math.floor(image.min()), 0), float(image.max())

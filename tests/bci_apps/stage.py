@@ -2,7 +2,7 @@
 
 from bci_apps.feed import Arrival
 from bci_apps.practice import Practice
-from bci_apps.session import Session
+from bci_apps.session import AppRunner
 
 CLASSES = ["rest", "left_hand", "right_hand", "left_foot", "right_foot"]
 
@@ -13,7 +13,7 @@ class Script:
     trouble = None
 
     def __init__(self, app, **options):
-        self.session, self.now_s = Session(app, self, **options), 0.0
+        self.session, self.now_s = AppRunner(app, self, **options), 0.0
         self.sent, self._waiting = [], []
 
     def poll(self, now_s):
@@ -51,7 +51,9 @@ class Keys:
 
     def __init__(self, app, lag_s=5.0):
         self._held, self.now_s = [], 0.0
-        self.session = Session(app, Practice(app.controls, lambda: self._held, lag_s, app.signals))
+        self.session = AppRunner(
+            app, Practice(app.controls, lambda: self._held, lag_s, app.signals)
+        )
 
     def hold(self, key, seconds=60.0, until=lambda: False):
         self._held, end_s = [key], self.now_s + seconds

@@ -9,7 +9,7 @@ import pytest
 
 from bci_apps.link import Link
 from bci_apps.pendulum import Pendulum
-from bci_apps.session import Session
+from bci_apps.session import AppRunner
 from rtfmri.core.model import model_bytes
 from rtfmri.inputs.study.events import events_text
 from rtfmri.outputs.net.service import Service
@@ -97,7 +97,7 @@ def test_old_results_are_stale_and_new_ones_fresh_whatever_the_servers_clock(mon
         publish("run_start", 100, **START)
         publish("classification", 100, index=0, **RESULT)
         with Link("test", port) as link:
-            session = Session(app, link)
+            session = AppRunner(app, link)
             advance(session, lambda: session.running)
             assert app.result is None
             publish("classification", index=25, **RESULT)
@@ -108,7 +108,7 @@ def test_old_results_are_stale_and_new_ones_fresh_whatever_the_servers_clock(mon
 def test_an_app_outlives_its_server():
     port, app, events = free_port(), Pendulum(), []
     with Link("test", port) as link:
-        session = Session(app, link)
+        session = AppRunner(app, link)
         session.advance(time.monotonic())
         assert session.notice == f"Looking for the server at 127.0.0.1:{port}"
         for _ in range(2):

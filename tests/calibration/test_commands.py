@@ -60,8 +60,8 @@ def test_several_runs_are_held_out_whole_and_options_reach_the_model(inputs, tmp
     options = ["--lag", 4, "--smooth", 6, "--classifier", "svm", "--skip", 1]
     call("calibrate", *runs, *events, *options, "--out", tmp_path / "model")
     assert int(re.search(r"is (\d+)%, holding out runs", capsys.readouterr().out)[1]) > 80
-    recipe = read_model(tmp_path / "model").recipe
-    assert (recipe.lag_s, recipe.smooth_fwhm_mm, recipe.kind) == (4, 6, "svm")
+    params = read_model(tmp_path / "model").params
+    assert (params.lag_s, params.smooth_fwhm_mm, params.kind) == (4, 6, "svm")
 
 
 def test_a_recording_replays_with_its_model_after_the_file_has_gone(inputs, outcome, tmp_path):

@@ -45,7 +45,7 @@ def test_shuffled_conditions_give_chance(objects):
     )
     result = train(layout, [replace(examples, events=events)])
     assert result.among_conditions.balanced_accuracy < 0.5
-    assert "no better than chance" in verdict.doubts(result)[0]["text"]
+    assert "no better than chance" in verdict.warnings(result)[0]["text"]
 
 
 def test_another_head_is_refused(objects, data, neurofeedback_dicom, tmp_path):

@@ -18,16 +18,16 @@ from tests.support import HAND_EVENTS, accuracy, codes, run_pipeline
 
 def retrain(collected, kind="softmax", **changes):
     layout, examples = collected
-    layout = replace(layout, recipe=layout.recipe.model_copy(update={"kind": kind}))
+    layout = replace(layout, params=layout.params.model_copy(update={"kind": kind}))
     return train(layout, [replace(examples, **changes)])
 
 
 def test_the_weights_lie_in_the_hand_areas(outcome):
     assert outcome.overall.accuracy > 0.8
-    assert verdict.doubts(outcome) == []
+    assert verdict.warnings(outcome) == []
     model = outcome.model
     for name, weights in zip(model.classes[1:], class_weights(outcome)[1:], strict=True):
-        peak_mm = model.reference.grid.world(model.flat[[weights.argmax()]])[:, 0]
+        peak_mm = model.reference.grid.world(model.mask_indices[[weights.argmax()]])[:, 0]
         assert np.linalg.norm(peak_mm - AREAS[name].centre_mm) < 10
 
 
@@ -58,7 +58,7 @@ def test_finding_rest_does_not_hide_that_conditions_are_alike(collected):
         blocks = [event for event in HAND_EVENTS if event.condition == name]
         events += [replace(e, condition=new) for e, new in zip(blocks, "abab", strict=True)]
     result = retrain(collected, events=tuple(events))
-    assert "no better than chance" in verdict.doubts(result)[0]["text"]
+    assert "no better than chance" in verdict.warnings(result)[0]["text"]
     assert not verdict.message(result)["above_chance"]
 
 
@@ -72,7 +72,7 @@ def test_a_head_that_moves_with_the_task_is_warned_of(collected, habit):
     else:
         motion[:, 2] += (cued != "rest") * np.random.default_rng(0).normal(0, 0.2, len(cued))
     result = retrain(collected, motion=motion)
-    assert codes(verdict.doubts(result)) == ["motion_predicts_class"]
+    assert codes(verdict.warnings(result)) == ["motion_predicts_class"]
     assert "Head motion alone predicts the class" in report_html(result)
 
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rtfmri.compute.cpu import threads as crew
+from rtfmri.compute.cpu import threads
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.cpu.buffers import Buffers
 from rtfmri.inputs.study.file import validate
@@ -42,7 +42,9 @@ def test_a_volume_allocates_nothing_that_grows_with_its_size(hands, outcome):
             tracemalloc.reset_peak()
             before = tracemalloc.get_traced_memory()[0]
             assert len(pipeline.step(volume)) == 3
-            assert tracemalloc.get_traced_memory()[1] - before < 4 * len(pipeline.space.flat)
+            assert tracemalloc.get_traced_memory()[1] - before < 4 * len(
+                pipeline.space.mask_indices
+            )
     finally:
         tracemalloc.stop()
 
@@ -69,7 +71,7 @@ def test_memory_that_was_held_for_long_is_used_again_too():
 
 
 def test_the_number_of_threads_changes_no_digit(volumes, monkeypatch):
-    monkeypatch.setattr(crew, "_LEAST_SHARE", 1000)
+    monkeypatch.setattr(threads, "_LEAST_SHARE", 1000)
     backends, before = (CpuBackend(1), CpuBackend(3)), threading.active_count()
     one, three = (run_pipeline(each, volumes, events=SHORT_EVENTS) for each in backends)
     assert threading.active_count() > before
@@ -111,8 +113,8 @@ import numpy as np
 from scipy import ndimage
 from rtfmri.compute.array.backend import ArrayBackend, Device
 from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.processing.device.self_test import run_trial
-print(run_trial(CpuBackend()).difference(run_trial(ArrayBackend(Device(np, ndimage, np.array)))))
+from rtfmri.processing.device.self_test import self_test
+print(self_test(CpuBackend()).difference(self_test(ArrayBackend(Device(np, ndimage, np.array)))))
 """
     generic = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     assert subprocess.check_output([sys.executable, "-c", script], env=generic) == b"None\n"

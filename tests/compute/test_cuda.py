@@ -20,7 +20,7 @@ from rtfmri.inputs.study.file import validate
 from rtfmri.inputs.study.study import make_plan
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.null_distribution import Scorer
-from rtfmri.processing.device.self_test import run_trial
+from rtfmri.processing.device.self_test import self_test
 from rtfmri.processing.pipeline import Pipeline
 from tests.compute.backends import plugged_in, unfused
 from tests.compute.stand_in import Card
@@ -57,7 +57,7 @@ def signature(function):
 def test_every_name_and_argument_is_one_of_real_cupy(real):
     with plugged_in() as card:
         for backend in (open_gpu(), unfused(card)):
-            run_trial(backend)
+            self_test(backend)
             for case in (*((method,) for method in DETECTORS), ("cca", True)):
                 Scorer(backend, small_problem(*case)[0]).permuted(0, 0)
     for name, count, keywords in card.calls:

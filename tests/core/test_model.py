@@ -36,12 +36,12 @@ def test_a_model_comes_back_whole_and_is_plain_arrays(outcome, tmp_path):
     path.write_bytes(model_bytes(outcome.model))
     model = read_model(path)
     assert model_bytes(model) == path.read_bytes()
-    assert (model.classes, model.recipe) == (outcome.model.classes, outcome.model.recipe)
+    assert (model.classes, model.params) == (outcome.model.classes, outcome.model.params)
     with np.load(path, allow_pickle=False) as arrays:
         assert json.loads(arrays["model.json"])["format_version"] == 1
         np.testing.assert_array_equal(arrays["reference"], outcome.model.reference.data)
         np.testing.assert_array_equal(arrays["weights"], outcome.model.network.weights)
-        assert arrays["mask"].sum() == len(outcome.model.flat)
+        assert arrays["mask"].sum() == len(outcome.model.mask_indices)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_a_model_comes_back_whole_and_is_plain_arrays(outcome, tmp_path):
         ("model.json", lambda _: None, "is not an rtfmri model"),
         ("model.json", header(format_version=2), "format version 2.*Upgrade"),
         ("model.json", header(classes=["a", "a", "b"]), "damaged: its classes"),
-        ("model.json", header(recipe={}), "damaged: recipe.kind"),
+        ("model.json", header(params={}), "damaged: recipe.kind"),
     ],
 )
 def test_wrong_contents_are_named(outcome, tmp_path, member, change, cause):

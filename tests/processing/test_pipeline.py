@@ -59,7 +59,9 @@ def test_fd_and_dvars_follow_their_definitions(backend, volumes):
     pipeline, messages = run_pipeline(backend, volumes[:10], analyses=[probe])
     results = of_type(messages, "volume")
     steps = np.abs(np.diff([message["motion"] for message in results], axis=0))
-    brain = np.array([frame.realigned.ravel("F")[pipeline.space.flat] for frame in probe.frames])
+    brain = np.array(
+        [frame.realigned.ravel("F")[pipeline.space.mask_indices] for frame in probe.frames]
+    )
     dvars = np.sqrt(np.mean(np.diff(1000 * brain / np.median(brain[0]), axis=0) ** 2, axis=1))
     np.testing.assert_allclose([m["fd"] for m in results], [0, *steps @ [1, 1, 1, 50, 50, 50]])
     np.testing.assert_allclose([m["dvars"] for m in results], [0, *dvars], rtol=1e-4)

@@ -126,10 +126,10 @@ def test_a_localizer_waits_to_search_a_region_of_mni_space(tmp_path, export, run
 
 
 def test_a_failed_alignment_is_told_of_and_never_used(tmp_path, export, runs):
-    flat = save_image(tmp_path / "flat.nii", np.ones((40, 40, 4)), np.diag([4, 4, 4, 1]))
+    thin = save_image(tmp_path / "flat.nii", np.ones((40, 40, 4)), np.diag([4, 4, 4, 1]))
     study = {
         "scanner": {"volumes": 6},
-        "anatomy": {"t1": flat},
+        "anatomy": {"t1": thin},
         "rois": {"hand": MNI_HAND, "plain": sphere((0, 0, 20))},
     }
     with server_thread(tmp_path, study) as client:
@@ -175,7 +175,9 @@ def test_a_mask_on_an_mni_grid_must_say_where_it_lies(tmp_path):
     mask = save_image(tmp_path / "mask.nii", np.ones((91, 109, 91)), np.diag([2, 2, 2, 1]))
     spaces = {"a": {}, "b": {"space": "mni"}, "c": {"space": "scan"}}
     plan = make_plan(validate({"rois": {name: {"mask": mask} | s for name, s in spaces.items()}}))
-    assert [doubt[:39] for doubt in plan.doubts] == ["The ROI 'a' is on a grid of MNI space, "]
+    assert [warning[:39] for warning in plan.warnings] == [
+        "The ROI 'a' is on a grid of MNI space, "
+    ]
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_each_limb_adds_its_true_activation_in_the_opposite_hemisphere(area):
 def test_the_server_recovers_the_true_motion(backend):
     subject = VirtualSubject(5, motion=8)
     pipeline, messages = run_pipeline(backend, list(subject.perform((), 20)))
-    brain = pipeline.space.grid.world(pipeline.space.flat[::20])
+    brain = pipeline.space.grid.world(pipeline.space.mask_indices[::20])
     for message, truth in zip(of_type(messages, "volume"), subject.truth, strict=True):
         error = transform(message["matrix"] - rigid_matrix(truth.motion), brain)
         assert np.linalg.norm(error, axis=0).mean() < 0.06

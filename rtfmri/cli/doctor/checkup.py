@@ -9,13 +9,13 @@ from rtfmri.cli.doctor.anatomy import check_anatomy
 from rtfmri.cli.doctor.findings import Finding
 from rtfmri.cli.doctor.site import Site
 from rtfmri.core.errors import UserError
-from rtfmri.inputs.study.file import Settings, merge, read_settings, validate
-from rtfmri.inputs.study.schema.feedback import Denoise
+from rtfmri.inputs.study.file import RawSettings, merge, read_settings, validate
+from rtfmri.inputs.study.schema.feedback import DenoiseSettings
 from rtfmri.inputs.study.study import Plan, make_plan
 from rtfmri.processing.plugins.host import Plugins
 
 
-def examine(study_file: Path | None, given: Settings, folder: Path | None) -> Iterator[Finding]:
+def examine(study_file: Path | None, given: RawSettings, folder: Path | None) -> Iterator[Finding]:
     """`given` are the settings from options, and `folder` holds a site's files."""
     study = validate(given)
     try:
@@ -26,7 +26,7 @@ def examine(study_file: Path | None, given: Settings, folder: Path | None) -> It
         yield Finding("fail", "Study file", str(error))
     findings, backend = setup.check_install(study)
     yield from findings
-    plan = Plan(study.model_copy(update={"rois": {}, "signals": {}, "denoise": Denoise()}))
+    plan = Plan(study.model_copy(update={"rois": {}, "signals": {}, "denoise": DenoiseSettings()}))
     try:
         plan = make_plan(study)
     except UserError as error:

@@ -15,7 +15,7 @@ from rtfmri.processing.feedback.roi_placement import place_roi
 def check_feedback(plan: Plan) -> Iterator[Finding]:
     for name in plan.study.rois:
         yield _check_roi(plan, name)
-    yield from (Finding("warn", "ROI", text) for text in plan.doubts)
+    yield from (Finding("warn", "ROI", text) for text in plan.warnings)
     for name, signal in plan.study.all_signals().items():
         source = ", ".join(signal.all_rois) or signal.label or signal.plugin
         timing = "at block ends" if signal.timing == "block_end" else "with each volume"
@@ -29,12 +29,12 @@ def check_bridges(plan: Plan) -> Iterator[Finding]:
     if names := list(plan.study.bridges.chosen()):
         try:
             with Bridges(plan) as bridges:
-                doubts = list(bridges.take_alerts())
+                warnings = list(bridges.take_alerts())
         except UserError as error:
             yield Finding("fail", "Bridges", str(error))
             return
         yield Finding("ok", "Bridges", f"These can be opened: {', '.join(names)}.")
-        yield from (Finding("warn", "Bridges", doubt["text"]) for doubt in doubts)
+        yield from (Finding("warn", "Bridges", warning["text"]) for warning in warnings)
 
 
 def _check_roi(plan: Plan, name: str) -> Finding:
@@ -54,9 +54,11 @@ def _check_roi(plan: Plan, name: str) -> Finding:
         placed = place_roi(name, region, plan.target)
     except UserError as error:
         return Finding("fail", "ROI", str(error))
-    if placed.doubt:
-        return Finding("warn", "ROI", placed.doubt)
-    return Finding("ok", "ROI", f"{text} That is {len(placed.flat):,} voxels of the reference.")
+    if placed.warning:
+        return Finding("warn", "ROI", placed.warning)
+    return Finding(
+        "ok", "ROI", f"{text} That is {len(placed.mask_indices):,} voxels of the reference."
+    )
 
 
 def _description(region: Region) -> str:

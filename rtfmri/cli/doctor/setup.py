@@ -17,13 +17,13 @@ from rtfmri.core.errors import UserError, cause
 from rtfmri.core.image import Grid
 from rtfmri.inputs.scanner.formats.dicom import DECODER_ADVICE
 from rtfmri.inputs.study.events import conditions_of, late_events
-from rtfmri.inputs.study.schema.general import Network
-from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.schema.general import NetworkSettings
+from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import Plan
 from rtfmri.outputs.dashboard.host import Dashboard
 from rtfmri.outputs.net.publisher import is_loopback
 from rtfmri.outputs.recording.writing import lack_of_room
-from rtfmri.processing.device.selection import start_engine
+from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.preflight import check_mask
 from rtfmri.server.publishers import open_service
 from rtfmri.server.serve import export_folder
@@ -36,16 +36,16 @@ def matrix_text(grid: Grid) -> str:
     return f"{' x '.join(map(str, grid.shape))} voxels of {sizes} mm"
 
 
-def check_install(study: Study) -> tuple[list[Finding], Backend | None]:
+def check_install(study: StudySettings) -> tuple[list[Finding], Backend | None]:
     """Return a back end too, if a small run goes through it."""
     backend = None
     try:
-        engine = start_engine(study.compute)
-        backend = engine.cpu
+        devices = open_devices(study.compute)
+        backend = devices.cpu
         text = f"rtfmri {version('rtfmri')} on Python {platform.python_version()}"
         findings = [
             Finding("ok", "Install", f"{text}. A small run works."),
-            Finding("warn" if engine.gpu_is_faulty else "ok", "Device", str(engine)),
+            Finding("warn" if devices.gpu_is_faulty else "ok", "Device", str(devices)),
         ]
     except UserError as error:
         findings = [Finding("fail", "Device", str(error))]
@@ -71,7 +71,7 @@ def check_plan(plan: Plan) -> Iterator[Finding]:
     if plan.reference is not None:
         yield Finding("ok", "Reference", f"{matrix_text(plan.reference.grid)}.")
     if (model := plan.model) is not None:
-        text = f"Tells apart {', '.join(model.classes)}. Trained at a TR of {model.recipe.tr_s:g} s"
+        text = f"Tells apart {', '.join(model.classes)}. Trained at a TR of {model.params.tr_s:g} s"
         yield Finding("ok", "Model", f"{text} on {matrix_text(model.reference.grid)}.")
     if plan.mask is not None:
         try:
@@ -85,7 +85,7 @@ def check_plan(plan: Plan) -> Iterator[Finding]:
         yield Finding("ok", "Mask", text)
 
 
-def check_export(study: Study) -> Finding:
+def check_export(study: StudySettings) -> Finding:
     if study.scanner.watch is None:
         return Finding("warn", "Export folder", "None is set, so none is checked. Give --watch.")
     try:
@@ -99,7 +99,7 @@ def check_export(study: Study) -> Finding:
     return Finding("ok", "Export folder", f"{watch} can be read, and has {entries:,} entries.")
 
 
-def check_output(study: Study, shape: tuple[int, ...] | None) -> Finding:
+def check_output(study: StudySettings, shape: tuple[int, ...] | None) -> Finding:
     """`shape` is that of the site's volumes, if it is known."""
     folder = study.output.folder
     if folder is None:
@@ -119,7 +119,7 @@ def check_output(study: Study, shape: tuple[int, ...] | None) -> Finding:
     )
 
 
-def check_dashboard(study: Study) -> Iterator[Finding]:
+def check_dashboard(study: StudySettings) -> Iterator[Finding]:
     try:
         with Dashboard(study) as dashboard:
             url = dashboard.url
@@ -130,7 +130,7 @@ def check_dashboard(study: Study) -> Iterator[Finding]:
             yield Finding("ok", "Dashboard", f"It can be served at {url.split('?')[0]}")
 
 
-def check_network(network: Network) -> Finding:
+def check_network(network: NetworkSettings) -> Finding:
     try:
         open_service(network).close()
     except UserError as error:

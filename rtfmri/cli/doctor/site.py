@@ -12,7 +12,7 @@ from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
 from rtfmri.inputs.scanner.refusals import refusal
 from rtfmri.inputs.scanner.stored import StoredRun, Survey, passed_over, survey
-from rtfmri.inputs.scanner.volume_file import Label, Unreadable
+from rtfmri.inputs.scanner.volume_file import ImageFileError, SeriesInfo
 from rtfmri.inputs.study.study import Plan, plan_for_run, selection_of
 from rtfmri.processing.pipeline import Pipeline, standard_analyses
 from rtfmri.processing.plugins.host import Plugins
@@ -44,7 +44,7 @@ class Site:
         others = [
             refusal(error, namer.name(path))
             for error, path in found.refused.values()
-            if isinstance(error, Unreadable) or error.series not in labelled
+            if isinstance(error, ImageFileError) or error.series not in labelled
         ]
         for message in others[:_MOST_FILES]:
             yield Finding(
@@ -56,7 +56,7 @@ class Site:
             yield Finding("fail", "Runs", "The folder holds no run under these settings.")
 
     def _series(
-        self, label: Label, backend: Backend | None, plugins: Plugins | None
+        self, label: SeriesInfo, backend: Backend | None, plugins: Plugins | None
     ) -> Iterator[Finding]:
         found = self._survey
         subject = "Series" if label.number is None else f"Series {label.number}"

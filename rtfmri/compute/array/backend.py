@@ -73,14 +73,14 @@ class ArrayBackend:
         return PhaseSums(sums[: size**2].reshape(size, size), sums[size**2 : -2], *sums[-2:])
 
     def take(
-        self, image: DeviceArray, flat: DeviceArray, shares: DeviceArray | None = None
+        self, image: DeviceArray, mask_indices: DeviceArray, shares: DeviceArray | None = None
     ) -> DeviceArray:
-        values = self._xp.take(image, flat)
+        values = self._xp.take(image, mask_indices)
         return values if shares is None else (shares * values).sum(axis=0)
 
-    def place(self, values: DeviceArray, flat: DeviceArray, shape: Shape) -> DeviceArray:
+    def place(self, values: DeviceArray, mask_indices: DeviceArray, shape: Shape) -> DeviceArray:
         image = self._xp.zeros(math.prod(shape), np.float32)
-        image[flat] = values
+        image[mask_indices] = values
         return image.reshape(shape[::-1])
 
     def moments(self, array: DeviceArray, minus: DeviceArray | None = None) -> Floats:
@@ -124,8 +124,8 @@ class ArrayBackend:
     def voxel_sums(self, group_sizes: Sequence[int], columns: int) -> ArrayVoxelSums:
         return ArrayVoxelSums(self.device, group_sizes, columns)
 
-    def voxel_changes(self, scale: NDArray[np.float32], darkest: float) -> "_Changes":
-        return _Changes(self.device, scale, darkest)
+    def voxel_changes(self, scale: NDArray[np.float32], darkest: float) -> "_ArrayVoxelChanges":
+        return _ArrayVoxelChanges(self.device, scale, darkest)
 
     def _filter(self, image: DeviceArray, taps: Floats, axis: int) -> DeviceArray:
         weights = self._mirrored(tuple(taps.tolist()))
@@ -137,7 +137,7 @@ class ArrayBackend:
         return images.spline_pass(self.device, image, position, axis, length)
 
 
-class _Changes:
+class _ArrayVoxelChanges:
     """See `rtfmri.compute.interface.VoxelChanges`."""
 
     def __init__(self, device: Device, scale: NDArray[np.float32], darkest: float) -> None:

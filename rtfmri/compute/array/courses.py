@@ -7,7 +7,7 @@ import numpy as np
 from rtfmri.compute.array.device import Device
 from rtfmri.compute.courses import padded_length
 from rtfmri.compute.interface import DeviceArray
-from rtfmri.core.image import Image, Indices
+from rtfmri.core.image import Array3D, Indices
 
 
 def lag_products(device: Device, residuals: DeviceArray, band: DeviceArray) -> DeviceArray:
@@ -26,7 +26,7 @@ class ArrayCourses:
         self._device, self._xp = device, device.xp
 
     def surrogates(
-        self, innovations: Image, colouring: Image, nuisance: Image
+        self, innovations: Array3D, colouring: Array3D, nuisance: Array3D
     ) -> Callable[[Indices], DeviceArray]:
         count, voxels = innovations.shape
         new, model, removed = (

@@ -41,7 +41,7 @@ def phase_sums(
     stride = (1, image.shape[2], image.shape[2] * image.shape[1])[points.axis]
     steps = stride * xp.arange(-reach, reach + 1)
     response = device.put([points.taps.real, points.taps.imag]) @ xp.take(
-        image, points.flat + steps[:, None]
+        image, points.mask_indices + steps[:, None]
     )
     real = points.response[0] * response[0] + points.response[1] * response[1]
     imaginary = points.response[1] * response[0] - points.response[0] * response[1]

@@ -12,9 +12,9 @@ from rtfmri.compute.courses import CourseKernels
 from rtfmri.compute.cpu import filters, phase, resampling, voxels
 from rtfmri.compute.cpu.buffers import Buffers
 from rtfmri.compute.cpu.sums import CpuVoxelSums
-from rtfmri.compute.cpu.threads import Crew
+from rtfmri.compute.cpu.threads import ThreadPool
 from rtfmri.compute.interface import Peak, PhasePoints, PhaseSums, Result, Shape, ZTable
-from rtfmri.core.image import Floats, Image, Indices, as_image
+from rtfmri.core.image import Array3D, Floats, Indices, as_image
 
 
 class CpuBackend:
@@ -24,7 +24,7 @@ class CpuBackend:
     device = Device(np, ndimage, np.array)
 
     def __init__(self, threads: int = 1) -> None:
-        self._buffers, self._crew = Buffers(), Crew(threads)
+        self._buffers, self._pool = Buffers(), ThreadPool(threads)
 
     def attempt(self, work: Callable[[], Result]) -> Result:
         return work()
@@ -35,62 +35,66 @@ class CpuBackend:
     def download(self, array: NDArray[Any]) -> NDArray[Any]:
         return array.copy("K")
 
-    def convolve(self, image: Image, taps: Sequence[Floats]) -> Image:
-        return filters.convolve(image.T, taps, (1, 1, 1), self._buffers, self._crew).T
+    def convolve(self, image: Array3D, taps: Sequence[Floats]) -> Array3D:
+        return filters.convolve(image.T, taps, (1, 1, 1), self._buffers, self._pool).T
 
-    def shrink(self, image: Image, taps: Sequence[Floats], steps: Shape) -> Image:
-        result = filters.convolve(image.T, taps, steps, self._buffers, self._crew).T
+    def shrink(self, image: Array3D, taps: Sequence[Floats], steps: Shape) -> Array3D:
+        result = filters.convolve(image.T, taps, steps, self._buffers, self._pool).T
         result *= np.float32(1 / (self.moments(result)[1].mean() ** 0.5 + 1e-30))
         return result
 
-    def resample(self, image: Image, matrix: Floats, shape: Shape, *, sharp: bool = True) -> Image:
-        return resampling.resample(image.T, matrix, shape, sharp, self._buffers, self._crew).T
+    def resample(
+        self, image: Array3D, matrix: Floats, shape: Shape, *, sharp: bool = True
+    ) -> Array3D:
+        return resampling.resample(image.T, matrix, shape, sharp, self._buffers, self._pool).T
 
     def phase_sums(
-        self, image: Image, filters: Sequence[PhasePoints], matrix: Floats, shape: Shape
+        self, image: Array3D, filters: Sequence[PhasePoints], matrix: Floats, shape: Shape
     ) -> PhaseSums:
         return phase.phase_sums(image.T, filters, matrix, shape, self._buffers)
 
-    def take(self, image: Image, flat: Indices, shares: Image | None = None) -> Image:
-        result = self._buffers.empty(flat.shape[-1])
+    def take(self, image: Array3D, mask_indices: Indices, shares: Array3D | None = None) -> Array3D:
+        result = self._buffers.empty(mask_indices.shape[-1])
         if shares is None:
-            voxels.take(image.ravel("F"), flat, result)
+            voxels.take(image.ravel("F"), mask_indices, result)
         else:
-            voxels.take_shares(image.ravel("F"), flat, shares, result)
+            voxels.take_shares(image.ravel("F"), mask_indices, shares, result)
         return result
 
-    def place(self, values: Image, flat: Indices, shape: Shape) -> Image:
+    def place(self, values: Array3D, mask_indices: Indices, shape: Shape) -> Array3D:
         image = self._buffers.empty(*shape[::-1])
         image.fill(0)
-        voxels.place(values, flat, image.ravel())
+        voxels.place(values, mask_indices, image.ravel())
         return image.T
 
-    def moments(self, array: Image, minus: Image | None = None) -> Floats:
+    def moments(self, array: Array3D, minus: Array3D | None = None) -> Floats:
         count = array.shape[2] if array.ndim == 3 else 1
         other, weight = (array, 0.0) if minus is None else (minus, -1.0)
         result = np.empty((2, count))
         voxels.moments(array.T.reshape(count, -1), other.T.reshape(count, -1), weight, result)
         return result
 
-    def combine(self, weight: float, values: Image, other_weight: float, others: Image) -> Image:
+    def combine(
+        self, weight: float, values: Array3D, other_weight: float, others: Array3D
+    ) -> Array3D:
         result = self._buffers.empty(len(values))
         voxels.combine(weight, values, other_weight, others, result)
         return result
 
-    def weigh(self, weights: Image, values: Image) -> Floats:
+    def weigh(self, weights: Array3D, values: Array3D) -> Floats:
         return (weights @ values).astype(np.float64)
 
-    def z_scores(self, strengths: Image, table: ZTable) -> Image:
+    def z_scores(self, strengths: Array3D, table: ZTable) -> Array3D:
         result = self._buffers.empty(len(strengths))
         span = table.first, table.last
         voxels.z_scores(strengths, table.gain, *span, table.values, table.two_sided, result)
         return result
 
-    def peak(self, values: Image, threshold: float) -> Peak:
+    def peak(self, values: Array3D, threshold: float) -> Peak:
         position = int(values.argmax())
         return Peak(position, float(values[position]), voxels.count_above(values, threshold))
 
-    def mean_distances(self, rows: Image) -> Image:
+    def mean_distances(self, rows: Array3D) -> Array3D:
         result = self._buffers.empty(*rows.shape)
         voxels.mean_distances(np.ascontiguousarray(rows), result)
         return result
@@ -101,13 +105,13 @@ class CpuBackend:
         return CpuCourses()
 
     def voxel_sums(self, group_sizes: Sequence[int], columns: int) -> CpuVoxelSums:
-        return CpuVoxelSums(group_sizes, columns, self._buffers, self._crew)
+        return CpuVoxelSums(group_sizes, columns, self._buffers, self._pool)
 
-    def voxel_changes(self, scale: NDArray[np.float32], darkest: float) -> "_Changes":
-        return _Changes(scale, darkest, self._buffers)
+    def voxel_changes(self, scale: NDArray[np.float32], darkest: float) -> "_CpuVoxelChanges":
+        return _CpuVoxelChanges(scale, darkest, self._buffers)
 
 
-class _Changes:
+class _CpuVoxelChanges:
     """See `rtfmri.compute.interface.VoxelChanges`."""
 
     def __init__(self, scale: NDArray[np.float32], darkest: float, buffers: Buffers) -> None:
@@ -115,7 +119,7 @@ class _Changes:
         self._state = np.zeros(len(scale), np.float32), np.zeros((6, len(scale)), np.float32)
         self._buffers = buffers
 
-    def step(self, values: Image, weight: float, offset: Floats, fit: Floats) -> Image:
+    def step(self, values: Array3D, weight: float, offset: Floats, fit: Floats) -> Array3D:
         result, head = self._buffers.empty(len(values)), np.array([offset, fit], np.float32)
         voxels.changes(values, weight, *self._constants, *head, *self._state, result)
         return result

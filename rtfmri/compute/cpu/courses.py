@@ -23,7 +23,7 @@ from rtfmri.compute.cpu.lanes import (
     transpose_tile,
     zeros,
 )
-from rtfmri.core.image import Image, Indices
+from rtfmri.core.image import Array3D, Indices
 
 _AHEAD = 4
 """Rows are fetched so many voxels before they are needed."""
@@ -31,7 +31,12 @@ _AHEAD = 4
 
 @kernel("void(f4[:, :, ::1], f4[:, :, :, ::1], f4[:, ::1], i8[::1], f4[:, ::1], f4[:, ::1])")
 def _surrogates(
-    innovations: Image, colouring: Image, nuisance: Image, order: Indices, work: Image, out: Image
+    innovations: Array3D,
+    colouring: Array3D,
+    nuisance: Array3D,
+    order: Indices,
+    work: Array3D,
+    out: Array3D,
 ) -> None:
     """The recursion runs over blocks of voxels side by side, and each block is then turned."""
     blocks, count, _ = innovations.shape
@@ -65,7 +70,7 @@ def _surrogates(
 
 
 @kernel("void(f4[:, ::1], i4[:, ::1], f4[:, ::1], f4[:, ::1])")
-def _mix(courses: Image, neighbours: NDArray[np.int32], weights: Image, out: Image) -> None:
+def _mix(courses: Array3D, neighbours: NDArray[np.int32], weights: Array3D, out: Array3D) -> None:
     width = courses.shape[1]
     voxels, reach = neighbours.shape
     whole = width - width % (WIDEST + WIDTH)
@@ -91,7 +96,7 @@ def _mix(courses: Image, neighbours: NDArray[np.int32], weights: Image, out: Ima
 
 
 @inlined
-def _dot(one: Image, at: int, other: Image, other_at: int, width: int) -> float:
+def _dot(one: Array3D, at: int, other: Array3D, other_at: int, width: int) -> float:
     sums = zeros()
     for t in range(0, width, WIDTH):
         sums += load(one, at + t, WIDTH) * load(other, other_at + t, WIDTH)
@@ -99,7 +104,7 @@ def _dot(one: Image, at: int, other: Image, other_at: int, width: int) -> float:
 
 
 @kernel("void(f4[:, ::1], f4[:, ::1], f4[::1], f4[:, ::1], f4[:, ::1])")
-def _fit(courses: Image, tested: Image, band: Image, work: Image, out: Image) -> None:
+def _fit(courses: Array3D, tested: Array3D, band: Array3D, work: Array3D, out: Array3D) -> None:
     """Residuals go through `work` in batches: a store cannot be read back at once at an offset."""
     voxels, width = courses.shape
     rows, (batch, pitch) = len(tested), work.shape
@@ -130,14 +135,14 @@ def _fit(courses: Image, tested: Image, band: Image, work: Image, out: Image) ->
 
 
 @kernel("void(f4[:, ::1], f4[:, ::1], f4[::1])")
-def _row_products(one: Image, other: Image, out: Image) -> None:
+def _row_products(one: Array3D, other: Array3D, out: Array3D) -> None:
     voxels, width = one.shape
     for v in range(voxels):
         out[v] = _dot(one, v * width, other, v * width, width)
 
 
 @kernel("void(f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1])")
-def _projections(courses: Image, tested: Image, out: Image, squares: Image) -> None:
+def _projections(courses: Array3D, tested: Array3D, out: Array3D, squares: Array3D) -> None:
     voxels, width = courses.shape
     for v in range(voxels):
         squares[v] = _dot(courses, v * width, courses, v * width, width)
@@ -152,8 +157,8 @@ class CpuCourses:
         self._buffers = Buffers()
 
     def surrogates(
-        self, innovations: Image, colouring: Image, nuisance: Image
-    ) -> Callable[[Indices], Image]:
+        self, innovations: Array3D, colouring: Array3D, nuisance: Array3D
+    ) -> Callable[[Indices], Array3D]:
         count, voxels = innovations.shape
         in_pairs = np.pad(nuisance, [(0, len(nuisance) % 2), (0, 0)])
         given = (
@@ -163,25 +168,25 @@ class CpuCourses:
         )
         work = fresh(padded_length(count), WIDE, dtype=np.float32)
 
-        def draw(order: Indices) -> Image:
+        def draw(order: Indices) -> Array3D:
             out = self._buffers.empty(len(given[0]) * WIDE, len(work))
             _surrogates(*given, order.astype(np.int64), work, out)
             return out[:voxels]
 
         return draw
 
-    def mix(self, courses: Image, neighbours: NDArray[np.int32], weights: Image) -> Image:
+    def mix(self, courses: Array3D, neighbours: NDArray[np.int32], weights: Array3D) -> Array3D:
         out = self._buffers.empty(len(neighbours), courses.shape[1])
         _mix(courses, neighbours, np.ascontiguousarray(weights), out)
         return out
 
-    def fit(self, courses: Image, tested: Image, band: Image) -> Image:
+    def fit(self, courses: Array3D, tested: Array3D, band: Array3D) -> Array3D:
         out = self._buffers.empty(len(tested) + 2, len(courses))
         work = fresh(TILE, courses.shape[1] + padded_length(len(band)), dtype=np.float32)
         _fit(courses, tested, band, work, out)
         return out
 
-    def products(self, filtered: Sequence[Image], tested: Image) -> tuple[Image, Image]:
+    def products(self, filtered: Sequence[Array3D], tested: Array3D) -> tuple[Array3D, Array3D]:
         count, voxels = len(filtered), len(filtered[0])
         gram = self._buffers.empty(count, count, voxels)
         effects = self._buffers.empty(count, len(tested), voxels)
@@ -193,7 +198,7 @@ class CpuCourses:
         return gram, effects
 
 
-def _in_blocks(values: Image) -> Image:
+def _in_blocks(values: Array3D) -> Array3D:
     """Turn (..., v) into (blocks, ..., `WIDE`)."""
     *shape, voxels = values.shape
     blocks = fresh(-(-voxels // WIDE), *shape, WIDE, dtype=np.float32)

@@ -12,9 +12,9 @@ from numpy import uint64
 from rtfmri.compute.cpu.buffers import Buffers
 from rtfmri.compute.cpu.jit import inlined, kernel
 from rtfmri.compute.cpu.lanes import WIDE, load_wide, store
-from rtfmri.compute.cpu.threads import Crew, Task
+from rtfmri.compute.cpu.threads import Task, ThreadPool
 from rtfmri.compute.interface import Shape
-from rtfmri.core.image import Floats, Image, Indices
+from rtfmri.core.image import Array3D, Floats, Indices
 
 
 @lru_cache(maxsize=256)
@@ -29,7 +29,7 @@ def lines(size: int, reach: int, stride: int) -> Indices:
 
 @inlined
 def filter_across(
-    source: Image, starts: Indices, line: int, taps: Image, target: Image, to: int, count: int
+    source: Array3D, starts: Indices, line: int, taps: Array3D, target: Array3D, to: int, count: int
 ) -> None:
     """Write `count` weighted sums of the lines around `starts[line]`."""
     for n in range(0, count, WIDE):
@@ -43,7 +43,9 @@ def filter_across(
 
 
 @inlined
-def filter_along(source: Image, at: int, taps: Image, target: Image, to: int, count: int) -> None:
+def filter_along(
+    source: Array3D, at: int, taps: Array3D, target: Array3D, to: int, count: int
+) -> None:
     """Filter a row that has been padded. Up to a whole vector is read beyond its padding."""
     for n in range(0, count, WIDE):
         total = taps[0] * load_wide(source, at + n, WIDE)
@@ -54,7 +56,9 @@ def filter_along(source: Image, at: int, taps: Image, target: Image, to: int, co
 
 
 @inlined
-def reflect_rows(plane: Image, at: int, pitch: int, rows: int, along: Indices, reach: int) -> None:
+def reflect_rows(
+    plane: Array3D, at: int, pitch: int, rows: int, along: Indices, reach: int
+) -> None:
     """Pad rows, of which the first begins `at`. `along` is `lines` for this reach."""
     columns = along.size - 2 * reach
     for step in range(reach):
@@ -70,13 +74,13 @@ def reflect_rows(plane: Image, at: int, pitch: int, rows: int, along: Indices, r
     " f4[::1], f4[:, :, ::1], i8, i8)"
 )
 def _convolve(
-    image: Image,
-    taps: tuple[Image, Image, Image],
+    image: Array3D,
+    taps: tuple[Array3D, Array3D, Array3D],
     starts: tuple[Indices, Indices, Indices],
     steps: Shape,
-    plane: Image,
-    padded: Image,
-    result: Image,
+    plane: Array3D,
+    padded: Array3D,
+    result: Array3D,
     first: int,
     stop: int,
 ) -> None:
@@ -100,8 +104,8 @@ def _convolve(
 
 
 def convolve(
-    image: Image, taps: Sequence[Floats], steps: Shape, buffers: Buffers, crew: Crew
-) -> Image:
+    image: Array3D, taps: Sequence[Floats], steps: Shape, buffers: Buffers, pool: ThreadPool
+) -> Array3D:
     """Filter, and keep one voxel in `steps` along i, j and k."""
     _, rows, columns = image.shape
     axes = zip(image.shape[::-1], taps, (1, columns, rows * columns), strict=True)
@@ -113,5 +117,5 @@ def convolve(
         planes = buffers.empty(rows * columns), buffers.empty(rows * len(starts[0]) + WIDE)
         return partial(_convolve, image, single, starts, steps, *planes, result, first, stop)
 
-    crew.split(len(result), image.size // steps[2], prepare)
+    pool.split(len(result), image.size // steps[2], prepare)
     return result

@@ -22,12 +22,12 @@ from rtfmri.compute.cpu.lanes import (
     where,
     zeros,
 )
-from rtfmri.core.image import Floats, Image, Indices
+from rtfmri.core.image import Array3D, Floats, Indices
 
 _SETTLED = 2e-7
 _BLOCKS_AHEAD = 3
 
-Change = tuple[Image, Floats, Image, Floats, float, float]
+Change = tuple[Array3D, Floats, Array3D, Floats, float, float]
 """A volume's values and design rows, its neighbour's, and the signs of their sums."""
 _CHANGE = "Tuple((f4[::1], f8[:, ::1], f4[::1], f8[:, ::1], f8, f8))"
 
@@ -66,7 +66,9 @@ def _accumulate(sums: Floats, group: int, start: int, count: int, change: Change
 
 
 @inlined
-def _project(sums: Floats, fit: Image, vectors: Floats, eigenvalues: Floats, work: Floats) -> None:
+def _project(
+    sums: Floats, fit: Array3D, vectors: Floats, eigenvalues: Floats, work: Floats
+) -> None:
     """The sums cancel to many digits here. What is left, scaled to unit residuals, fits float32."""
     columns, plain, lagged, betas, slopes = len(vectors), sums[0], sums[1], work[0], work[1]
     for j in range(0, columns, 2):  # Two rows for each load. An odd last row is done twice.
@@ -101,7 +103,7 @@ def _project(sums: Floats, fit: Image, vectors: Floats, eigenvalues: Floats, wor
 
 @inlined
 def _autocorrelation(
-    slopes: Image, eigenvalues: Image, share: Any, bound: Any, gamma: Any, rounds: int
+    slopes: Array3D, eigenvalues: Array3D, share: Any, bound: Any, gamma: Any, rounds: int
 ) -> Any:
     """`eigenvalues` end at the design's rank."""
     first_products, gain = _get(slopes, len(slopes) - 1), gamma * (1 + share)
@@ -146,13 +148,13 @@ def add(blocks: Indices, sums: Floats, change: Change) -> None:
 def add_and_solve(
     blocks: Indices,
     sums: Floats,
-    fit: Image,
+    fit: Array3D,
     changes: tuple[Change, Change],
-    basis: tuple[Floats, Floats, Image, Floats, Floats, int, float],
+    basis: tuple[Floats, Floats, Array3D, Floats, Floats, int, float],
     rounds: int,
     unbiased: bool,
     work: Floats,
-    result: Image,
+    result: Array3D,
 ) -> None:
     vectors, eigenvalues, single_eigenvalues, dof, bounds, volumes, gamma = basis
     for block in range(len(blocks)):
@@ -167,7 +169,7 @@ def add_and_solve(
 
 
 @inlined
-def _explained(weights: Image, betas: Image, inverses: Image, work: Image) -> Any:
+def _explained(weights: Array3D, betas: Array3D, inverses: Array3D, work: Array3D) -> Any:
     """Return the sum of squares that a contrast explains, with its sign if it has one row."""
     rows, columns = weights.shape
     effects, covariance = work[:rows], work[rows:]
@@ -200,16 +202,16 @@ def _explained(weights: Image, betas: Image, inverses: Image, work: Image) -> An
 )
 def strengths(
     blocks: Indices,
-    fit: Image,
-    eigenvalues: Image,
+    fit: Array3D,
+    eigenvalues: Array3D,
     bounds: Floats,
     gamma: float,
     noise_gamma: float,
-    autocorrelation: Image,
-    weights: Image,
+    autocorrelation: Array3D,
+    weights: Array3D,
     edges: Indices,
-    work: Image,
-    result: Image,
+    work: Array3D,
+    result: Array3D,
 ) -> None:
     """The rows of contrast n lie between `edges` n and n + 1 of `weights`."""
     columns = eigenvalues.shape[1]

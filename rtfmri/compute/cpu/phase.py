@@ -12,14 +12,14 @@ from rtfmri.compute.cpu.jit import inlined, kernel
 from rtfmri.compute.cpu.lanes import WIDTH, load, maximum, minimum, sqrt, store, total, zeros
 from rtfmri.compute.interface import PhasePoints, PhaseSums, Shape
 from rtfmri.compute.mappings import slab_bounds
-from rtfmri.core.image import Floats, Image, Indices
+from rtfmri.core.image import Array3D, Floats, Indices
 
 _BLOCK = 512
 
 
 @inlined
 def _respond(
-    image: Image, flat: Indices, stride: int, taps: NDArray[np.complex64], work: Image
+    image: Array3D, mask_indices: Indices, stride: int, taps: NDArray[np.complex64], work: Array3D
 ) -> None:
     """Put the real and imaginary response of a filter in the first two rows of `work`."""
     reach = taps.size // 2
@@ -27,8 +27,8 @@ def _respond(
     two = taps[reach + 2] if reach > 1 else np.complex64(0)
     three = taps[reach + 3] if reach > 2 else np.complex64(0)
     near, middle, far = uint64(stride), uint64(min(reach, 2) * stride), uint64(reach * stride)
-    for n in range(flat.size):
-        at = uint64(flat[n])
+    for n in range(mask_indices.size):
+        at = uint64(mask_indices[n])
         a, b, c = image[at + near], image[at + middle], image[at + far]
         x, y, z = image[at - near], image[at - middle], image[at - far]
         even = one.real * (a + x) + two.real * (b + y) + three.real * (c + z)
@@ -37,7 +37,7 @@ def _respond(
 
 
 @inlined
-def _coverage(voxels: Image, at: int, left: int, bounds: Image) -> Any:
+def _coverage(voxels: Array3D, at: int, left: int, bounds: Array3D) -> Any:
     """Weigh points by whether they lie within bounds, each a row that gives the distance inside.
 
     The weight fades over one voxel, so that the fit cannot flip between two sets of points.
@@ -57,15 +57,15 @@ def _coverage(voxels: Image, at: int, left: int, bounds: Image) -> Any:
     " f4[:, ::1], f8[:, ::1])"
 )
 def _add_sums(
-    image: Image,
-    flat: Indices,
+    image: Array3D,
+    mask_indices: Indices,
     stride: int,
     taps: NDArray[np.complex64],
-    voxels: Image,
-    bounds: Image,
-    reference: Image,
-    jacobian: Image,
-    work: Image,
+    voxels: Array3D,
+    bounds: Array3D,
+    reference: Array3D,
+    jacobian: Array3D,
+    work: Array3D,
     sums: Floats,
 ) -> None:
     """Add to the Hessian, with the gradient as a further column and the two totals below.
@@ -76,7 +76,7 @@ def _add_sums(
     size, count = jacobian.shape
     for first in range(0, count, _BLOCK):
         length = min(_BLOCK, count - first)
-        _respond(image, flat[first : first + length], stride, taps, work)
+        _respond(image, mask_indices[first : first + length], stride, taps, work)
         agreement = weights = zeros()
         for n in range(0, length, WIDTH):
             at, left = first + n, length - n
@@ -114,13 +114,13 @@ def _add_sums(
 
 
 def phase_sums(
-    image: Image, filters: Sequence[PhasePoints], matrix: Floats, shape: Shape, buffers: Buffers
+    image: Array3D, filters: Sequence[PhasePoints], matrix: Floats, shape: Shape, buffers: Buffers
 ) -> PhaseSums:
     """`image` is C-ordered (k, j, i)."""
     size = len(filters[0].jacobian)
     sums, work = np.zeros((size + 1, size + 1)), buffers.empty(size + 4, _BLOCK)
     strides = 1, image.shape[2], image.shape[2] * image.shape[1]
     for points, bounds in zip(filters, slab_bounds(filters, matrix, shape), strict=True):
-        where = points.flat, strides[points.axis], points.taps, points.voxels, bounds
+        where = points.mask_indices, strides[points.axis], points.taps, points.voxels, bounds
         _add_sums(image.ravel(), *where, points.response, points.jacobian, work, sums)
     return PhaseSums(sums[:size, :size], sums[:size, size], sums[size, 0], sums[size, 1])

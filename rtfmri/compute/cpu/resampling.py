@@ -26,10 +26,10 @@ from rtfmri.compute.cpu.lanes import (
     store,
     where,
 )
-from rtfmri.compute.cpu.threads import Crew, Task
+from rtfmri.compute.cpu.threads import Task, ThreadPool
 from rtfmri.compute.interface import Shape
 from rtfmri.compute.mappings import SPLINE_FIT, three_passes
-from rtfmri.core.image import Floats, Image, Indices
+from rtfmri.core.image import Array3D, Floats, Indices
 
 _FIT = SPLINE_FIT.astype(np.float32)
 _REACH = len(_FIT) - 1
@@ -48,7 +48,14 @@ def _spline(before: Any, left: Any, right: Any, after: Any, t: Any) -> Any:
 
 @inlined
 def _along(
-    source: Image, at: int, size: int, start: Any, slope: Any, target: Image, to: int, count: int
+    source: Array3D,
+    at: int,
+    size: int,
+    start: Any,
+    slope: Any,
+    target: Array3D,
+    to: int,
+    count: int,
 ) -> None:
     """Write whole vectors, whose number i is the row `at` read at `start` + `slope` * i."""
     drift = slope - float32(1)
@@ -77,12 +84,12 @@ def _along(
 
 @inlined
 def _across(
-    source: Image,
+    source: Array3D,
     at: int,
     starts: Indices,
     start: Any,
     slope: Any,
-    target: Image,
+    target: Array3D,
     to: int,
     count: int,
 ) -> None:
@@ -119,13 +126,13 @@ def _start(position: Floats, j: int, k: int) -> Any:
     " f4[:, :, ::1], i8, i8)"
 )
 def _within_slices(
-    image: Image,
+    image: Array3D,
     passes: Floats,
     sharp: bool,
     starts: tuple[Indices, Indices, Indices],
-    one: Image,
-    other: Image,
-    result: Image,
+    one: Array3D,
+    other: Array3D,
+    result: Array3D,
     first: int,
     stop: int,
 ) -> None:
@@ -159,12 +166,12 @@ def _within_slices(
 
 @kernel("void(f4[:, :, ::1], f8[::1], b1, UniTuple(i8[::1], 2), f4[::1], f4[:, :, ::1], i8, i8)")
 def _between_slices(
-    image: Image,
+    image: Array3D,
     position: Floats,
     sharp: bool,
     starts: tuple[Indices, Indices],
-    sheet: Image,
-    result: Image,
+    sheet: Array3D,
+    result: Array3D,
     first: int,
     stop: int,
 ) -> None:
@@ -191,8 +198,8 @@ def _between_slices(
 
 
 def resample(
-    image: Image, matrix: Floats, shape: Shape, sharp: bool, buffers: Buffers, crew: Crew
-) -> Image:
+    image: Array3D, matrix: Floats, shape: Shape, sharp: bool, buffers: Buffers, pool: ThreadPool
+) -> Array3D:
     passes = three_passes(matrix)
     if not (np.abs(passes).max() < 1e6 and abs(passes[0, 0] - 1) * WIDTH < _MOST_CELLS):
         raise ValueError("The mapping turns or stretches too far to be resampled in three passes.")
@@ -212,6 +219,6 @@ def resample(
         given = half_done, passes[2], sharp, across, buffers.empty(2 * slices * width), result
         return partial(_between_slices, *given, first, stop)
 
-    crew.split(slices, image.size, within)
-    crew.split(shape[1], result.size, between)
+    pool.split(slices, image.size, within)
+    pool.split(shape[1], result.size, between)
     return result

@@ -9,9 +9,9 @@ import numpy as np
 from rtfmri.compute.cpu import kalman
 from rtfmri.compute.cpu.buffers import Buffers, fresh
 from rtfmri.compute.cpu.lanes import WIDTH
-from rtfmri.compute.cpu.threads import Crew, Task
+from rtfmri.compute.cpu.threads import Task, ThreadPool
 from rtfmri.compute.interface import Basis
-from rtfmri.core.image import Floats, Image
+from rtfmri.core.image import Array3D, Floats
 
 
 class CpuVoxelSums:
@@ -21,9 +21,9 @@ class CpuVoxelSums:
     """
 
     def __init__(
-        self, group_sizes: Sequence[int], columns: int, buffers: Buffers, crew: Crew
+        self, group_sizes: Sequence[int], columns: int, buffers: Buffers, pool: ThreadPool
     ) -> None:
-        self._buffers, self._crew = buffers, crew
+        self._buffers, self._pool = buffers, pool
         starts = np.cumsum([0, *group_sizes])
         self._voxels, self._columns = int(starts[-1]), columns
         parts = []
@@ -40,14 +40,14 @@ class CpuVoxelSums:
         self._pending: list[kalman.Change] = []
 
     def accumulate(
-        self, values: Image, rows: Floats, neighbour: tuple[Image, Floats] | None, sign: float
+        self, values: Array3D, rows: Floats, neighbour: tuple[Array3D, Floats] | None, sign: float
     ) -> None:
         if len(self._pending) == 2:
             kalman.add(self._blocks, self._sums, self._pending.pop(0))
         other, lag_sign = ((values, rows), 0.0) if neighbour is None else (neighbour, sign)
         self._pending.append((values, rows, *other, float(sign), float(lag_sign)))
 
-    def solve(self, basis: Basis, rounds: int, unbiased: bool) -> Image:
+    def solve(self, basis: Basis, rounds: int, unbiased: bool) -> Array3D:
         self._basis, self._eigenvalues = basis, basis.eigenvalues.astype(np.float32)
         result = self._buffers.empty(self._voxels)
         nothing = result, basis.eigenvalues, result, basis.eigenvalues, 0.0, 0.0
@@ -60,12 +60,12 @@ class CpuVoxelSums:
             part = self._blocks[first:stop], self._sums[first:stop], self._fit[first:stop]
             return partial(kalman.add_and_solve, *part, *given, work, result)
 
-        self._crew.split(len(self._blocks), self._voxels * self._columns, prepare)
+        self._pool.split(len(self._blocks), self._voxels * self._columns, prepare)
         return result
 
     def strengths(
-        self, autocorrelation: Image, noise_gamma: float, contrasts: Sequence[Floats]
-    ) -> list[Image]:
+        self, autocorrelation: Array3D, noise_gamma: float, contrasts: Sequence[Floats]
+    ) -> list[Array3D]:
         result = self._buffers.empty(len(contrasts), self._voxels)
         given = self._eigenvalues, self._basis.bound, self._basis.gamma, noise_gamma
         weights = np.ascontiguousarray(np.concatenate(contrasts, axis=1), np.float32)
@@ -77,5 +77,5 @@ class CpuVoxelSums:
             part = self._blocks[first:stop], self._fit[first:stop]
             return partial(kalman.strengths, *part, *given, *tests, work, result)
 
-        self._crew.split(len(self._blocks), self._voxels * self._columns // 2, prepare)
+        self._pool.split(len(self._blocks), self._voxels * self._columns // 2, prepare)
         return list(result)

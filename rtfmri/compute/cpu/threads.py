@@ -17,7 +17,7 @@ def cores() -> int:
     return count or 1
 
 
-class Crew:
+class ThreadPool:
     """No sum spans two parts, so results do not depend on the number of threads."""
 
     def __init__(self, threads: int) -> None:

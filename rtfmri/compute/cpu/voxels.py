@@ -10,34 +10,34 @@ from numpy import float32, float64, int32, uint32, uint64
 
 from rtfmri.compute.cpu.jit import inlined, kernel
 from rtfmri.compute.cpu.lanes import WIDTH, load, maximum, split, sqrt, store, where, zeros
-from rtfmri.core.image import Floats, Image, Indices
+from rtfmri.core.image import Array3D, Floats, Indices
 
 _BLOCK = 1024
 
 
 @kernel("void(f4[::1], i8[::1], f4[::1])")
-def take(image: Image, flat: Indices, result: Image) -> None:
-    for n in range(flat.size):
-        result[n] = image[uint64(flat[n])]
+def take(image: Array3D, mask_indices: Indices, result: Array3D) -> None:
+    for n in range(mask_indices.size):
+        result[n] = image[uint64(mask_indices[n])]
 
 
 @kernel("void(f4[::1], i8[:, ::1], f4[:, ::1], f4[::1])")
-def take_shares(image: Image, flat: Indices, shares: Image, result: Image) -> None:
+def take_shares(image: Array3D, mask_indices: Indices, shares: Array3D, result: Array3D) -> None:
     for n in range(result.size):
-        result[n] = shares[0, n] * image[uint64(flat[0, n])]
-    for row in range(1, len(flat)):
+        result[n] = shares[0, n] * image[uint64(mask_indices[0, n])]
+    for row in range(1, len(mask_indices)):
         for n in range(result.size):
-            result[n] += shares[row, n] * image[uint64(flat[row, n])]
+            result[n] += shares[row, n] * image[uint64(mask_indices[row, n])]
 
 
 @kernel("void(f4[::1], i8[::1], f4[::1])")
-def place(values: Image, flat: Indices, image: Image) -> None:
-    for n in range(flat.size):
-        image[uint64(flat[n])] = values[n]
+def place(values: Array3D, mask_indices: Indices, image: Array3D) -> None:
+    for n in range(mask_indices.size):
+        image[uint64(mask_indices[n])] = values[n]
 
 
 @kernel("void(f4[:, ::1], f4[:, ::1], f4, f8[:, ::1])")
-def moments(slices: Image, others: Image, other_weight: float, result: Floats) -> None:
+def moments(slices: Array3D, others: Array3D, other_weight: float, result: Floats) -> None:
     count = slices.shape[1]
     for k in range(len(slices)):
         total = squares = 0.0
@@ -50,14 +50,14 @@ def moments(slices: Image, others: Image, other_weight: float, result: Floats) -
 
 @kernel("void(f4, f4[::1], f4, f4[::1], f4[::1])")
 def combine(
-    weight: float, values: Image, other_weight: float, others: Image, result: Image
+    weight: float, values: Array3D, other_weight: float, others: Array3D, result: Array3D
 ) -> None:
     for n in range(result.size):
         result[n] = weight * values[n] + other_weight * others[n]
 
 
 @kernel("i8(f4[::1], f4)")
-def count_above(values: Image, threshold: float) -> int:
+def count_above(values: Array3D, threshold: float) -> int:
     count = 0
     for n in range(values.size):
         count += values[n] > threshold
@@ -76,13 +76,13 @@ def _log(x: Any, less_one: Any) -> Any:
 
 @kernel("void(f4[::1], f4, f4, f4, f4[::1], b1, f4[::1])")
 def z_scores(
-    strengths: Image,
+    strengths: Array3D,
     gain: float,
     first: float,
     last: float,
-    table: Image,
+    table: Array3D,
     two_sided: bool,
-    result: Image,
+    result: Array3D,
 ) -> None:
     """See `rtfmri.compute.interface.ZTable`."""
     density, last_cell = float32(table.size - 1) / (last - first), uint32(table.size - 2)
@@ -107,15 +107,15 @@ def z_scores(
 
 @kernel("void(f4[::1], f4, f4[::1], f4, f4[::1], f4[::1], f4[::1], f4[:, ::1], f4[::1])")
 def changes(
-    values: Image,
+    values: Array3D,
     weight: float,
-    scale: Image,
+    scale: Array3D,
     darkest: float,
-    offset: Image,
-    fit: Image,
-    baseline: Image,
-    products: Image,
-    result: Image,
+    offset: Array3D,
+    fit: Array3D,
+    baseline: Array3D,
+    products: Array3D,
+    result: Array3D,
 ) -> None:
     """See `rtfmri.compute.interface.VoxelChanges`."""
     for n in range(0, values.size, WIDTH):
@@ -132,7 +132,7 @@ def changes(
 
 
 @kernel("void(f4[:, ::1], f4[:, ::1])")
-def mean_distances(rows: Image, result: Image) -> None:
+def mean_distances(rows: Array3D, result: Array3D) -> None:
     count, size = rows.shape
     for v in range(0, size, WIDTH):
         for n in range(count):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from rtfmri.core.image import Image, Series, Volume
+from rtfmri.core.image import Array3D, Series, Volume
 from rtfmri.core.messages import Message
 from rtfmri.inputs.scanner import notices
-from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, Arrival, RunOrder, checksum
+from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, ArrivedVolume, RunOrder, checksum
 from rtfmri.inputs.scanner.volume_file import remember
 
 BY_OPERATOR = "operator"
@@ -31,7 +31,7 @@ class RunSink(Protocol):
     def amend(self, volume: Volume) -> None:
         """Record a volume that is too late to be analysed."""
 
-    def recall(self, index: int) -> Image | None:
+    def recall(self, index: int) -> Array3D | None:
         """Return a volume as it is recorded."""
 
     def end(self, reason: str) -> None: ...
@@ -39,7 +39,7 @@ class RunSink(Protocol):
 
 
 @dataclass(frozen=True)
-class Limits:
+class RunLimits:
     """The study's settings that bear on when a run, or the server, ends."""
 
     volumes: int | None = None
@@ -48,17 +48,17 @@ class Limits:
     runs: int | None = None
 
 
-class Assembler:
+class RunAssembler:
     """Takes volumes of any series in any order, and drives one run at a time."""
 
-    def __init__(self, sink: RunSink, limits: Limits) -> None:
+    def __init__(self, sink: RunSink, limits: RunLimits) -> None:
         self._sink = sink
         self._limits = limits
         self._runs: dict[str, RunOrder] = {}
         self._current: RunOrder | None = None
-        self._doubtful: list[Arrival] = []
+        self._doubtful: list[ArrivedVolume] = []
         """Volumes that begin another run only if more follow, with none of this run between."""
-        self._strays: dict[str, Arrival] = {}
+        self._strays: dict[str, ArrivedVolume] = {}
         """Lone volumes from the middle of an unknown series: overtakers, or damaged headers."""
         self.ended = 0
 
@@ -91,7 +91,7 @@ class Assembler:
     def has(self, key: str, index: int) -> bool:
         return key in self._runs and index in self._runs[key].checksums
 
-    def recall(self, key: str, index: int) -> Image | None:
+    def recall(self, key: str, index: int) -> Array3D | None:
         """Return a volume of the current run."""
         run = self._current
         if run is None or key != self.running or index not in run.checksums:
@@ -117,7 +117,7 @@ class Assembler:
             self._current = run
             self._advance(None)
 
-    def add(self, arrival: Arrival) -> None:
+    def add(self, arrival: ArrivedVolume) -> None:
         """Take one volume."""
         volume = arrival.volume
         run = self._runs.get(volume.series.key)
@@ -176,7 +176,7 @@ class Assembler:
         tr_s = self._limits.tr_s or series.tr_s or TYPICAL_TR_S
         return RunOrder(series, tr_s, self._limits.volumes, heard, source)
 
-    def _open(self, arrivals: list[Arrival], continuing: RunOrder | None = None) -> None:
+    def _open(self, arrivals: list[ArrivedVolume], continuing: RunOrder | None = None) -> None:
         """Make a series the current one. The sink hears of it when its first volume is due."""
         self.end_run("next_series")
         if self.done:
@@ -189,7 +189,7 @@ class Assembler:
             if run is self._current:
                 self._accept(run, arrival)
 
-    def _accept(self, run: RunOrder, arrival: Arrival) -> None:
+    def _accept(self, run: RunOrder, arrival: ArrivedVolume) -> None:
         volume = arrival.volume
         run.checksums[volume.index] = checksum(volume)
         run.heard = max(run.heard, arrival.noticed)
@@ -209,7 +209,7 @@ class Assembler:
         if run is not None and run.is_surplus(run.next_index):
             self._finish(run, "complete")
 
-    def _pass_on(self, run: RunOrder, arrival: Arrival) -> None:
+    def _pass_on(self, run: RunOrder, arrival: ArrivedVolume) -> None:
         if run.is_surplus(arrival.volume.index):
             self._finish(run, "complete")
             self._tell_once(run, notices.surplus(run.length))
@@ -234,7 +234,7 @@ class Assembler:
         if any(map(run.is_surplus, left)):
             self._tell_once(run, notices.surplus(run.length))
 
-    def _newcomer(self, arrival: Arrival) -> None:
+    def _newcomer(self, arrival: ArrivedVolume) -> None:
         """One odd file must not end a run that goes on, nor the next run's first its last."""
         series, run = arrival.volume.series, self._current
         almost_over = run is not None and run.is_surplus(run.next_index + _LAST_VOLUMES)
@@ -276,7 +276,7 @@ class Assembler:
         same = checksum(first) == run.checksums.get(0)
         return same and len(self._doubtful) >= min(_PROOF_VOLUMES, len(run.checksums))
 
-    def _repeat(self, run: RunOrder, arrival: Arrival) -> None:
+    def _repeat(self, run: RunOrder, arrival: ArrivedVolume) -> None:
         """A volume again: a second copy, a corrected file, or the same names used for a new run."""
         volume, running = arrival.volume, run is self._current
         if checksum(volume) == run.checksums[volume.index]:
@@ -296,7 +296,7 @@ class Assembler:
                 self._sink.amend(volume)
             self._sink.send(notices.changed(volume, corrected))
 
-    def _copy(self, run: RunOrder, arrival: Arrival) -> None:
+    def _copy(self, run: RunOrder, arrival: ArrivedVolume) -> None:
         """Copies are dropped, unless they are a rehearsal that plays the same files again."""
         index, ended = arrival.volume.index, run is not self._current
         if arrival.backlog:
@@ -316,14 +316,14 @@ class Assembler:
         """Count the doubtful volumes of a run's series."""
         return sum(arrival.volume.series.key == run.series.key for arrival in self._doubtful)
 
-    def _doubt(self, arrival: Arrival) -> int:
+    def _doubt(self, arrival: ArrivedVolume) -> int:
         """Hold a volume back. Return how many of its series have now come in a row."""
         if self._doubtful and self._doubtful[0].volume.series.key != arrival.volume.series.key:
             self._drop_doubtful()
         self._doubtful.append(arrival)
         return len(self._doubtful)
 
-    def _take_doubtful(self) -> list[Arrival]:
+    def _take_doubtful(self) -> list[ArrivedVolume]:
         doubtful, self._doubtful = self._doubtful, []
         return doubtful
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rtfmri.inputs.scanner.formats.geometry import place
-from rtfmri.inputs.scanner.listing import Finished
+from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.reader import natural_order
-from rtfmri.inputs.scanner.volume_file import Contents, Slice, remember
+from rtfmri.inputs.scanner.volume_file import Slice, VolumeFile, remember
 
 _MARGIN_SLICES = 0.25
 _CLOSED_WAIT_S, _WAIT_S = 1.0, 8.0
@@ -20,7 +20,7 @@ _REMEMBERED = 4096
 
 @dataclass
 class _Suspect:
-    file: Finished
+    file: FileEvent
     kind: tuple[str, object]
     zero_tail: float
     order: tuple[int, list[tuple[str, int]]]
@@ -35,7 +35,7 @@ class FillCheck:
         self._usual: dict[object, float] = {}
         self.suspects: dict[Path, _Suspect] = {}
 
-    def passes(self, file: Finished, key: str, contents: Contents | Slice, now: float) -> bool:
+    def passes(self, file: FileEvent, key: str, contents: VolumeFile | Slice, now: float) -> bool:
         """Tell whether to use a file now. If not, `due` will return it unless it changes."""
         kind = (key, place(contents.position) if isinstance(contents, Slice) else None)
         self.suspects.pop(file.path, None)
@@ -62,15 +62,15 @@ class FillCheck:
             remember(self._usual, kind, tail, _REMEMBERED)
         return not suspect
 
-    def due(self, now: float) -> list[Finished]:
+    def due(self, now: float) -> list[FileEvent]:
         """Return the files that have been doubted for long enough."""
         return self._give_up([path for path, each in self.suspects.items() if now >= each.until])
 
-    def superseded(self, key: str) -> list[Finished]:
+    def superseded(self, key: str) -> list[FileEvent]:
         """Return the files of every series but this one."""
         return self._give_up([path for path, each in self.suspects.items() if each.kind[0] != key])
 
-    def _give_up(self, paths: list[Path]) -> list[Finished]:
+    def _give_up(self, paths: list[Path]) -> list[FileEvent]:
         due = [self.suspects.pop(path) for path in paths]
         for each in due:
             remember(self._usual, each.kind, each.zero_tail, _REMEMBERED)

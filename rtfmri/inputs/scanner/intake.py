@@ -7,20 +7,26 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rtfmri.core.image import Image, Series, Volume
+from rtfmri.core.image import Array3D, Series, Volume
 from rtfmri.core.messages import Send
-from rtfmri.inputs.scanner.assembly import Assembler
+from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.filling import FillCheck
 from rtfmri.inputs.scanner.formats import pairs
-from rtfmri.inputs.scanner.listing import Finished, Stamp, stamp
-from rtfmri.inputs.scanner.moco_series import TwinFilter
+from rtfmri.inputs.scanner.listing import FileEvent, FileStamp, stamp
+from rtfmri.inputs.scanner.moco_series import MocoSeriesFilter
 from rtfmri.inputs.scanner.numbering import Numbering
-from rtfmri.inputs.scanner.ordering import Arrival
+from rtfmri.inputs.scanner.ordering import ArrivedVolume
 from rtfmri.inputs.scanner.reader import FileReader, natural_order
 from rtfmri.inputs.scanner.refusals import Refusals
 from rtfmri.inputs.scanner.selection import Selection
-from rtfmri.inputs.scanner.slices import Gatherer
-from rtfmri.inputs.scanner.volume_file import Contents, Slice, Unreadable, Unwanted, remember
+from rtfmri.inputs.scanner.slices import SliceAssembler
+from rtfmri.inputs.scanner.volume_file import (
+    ImageFileError,
+    SeriesSkipped,
+    Slice,
+    VolumeFile,
+    remember,
+)
 
 _REMEMBERED_PAIRS = 4096
 _WAIT_FOR_WRITER_S = 5.0
@@ -34,10 +40,10 @@ class Ledger:
     """
 
     def __init__(self) -> None:
-        self._used: list[Stamp] = []
-        self._by_name: dict[str, list[Stamp]] = {}
+        self._used: list[FileStamp] = []
+        self._by_name: dict[str, list[FileStamp]] = {}
 
-    def add(self, stamps: list[Stamp], numbered_as: str | None = None) -> None:
+    def add(self, stamps: list[FileStamp], numbered_as: str | None = None) -> None:
         held = self._used if numbered_as is None else self._by_name.setdefault(numbered_as, [])
         held += stamps
 
@@ -45,7 +51,7 @@ class Ledger:
         """Note that the run with a series key has ended."""
         self._used += self._by_name.pop(key, [])
 
-    def take(self, running: str | None) -> list[Stamp]:
+    def take(self, running: str | None) -> list[FileStamp]:
         """Return the files that count. Call this only while no volume is held back."""
         for key in [key for key in self._by_name if key != running]:
             self.close(key)
@@ -55,36 +61,36 @@ class Ledger:
 
 @dataclass(frozen=True)
 class _Read:
-    file: Finished
-    stamps: list[Stamp]
-    contents: Contents
+    file: FileEvent
+    stamps: list[FileStamp]
+    contents: VolumeFile
     until: float
     """When to stop waiting for a file that should come before it."""
 
 
-def _stamps(paths: tuple[Path, ...]) -> list[Stamp]:
+def _stamps(paths: tuple[Path, ...]) -> list[FileStamp]:
     return [each for each in map(stamp, paths) if each]
 
 
 class Intake:
     """Reads files and hands their volumes to an assembler."""
 
-    def __init__(self, assembler: Assembler, send: Send, selection: Selection) -> None:
+    def __init__(self, assembler: RunAssembler, send: Send, selection: Selection) -> None:
         self._assembler = assembler
         self._selection = selection
         self._reader = FileReader()
         self._refusals = Refusals(self._reader.namer, send)
         self._filling = FillCheck()
-        self._gatherer = Gatherer(assembler, send)
+        self._gatherer = SliceAssembler(assembler, send)
         self._numbering = Numbering(by_arrival=selection.by_arrival, has_ended=assembler.has_ended)
-        self._twins = TwinFilter(send)
+        self._twins = MocoSeriesFilter(send)
         self._ledger = Ledger()
-        self._slice_files: WeakKeyDictionary[Slice, list[Stamp]] = WeakKeyDictionary()
+        self._slice_files: WeakKeyDictionary[Slice, list[FileStamp]] = WeakKeyDictionary()
         self._last_written_ns = math.inf
-        self._pairs_read: dict[Path, list[Stamp]] = {}
+        self._pairs_read: dict[Path, list[FileStamp]] = {}
         self._openers: dict[object, list[_Read]] = {}
         """Files that may be the first of a run that is numbered by names."""
-        self._last_image: Image | None = None
+        self._last_image: Array3D | None = None
 
     @property
     def expecting(self) -> bool:
@@ -96,7 +102,7 @@ class Intake:
         self._twins.note(series, now)
         self._gatherer.note(series)
 
-    def take(self, file: Finished, now: float, *, trusted: bool = False) -> None:
+    def take(self, file: FileEvent, now: float, *, trusted: bool = False) -> None:
         """Read one file, or the pair that it belongs to."""
         if (header := pairs.header_file(file.path)) != file.path:
             file = replace(file, path=header)
@@ -109,10 +115,10 @@ class Intake:
         try:
             found = self._selection.choose(self._reader.scan(path))
             contents = self._reader.open(found)
-            if isinstance(contents, Contents):
+            if isinstance(contents, VolumeFile):
                 contents = self._verified(contents)
             if _stamps(members) not in (stamps, []):
-                raise Unreadable("it changed while it was being read")
+                raise ImageFileError("it changed while it was being read")
             self._refusals.clear(path)
             if not trusted and not self._filling.passes(file, found.label.key, contents, now):
                 self._numbering.reserve(path)
@@ -127,10 +133,10 @@ class Intake:
             else:
                 until = now + self._numbering.patience_s(path, contents)
                 self._take_volumes(_Read(file, stamps, contents, until), now)
-        except Unwanted as error:
+        except SeriesSkipped as error:
             self._refusals.skip(path, error)
             self._ledger.add(stamps)
-        except Unreadable as error:
+        except ImageFileError as error:
             self._refusals.add(file, error, now)
             self._numbering.reserve(path)
 
@@ -151,7 +157,7 @@ class Intake:
             self._assembler.add(arrival)
         self._gatherer.tick(now)
 
-    def take_used(self) -> list[Stamp]:
+    def take_used(self) -> list[FileStamp]:
         """Return, once, the files that a restarted server need not read."""
         if self._assembler.holding or self._twins.held:
             return []
@@ -165,13 +171,13 @@ class Intake:
             if pattern != self._numbering.pattern(path):
                 self._release(pattern)
 
-    def _verified(self, contents: Contents) -> Contents:
+    def _verified(self, contents: VolumeFile) -> VolumeFile:
         """Read to the end, since the file may break off. A whole run is not kept in memory."""
         for image in self._reader.images(contents):
             last = image
         return replace(contents, images=lambda: iter([last])) if contents.count == 1 else contents
 
-    def _take_slice(self, file: Finished, new: Slice, now: float) -> None:
+    def _take_slice(self, file: FileEvent, new: Slice, now: float) -> None:
         for volume in self._gatherer.add(new, now):
             begins = volume.index == 0 and volume.series.key != self._assembler.running
             if begins and not volume.series.scanner_corrected:
@@ -192,7 +198,7 @@ class Intake:
             if not self._is_repeat(read.contents):
                 self._place(read)
 
-    def _is_repeat(self, contents: Contents) -> bool:
+    def _is_repeat(self, contents: VolumeFile) -> bool:
         """With no index to go by, only its content shows a repeat."""
         if not self._selection.by_arrival or contents.index is not None or contents.count > 1:
             return False
@@ -216,7 +222,7 @@ class Intake:
             self._ledger.close(series.key)
         self._ledger.add(read.stamps, None if series.identified else series.key)
 
-    def _hand_on(self, volume: Volume, file: Finished) -> None:
-        arrival = Arrival(volume, file.noticed, file.path, file.rewritten, file.backlog)
+    def _hand_on(self, volume: Volume, file: FileEvent) -> None:
+        arrival = ArrivedVolume(volume, file.noticed, file.path, file.rewritten, file.backlog)
         if self._selection.corrected or self._twins.admits(arrival):
             self._assembler.add(arrival)

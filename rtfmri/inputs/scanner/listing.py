@@ -21,7 +21,7 @@ _PER_SWEEP = 32
 _SWEEPS_PER_RELIST = 25
 
 
-class Stamp(NamedTuple):
+class FileStamp(NamedTuple):
     """One state of a file."""
 
     path: str
@@ -31,7 +31,7 @@ class Stamp(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Finished:
+class FileEvent:
     """A file, and when (by `time.monotonic`) it was first seen in its finished state."""
 
     path: Path
@@ -44,13 +44,15 @@ class Finished:
     """Whether it was written while the server, or the folder, was away."""
 
 
-def stamp(path: Path | str) -> Stamp | None:
+def stamp(path: Path | str) -> FileStamp | None:
     try:
         status = os.stat(path)
     except OSError:
         return None
     regular = stat.S_ISREG(status.st_mode)
-    return Stamp(str(path), status.st_size, status.st_mtime_ns, status.st_ino) if regular else None
+    return (
+        FileStamp(str(path), status.st_size, status.st_mtime_ns, status.st_ino) if regular else None
+    )
 
 
 @dataclass
@@ -70,7 +72,7 @@ class Listing:
         self._exclude = exclude and os.path.join(exclude, "")
         self._taken: dict[str, int] = {}
         self._identities: set[int] = set()
-        self.moved: list[Stamp] = []
+        self.moved: list[FileStamp] = []
         """Taken files that have turned up in another folder. The caller empties this."""
         self._files_in_turn: deque[str] = deque()
         self.reset()
@@ -89,7 +91,7 @@ class Listing:
         hidden = f"{os.sep}." in path[len(self._inside) - 1 :]
         return not hidden and is_candidate(os.path.basename(path))
 
-    def is_taken(self, file: Stamp) -> bool:
+    def is_taken(self, file: FileStamp) -> bool:
         """Tell whether a file has been dealt with as it now is, here or before it was moved."""
         if self._taken.get(file.path) == _version(file):
             return True
@@ -99,14 +101,14 @@ class Listing:
         self.moved.append(file)
         return True
 
-    def take(self, file: Stamp) -> bool:
+    def take(self, file: FileStamp) -> bool:
         """Note that a file has been dealt with, as it now is. Tell whether it was known."""
         known = self._taken.pop(file.path, None) is not None
         self._taken[file.path] = _version(file)
         self._identities.add(_identity(file))
         return known
 
-    def sweep(self, now: float) -> list[Stamp]:
+    def sweep(self, now: float) -> list[FileStamp]:
         """Return files that are new, and any of a few taken ones that have since changed."""
         self._sweeps += 1
         turn, rest = divmod(self._sweeps, _SWEEPS_PER_RELIST)
@@ -114,7 +116,7 @@ class Listing:
         # Some shares never update a folder's time, so each is also listed in turn.
         forced = [*active[:2], active[turn % len(active)]] if rest == 0 else []
         queue = list(dict.fromkeys([*active, *_in_turn(self._folders_in_turn, self._folders)]))
-        found: list[Stamp] = []
+        found: list[FileStamp] = []
         changed = set()
         for path in queue:
             if (folder := self._folders.get(path)) is None:
@@ -147,7 +149,7 @@ class Listing:
     def _recency(self, path: str) -> tuple[float, int]:
         return self._folders[path].changed_at, self._folders[path].modified_ns
 
-    def _list(self, path: str, folder: _Folder, queue: list[str]) -> list[Stamp]:
+    def _list(self, path: str, folder: _Folder, queue: list[str]) -> list[FileStamp]:
         names = set(os.listdir(path))
         new = [os.path.join(path, name) for name in names - folder.names]
         if len(names) != len(folder.names) + len(new):
@@ -171,11 +173,11 @@ class Listing:
             self._folders.get(parent, _Folder()).names.discard(name)
 
 
-def _version(file: Stamp) -> int:
+def _version(file: FileStamp) -> int:
     return hash((file.size, file.modified_ns))
 
 
-def _identity(file: Stamp) -> int:
+def _identity(file: FileStamp) -> int:
     """Return what stays the same when a file is moved to another folder."""
     return hash((os.path.basename(file.path), file.size, file.modified_ns, file.inode))
 

@@ -4,15 +4,15 @@ import math
 
 from rtfmri.core.image import Series
 from rtfmri.core.messages import Send, alert
-from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, Arrival
+from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, ArrivedVolume
 from rtfmri.inputs.scanner.refusals import refusal
-from rtfmri.inputs.scanner.volume_file import Unwanted, remember
+from rtfmri.inputs.scanner.volume_file import SeriesSkipped, remember
 
 TWIN = "it is the scanner's corrected copy (series.corrected = true takes it)"
 _WAIT_FOR_ORIGINAL_S = 1.5
 
 
-class TwinFilter:
+class MocoSeriesFilter:
     """A copy may overtake its original, so one whose original has not been seen waits for it."""
 
     def __init__(self, send: Send) -> None:
@@ -20,7 +20,7 @@ class TwinFilter:
         self._original: Series | None = None
         self._heard = -math.inf
         self._taken: dict[str, bool] = {}
-        self.held: list[Arrival] = []
+        self.held: list[ArrivedVolume] = []
 
     def note(self, series: Series, now: float) -> None:
         """Take note of a series that is a run."""
@@ -29,7 +29,7 @@ class TwinFilter:
         else:
             self._original, self._heard = series, now
 
-    def admits(self, arrival: Arrival) -> bool:
+    def admits(self, arrival: ArrivedVolume) -> bool:
         series = arrival.volume.series
         if not series.scanner_corrected:
             self.note(series, arrival.noticed)
@@ -42,7 +42,7 @@ class TwinFilter:
             self.held.append(arrival)
         return self._taken.get(series.key, False)
 
-    def release(self, now: float = math.inf) -> list[Arrival]:
+    def release(self, now: float = math.inf) -> list[ArrivedVolume]:
         """Return the volumes whose original has not come in time."""
         if not self.held or now - self.held[0].noticed < _WAIT_FOR_ORIGINAL_S:
             return []
@@ -53,7 +53,7 @@ class TwinFilter:
         self._send(alert("info", "corrected_only", text))
         return released
 
-    def _is_twin(self, arrival: Arrival) -> bool:
+    def _is_twin(self, arrival: ArrivedVolume) -> bool:
         """A twin is numbered next to its original, or comes while that is running."""
         if (original := self._original) is None:
             return False
@@ -63,5 +63,5 @@ class TwinFilter:
 
     def _skip(self, series: Series) -> None:
         if self._taken.get(series.key, True):
-            self._send(refusal(Unwanted(TWIN, series.key, series.number), "a file"))
+            self._send(refusal(SeriesSkipped(TWIN, series.key, series.number), "a file"))
         remember(self._taken, series.key, False)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from rtfmri.core.image import Series
-from rtfmri.inputs.scanner.volume_file import Contents, digest
+from rtfmri.inputs.scanner.volume_file import VolumeFile, digest
 
 NAMING_ADVICE = (
     "A run's NIfTI files need names that differ by a counter, as in vol_0001.nii, "
@@ -86,7 +86,7 @@ class Numbering:
         self._has_ended = has_ended
         self._runs: dict[tuple[str, ...], _Run] = {}
 
-    def place(self, path: Path, contents: Contents) -> tuple[Series, int]:
+    def place(self, path: Path, contents: VolumeFile) -> tuple[Series, int]:
         """Return the series of a file, and the index of its first volume."""
         if contents.index is not None:
             return contents.series, contents.index
@@ -109,7 +109,7 @@ class Numbering:
         """Return what the names of one run have in common."""
         return _parse(path).pattern
 
-    def patience_s(self, path: Path, contents: Contents) -> float:
+    def patience_s(self, path: Path, contents: VolumeFile) -> float:
         """Return how long to wait for a file that may have been overtaken by this one.
 
         Only the file that would begin a run waits, and not if it is numbered 0.

@@ -19,7 +19,7 @@ _LONGEST_LAST_GAP = 32
 
 
 @dataclass(frozen=True)
-class Arrival:
+class ArrivedVolume:
     """A volume, and when it was noticed, in seconds."""
 
     volume: Volume
@@ -49,7 +49,7 @@ class RunOrder:
     begun: bool = False
     next_index: int = 0
     checksums: dict[int, int] = field(default_factory=dict)
-    held: dict[int, Arrival] = field(default_factory=dict)
+    held: dict[int, ArrivedVolume] = field(default_factory=dict)
     told: set[str] = field(default_factory=set)
     """The codes of the alerts that are not to be sent again."""
     _advanced: float | None = None
@@ -61,13 +61,13 @@ class RunOrder:
     def is_late(self, now: float) -> bool:
         return now - self.heard >= max(_LATE_TRS * self.tr_s, 2.0)
 
-    def is_resent(self, copy: Arrival) -> bool:
+    def is_resent(self, copy: ArrivedVolume) -> bool:
         """Tell whether a copy came over its original or beside it, and not in a cleared folder."""
         if copy.rewritten or self.source is None:
             return copy.rewritten
         return copy.source.parent == self.source.parent and copy.source != self.source
 
-    def take_next(self, now: float | None, writing: bool = False) -> Arrival | None:
+    def take_next(self, now: float | None, writing: bool = False) -> ArrivedVolume | None:
         """Return the next volume if it is due. Only with a time `now` is a gap given up on.
 
         `writing` says that a file is known to be on its way.
@@ -81,7 +81,7 @@ class RunOrder:
         unsure = not self.begun and first.volume.series.provisional and len(self.held) == 1
         return None if unsure and waited_s < 1.5 * self.tr_s + 1 else self._pop(index)
 
-    def take_rest(self) -> Arrival | None:
+    def take_rest(self) -> ArrivedVolume | None:
         """Return the next volume without waiting, unless its number must be wrong."""
         if not self.held:
             return None
@@ -95,7 +95,7 @@ class RunOrder:
             return first.series
         return first.series.confirmed_by(self.held[min(self.held)].volume.series)
 
-    def _pop(self, index: int) -> Arrival:
+    def _pop(self, index: int) -> ArrivedVolume:
         arrival = self.held.pop(index)
         self.next_index, self._advanced = index + 1, arrival.noticed
         return arrival
@@ -105,7 +105,7 @@ class RunOrder:
             return _FIRST_WAIT_FOR_WRITER_S if writing else _FIRST_WAIT_S
         return _WAIT_FOR_WRITER_S if writing else min(self.tr_s, _LONGEST_WAIT_S)
 
-    def _stray(self, arrival: Arrival) -> bool:
+    def _stray(self, arrival: ArrivedVolume) -> bool:
         """A damaged header can give any number. The clock or the next volumes must bear it out."""
         index = arrival.volume.index
         since_s = 0.0 if self._advanced is None else max(arrival.noticed - self._advanced, 0)

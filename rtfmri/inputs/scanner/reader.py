@@ -9,24 +9,24 @@ from functools import partial
 from pathlib import Path
 
 from rtfmri.core.errors import cause
-from rtfmri.core.image import Image
+from rtfmri.core.image import Array3D
 from rtfmri.core.limits import MAX_FILE_BYTES, MAX_RUN_VOXELS
 from rtfmri.inputs.scanner.formats import pairs
 from rtfmri.inputs.scanner.formats.classic import CLASSIC, ClassicReader
 from rtfmri.inputs.scanner.formats.dicom import DicomFile, is_dicom
 from rtfmri.inputs.scanner.formats.enhanced import EnhancedReader
-from rtfmri.inputs.scanner.formats.jpeg import Decoder
+from rtfmri.inputs.scanner.formats.jpeg import JpegDecoder
 from rtfmri.inputs.scanner.formats.mosaic import SIEMENS_MOSAIC, UIH_GRID, MosaicReader
 from rtfmri.inputs.scanner.formats.nifti import scan_nifti
 from rtfmri.inputs.scanner.formats.parrec import ParReader, is_par
 from rtfmri.inputs.scanner.formats.series_info import Labeller
 from rtfmri.inputs.scanner.privacy import FileNamer
 from rtfmri.inputs.scanner.volume_file import (
-    Contents,
     Found,
+    ImageFileError,
+    SeriesSkipped,
     Slice,
-    Unreadable,
-    Unwanted,
+    VolumeFile,
     check_shape,
 )
 
@@ -47,7 +47,7 @@ def natural_order(path: Path | str) -> list[tuple[str, int]]:
 
 @contextmanager
 def _contained() -> Iterator[None]:
-    """Turn whatever a parser raises into `Unreadable`.
+    """Turn whatever a parser raises into `ImageFileError`.
 
     Parsers quote header values in their warnings and errors, so neither is passed on.
     """
@@ -55,21 +55,21 @@ def _contained() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except (Unreadable, Unwanted):
+    except (ImageFileError, SeriesSkipped):
         raise
     except Exception as error:
         if isinstance(error, OSError) and error.strerror:
-            raise Unreadable(cause(error)) from error
-        raise Unreadable(f"it is damaged or cut short ({type(error).__name__})") from error
+            raise ImageFileError(cause(error)) from error
+        raise ImageFileError(f"it is damaged or cut short ({type(error).__name__})") from error
 
 
 class FileReader:
-    """Reads scanner files. Its methods raise only `Unreadable` and `Unwanted`."""
+    """Reads scanner files. Its methods raise only `ImageFileError` and `SeriesSkipped`."""
 
     def __init__(self, most_voxels: int = MAX_RUN_VOXELS) -> None:
         self.namer = FileNamer()
         self.most_voxels = most_voxels
-        self._decoder = Decoder()
+        self._decoder = JpegDecoder()
         self._labeller = Labeller()
         self._mosaics = MosaicReader()
         self._classic = ClassicReader()
@@ -84,33 +84,35 @@ class FileReader:
                 content = stream.read(_SIGNATURE_BYTES)
                 if dicom := is_dicom(content):
                     if os.fstat(stream.fileno()).st_size > MAX_FILE_BYTES:
-                        raise Unreadable(f"it is beyond the limit of {MAX_FILE_BYTES:,} bytes")
+                        raise ImageFileError(f"it is beyond the limit of {MAX_FILE_BYTES:,} bytes")
                     content += stream.read()
             if path.name.lower() in _SYSTEM_FILES:
-                raise Unwanted("it is an index that holds no scan", path.name.lower())
+                raise SeriesSkipped("it is an index that holds no scan", path.name.lower())
             blank = not (dicom or content.strip(b"\0")) and not pairs.is_data(path)
             if dicom or blank:
                 self.namer.note_read(path, whole=False)
             if blank:
-                raise Unreadable("it begins with nothing but zeros" if content else "it is empty")
+                raise ImageFileError(
+                    "it begins with nothing but zeros" if content else "it is empty"
+                )
             if dicom:
                 return self._scan_dicom(DicomFile(content, self._decoder), path)
             if is_par(content):
                 return self._par.scan(path)
             if pairs.is_data(path):
-                raise Unreadable("the header file that belongs to it is missing")
+                raise ImageFileError("the header file that belongs to it is missing")
             return [scan_nifti(path)]
 
-    def open(self, found: Found) -> Contents | Slice:
+    def open(self, found: Found) -> VolumeFile | Slice:
         with _contained():
             contents = found.open()
-            if isinstance(contents, Contents):
+            if isinstance(contents, VolumeFile):
                 check_shape(contents.series.grid.shape, self.most_voxels)
             else:
                 check_shape((*contents.plane.shape, contents.scheme.slices or 1), self.most_voxels)
             return contents
 
-    def images(self, contents: Contents) -> Iterator[Image]:
+    def images(self, contents: VolumeFile) -> Iterator[Array3D]:
         images = contents.images()
         while True:
             with _contained():

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rtfmri.core.messages import Message, Send, alert
-from rtfmri.inputs.scanner.listing import Finished
+from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.privacy import FileNamer
-from rtfmri.inputs.scanner.volume_file import Incomplete, Unreadable, Unwanted
+from rtfmri.inputs.scanner.volume_file import ImageFileError, IncompleteFile, SeriesSkipped
 
 _GRACE_S = 1.0
 """How long a file may stay unreadable before that is reported. It is read again if it changes."""
@@ -14,21 +14,21 @@ _RETRY_S = 0.05
 _MAY_COMPLETE_S = 15.0
 
 
-def refusal(error: Unreadable | Unwanted, name: str) -> Message:
+def refusal(error: ImageFileError | SeriesSkipped, name: str) -> Message:
     """`name` is that of the file, or of one of the series' files."""
-    if isinstance(error, Unwanted | Incomplete):
+    if isinstance(error, SeriesSkipped | IncompleteFile):
         name = f"{name} and those like it" if error.number is None else f"series {error.number}"
-    if isinstance(error, Unwanted):
+    if isinstance(error, SeriesSkipped):
         return alert("info", "series_skipped", f"Skipped {name}: {error}.")
-    if isinstance(error, Incomplete):
+    if isinstance(error, IncompleteFile):
         return alert("warning", "volume_incomplete", f"A volume of {name} is not whole: {error}.")
     return alert("warning", "unreadable_file", f"Cannot read {name}: {error}.")
 
 
 @dataclass
 class _Refused:
-    file: Finished
-    error: Unreadable
+    file: FileEvent
+    error: ImageFileError
     since: float
     tried: float
     reported: bool = False
@@ -48,13 +48,13 @@ class Refusals:
         """Whether a file may yet become whole."""
         return bool(self._files)
 
-    def skip(self, path: Path, error: Unwanted) -> None:
+    def skip(self, path: Path, error: SeriesSkipped) -> None:
         self.clear(path)
         if (error.series, str(error)) not in self._series:
             self._series.add((error.series, str(error)))
             self._send(refusal(error, self._namer.name(path)))
 
-    def add(self, file: Finished, error: Unreadable, now: float) -> None:
+    def add(self, file: FileEvent, error: ImageFileError, now: float) -> None:
         earlier = self._files.get(file.path)
         since = earlier.since if earlier and earlier.file is file else now
         self._files[file.path] = _Refused(file, error, since, now)
@@ -62,7 +62,7 @@ class Refusals:
     def clear(self, path: Path) -> None:
         self._files.pop(path, None)
 
-    def to_retry(self, now: float) -> list[Finished]:
+    def to_retry(self, now: float) -> list[FileEvent]:
         """Return files that were locked, and, as a change can go unseen, those due for a report."""
         return [
             each.file

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from rtfmri.inputs.scanner.volume_file import Found, Label, Part, Unwanted
+from rtfmri.inputs.scanner.volume_file import Found, Part, SeriesInfo, SeriesSkipped
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Selection:
     def is_default(self) -> bool:
         return self == Selection(by_arrival=self.by_arrival)
 
-    def objection(self, label: Label) -> str | None:
+    def objection(self, label: SeriesInfo) -> str | None:
         """Return why images are not wanted, or None if they are."""
         if self.numbers and label.number not in self.numbers:
             return "series.numbers does not list it"
@@ -39,12 +39,12 @@ class Selection:
         return None
 
     def choose(self, found: list[Found]) -> Found:
-        """Return the wanted images of a file. Raises `Unwanted` if it has none."""
+        """Return the wanted images of a file. Raises `SeriesSkipped` if it has none."""
         for each in found:
             if self.objection(each.label) is None:
                 return each
         label = found[0].label
-        raise Unwanted(str(self.objection(label)), label.key, label.number)
+        raise SeriesSkipped(str(self.objection(label)), label.key, label.number)
 
 
 def _matches(description: str, pattern: str) -> bool:

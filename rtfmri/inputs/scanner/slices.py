@@ -8,18 +8,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from rtfmri.core.image import Image, Series, Volume, as_image
+from rtfmri.core.image import Array3D, Series, Volume, as_image
 from rtfmri.core.limits import MAX_RUN_VOXELS, MAX_SIDE
 from rtfmri.core.messages import Send
-from rtfmri.inputs.scanner.assembly import Assembler
+from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.formats import geometry
 from rtfmri.inputs.scanner.formats.geometry import label_key, slice_number
 from rtfmri.inputs.scanner.refusals import refusal
 from rtfmri.inputs.scanner.volume_file import (
-    Incomplete,
+    ImageFileError,
+    IncompleteFile,
     Scheme,
     Slice,
-    Unreadable,
     check_shape,
     checked_index,
 )
@@ -41,7 +41,7 @@ class Stack:
     index: int
     slices: Sequence[Slice]
 
-    def image(self) -> Image:
+    def image(self) -> Array3D:
         return as_image(np.concatenate([each.image().T for each in self.slices]).T)
 
 
@@ -67,7 +67,7 @@ class Stacker:
         return [(_index(each, self.slices, self._first_instance), each) for each in ready]
 
     def put(self, index: int, new: Slice) -> Stack | None:
-        """Return a slice's volume if that is now whole. Raises `Unreadable` if it is no stack."""
+        """Return a slice's volume if that is now whole. Raises `ImageFileError` if it is no stack."""
         volume = self.pending[index]
         volume[geometry.place(new.position)] = new
         if len(volume) != self.slices:
@@ -75,7 +75,7 @@ class Stacker:
         return _stack(index, list(self.pending.pop(index).values()))
 
 
-def stack_all(slices: Sequence[Slice]) -> Iterator[Stack | Unreadable]:
+def stack_all(slices: Sequence[Slice]) -> Iterator[Stack | ImageFileError]:
     """Stack a series that is all there, in which places can be counted if headers do not help."""
     places = _by_place(slices)
     stacker = Stacker(slices[0].scheme.slices or _count(slices) or len(places))
@@ -94,10 +94,10 @@ def stack_all(slices: Sequence[Slice]) -> Iterator[Stack | Unreadable]:
             rank = 0 if trusted else places[geometry.place(each.position)].index(each.instance)
             if stack := stacker.put(_index(each, stacker.slices, first) if trusted else rank, each):
                 yield stack
-        except Unreadable as error:
+        except ImageFileError as error:
             yield error
     for index, volume in sorted(stacker.pending.items()):
-        yield Unreadable(shortfall(index, len(volume), stacker.slices))
+        yield ImageFileError(shortfall(index, len(volume), stacker.slices))
 
 
 def shortfall(index: int, found: int, slices: int | None) -> str:
@@ -131,7 +131,7 @@ def _index(each: Slice, slices: int, first_instance: int) -> int:
 def _stack(index: int, slices: list[Slice]) -> Stack:
     plane, scheme = slices[0].plane, slices[0].scheme
     if not all(geometry.parallel(each.plane, plane) for each in slices):
-        raise Unreadable("its slices are not parallel, or differ in size")
+        raise ImageFileError("its slices are not parallel, or differ in size")
     # That of the image numbered first, so that the order of arrival leaves no trace.
     plane = min(slices, key=lambda each: each.instance).plane
     order, grid = geometry.stacked(plane, [each.position for each in slices])
@@ -145,7 +145,7 @@ def _stack(index: int, slices: list[Slice]) -> Stack:
 
 
 @dataclass
-class _Series:
+class _SeriesSlices:
     scheme: Scheme
     stacker: Stacker
     latest: Series | None = None
@@ -154,13 +154,13 @@ class _Series:
     """When each volume that lacks slices last got one, until that is reported."""
 
 
-class Gatherer:
+class SliceAssembler:
     """A partial volume is reported when it stops growing, and kept in case its export resumes."""
 
-    def __init__(self, assembler: Assembler, send: Send) -> None:
+    def __init__(self, assembler: RunAssembler, send: Send) -> None:
         self._assembler = assembler
         self._send = send
-        self._series: dict[str, _Series] = {}
+        self._series: dict[str, _SeriesSlices] = {}
         self._known: dict[str, Series] = {}
         self.used: list[Slice] = []
         """Slices that have gone into a volume. The caller empties this."""
@@ -175,15 +175,15 @@ class Gatherer:
         if key not in self._series:
             known = self._known.get(key)
             slices = known.grid.shape[2] if known else new.scheme.slices
-            self._series[key] = _Series(new.scheme, Stacker(slices), known)
+            self._series[key] = _SeriesSlices(new.scheme, Stacker(slices), known)
         series = self._series[key]
         series.heard = series.awaited[_UNCOUNTED] = now
         try:
             for index, each in series.stacker.add(new):
                 series.awaited.pop(_UNCOUNTED, None)
                 yield from self._put(series, index, each, now)
-        except Unreadable as error:
-            self._send(refusal(Incomplete(error, new.scheme.label.number), "a file"))
+        except ImageFileError as error:
+            self._send(refusal(IncompleteFile(error, new.scheme.label.number), "a file"))
         pending = series.stacker.pending
         if len(pending) > _MOST_PENDING:
             self._report(series, oldest := next(iter(pending)))
@@ -199,7 +199,7 @@ class Gatherer:
             if _FORGET_AFTER_S < now - series.heard < math.inf:
                 del self._series[key]
 
-    def _put(self, series: _Series, index: int, new: Slice, now: float) -> Iterator[Volume]:
+    def _put(self, series: _SeriesSlices, index: int, new: Slice, now: float) -> Iterator[Volume]:
         latest = series.latest
         if latest is not None and self._assembler.has(latest.key, index):
             self.used.append(new)
@@ -232,10 +232,10 @@ class Gatherer:
         data[..., number] = image
         return Volume(series, index, data)
 
-    def _report(self, series: _Series, index: int) -> None:
+    def _report(self, series: _SeriesSlices, index: int) -> None:
         if series.awaited.pop(index, None) is None:
             return
         reason = "its headers do not give the number of slices, and no place came up twice"
         if index != _UNCOUNTED:
             reason = shortfall(index, len(series.stacker.pending[index]), series.stacker.slices)
-        self._send(refusal(Incomplete(reason, series.scheme.label.number), "a file"))
+        self._send(refusal(IncompleteFile(reason, series.scheme.label.number), "a file"))

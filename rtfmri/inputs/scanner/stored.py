@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Image, Series, Volume
+from rtfmri.core.image import Array3D, Series, Volume
 from rtfmri.core.limits import MAX_IMAGE_VOXELS
 from rtfmri.core.messages import Message, Send
 from rtfmri.inputs.scanner.formats import pairs
@@ -20,13 +20,13 @@ from rtfmri.inputs.scanner.refusals import refusal
 from rtfmri.inputs.scanner.selection import Selection
 from rtfmri.inputs.scanner.slices import Stack, stack_all
 from rtfmri.inputs.scanner.volume_file import (
-    Contents,
     Found,
-    Incomplete,
-    Label,
+    ImageFileError,
+    IncompleteFile,
+    SeriesInfo,
+    SeriesSkipped,
     Slice,
-    Unreadable,
-    Unwanted,
+    VolumeFile,
     check_shape,
 )
 
@@ -40,7 +40,7 @@ class Piece:
     series: Series
     paths: tuple[Path, ...]
     count: int
-    images: Callable[[], Iterator[Image]]
+    images: Callable[[], Iterator[Array3D]]
 
 
 @dataclass
@@ -48,7 +48,7 @@ class StoredRun:
     """The pieces of one series, by the index of their first volume."""
 
     series: Series
-    label: Label
+    label: SeriesInfo
     reader: FileReader
     pieces: dict[int, Piece] = field(default_factory=dict)
 
@@ -71,7 +71,7 @@ class StoredRun:
             try:
                 for index, image in enumerate(piece.images(), first):
                     yield Volume(self.series, index, image)
-            except (Unreadable, Unwanted) as error:
+            except (ImageFileError, SeriesSkipped) as error:
                 name = self.reader.namer.name(piece.paths[0])
                 raise UserError(f"Cannot read {name}: {error}.") from error
 
@@ -81,21 +81,21 @@ class Survey:
 
     def __init__(self, paths: Sequence[Path], selection: Selection, reader: FileReader) -> None:
         self.reader = reader
-        self.files: dict[Label, list[Path]] = defaultdict(list)
+        self.files: dict[SeriesInfo, list[Path]] = defaultdict(list)
         """Every series, wanted or not."""
-        self.refused: dict[object, tuple[Unreadable | Unwanted, Path]] = {}
+        self.refused: dict[object, tuple[ImageFileError | SeriesSkipped, Path]] = {}
         self._runs: dict[str, StoredRun] = {}
         self._numbering = Numbering(by_arrival=selection.by_arrival)
-        self._slices: dict[Label, dict[Slice, Path]] = defaultdict(dict)
+        self._slices: dict[SeriesInfo, dict[Slice, Path]] = defaultdict(dict)
         for path in dict.fromkeys(map(pairs.header_file, paths)):
             try:
                 found = reader.scan(path)
                 for each in found:
                     self.files[each.label].append(path)
                 self._take(path, selection.choose(found))
-            except Unwanted as error:
+            except SeriesSkipped as error:
                 self.refused.setdefault((error.series, str(error)), (error, path))
-            except Unreadable as error:
+            except ImageFileError as error:
                 self.refused[path] = (error, path)
                 self._numbering.reserve(path)
         for label, slices in self._slices.items():
@@ -116,46 +116,46 @@ class Survey:
         images = partial(self._images, path, label)
         self._add(label, index, Piece(series, pairs.members(path), contents.count, images))
 
-    def _stack(self, label: Label, slices: dict[Slice, Path]) -> None:
+    def _stack(self, label: SeriesInfo, slices: dict[Slice, Path]) -> None:
         for stack in stack_all(list(slices)):
             try:
-                if isinstance(stack, Unreadable):
+                if isinstance(stack, ImageFileError):
                     raise stack
                 check_shape(stack.series.grid.shape, self.reader.most_voxels)
-            except Unreadable as error:
-                incomplete = Incomplete(error, label.number)
+            except ImageFileError as error:
+                incomplete = IncompleteFile(error, label.number)
                 self.refused[label, str(error)] = (incomplete, self.files[label][0])
                 continue
             paths = tuple(slices[each] for each in sorted(stack.slices, key=lambda s: s.instance))
             self._add(label, stack.index, Piece(stack.series, paths, 1, partial(_stacked, stack)))
 
-    def _add(self, label: Label, index: int, piece: Piece) -> None:
+    def _add(self, label: SeriesInfo, index: int, piece: Piece) -> None:
         run = self._runs.setdefault(piece.series.key, StoredRun(piece.series, label, self.reader))
         earlier = run.pieces.setdefault(index, piece)
         if earlier is not piece and not np.array_equal(
             next(earlier.images()), next(piece.images()), equal_nan=True
         ):
-            error = Unreadable(f"another file gives other voxels for the same volume, {index}")
+            error = ImageFileError(f"another file gives other voxels for the same volume, {index}")
             self.refused[piece.paths[0]] = (error, piece.paths[0])
 
-    def _reopen(self, path: Path, label: Label) -> Contents | Slice:
+    def _reopen(self, path: Path, label: SeriesInfo) -> VolumeFile | Slice:
         for found in self.reader.scan(path):
             if found.label == label:
                 return self.reader.open(found)
-        raise Unreadable("it has changed since it was first read")
+        raise ImageFileError("it has changed since it was first read")
 
-    def _slice(self, path: Path, label: Label) -> Image:
+    def _slice(self, path: Path, label: SeriesInfo) -> Array3D:
         contents = self._reopen(path, label)
         assert isinstance(contents, Slice)
         return contents.image()
 
-    def _images(self, path: Path, label: Label) -> Iterator[Image]:
+    def _images(self, path: Path, label: SeriesInfo) -> Iterator[Array3D]:
         contents = self._reopen(path, label)
-        assert isinstance(contents, Contents)
+        assert isinstance(contents, VolumeFile)
         return self.reader.images(contents)
 
 
-def _stacked(stack: Stack) -> Iterator[Image]:
+def _stacked(stack: Stack) -> Iterator[Array3D]:
     yield stack.image()
 
 
@@ -207,7 +207,7 @@ def find_runs(source: Path, send: Send, selection: Selection = _DEFAULT) -> list
     wanted = []
     for run in runs:
         if reason := passed_over(run, runs):
-            error = Unwanted(reason, run.series.key, run.series.number)
+            error = SeriesSkipped(reason, run.series.key, run.series.number)
             alerts.append(refusal(error, name(run.first_file)))
         else:
             wanted.append(run)

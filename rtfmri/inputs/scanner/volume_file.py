@@ -8,7 +8,7 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from rtfmri.core.image import LONGEST_TR_S, Floats, Grid, Image, Series
+from rtfmri.core.image import LONGEST_TR_S, Array3D, Floats, Grid, Series
 from rtfmri.core.limits import MAX_IMAGE_VOXELS, MAX_SIDE, MAX_VOLUMES
 
 Part = Literal["magnitude", "phase", "real", "imaginary"]
@@ -17,11 +17,11 @@ _V = TypeVar("_V")
 _ZEROS = bytes(4096)
 
 
-class Unreadable(Exception):
+class ImageFileError(Exception):
     """The file is damaged, foreign or not complete yet. The text follows "it cannot be read:"."""
 
 
-class Incomplete(Unreadable):
+class IncompleteFile(ImageFileError):
     """Files that are each sound do not add up to a volume of the series with this number."""
 
     def __init__(self, reason: object, number: int | None) -> None:
@@ -29,7 +29,7 @@ class Incomplete(Unreadable):
         self.number = number
 
 
-class Unwanted(Exception):
+class SeriesSkipped(Exception):
     """The file is sound, but is no part of a run. `series` lets it be reported only once."""
 
     def __init__(self, reason: str, series: str, number: int | None = None) -> None:
@@ -39,7 +39,7 @@ class Unwanted(Exception):
 
 
 @dataclass(frozen=True)
-class Label:
+class SeriesInfo:
     """What a header says about its images, which is all that choosing a series needs."""
 
     key: str
@@ -55,13 +55,13 @@ class Label:
 
 
 @dataclass(frozen=True)
-class Contents:
+class VolumeFile:
     """Whole volumes of one series, in one file."""
 
     series: Series
     count: int
-    images: Callable[[], Iterator[Image]]
-    """Yields the `count` volumes. Raises `Unreadable` where the file breaks off."""
+    images: Callable[[], Iterator[Array3D]]
+    """Yields the `count` volumes. Raises `ImageFileError` where the file breaks off."""
     index: int | None = None
     """The first volume's place in its run, if the header gives it."""
     zero_tail: float = 0.0
@@ -89,7 +89,7 @@ class Plane:
 class Scheme:
     """What the slices of a series have in common."""
 
-    label: Label
+    label: SeriesInfo
     slices: int | None
     tr_s: float | None
     times_s: Sequence[float] | None = None
@@ -107,7 +107,7 @@ class Slice:
     index: int | None
     """Its volume's place in the run, if the header gives it."""
     clock_s: float | None
-    image: Callable[[], Image]
+    image: Callable[[], Array3D]
     zero_tail: float = 0.0
 
 
@@ -115,8 +115,8 @@ class Slice:
 class Found:
     """Images of one kind in a file. Only those that are wanted need be opened."""
 
-    label: Label
-    open: Callable[[], Contents | Slice]
+    label: SeriesInfo
+    open: Callable[[], VolumeFile | Slice]
 
 
 def digest(*parts: object) -> str:
@@ -136,9 +136,9 @@ def remember(cache: dict[_K, _V], key: _K, value: _V, most: int = 16) -> _V:
 def check_shape(shape: Sequence[int], most: int = MAX_IMAGE_VOXELS) -> None:
     matrix = " x ".join(map(str, shape))
     if min(shape) < 1:
-        raise Unreadable(f"its matrix, {matrix}, is impossible")
+        raise ImageFileError(f"its matrix, {matrix}, is impossible")
     if max(shape) > MAX_SIDE or math.prod(map(int, shape)) > most:
-        raise Unreadable(
+        raise ImageFileError(
             f"its matrix, {matrix}, is beyond the limit of {MAX_SIDE} a side and {most:,} voxels"
         )
 
@@ -147,22 +147,22 @@ def checked_grid(shape: tuple[int, ...], affine: Floats) -> Grid:
     """Return the grid, or refuse a geometry that no scanner gives."""
     check_shape(shape)
     if not (np.abs(affine) < 1e6).all() or abs(np.linalg.det(affine[:3, :3])) < 1e-9:
-        raise Unreadable("its voxel size or orientation is impossible")
+        raise ImageFileError("its voxel size or orientation is impossible")
     return Grid(shape, affine)
 
 
 def checked_count(count: int) -> int:
     if not 1 <= count <= MAX_VOLUMES:
-        raise Unreadable(f"it holds {count} volumes, and the limit is 1 to {MAX_VOLUMES}")
+        raise ImageFileError(f"it holds {count} volumes, and the limit is 1 to {MAX_VOLUMES}")
     return count
 
 
 def checked_index(number: float | None) -> int:
     """Turn a volume's number, which counts from 1, into its index."""
     if number is None or not number >= 1:
-        raise Unreadable("its header gives no usable volume number")
+        raise ImageFileError("its header gives no usable volume number")
     if number > MAX_VOLUMES:
-        raise Unreadable(f"its volume number is beyond the limit of {MAX_VOLUMES}")
+        raise ImageFileError(f"its volume number is beyond the limit of {MAX_VOLUMES}")
     return int(number) - 1
 
 

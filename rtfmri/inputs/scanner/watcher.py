@@ -19,7 +19,7 @@ from watchdog.observers.api import BaseObserver
 
 from rtfmri.core.errors import cause
 from rtfmri.core.messages import Send, alert
-from rtfmri.inputs.scanner.listing import Finished, Listing, Stamp, stamp
+from rtfmri.inputs.scanner.listing import FileEvent, FileStamp, Listing, stamp
 from rtfmri.inputs.scanner.reader import natural_order
 
 _SWEEP_S = 0.01
@@ -33,7 +33,7 @@ _REPORTS_CLOSE = sys.platform == "linux"
 _OLD_S = 60.0
 
 
-def _written_order(file: Finished) -> tuple[int, list[tuple[str, int]]]:
+def _written_order(file: FileEvent) -> tuple[int, list[tuple[str, int]]]:
     current = stamp(file.path)
     return current.modified_ns if current else 0, natural_order(file.path)
 
@@ -62,7 +62,7 @@ class FolderWatcher:
         *,
         poll: bool,
         exclude: Path | None,
-        is_used: Callable[[Stamp], bool] | None = None,
+        is_used: Callable[[FileStamp], bool] | None = None,
     ) -> None:
         self._shown = folder
         self._folder = folder.resolve()
@@ -72,11 +72,11 @@ class FolderWatcher:
         self._listing = Listing(self._folder, exclude and exclude.resolve())
         self._forwarder = _Forwarder()
         self._observer: BaseObserver | None = None
-        self._unsettled: dict[str, tuple[Stamp | None, float]] = {}
+        self._unsettled: dict[str, tuple[FileStamp | None, float]] = {}
         self._last_write: dict[str, float] = {}
         self._last_closed: str | None = None
         self._backlog: set[str] = set()
-        self._old: list[Stamp] | None = None
+        self._old: list[FileStamp] | None = None
         self._announced = 0
         """How many files in a row were announced by an event."""
         self._next_sweep = self._sweep_cost_s = 0.0
@@ -98,7 +98,7 @@ class FolderWatcher:
             self._observer.join()
             self._observer = None
 
-    def take_old(self) -> list[Stamp] | None:
+    def take_old(self) -> list[FileStamp] | None:
         """Return, once, the files that were left alone: None unless there is news of them."""
         if self._old is None and not self._listing.moved:
             return None
@@ -106,7 +106,7 @@ class FolderWatcher:
         self._old, self._listing.moved = None, []
         return old
 
-    def wait(self) -> list[Finished]:
+    def wait(self) -> list[FileEvent]:
         """Return the files finished since the last call. If none, wait a few milliseconds."""
         if self._backlog:  # These are older than anything that an event can announce.
             time.sleep(_SETTLE_S)
@@ -129,7 +129,7 @@ class FolderWatcher:
             settled += self._take_settled()
         return sorted(settled + finished, key=_written_order) if settled else finished
 
-    def _take_events(self, wait: bool = True) -> list[Finished]:
+    def _take_events(self, wait: bool = True) -> list[FileEvent]:
         finished: dict[str, float] = {}
         timeout = _SETTLE_S / 3 if self._unsettled else _SWEEP_S
         while True:
@@ -150,7 +150,7 @@ class FolderWatcher:
                 if isinstance(event, events.FileModifiedEvent) and _REPORTS_CLOSE:
                     self._last_write[path] = noticed
 
-    def _take_closed(self, path: str, noticed: float) -> Finished | None:
+    def _take_closed(self, path: str, noticed: float) -> FileEvent | None:
         self._unsettled.pop(path, None)
         current = stamp(path)
         # Two quick closes can leave the same size and time on different content.
@@ -158,9 +158,9 @@ class FolderWatcher:
             return None
         self._last_closed = path
         self._announced += 1
-        return Finished(Path(path), noticed, closed=True, rewritten=self._listing.take(current))
+        return FileEvent(Path(path), noticed, closed=True, rewritten=self._listing.take(current))
 
-    def _take_settled(self) -> list[Finished]:
+    def _take_settled(self) -> list[FileEvent]:
         now = time.monotonic()
         settled = []
         for path, (earlier, since) in list(self._unsettled.items()):
@@ -175,7 +175,7 @@ class FolderWatcher:
                     self._announced = 0
                     settled.append((current, since))
         return [
-            Finished(
+            FileEvent(
                 Path(file.path),
                 since,
                 rewritten=self._listing.take(file),

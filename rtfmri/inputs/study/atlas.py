@@ -3,19 +3,19 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from rtfmri.core.image import Placed
-from rtfmri.inputs.study.schema.study import Study
+from rtfmri.core.image import SpatialImage
+from rtfmri.inputs.study.schema.study import StudySettings
 
 
 @dataclass(frozen=True, eq=False)
 class Placement:
     """What an alignment has made of such ROIs, and the reference that they lie on."""
 
-    reference: Placed
-    rois: Mapping[str, Placed]
+    reference: SpatialImage
+    rois: Mapping[str, SpatialImage]
 
 
-def without_rois(study: Study, absent: Collection[str]) -> Study:
+def without_rois(study: StudySettings, absent: Collection[str]) -> StudySettings:
     """Return a study without some ROIs, and without the signals that need them."""
     if not absent:
         return study
@@ -35,7 +35,7 @@ def without_rois(study: Study, absent: Collection[str]) -> Study:
     return study.model_copy(update=changes)
 
 
-def awaited_text(study: Study, absent: Collection[str], sought: bool) -> str:
+def awaited_text(study: StudySettings, absent: Collection[str], sought: bool) -> str:
     """Say what a run does without some of the `study`'s ROIs."""
     text = f"No alignment has placed the ROI {' or '.join(map(repr, absent))} so far."
     if sought:

@@ -8,8 +8,8 @@ from rtfmri.core.errors import UserError, suggest
 from rtfmri.inputs.study.blocks import Blocks, Position
 from rtfmri.inputs.study.donors import Donor, Track
 from rtfmri.inputs.study.events import REST, Event, clean_name, conditions_of, late_events
-from rtfmri.inputs.study.schema.bridges import Bridges
-from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.schema.bridges import BridgesSettings
+from rtfmri.inputs.study.schema.study import StudySettings
 
 _FINE_TR_S = 0.5
 """Stands in for a TR that only the scan will tell, and is too short to refuse a sound design."""
@@ -20,7 +20,10 @@ _SHOWN_SETTINGS = ("kind", "timing", "conditions", "range", "scaling", "window_v
 
 
 def check_signals(
-    study: Study, events: Sequence[Event], baseline: Collection[str], classes: Collection[str]
+    study: StudySettings,
+    events: Sequence[Event],
+    baseline: Collection[str],
+    classes: Collection[str],
 ) -> None:
     """`classes` are those of the model that the study has, or is going to train."""
     for name, signal in study.all_signals().items():
@@ -41,7 +44,7 @@ def check_signals(
 
 
 def check_blocks(
-    study: Study, events: Sequence[Event], baseline: Collection[str], tr_s: float | None
+    study: StudySettings, events: Sequence[Event], baseline: Collection[str], tr_s: float | None
 ) -> None:
     """Refuse a signal that the events' blocks could never give. The TR makes this exact."""
     if not (signals := study.all_signals()):
@@ -73,7 +76,7 @@ def check_blocks(
             )
 
 
-def check_bridge_conditions(bridges: Bridges, events: Sequence[Event]) -> None:
+def check_bridge_conditions(bridges: BridgesSettings, events: Sequence[Event]) -> None:
     """A misspelt condition would silently give a script the wrong label or number."""
     known = [REST, *conditions_of(events)]
     for name in bridges.opennft.labels if bridges.opennft else ():
@@ -88,7 +91,7 @@ def check_bridge_conditions(bridges: Bridges, events: Sequence[Event]) -> None:
 
 
 def check_donor(
-    donor: Donor, what: str, study: Study, events: Sequence[Event], classes: Collection[str]
+    donor: Donor, what: str, study: StudySettings, events: Sequence[Event], classes: Collection[str]
 ) -> None:
     """Refuse a sham recording that could not stand in for a whole run of this study."""
     signals = study.all_signals()
@@ -121,7 +124,9 @@ def check_donor(
             )
 
 
-def _check_contents(donor: Donor, what: str, study: Study, classes: Collection[str]) -> None:
+def _check_contents(
+    donor: Donor, what: str, study: StudySettings, classes: Collection[str]
+) -> None:
     needed: dict[Track, str] = {("classification", None): "classifications"} if classes else {}
     for name, signal in study.all_signals().items():
         needed["feedback", name] = f"signal {name!r}"
@@ -151,7 +156,7 @@ def _alike(one: Event, other: Event) -> bool:
 
 
 def _positions(
-    study: Study, events: Sequence[Event], baseline: Collection[str], tr_s: float
+    study: StudySettings, events: Sequence[Event], baseline: Collection[str], tr_s: float
 ) -> list[Position]:
     """Return the positions of the analysed volumes, up to the end of the last event."""
     end_s = max((event.onset_s + event.duration_s for event in events), default=0)

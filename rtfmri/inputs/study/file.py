@@ -12,9 +12,16 @@ from pydantic import ValidationError
 from rtfmri.core.errors import UserError, suggest
 from rtfmri.core.text_files import read_text
 from rtfmri.inputs.study.schema.bridges import BRIDGES
-from rtfmri.inputs.study.schema.study import NAMED, SECTIONS, TABLES, Study, model_of, path_settings
+from rtfmri.inputs.study.schema.study import (
+    NAMED,
+    SECTIONS,
+    TABLES,
+    StudySettings,
+    model_of,
+    path_settings,
+)
 
-Settings = dict[str, Any]
+RawSettings = dict[str, Any]
 """Tables of settings as TOML gives them, not yet checked."""
 
 _RULES = {
@@ -23,7 +30,7 @@ _RULES = {
 }
 
 
-def read_settings(path: Path) -> Settings:
+def read_settings(path: Path) -> RawSettings:
     """Parse a study file. Paths in it count from its own folder."""
     what = f"the study file {path}"
     text = read_text(path, what)
@@ -54,9 +61,9 @@ def read_settings(path: Path) -> Settings:
     return settings
 
 
-def merge(*layers: Settings) -> Settings:
+def merge(*layers: RawSettings) -> RawSettings:
     """Lay settings over one another, key by key; the last wins."""
-    merged: Settings = {}
+    merged: RawSettings = {}
     for layer in layers:
         for name, value in layer.items():
             below = merged.get(name)
@@ -65,10 +72,10 @@ def merge(*layers: Settings) -> Settings:
     return merged
 
 
-def validate(settings: Settings) -> Study:
+def validate(settings: RawSettings) -> StudySettings:
     """Return the study, or raise one error that lists every mistake."""
     try:
-        return Study.model_validate(settings)
+        return StudySettings.model_validate(settings)
     except ValidationError as error:
         raise UserError("\n".join(map(_explain, error.errors()))) from error
 
@@ -109,7 +116,7 @@ def _nearest(place: tuple[str, ...]) -> str:
         for key in model.model_fields:
             if key == word or key.startswith(f"{word}_"):
                 return f"Did you mean {key!r} under [{name}]?"
-    return suggest(word, (own or Study).model_fields)
+    return suggest(word, (own or StudySettings).model_fields)
 
 
 def template() -> str:

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Image, Placed, as_image
+from rtfmri.core.image import Array3D, SpatialImage, as_image
 from rtfmri.core.rois import Region, Sphere, Tissue, cropped, strongest
 from rtfmri.inputs.scanner.stored import read_first_volume
-from rtfmri.inputs.study.schema.feedback import Roi
+from rtfmri.inputs.study.schema.feedback import RoiSettings
 
 _ROUNDING = 1e-3
 """Integers that were stored with a scale factor come back this inexact."""
@@ -18,57 +18,57 @@ _MNI_SHAPES = {(91, 109, 91), (182, 218, 182), (181, 217, 181), (193, 229, 193),
 """Of the templates that FSL, SPM, fMRIPrep and nilearn use."""
 
 
-def read_image(path: Path, role: str, doubts: list[str] | None = None) -> Placed:
-    """With a list for `doubts` about where it lies, the image must be of one volume."""
-    image = read_first_volume(path, role, alone=doubts is not None)
-    if doubts is not None and any("orientation" in text for text in image.series.warnings):
-        doubts.append(f"The {role} has no orientation in its header, and may be misplaced.")
+def read_image(path: Path, role: str, warnings: list[str] | None = None) -> SpatialImage:
+    """With a list for `warnings` about where it lies, the image must be of one volume."""
+    image = read_first_volume(path, role, alone=warnings is not None)
+    if warnings is not None and any("orientation" in text for text in image.series.warnings):
+        warnings.append(f"The {role} has no orientation in its header, and may be misplaced.")
     data = as_image(np.nan_to_num(image.data, nan=0, posinf=0, neginf=0))
     if not (data > 0).any():
         raise UserError(f"The {role} is empty: none of its voxels is above zero.")
-    return Placed(data, image.series.grid)
+    return SpatialImage(data, image.series.grid)
 
 
-def read_t1(path: Path, doubts: list[str] | None = None) -> Placed:
+def read_t1(path: Path, warnings: list[str] | None = None) -> SpatialImage:
     """Read an anatomy, which must be of one volume."""
-    return read_image(path, "T1 image", [] if doubts is None else doubts)
+    return read_image(path, "T1 image", [] if warnings is None else warnings)
 
 
-def read_region(name: str, roi: Roi, doubts: list[str]) -> Region | None:
+def read_region(name: str, roi: RoiSettings, warnings: list[str]) -> Region | None:
     """Return an ROI or, if a localizer run is to find it, where to look. None is everywhere."""
     region: Region | None = None
     if roi.centre_mm is not None and roi.radius_mm is not None:
         region = Sphere(tuple(roi.centre_mm), roi.radius_mm)
     elif roi.mask is not None:
-        mask = read_image(roi.mask, f"ROI {name!r}", doubts)
+        mask = read_image(roi.mask, f"ROI {name!r}", warnings)
         if mask.grid.shape in _MNI_SHAPES and "space" not in roi.model_fields_set:
-            doubts.append(
+            warnings.append(
                 f"The ROI {name!r} is on a grid of MNI space, and is taken to be in the scan's. "
                 "Set its space to 'mni' in a study file, or to 'scan' if that is right."
             )
-        region = Placed(_weights(name, roi, mask.data), mask.grid)
+        region = SpatialImage(_weights(name, roi, mask.data), mask.grid)
     if roi.map is not None and roi.voxels is not None:
         region = strongest(
-            read_image(roi.map, f"map of the ROI {name!r}", doubts), roi.voxels, region
+            read_image(roi.map, f"map of the ROI {name!r}", warnings), roi.voxels, region
         )
         if not region.data.any():
             raise UserError(
                 f"The ROI {name!r} is empty: its map is nowhere above zero in its mask or sphere."
             )
-    return cropped(region) if isinstance(region, Placed) else region
+    return cropped(region) if isinstance(region, SpatialImage) else region
 
 
-def read_atlas(rois: Mapping[str, Roi], doubts: list[str]) -> dict[str, Region | Tissue]:
+def read_atlas(rois: Mapping[str, RoiSettings], warnings: list[str]) -> dict[str, Region | Tissue]:
     """Return those of the ROIs that only an alignment can place."""
     found = {
-        name: roi.tissue or read_region(name, roi, doubts)
+        name: roi.tissue or read_region(name, roi, warnings)
         for name, roi in rois.items()
         if roi.needs_alignment
     }
     return {name: region for name, region in found.items() if region is not None}
 
 
-def _weights(name: str, roi: Roi, values: Image) -> Image:
+def _weights(name: str, roi: RoiSettings, values: Array3D) -> Array3D:
     whole = values.round()
     fractions = np.abs(values - whole).max() > _ROUNDING or not (whole > 0).any()
     if not roi.labels:

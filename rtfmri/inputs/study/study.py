@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeVar, get_args
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Floats, Placed
+from rtfmri.core.image import Floats, SpatialImage
 from rtfmri.core.model import Model, read_model
 from rtfmri.core.rois import Region, Tissue
 from rtfmri.inputs.scanner.selection import Selection
@@ -15,10 +15,10 @@ from rtfmri.inputs.study.contrasts import check_one_row, resolve_contrasts
 from rtfmri.inputs.study.donors import Donor, read_donor
 from rtfmri.inputs.study.events import REST, Event, clean_name, conditions_of, read_events
 from rtfmri.inputs.study.images import read_atlas, read_image, read_region
-from rtfmri.inputs.study.schema.feedback import Localizer, Signal
-from rtfmri.inputs.study.schema.general import Calibration
+from rtfmri.inputs.study.schema.feedback import LocalizerSettings, SignalSettings
+from rtfmri.inputs.study.schema.general import CalibrationSettings
 from rtfmri.inputs.study.schema.section import Section
-from rtfmri.inputs.study.schema.study import FEEDBACK_SECTIONS, Study
+from rtfmri.inputs.study.schema.study import FEEDBACK_SECTIONS, StudySettings
 
 Role = Literal["calibration", "localizer"]
 AnySection = TypeVar("AnySection", bound=Section)
@@ -28,11 +28,11 @@ AnySection = TypeVar("AnySection", bound=Section)
 class Plan:
     """All that the pipeline needs, with no file left to read."""
 
-    study: Study = field(default_factory=Study)
+    study: StudySettings = field(default_factory=StudySettings)
     events: tuple[Event, ...] = ()
     contrasts: dict[str, Floats] = field(default_factory=dict)
-    reference: Placed | None = None
-    mask: Placed | None = None
+    reference: SpatialImage | None = None
+    mask: SpatialImage | None = None
     model: Model | None = None
     calibration_events: tuple[Event, ...] = ()
     localizer_events: tuple[Event, ...] = ()
@@ -43,7 +43,7 @@ class Plan:
     atlas: dict[str, Region | Tissue] = field(default_factory=dict)
     """The ROIs and searches that wait for an alignment. In the plan of one run, those it lacks."""
     donors: tuple[Donor, ...] = ()
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     """About where the ROIs lie."""
     same_head: bool = False
     """Whether to refuse a run that shows another head than `reference`. A model always does."""
@@ -51,10 +51,10 @@ class Plan:
     @property
     def motion(self) -> Literal["rigid", "affine"]:
         """The kind of motion correction. A model brings its own."""
-        return self.model.recipe.motion if self.model else self.study.preprocess.motion
+        return self.model.params.motion if self.model else self.study.preprocess.motion
 
     @property
-    def target(self) -> Placed | None:
+    def target(self) -> SpatialImage | None:
         """The reference for motion, if one is known before the run. A model brings its own."""
         return self.model.reference if self.model else self.reference
 
@@ -74,7 +74,7 @@ class Plan:
         return self.role is None and bool(self.study.rois or self.study.signals)
 
     @property
-    def signals(self) -> dict[str, Signal]:
+    def signals(self) -> dict[str, SignalSettings]:
         """The feedback signals, in the plan of one run."""
         return self.study.all_signals() if self.has_feedback else {}
 
@@ -85,7 +85,7 @@ class Plan:
         return set(self.searches) <= set(self.rois) and not (classified and self.model is None)
 
 
-def selection_of(study: Study) -> Selection:
+def selection_of(study: StudySettings) -> Selection:
     series = study.series
     return Selection(
         tuple(series.numbers),
@@ -98,17 +98,17 @@ def selection_of(study: Study) -> Selection:
     )
 
 
-def make_plan(study: Study, events: tuple[Event, ...] = ()) -> Plan:
+def make_plan(study: StudySettings, events: tuple[Event, ...] = ()) -> Plan:
     """Read the files that `study` names. `events` apply if it names no events file."""
     if study.glm.events is not None:
         events = read_events(study.glm.events)
     if study.glm.contrasts and not events:
         raise UserError("Contrasts need events: give --events, or glm.events in the study file.")
     preprocess = study.preprocess
-    doubts: list[str] = []
-    atlas = read_atlas(study.rois, doubts)
+    warnings: list[str] = []
+    atlas = read_atlas(study.rois, warnings)
     regions = {
-        name: None if name in atlas else read_region(name, roi, doubts)
+        name: None if name in atlas else read_region(name, roi, warnings)
         for name, roi in study.rois.items()
     }
     searches = {name: regions[name] for name, roi in study.rois.items() if roi.contrast is not None}
@@ -139,7 +139,7 @@ def make_plan(study: Study, events: tuple[Event, ...] = ()) -> Plan:
         what = f"sham recording {number}" if study.feedback.sham[1:] else "sham recording"
         donors.append(read_donor(path, f"the {what}"))
         check_donor(donors[-1], what, study, events, classes)
-    return replace(plan, donors=tuple(donors), doubts=tuple(doubts))
+    return replace(plan, donors=tuple(donors), warnings=tuple(warnings))
 
 
 def with_placement(plan: Plan, placement: Placement | None) -> Plan:
@@ -187,7 +187,7 @@ def plan_for_run(plan: Plan, role: Role | None, turn: int = 0) -> Plan:
         plan = replace(plan, rois=rois, searches={}, atlas=atlas, donors=donors)
     else:
         searches = plan.searches if role == "localizer" else {}
-        sections |= {name: Study.model_fields[name].default for name in FEEDBACK_SECTIONS}
+        sections |= {name: StudySettings.model_fields[name].default for name in FEEDBACK_SECTIONS}
         sections["rois"] = {name: study.rois[name] for name in searches}
         atlas = {name: each for name, each in plan.atlas.items() if name in searches}
         plan = replace(plan, rois={}, searches=searches, atlas=atlas, donors=())
@@ -206,7 +206,7 @@ def _localizer_contrasts(plan: Plan) -> dict[str, Floats]:
 
 
 def _events_of(
-    role: Role, settings: Calibration | Localizer, usual: tuple[Event, ...]
+    role: Role, settings: CalibrationSettings | LocalizerSettings, usual: tuple[Event, ...]
 ) -> tuple[Event, ...]:
     events = read_events(settings.events) if settings.events else usual
     if settings.runs and not events:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtfmri.core.errors import UserError
 from rtfmri.offline.analyze.jobs import Job
-from rtfmri.offline.permutation.noise import CHECK_P, Noise
+from rtfmri.offline.permutation.noise import CHECK_P, NoiseModel
 from rtfmri.offline.sources import Source
 from rtfmri.processing.preprocess.artefacts import finite_or
 
@@ -25,7 +25,7 @@ def check_anatomy(source: Source) -> None:
             )
 
 
-def doubts(job: Job, noise: Noise, tr_s: float) -> Iterator[tuple[str, str]]:
+def warnings(job: Job, noise: NoiseModel, tr_s: float) -> Iterator[tuple[str, str]]:
     """Yield the code and text of each warning."""
     settings = job.study.inference
     times_s = tr_s * np.arange(job.study.scanner.skip, job.source.length(job.plan), 0.1)

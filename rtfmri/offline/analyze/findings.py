@@ -6,15 +6,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from rtfmri.core.image import Floats, Placed, unmask
+from rtfmri.core.image import Floats, SpatialImage, unmask
 from rtfmri.core.messages import Message
 from rtfmri.offline.analyze.jobs import Job
 from rtfmri.offline.analyze.locating import Location
 from rtfmri.offline.permutation import thresholds
 from rtfmri.offline.permutation.corrected import Corrected
-from rtfmri.offline.permutation.noise import Noise
+from rtfmri.offline.permutation.noise import NoiseModel
 from rtfmri.offline.permutation.voxels import Voxels
-from rtfmri.outputs.recording.transforms import PointMap
+from rtfmri.outputs.recording.transforms import DisplacementField
 
 _BY_CLUSTER = ("p_extent", "p_mass")
 P_COLUMNS = ("p_voxel", "p_stepdown", *_BY_CLUSTER)
@@ -30,26 +30,26 @@ class Threshold:
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class ContrastResult:
     """The test of one contrast."""
 
     test: Corrected
     voxels: Voxels
     smoothness_mm: Floats
     alpha: float
-    mni: PointMap | None = None
+    mni: DisplacementField | None = None
 
-    def image(self, values: ArrayLike, outside: float = 0) -> Placed:
-        image = unmask(values, self.voxels.flat, self.voxels.grid)
-        image[unmask(1, self.voxels.flat, self.voxels.grid) == 0] = outside
-        return Placed(image, self.voxels.grid)
+    def image(self, values: ArrayLike, outside: float = 0) -> SpatialImage:
+        image = unmask(values, self.voxels.mask_indices, self.voxels.grid)
+        image[unmask(1, self.voxels.mask_indices, self.voxels.grid) == 0] = outside
+        return SpatialImage(image, self.voxels.grid)
 
     @cached_property
     def clusters(self) -> list[dict[str, Any]]:
         """A row for each, by `CLUSTER_COLUMNS`, with the most massive first."""
         test, grid, rows = self.test, self.voxels.grid, []
         for cluster in test.clusters:
-            peak_mm = grid.world(self.voxels.flat[[cluster.peak]])[:, 0].tolist()
+            peak_mm = grid.world(self.voxels.mask_indices[[cluster.peak]])[:, 0].tolist()
             sizes = cluster.extent, float(cluster.extent * grid.voxel_ml), cluster.mass
             p = [float(test.p[name.removeprefix("p_")][cluster.peak]) for name in P_COLUMNS]
             mni_mm = self.mni.at(peak_mm) if self.mni else [None] * 3
@@ -93,13 +93,13 @@ class Finding:
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class AnalysisResults:
     job: Job
-    reference: Placed
+    reference: SpatialImage
     tr_s: float
     slice_timed: bool
     voxels: Voxels
-    noise: Noise
-    contrasts: dict[str, Finding]
+    noise: NoiseModel
+    contrasts: dict[str, ContrastResult]
     alerts: list[Message]
     location: Location

@@ -7,15 +7,15 @@ from pathlib import Path
 from rtfmri.core.errors import UserError
 from rtfmri.inputs.study.contrasts import parse_contrast, resolve_contrasts
 from rtfmri.inputs.study.events import clean_name, conditions_of
-from rtfmri.inputs.study.file import Settings, merge, validate
+from rtfmri.inputs.study.file import RawSettings, merge, validate
 from rtfmri.inputs.study.images import read_t1
-from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import Plan
 from rtfmri.offline.permutation.setup import check_method
 from rtfmri.offline.sources import Source
 from rtfmri.processing.glm.analysis import NO_TR
 
-_ONLY_REALIGN: Settings = {
+_ONLY_REALIGN: RawSettings = {
     "preprocess": {"smooth_fwhm_mm": 0},
     "glm": {"contrasts": {}, "window_volumes": None, "window_method": "glm"},
     "calibration": {"runs": [], "events": None},
@@ -25,7 +25,7 @@ _ONLY_REALIGN: Settings = {
 @dataclass(frozen=True, eq=False)
 class Job:
     source: Source
-    study: Study
+    study: StudySettings
     """As it was asked for, with the contrasts' expressions."""
     plan: Plan
     """For the pipeline, which only realigns. It has the contrasts' weights."""
@@ -38,7 +38,7 @@ class Job:
         return self.study.inference.method == "bilateral" and self.study.anatomy.t1 is not None
 
 
-def make_job(source: Source, given: Settings, asked: Sequence[str]) -> Job:
+def make_job(source: Source, given: RawSettings, asked: Sequence[str]) -> Job:
     """Take the contrasts that are `asked` for, or else the study's, or else each condition."""
     given = merge(given, {"glm": {"events": source.events}} if source.events else {})
     if "reference" in given.get("preprocess", {}):  # A model serves only for its reference.
@@ -51,7 +51,7 @@ def make_job(source: Source, given: Settings, asked: Sequence[str]) -> Job:
         raise UserError(source.told(str(error))) from error
 
 
-def _checked(source: Source, given: Settings, asked: Sequence[str]) -> Job:
+def _checked(source: Source, given: RawSettings, asked: Sequence[str]) -> Job:
     study = validate(merge(source.settings, given))
     if (out := study.output.folder) is None:
         raise UserError("Give --out, or output.folder in the study file.")

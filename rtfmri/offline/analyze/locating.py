@@ -5,27 +5,27 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Placed
+from rtfmri.core.image import SpatialImage
 from rtfmri.inputs.study.images import read_t1
 from rtfmri.offline.analyze.jobs import Job
 from rtfmri.outputs.alignment.files import fingerprint
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.results import Results
-from rtfmri.outputs.recording.transforms import PointMap
+from rtfmri.outputs.recording.transforms import DisplacementField
 
 if TYPE_CHECKING:
     from rtfmri.processing.registration.head import Head
 
 
 class Location(NamedTuple):
-    t1: Placed | None = None
+    t1: SpatialImage | None = None
     """On the run's grid."""
-    mni: PointMap | None = None
+    mni: DisplacementField | None = None
     page: str | None = None
 
 
-def locate(job: Job, reference: Placed) -> Location:
+def locate(job: Job, reference: SpatialImage) -> Location:
     """Align the study's T1 image. With none, a recording may have been aligned when it was made."""
     if job.study.anatomy.t1 is not None:
         return _aligned(job.study.anatomy.t1, job.study.anatomy.fit == "affine", reference)
@@ -37,7 +37,7 @@ def locate(job: Job, reference: Placed) -> Location:
     return Location()
 
 
-def _aligned(t1: Path, affine: bool, reference: Placed) -> Location:
+def _aligned(t1: Path, affine: bool, reference: SpatialImage) -> Location:
     # Importing these loads kernels that most analyses do not need.
     from rtfmri.outputs.alignment.page import page_html
     from rtfmri.outputs.alignment.saving import Regions, mni_points, summary_of

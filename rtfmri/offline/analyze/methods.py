@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from rtfmri.offline.analyze.findings import Findings
+from rtfmri.offline.analyze.findings import AnalysisResults
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.outputs.recording.settings import VERSIONS
 from rtfmri.outputs.report.methods import design_sentence
@@ -16,11 +16,11 @@ _DETECTORS = {
 }
 
 
-def methods(findings: Findings) -> str:
+def methods(findings: AnalysisResults) -> str:
     return " ".join([*_scoring(findings), *_testing(findings)])
 
 
-def _scoring(findings: Findings) -> Iterator[str]:
+def _scoring(findings: AnalysisResults) -> Iterator[str]:
     job, used = findings.job, len(findings.noise.values)
     study, detector = job.study, DETECTORS[job.study.inference.method]
     length = job.source.length(job.plan)
@@ -39,11 +39,11 @@ def _scoring(findings: Findings) -> Iterator[str]:
     yield f"Activity was scored by {_DETECTORS[study.inference.method]}, {filtered}."
 
 
-def _testing(findings: Findings) -> Iterator[str]:
+def _testing(findings: AnalysisResults) -> Iterator[str]:
     settings, plan = findings.job.study.inference, findings.job.plan
     searched = "an automatic brain mask" if plan.mask is None else "a given mask"
     yield (
-        f"Familywise error over the {len(findings.voxels.flat)} voxels of {searched} was "
+        f"Familywise error over the {len(findings.voxels.mask_indices)} voxels of {searched} was "
         f"controlled at {settings.alpha:g} for each contrast, by a random permutation test "
         f"(Eklund et al., 2011; N = {settings.permutations}, seed {settings.seed})."
     )

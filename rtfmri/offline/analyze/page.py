@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from rtfmri.core.image import Floats
-from rtfmri.offline.analyze.findings import P_COLUMNS, Finding, Findings
+from rtfmri.offline.analyze.findings import P_COLUMNS, AnalysisResults, ContrastResult
 from rtfmri.offline.analyze.methods import methods
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.noise import CHECK_P
@@ -36,7 +36,7 @@ class Histogram:
     """None if it lies far beyond the rest."""
 
 
-def report_html(findings: Findings, name: str) -> str:
+def report_html(findings: AnalysisResults, name: str) -> str:
     study, slices = findings.job.study, Slices(findings.reference)
     return template("rtfmri.offline.analyze", "analysis.html").render(
         name=name,
@@ -53,7 +53,7 @@ def report_html(findings: Findings, name: str) -> str:
     )
 
 
-def _view(found: Finding, slices: Slices, findings: Findings) -> dict[str, object]:
+def _view(found: ContrastResult, slices: Slices, findings: AnalysisResults) -> dict[str, object]:
     test, critical_z = found.test, found.thresholds["voxel"].z
     forming_z = float(-special.ndtri(findings.job.study.inference.cluster_p))
     pictures: dict[str, tuple[str, float, float]] = {}

@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.core.errors import UserError
 from rtfmri.core.messages import Message, Send, alert
-from rtfmri.offline.analyze.checks import check_anatomy, doubts
-from rtfmri.offline.analyze.findings import Finding, Findings
+from rtfmri.offline.analyze.checks import check_anatomy, warnings
+from rtfmri.offline.analyze.findings import AnalysisResults, ContrastResult
 from rtfmri.offline.analyze.jobs import Job
 from rtfmri.offline.analyze.locating import locate
 from rtfmri.offline.permutation.anatomy import tissue_contrast
-from rtfmri.offline.permutation.collecting import Courses
+from rtfmri.offline.permutation.collecting import TimeSeriesCollector
 from rtfmri.offline.permutation.corrected import permutation_test
-from rtfmri.offline.permutation.executors import Crew, Gpu, Threads, permute
-from rtfmri.offline.permutation.null_distribution import Tally, Targets
+from rtfmri.offline.permutation.executors import Executor, GpuExecutor, ThreadExecutor, permute
+from rtfmri.offline.permutation.null_distribution import NullDistribution, Targets
 from rtfmri.offline.permutation.problem import Problem
-from rtfmri.offline.permutation.setup import noise_of, pose
-from rtfmri.processing.device.selection import Engine
+from rtfmri.offline.permutation.setup import noise_of, set_up_problem
+from rtfmri.processing.device.selection import Devices
 from rtfmri.processing.glm.analysis import not_estimable
 
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], object]]]
@@ -28,58 +28,62 @@ _MOST_ALIKE = 3
 
 @dataclass
 class Analyser:
-    engine: Engine
-    cluster: Crew | None
+    devices: Devices
+    cluster: Executor | None
     send: Send
     progress: Progress
 
     def __post_init__(self) -> None:
-        self._crews: list[Crew] = [self.cluster] if self.cluster else []
-        if self.engine.gpu is not None:
-            self._crews.append(Gpu(self.engine.gpu, self.engine.cpu))
-        self._crews.append(Threads(CpuBackend))
+        self._executors: list[Executor] = [self.cluster] if self.cluster else []
+        if self.devices.gpu is not None:
+            self._executors.append(GpuExecutor(self.devices.gpu, self.devices.cpu))
+        self._executors.append(ThreadExecutor(CpuBackend))
         self._alerts: list[Message] = []
 
-    def __call__(self, job: Job) -> Findings:
+    def __call__(self, job: Job) -> AnalysisResults:
         source, self._alerts = job.source, []
         if job.late_events:
             advice = "Check that they belong to this run, that onsets are in seconds, and the TR."
             self._warn(job, "events_beyond_run", f"{job.late_events} {advice}")
         check_anatomy(source)
         with self.progress("Realigning", source.length(job.plan)) as advance:
-            source.feed(courses := Courses(), job.plan, self.engine, self._tell, advance)
+            source.feed(
+                courses := TimeSeriesCollector(), job.plan, self.devices, self._tell, advance
+            )
         try:
             return self._findings(job, courses)
         except UserError as error:
             raise UserError(f"{source.name} cannot be analysed. {error}") from error
 
-    def _findings(self, job: Job, courses: Courses) -> Findings:
+    def _findings(self, job: Job, courses: TimeSeriesCollector) -> AnalysisResults:
         settings, fwhm_mm = job.study.inference, job.study.preprocess.smooth_fwhm_mm
         scan = courses.scan(job.source.run.series, job.source.length(job.plan))
         reference, timed = courses.context.space.reference, courses.slice_timed
         location = locate(job, reference)
         if job.is_guided and location.t1 is not None:
             scan = replace(scan, anatomy=tissue_contrast(location.t1, scan.voxels))
-        noise = noise_of(scan, settings, fwhm_mm, self.engine.cpu)
-        for code, text in doubts(job, noise, courses.tr_s):
+        noise = noise_of(scan, settings, fwhm_mm, self.devices.cpu)
+        for code, text in warnings(job, noise, courses.tr_s):
             self._warn(job, code, text)
         found = {}
         for name, weights in job.plan.contrasts.items():
-            if (problem := pose(scan, noise, weights, settings.method, fwhm_mm)) is None:
+            if (problem := set_up_problem(scan, noise, weights, settings.method, fwhm_mm)) is None:
                 self._warn(job, "contrast_not_estimable", not_estimable([name]))
                 continue
 
-            def work(problem: Problem, targets: Targets, count: int, name: str = name) -> Tally:
+            def work(
+                problem: Problem, targets: Targets, count: int, name: str = name
+            ) -> NullDistribution:
                 with self.progress(name, count) as advance:
-                    return permute(problem, targets, count, self._crews, self._tell, advance)
+                    return permute(problem, targets, count, self._executors, self._tell, advance)
 
-            test = permutation_test(problem, noise.values, settings, self.engine.cpu, work)
-            found[name] = Finding(
+            test = permutation_test(problem, noise.values, settings, self.devices.cpu, work)
+            found[name] = ContrastResult(
                 test, scan.voxels, noise.smoothness_mm, settings.alpha, location.mni
             )
         if not found:
             raise UserError("No contrast can be estimated.")
-        return Findings(
+        return AnalysisResults(
             job, reference, courses.tr_s, timed, scan.voxels, noise, found, self._alerts, location
         )
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.core.image import Placed, unmask
+from rtfmri.core.image import SpatialImage, unmask
 from rtfmri.core.messages import Message
 from rtfmri.inputs.study.schema.study import without_paths
-from rtfmri.offline.analyze.findings import CLUSTER_COLUMNS, Finding, Findings
+from rtfmri.offline.analyze.findings import CLUSTER_COLUMNS, AnalysisResults, ContrastResult
 from rtfmri.offline.analyze.page import report_html
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles, contrast_ending
@@ -31,14 +31,14 @@ def without_results(paths: Sequence[Path]) -> list[Path]:
     return runs
 
 
-def save(findings: Findings) -> RunFiles:
+def save(findings: AnalysisResults) -> RunFiles:
     """Write to a new folder, so that nothing earlier is replaced."""
     output, recording = findings.job.study.output, findings.job.source.recording
     voxels, label = findings.voxels, recording.name if recording else output.label
     try:
         files, _ = layout.claim_folder(findings.job.out, label, kind="analysis")
         write_image(files[layout.REFERENCE], findings.reference)
-        mask = Placed(unmask(1, voxels.flat, voxels.grid), voxels.grid)
+        mask = SpatialImage(unmask(1, voxels.mask_indices, voxels.grid), voxels.grid)
         write_image(files[layout.MASK], mask, np.uint8)
         for name, finding in findings.contrasts.items():
             _save_contrast(files, name, finding)
@@ -51,7 +51,7 @@ def save(findings: Findings) -> RunFiles:
     return files
 
 
-def _save_contrast(files: RunFiles, name: str, finding: Finding) -> None:
+def _save_contrast(files: RunFiles, name: str, finding: ContrastResult) -> None:
     test = finding.test
     write_image(files[layout.z_map_ending(name, False)], finding.image(test.z), intent="z score")
     for kind, stat in _P_MAPS.items():
@@ -72,7 +72,7 @@ def _not_above(p: np.ndarray) -> np.ndarray:
     return np.where(single > p, np.nextafter(single, np.float32(0)), single)
 
 
-def _summary(findings: Findings) -> Message:
+def _summary(findings: AnalysisResults) -> Message:
     job, noise, study = findings.job, findings.noise, without_paths(findings.job.study)
     return {
         "format_version": FORMAT_VERSION,
@@ -82,7 +82,7 @@ def _summary(findings: Findings) -> Message:
         "events": [asdict(event) for event in job.plan.events],
         "tr": findings.tr_s,
         "volumes": len(noise.values),
-        "voxels": len(findings.voxels.flat),
+        "voxels": len(findings.voxels.mask_indices),
         "mask": job.plan.mask is not None,
         "anatomy": job.is_guided,
         "smoothness_mm": noise.smoothness_mm.tolist(),

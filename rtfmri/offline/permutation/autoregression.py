@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from rtfmri.core.image import Floats, Image
+from rtfmri.core.image import Array3D, Floats
 from rtfmri.processing.glm.design import lag_matrix
 
-Values = TypeVar("Values", Image, Floats)
+Values = TypeVar("Values", Array3D, Floats)
 _ROUNDS = 3
 _LONGEST_MEMORY = 60
 _LARGEST_REFLECTION = 0.95

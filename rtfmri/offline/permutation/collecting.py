@@ -6,14 +6,14 @@ import numpy as np
 from scipy import fft
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Floats, Image, Indices, Series
+from rtfmri.core.image import Array3D, Floats, Indices, Series
 from rtfmri.core.messages import Message
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.setup import Scan
 from rtfmri.offline.permutation.voxels import Voxels
-from rtfmri.processing.analysis import Context, MapKey, ZMap
+from rtfmri.processing.analysis import MapKey, RunContext, ZMap
 from rtfmri.processing.glm.design import Design
-from rtfmri.processing.preprocess.preprocessor import Frame
+from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
 
 _FEWEST_SLICES = 3
 _CONSTANT = 1e-5
@@ -21,24 +21,24 @@ _CONSTANT = 1e-5
 _BLOCK = 4096
 
 
-class Courses:
+class TimeSeriesCollector:
     """See `rtfmri.processing.analysis.Analysis`. The plan must not smooth, nor mix slice times."""
 
     name = "collection of time courses"
 
     def __init__(self) -> None:
         self.maps: dict[MapKey, ZMap] = {}
-        self._rows: list[tuple[int, Image, Floats]] = []
+        self._rows: list[tuple[int, Array3D, Floats]] = []
 
-    def start(self, context: Context) -> Iterable[Message]:
+    def start(self, context: RunContext) -> Iterable[Message]:
         self.context, self._rows = context, []  # A run's analysis may start again.
-        self._flat = context.backend.upload(context.space.flat)
+        self._mask_indices = context.backend.upload(context.space.mask_indices)
         self._times_s = context.voxel_times_s()
         return ()
 
-    def step(self, frame: Frame) -> Iterable[Message]:
+    def step(self, frame: PreprocessedVolume) -> Iterable[Message]:
         backend = self.context.backend
-        values = backend.download(backend.take(frame.realigned, self._flat))
+        values = backend.download(backend.take(frame.realigned, self._mask_indices))
         self._rows.append((frame.index, values, frame.motion))
         return ()
 
@@ -75,17 +75,17 @@ class Courses:
         span = study.scanner.skip, length
         design = Design(plan.events, settings, tr_s, np.array([tr_s / 2]), span)
         rows = np.vstack([design.rows(*each) for each in zip(indices, motion, strict=True)])
-        return Scan(values, rows, self._voxels(space.flat[varies], series))
+        return Scan(values, rows, self._voxels(space.mask_indices[varies], series))
 
-    def _voxels(self, flat: Indices, series: Series) -> Voxels:
+    def _voxels(self, mask_indices: Indices, series: Series) -> Voxels:
         grid = self.context.space.grid
         if min(grid.shape) < _FEWEST_SLICES:
-            return Voxels(grid, flat, int(np.argmin(grid.shape)))
+            return Voxels(grid, mask_indices, int(np.argmin(grid.shape)))
         in_plane = self.context.plan.study.inference.in_plane
-        return Voxels(grid, flat, series.slice_axis if in_plane else None)
+        return Voxels(grid, mask_indices, series.slice_axis if in_plane else None)
 
 
-def shift(values: Image, indices: Indices, steps: Floats) -> None:
+def shift(values: Array3D, indices: Indices, steps: Floats) -> None:
     """Change (n, v) courses to their values a share of a volume later. No frequency is damped.
 
     Gaps in the volumes' `indices` are bridged by straight lines meanwhile.

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import ndimage, special
 
 from rtfmri.compute.interface import Backend
-from rtfmri.core.image import Floats, Image, unmask
-from rtfmri.inputs.study.schema.general import Inference
+from rtfmri.core.image import Array3D, Floats, unmask
+from rtfmri.inputs.study.schema.general import InferenceSettings
 from rtfmri.offline.permutation.detectors import DETECTORS
-from rtfmri.offline.permutation.null_distribution import KINDS, Scorer, Tally, Targets
+from rtfmri.offline.permutation.null_distribution import KINDS, NullDistribution, Scorer, Targets
 from rtfmri.offline.permutation.problem import Problem
 from rtfmri.offline.permutation.voxels import Voxels
 from rtfmri.offline.permutation.z_scale import UNCHANGED, ZScale, measured_scale
@@ -42,22 +42,27 @@ class Corrected:
 
 def permutation_test(
     problem: Problem,
-    values: Image,
-    settings: Inference,
+    values: Array3D,
+    settings: InferenceSettings,
     cpu: Backend,
-    permute: Callable[[Problem, Targets, int], Tally],
+    permute: Callable[[Problem, Targets, int], NullDistribution],
 ) -> Corrected:
     """The map itself comes from `cpu`, so it is the same wherever `permute` does its work."""
     scores, scale = _observe(problem, values, cpu)
     threshold = float(np.float32(scale.to_score(-special.ndtri(settings.cluster_p))))
-    tally = permute(problem, Targets(settings.seed, scores, threshold), settings.permutations)
-    null = dict(zip(KINDS, tally.maxima.T, strict=True))
+    null_distribution = permute(
+        problem, Targets(settings.seed, scores, threshold), settings.permutations
+    )
+    null = dict(zip(KINDS, null_distribution.maxima.T, strict=True))
 
     labels, clusters = _clusters(scores, threshold, problem.voxels)
     falling = np.argsort(scores, kind="stable")[::-1]
-    reached = np.empty_like(tally.reached)
-    reached[falling] = np.maximum.accumulate(tally.reached[falling])
-    p = {"voxel": _p(null["voxel"], scores), "stepdown": (1 + reached) / (1 + len(tally.maxima))}
+    reached = np.empty_like(null_distribution.reached)
+    reached[falling] = np.maximum.accumulate(null_distribution.reached[falling])
+    p = {
+        "voxel": _p(null["voxel"], scores),
+        "stepdown": (1 + reached) / (1 + len(null_distribution.maxima)),
+    }
     for kind in KINDS[1:]:
         sizes = np.array([getattr(cluster, kind) for cluster in clusters])
         p[kind] = np.array([1, *_p(null[kind], sizes)], float)[labels]
@@ -65,9 +70,9 @@ def permutation_test(
     return Corrected(scale.to_z(scores), p, sorted(clusters, key=lambda c: -c.mass), null)
 
 
-def _observe(problem: Problem, values: Image, cpu: Backend) -> tuple[Image, ZScale]:
+def _observe(problem: Problem, values: Array3D, cpu: Backend) -> tuple[Array3D, ZScale]:
     scorer, parametric = Scorer(cpu, problem), DETECTORS[problem.method].parametric
-    scale = UNCHANGED if parametric else measured_scale(scorer, len(problem.flat))
+    scale = UNCHANGED if parametric else measured_scale(scorer, len(problem.mask_indices))
     return scorer.observed(values), scale
 
 
@@ -75,10 +80,12 @@ def _p(null: Floats, observed: np.ndarray) -> Floats:
     return (1 + len(null) - np.searchsorted(np.sort(null), observed)) / (1 + len(null))
 
 
-def _clusters(scores: Image, threshold: float, voxels: Voxels) -> tuple[np.ndarray, list[Cluster]]:
+def _clusters(
+    scores: Array3D, threshold: float, voxels: Voxels
+) -> tuple[np.ndarray, list[Cluster]]:
     """Return each voxel's label, from 1, and the clusters by label. They join face to face."""
-    image = ndimage.label(unmask(scores > threshold, voxels.flat, voxels.grid))[0]
-    labels, falling = image.ravel("F")[voxels.flat], np.argsort(-scores, kind="stable")
+    image = ndimage.label(unmask(scores > threshold, voxels.mask_indices, voxels.grid))[0]
+    labels, falling = image.ravel("F")[voxels.mask_indices], np.argsort(-scores, kind="stable")
     present, firsts = np.unique(labels[falling], return_index=True)
     extents, masses = np.bincount(labels), np.bincount(labels, scores.astype(float) - threshold)
     return labels, [

@@ -11,8 +11,8 @@ from typing import Any
 
 from rtfmri.core.errors import UserError, cause
 from rtfmri.offline.permutation import remote
-from rtfmri.offline.permutation.executors import CrewFailed
-from rtfmri.offline.permutation.null_distribution import Tally, Targets
+from rtfmri.offline.permutation.executors import ExecutorFailed
+from rtfmri.offline.permutation.null_distribution import NullDistribution, Targets
 from rtfmri.offline.permutation.problem import Problem, packed, unpacked
 
 CONNECT_S = 10.0
@@ -22,25 +22,27 @@ _LOOK_S = 0.5
 _BATCHES_PER_THREAD = 4
 
 
-class DaskCrew:
-    """See `rtfmri.offline.permutation.executors.Crew`. Dask itself gives a lost worker's batches to others."""
+class DaskExecutor:
+    """See `rtfmri.offline.permutation.executors.Executor`. Dask itself gives a lost worker's batches to others."""
 
     def __init__(self, client: Any) -> None:
         self._client = client
 
     def work(
         self, problem: Problem, targets: Targets, batches: Sequence[range]
-    ) -> Iterator[tuple[range, Tally]]:
+    ) -> Iterator[tuple[range, NullDistribution]]:
         try:
             yield from self._work(problem, targets, iter(batches), len(batches))
         except Exception as error:
             reason = cause(error).splitlines()[0].rstrip(".: ")
             reason = reason if self._client.status == "running" else "its scheduler is lost"
-            raise CrewFailed("dask_failed", f"The Dask cluster has failed ({reason}).") from error
+            raise ExecutorFailed(
+                "dask_failed", f"The Dask cluster has failed ({reason})."
+            ) from error
 
     def _work(
         self, problem: Problem, targets: Targets, waiting: Iterator[range], count: int
-    ) -> Iterator[tuple[range, Tally]]:
+    ) -> Iterator[tuple[range, NullDistribution]]:
         from distributed import wait
 
         submit, token = self._client.submit, uuid.uuid4().hex
@@ -59,12 +61,12 @@ class DaskCrew:
             with suppress(TimeoutError):
                 wait(list(running), _LOOK_S, "FIRST_COMPLETED")
             for future in [future for future in running if future.done()]:
-                yield running.pop(future), unpacked(Tally, future.result())
+                yield running.pop(future), unpacked(NullDistribution, future.result())
                 count -= 1
 
 
 @contextmanager
-def connected(address: str) -> Iterator[DaskCrew]:
+def connected(address: str) -> Iterator[DaskExecutor]:
     """Dask's own settings apply, such as those for TLS."""
     try:
         import dask
@@ -85,7 +87,7 @@ def connected(address: str) -> Iterator[DaskCrew]:
             ) from error
         try:
             with client.as_current():
-                yield DaskCrew(client)
+                yield DaskExecutor(client)
         finally:
             with suppress(Exception):
                 client.close(CONNECT_S)

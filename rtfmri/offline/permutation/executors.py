@@ -13,7 +13,7 @@ from rtfmri.compute.cpu.threads import cores
 from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.core.errors import cause
 from rtfmri.core.messages import Send, alert
-from rtfmri.offline.permutation.null_distribution import Permuter, Scorer, Tally, Targets
+from rtfmri.offline.permutation.null_distribution import NullDistribution, Permuter, Scorer, Targets
 from rtfmri.offline.permutation.problem import Problem
 
 _LARGEST_BATCH, _FEWEST_BATCHES = 50, 100
@@ -23,18 +23,18 @@ _GUESSED_MEMORY = 16 * 2**30
 _ROUNDING_Z = 0.005
 
 
-class CrewFailed(Exception):
+class ExecutorFailed(Exception):
     """Its arguments are an alert's code and first sentence."""
 
 
-class Crew(Protocol):
+class Executor(Protocol):
     def work(
         self, problem: Problem, targets: Targets, batches: Sequence[range]
-    ) -> Iterator[tuple[range, Tally]]:
-        """Yield each batch of permutations once, in any order, or raise `CrewFailed` part-way."""
+    ) -> Iterator[tuple[range, NullDistribution]]:
+        """Yield each batch of permutations once, in any order, or raise `ExecutorFailed` part-way."""
 
 
-class Threads:
+class ThreadExecutor:
     """Each thread has a back end of its own, and whole permutations."""
 
     def __init__(self, make_backend: Callable[[], Backend], most: int | None = None) -> None:
@@ -42,16 +42,16 @@ class Threads:
 
     def work(
         self, problem: Problem, targets: Targets, batches: Sequence[range]
-    ) -> Iterator[tuple[range, Tally]]:
+    ) -> Iterator[tuple[range, NullDistribution]]:
         count = self._most or min(cores(), _threads_that_fit(problem))
         own, ended, waiting = threading.local(), threading.Event(), iter(batches)
 
-        def do(batch: range) -> tuple[range, Tally]:
+        def do(batch: range) -> tuple[range, NullDistribution]:
             if not hasattr(own, "permuter"):
                 own.permuter = Permuter(self._make_backend(), problem, targets)
             return batch, own.permuter(batch, lambda: not ended.is_set())
 
-        running: set[Future[tuple[range, Tally]]] = set()
+        running: set[Future[tuple[range, NullDistribution]]] = set()
         with ThreadPoolExecutor(count, "permutations") as pool:
             try:
                 while running := running | {
@@ -64,7 +64,7 @@ class Threads:
                 ended.set()
 
 
-class Gpu:
+class GpuExecutor:
     """It is trusted with a problem only if its first permutation is the CPU's."""
 
     def __init__(self, gpu: Backend, cpu: Backend) -> None:
@@ -72,40 +72,40 @@ class Gpu:
 
     def work(
         self, problem: Problem, targets: Targets, batches: Sequence[range]
-    ) -> Iterator[tuple[range, Tally]]:
+    ) -> Iterator[tuple[range, NullDistribution]]:
         expected = Scorer(self._cpu, problem).permuted(targets.seed, 0)
         try:
             found = Scorer(self._gpu, problem).permuted(targets.seed, 0)
             if not np.abs(found - expected).mean() < _ROUNDING_Z:
                 raise DeviceError("its scores differ from the CPU's")
-            yield from Threads(lambda: self._gpu, 1).work(problem, targets, batches)
+            yield from ThreadExecutor(lambda: self._gpu, 1).work(problem, targets, batches)
         except Exception as error:
             reason = error if isinstance(error, DeviceError) else cause(error)
-            raise CrewFailed("gpu_failed", f"The GPU has failed ({reason}).") from error
+            raise ExecutorFailed("gpu_failed", f"The GPU has failed ({reason}).") from error
 
 
 def permute(
     problem: Problem,
     targets: Targets,
     count: int,
-    crews: list[Crew],
+    executors: list[Executor],
     send: Send,
     advance: Callable[[int], object],
-) -> Tally:
-    """Give the work to the first of `crews`. One that fails is removed, and the next finishes."""
+) -> NullDistribution:
+    """Give the work to the first of `executors`. One that fails is removed, and the next finishes."""
     size = int(np.clip(count // _FEWEST_BATCHES, 1, _LARGEST_BATCH))
     due = dict.fromkeys(range(first, min(first + size, count)) for first in range(0, count, size))
-    total = Tally(np.zeros((count, 3)), np.zeros(len(problem.flat), np.int32))
+    total = NullDistribution(np.zeros((count, 3)), np.zeros(len(problem.mask_indices), np.int32))
     while due:
         try:
-            for batch, tally in crews[0].work(problem, targets, list(due)):
+            for batch, null_distribution in executors[0].work(problem, targets, list(due)):
                 del due[batch]
-                total.maxima[batch.start : batch.stop] = tally.maxima
-                total.reached[:] += tally.reached
+                total.maxima[batch.start : batch.stop] = null_distribution.maxima
+                total.reached[:] += null_distribution.reached
                 advance(len(batch))
-        except CrewFailed as failure:
+        except ExecutorFailed as failure:
             code, text = failure.args
-            del crews[0]
+            del executors[0]
             send(alert("warning", code, f"{text} This computer does the rest."))
     return total
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 from rtfmri.compute.courses import padded
 from rtfmri.compute.interface import Backend
-from rtfmri.core.image import Floats, Image
+from rtfmri.core.image import Array3D, Floats
 from rtfmri.offline.permutation.autoregression import autocorrelations, fit_model, whiten
 from rtfmri.offline.permutation.voxels import Voxels
 from rtfmri.processing.glm.design import basis_of, lag_matrix
@@ -25,15 +25,15 @@ _CHECKED_LAGS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class NoiseModel:
     """`values` and `design` are whitened by one model for the whole brain, before all else."""
 
-    values: Image
+    values: Array3D
     """(n, v), not smoothed."""
     design: Floats
-    colouring: Image
+    colouring: Array3D
     """Each voxel's model. See `rtfmri.offline.permutation.autoregression`."""
-    innovations: Image
+    innovations: Array3D
     """(n, v) whitened residuals, not smoothed."""
     coloured_before: float
     coloured_after: float
@@ -43,8 +43,8 @@ class Noise:
 
 
 def model_noise(
-    values: Image, design: Floats, voxels: Voxels, fwhm_mm: float, order: int, cpu: Backend
-) -> Noise:
+    values: Array3D, design: Floats, voxels: Voxels, fwhm_mm: float, order: int, cpu: Backend
+) -> NoiseModel:
     smooth = _smoother(voxels, fwhm_mm, cpu)
     basis = basis_of(design)
     smoothed = smooth(_residuals(values, basis))
@@ -55,11 +55,13 @@ def model_noise(
     basis = basis_of(design)
     residuals = _residuals(values, basis)
     smoothed = smooth(residuals)
-    pool = LocalMean(cpu, voxels.grid, voxels.flat, smoothing_taps(POOLING_FWHM_MM, voxels.grid))
+    pool = LocalMean(
+        cpu, voxels.grid, voxels.mask_indices, smoothing_taps(POOLING_FWHM_MM, voxels.grid)
+    )
     pooled = [pool(row) for row in autocorrelations(smoothed, order).astype(np.float32)]
     model = fit_model(np.array(pooled, np.float64), basis)
     innovations, smoothed = whiten(residuals, model), whiten(smoothed, model)
-    return Noise(
+    return NoiseModel(
         values,
         design,
         model.astype(np.float32),
@@ -70,7 +72,7 @@ def model_noise(
     )
 
 
-def coloured_share(residuals: Image, basis: Floats, order: int) -> float:
+def coloured_share(residuals: Array3D, basis: Floats, order: int) -> float:
     """Apply the Ljung-Box test, about the autocorrelations that the fit leaves in white noise.
 
     A model is shared by many voxels, so no degrees of freedom are taken off for it.
@@ -83,15 +85,15 @@ def coloured_share(residuals: Image, basis: Floats, order: int) -> float:
     return float(np.mean(statistic > stats.chi2.isf(CHECK_P, lags)))
 
 
-def _residuals(values: Image, basis: Floats) -> Image:
+def _residuals(values: Array3D, basis: Floats) -> Array3D:
     rows = basis.astype(np.float32)
     return values - rows.T @ (rows @ values)
 
 
-def _smoother(voxels: Voxels, fwhm_mm: float, cpu: Backend) -> Callable[[Image], Image]:
+def _smoother(voxels: Voxels, fwhm_mm: float, cpu: Backend) -> Callable[[Array3D], Array3D]:
     passes = voxels.gaussian_passes(fwhm_mm)
 
-    def smooth(values: Image) -> Image:
+    def smooth(values: Array3D) -> Array3D:
         courses, kernels = padded(values.T), cpu.courses()
         for each in passes:
             courses = kernels.mix(courses, *each)
@@ -100,7 +102,7 @@ def _smoother(voxels: Voxels, fwhm_mm: float, cpu: Backend) -> Callable[[Image],
     return smooth
 
 
-def _smoothness_mm(noise: Image, voxels: Voxels) -> Floats:
+def _smoothness_mm(noise: Array3D, voxels: Voxels) -> Floats:
     """Take the correlation of neighbours to be that of smoothed white noise. Without any, zero."""
     unit = noise / np.maximum(np.linalg.norm(noise, axis=0), 1e-30)
     table, present = voxels.faces()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rtfmri.compute.courses import padded
 from rtfmri.compute.cpu.jit import kernel
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.core.image import Floats, Image, Indices, Mask
+from rtfmri.core.image import Array3D, Floats, Indices, Mask
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.problem import Problem
 from rtfmri.offline.permutation.voxels import Table
@@ -33,17 +33,17 @@ class Scorer:
         noise = problem.innovations, problem.colouring, problem.nuisance.astype(np.float32)
         self._draw = backend.attempt(partial(self._detector.kernels.surrogates, *noise))
 
-    def observed(self, values: Image) -> Image:
-        """Score the (n, v) values of `rtfmri.offline.permutation.noise.Noise`."""
+    def observed(self, values: Array3D) -> Array3D:
+        """Score the (n, v) values of `rtfmri.offline.permutation.noise.NoiseModel`."""
         nuisance = self._problem.nuisance.astype(np.float32)
         courses = self._backend.upload(padded((values - nuisance.T @ (nuisance @ values)).T))
         return self._backend.attempt(partial(self._scores, courses))
 
-    def permuted(self, seed: int, number: int) -> Image:
+    def permuted(self, seed: int, number: int) -> Array3D:
         order = order_of(seed, number, len(self._problem.innovations))
         return self._backend.attempt(lambda: self._scores(self._draw(order)))
 
-    def _scores(self, courses: DeviceArray) -> Image:
+    def _scores(self, courses: DeviceArray) -> Array3D:
         return self._backend.download(self._detector(courses))
 
 
@@ -52,14 +52,14 @@ class Targets:
     """What permutations are measured against."""
 
     seed: int
-    scores: Image
+    scores: Array3D
     """(v,) as observed."""
     threshold: float
     """The score above which voxels join into clusters."""
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class NullDistribution:
     maxima: Floats
     """(permutations, 3), by `KINDS`."""
     reached: NDArray[np.int32]
@@ -75,7 +75,9 @@ class Permuter:
         self._rising = np.argsort(targets.scores, kind="stable")
         self._ranked = targets.scores[self._rising]
 
-    def __call__(self, numbers: range, go_on: Callable[[], bool] = lambda: True) -> Tally:
+    def __call__(
+        self, numbers: range, go_on: Callable[[], bool] = lambda: True
+    ) -> NullDistribution:
         maxima, reached = np.zeros((len(numbers), 3)), np.zeros(len(self._rising), np.int32)
         stack = np.empty_like(reached)
         for row, number in zip(maxima, numbers, strict=True):
@@ -85,11 +87,13 @@ class Permuter:
             row[0] = _step_down(scores, self._rising, self._ranked, reached)
             above = scores > np.float32(self._targets.threshold)
             _largest_clusters(scores, self._targets.threshold, above, self._faces, stack, row[1:])
-        return Tally(maxima, reached)
+        return NullDistribution(maxima, reached)
 
 
 @kernel("f4(f4[::1], i8[::1], f4[::1], i4[::1])")
-def _step_down(scores: Image, rising: Indices, ranked: Image, reached: NDArray[np.int32]) -> float:
+def _step_down(
+    scores: Array3D, rising: Indices, ranked: Array3D, reached: NDArray[np.int32]
+) -> float:
     """Count as Westfall and Young (1993) do, and return the largest score."""
     largest = scores[rising[0]]
     for rank, voxel in enumerate(rising):
@@ -101,7 +105,7 @@ def _step_down(scores: Image, rising: Indices, ranked: Image, reached: NDArray[n
 
 @kernel("void(f4[::1], f8, b1[::1], i4[:, ::1], i4[::1], f8[::1])")
 def _largest_clusters(
-    scores: Image, threshold: float, unseen: Mask, faces: Table, stack: Table, out: Floats
+    scores: Array3D, threshold: float, unseen: Mask, faces: Table, stack: Table, out: Floats
 ) -> None:
     for seed in range(len(scores)):
         if not unseen[seed]:

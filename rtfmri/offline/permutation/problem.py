@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rtfmri.core.image import Floats, Grid, Image, Indices
+from rtfmri.core.image import Array3D, Floats, Grid, Indices
 from rtfmri.offline.permutation.voxels import Voxels
 from rtfmri.processing.glm.design import Hypothesis
 
@@ -22,21 +22,21 @@ class Problem:
     fwhm_mm: float
     shape: Indices
     affine: Floats
-    flat: Indices
+    mask_indices: Indices
     slice_axis: int | None
-    anatomy: Image | None
+    anatomy: Array3D | None
     """(v,) T1 intensities, in units of the difference that the bilateral filter tolerates."""
     nuisance: Floats
     tested: Floats
     triangle: Floats
     rows: int
     """Of the contrast. `tested` may go on with its change for a delayed response."""
-    colouring: Image
-    innovations: Image
+    colouring: Array3D
+    innovations: Array3D
 
     @cached_property
     def voxels(self) -> Voxels:
-        return Voxels(Grid(tuple(self.shape), self.affine), self.flat, self.slice_axis)
+        return Voxels(Grid(tuple(self.shape), self.affine), self.mask_indices, self.slice_axis)
 
     @property
     def hypothesis(self) -> Hypothesis:

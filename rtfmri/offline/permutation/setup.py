@@ -7,11 +7,11 @@ import numpy as np
 
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Floats, Image
+from rtfmri.core.image import Array3D, Floats
 from rtfmri.inputs.study.contrasts import check_one_row
-from rtfmri.inputs.study.schema.general import Inference
+from rtfmri.inputs.study.schema.general import InferenceSettings
 from rtfmri.offline.permutation.detectors import DETECTORS
-from rtfmri.offline.permutation.noise import Noise, model_noise
+from rtfmri.offline.permutation.noise import NoiseModel, model_noise
 from rtfmri.offline.permutation.problem import Problem
 from rtfmri.offline.permutation.voxels import Voxels
 from rtfmri.processing.glm.design import basis_of, hypothesis_of
@@ -23,12 +23,12 @@ _FEWEST_DOF, _DOF_PER_LAG = 10, 3
 class Scan:
     """The n usable volumes of a run, realigned and not smoothed."""
 
-    values: Image
+    values: Array3D
     """(n, v)"""
     design: Floats
     """(n, p): the conditions, their derivatives if the detector allows a delay, and the rest."""
     voxels: Voxels
-    anatomy: Image | None = None
+    anatomy: Array3D | None = None
     """See `Problem`."""
 
 
@@ -39,7 +39,7 @@ def check_method(method: str, fwhm_mm: float, contrasts: Mapping[str, Floats]) -
         check_one_row(contrasts, "--method")
 
 
-def noise_of(scan: Scan, settings: Inference, fwhm_mm: float, cpu: Backend) -> Noise:
+def noise_of(scan: Scan, settings: InferenceSettings, fwhm_mm: float, cpu: Backend) -> NoiseModel:
     volumes, rank, order = len(scan.values), len(basis_of(scan.design)), settings.ar_order
     if volumes < (needed := rank + _FEWEST_DOF + _DOF_PER_LAG * order):
         raise UserError(
@@ -49,7 +49,9 @@ def noise_of(scan: Scan, settings: Inference, fwhm_mm: float, cpu: Backend) -> N
     return model_noise(scan.values, scan.design, scan.voxels, fwhm_mm, order, cpu)
 
 
-def pose(scan: Scan, noise: Noise, weights: Floats, method: str, fwhm_mm: float) -> Problem | None:
+def set_up_problem(
+    scan: Scan, noise: NoiseModel, weights: Floats, method: str, fwhm_mm: float
+) -> Problem | None:
     """Take (rows, conditions) weights. Return None if the run cannot estimate them."""
     contrast = np.kron(np.eye(1 + DETECTORS[method].allows_delay), weights)
     wide = np.zeros((len(contrast), noise.design.shape[1]))
@@ -62,7 +64,7 @@ def pose(scan: Scan, noise: Noise, weights: Floats, method: str, fwhm_mm: float)
         fwhm_mm,
         np.array(voxels.grid.shape),
         voxels.grid.affine,
-        voxels.flat,
+        voxels.mask_indices,
         voxels.slice_axis,
         scan.anatomy,
         hypothesis.nuisance,

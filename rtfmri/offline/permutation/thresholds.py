@@ -40,7 +40,7 @@ def random_field(resels: Floats, alpha: float) -> float:
 def resel_counts(voxels: Voxels, smoothness_mm: Floats) -> Floats:
     """Return the mask's sizes in 0 to 3 dimensions, from its points, edges, faces and cubes."""
     steps = voxels.grid.voxel_mm / np.maximum(smoothness_mm, 1e-9)
-    mask, counts = unmask(1, voxels.flat, voxels.grid) > 0, np.zeros(4)
+    mask, counts = unmask(1, voxels.mask_indices, voxels.grid) > 0, np.zeros(4)
     for spanned in (axes for size in range(4) for axes in combinations(range(3), size)):
         cells = mask
         for axis in spanned:

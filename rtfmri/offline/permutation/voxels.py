@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Floats, Grid, Image, Indices, Mask
+from rtfmri.core.image import Array3D, Floats, Grid, Indices, Mask
 from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
 
 Table = NDArray[np.int32]
@@ -19,7 +19,7 @@ _MOST_ENTRIES = 10**8
 @dataclass(frozen=True, eq=False)
 class Voxels:
     grid: Grid
-    flat: Indices
+    mask_indices: Indices
     """In rising order."""
     slice_axis: int | None = None
     """If given, no filter reaches along it."""
@@ -34,14 +34,14 @@ class Voxels:
 
         A voxel stands in for its own absent neighbours.
         """
-        if len(offsets) * len(self.flat) > _MOST_ENTRIES:
+        if len(offsets) * len(self.mask_indices) > _MOST_ENTRIES:
             raise UserError(
                 f"This detector would weigh {len(offsets)} neighbours for each of "
-                f"{len(self.flat)} voxels, which is too many. Smooth less, or give a --mask."
+                f"{len(self.mask_indices)} voxels, which is too many. Smooth less, or give a --mask."
             )
-        margin, own = np.abs(offsets).max(axis=0), np.arange(len(self.flat), dtype=np.int32)
+        margin, own = np.abs(offsets).max(axis=0), np.arange(len(self.mask_indices), dtype=np.int32)
         numbers = np.full(self.grid.shape + 2 * margin, -1, np.int32)
-        places = self.grid.voxels(self.flat).astype(int) + margin[:, None]
+        places = self.grid.voxels(self.mask_indices).astype(int) + margin[:, None]
         numbers[*places] = own
         table = np.stack([numbers[*(places + offset[:, None])] for offset in offsets], axis=1)
         return np.where(table < 0, own[:, None], table), table >= 0
@@ -50,7 +50,7 @@ class Voxels:
         """As `neighbours`: the next voxel along each axis, then the one before."""
         return self.neighbours(np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)]))
 
-    def gaussian_passes(self, fwhm_mm: float) -> list[tuple[Table, Image]]:
+    def gaussian_passes(self, fwhm_mm: float) -> list[tuple[Table, Array3D]]:
         """Return neighbours and weights for each axis in turn. Nothing crosses the mask's edge."""
         passes = []
         halves = gaussian_taps(fwhm_mm / FWHM_PER_SIGMA / self.grid.voxel_mm, SMOOTHING_REACH)

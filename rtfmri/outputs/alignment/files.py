@@ -4,7 +4,7 @@ import re
 import zlib
 from pathlib import Path
 
-from rtfmri.core.image import Placed, as_image
+from rtfmri.core.image import SpatialImage, as_image
 from rtfmri.core.rois import cropped
 from rtfmri.inputs.study.atlas import Placement
 from rtfmri.outputs.recording import layout
@@ -35,7 +35,7 @@ def next_files(folder: Path) -> RunFiles:
     return RunFiles(folder, run_name(None, max(taken, default=0) + 1, KIND))
 
 
-def fingerprint(reference: Placed) -> str:
+def fingerprint(reference: SpatialImage) -> str:
     """Return what tells one reference from another, also after a restart."""
     checksum = zlib.crc32(
         as_image(reference.data).T.data, zlib.crc32(reference.grid.affine.tobytes())

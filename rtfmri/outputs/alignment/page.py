@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.core.image import Floats, Image, Placed
+from rtfmri.core.image import Array3D, Floats, SpatialImage
 from rtfmri.core.messages import Message
 from rtfmri.outputs.report.pictures import png, rgb
 from rtfmri.outputs.report.templates import template
@@ -32,7 +32,7 @@ _VIEWS = {
 _SHARES = (0.22, 0.4, 0.57, 0.76)
 """Where the slices lie. None is on the midline, which shows little but fluid."""
 
-Reader = Callable[[Points], Image]
+Reader = Callable[[Points], Array3D]
 
 
 class Strip(NamedTuple):
@@ -43,7 +43,7 @@ class Strip(NamedTuple):
 
 
 def page_html(
-    name: str, alignment: Alignment, rois: Mapping[str, Placed], summary: Message, used: bool
+    name: str, alignment: Alignment, rois: Mapping[str, SpatialImage], summary: Message, used: bool
 ) -> str:
     """Only the brain and 5 mm around it are taken from the T1 image, so no face is shown."""
     mni, warp, epi = load_template(), alignment.warp, alignment.epi
@@ -53,23 +53,23 @@ def page_html(
 
     near = rimmed(smoothed(mni.brain, 4.0))
 
-    def of_epi(points: Points) -> Image:
+    def of_epi(points: Points) -> Array3D:
         return sample(epi, points) * holds(epi.grid, points)
 
-    def of_t1(points: Points) -> Image:
+    def of_t1(points: Points) -> Array3D:
         return alignment.anatomy_at(points, "t1")[0] * (sample(near, warp.to_mni(points)) > 0.1)
 
-    def own_outlines(points: Points) -> dict[str, Image]:
+    def own_outlines(points: Points) -> dict[str, Array3D]:
         white = alignment.anatomy_at(points, "tissues", fwhm_mm=2.5)[1]
         solid = alignment.anatomy_at(points, "brain")[0] > 0
         return {"white": white, "brain": solid.astype(np.float32)}
 
-    def template_outlines(points: Points) -> dict[str, Image]:
+    def template_outlines(points: Points) -> dict[str, Array3D]:
         there = warp.to_mni(points)
         return {"white": sample(mni.tissues[1], there), "brain": sample(rimmed(mni.brain), there)}
 
-    def roi_view(roi: Placed) -> str:
-        def outline(points: Points) -> dict[str, Image]:
+    def roi_view(roi: SpatialImage) -> str:
+        def outline(points: Points) -> dict[str, Array3D]:
             voxels = moved(roi.grid.inverse, points)
             inside = ndimage.map_coordinates(roi.data > 0, voxels, order=0, mode="grid-constant")
             return {"roi": inside}
@@ -101,7 +101,9 @@ class _Slicer:
         low, high = points.min(axis=1) - _MARGIN_MM, points.max(axis=1) + _MARGIN_MM
         self._axes = [np.arange(*ends, _PIXEL_MM) for ends in zip(low, high, strict=True)]
 
-    def strips(self, greys: Reader, outlines: Callable[[Points], dict[str, Image]]) -> list[Strip]:
+    def strips(
+        self, greys: Reader, outlines: Callable[[Points], dict[str, Array3D]]
+    ) -> list[Strip]:
         strips = []
         for axis, view in _VIEWS.items():
             low, high = np.percentile(self._points[axis], [0.2, 99.8])
@@ -113,7 +115,7 @@ class _Slicer:
         self,
         planes: Sequence[tuple[int, float]],
         greys: Reader,
-        outlines: Callable[[Points], dict[str, Image]],
+        outlines: Callable[[Points], dict[str, Array3D]],
     ) -> str:
         """Return planes side by side. An outline runs where its image crosses one half."""
         tiles = [self._plane(*plane) for plane in planes]
@@ -121,11 +123,11 @@ class _Slicer:
         # The gap above a lower tile is filled with a point that no image reaches.
         gaps = (np.full((3, height - tile.shape[1], tile.shape[2]), 1e4) for tile in tiles)
         points = np.dstack([np.hstack(pair) for pair in zip(gaps, tiles, strict=True)])
-        shape, flat = points.shape[1:], points.reshape(3, -1).astype(np.float32)
-        values = greys(flat).reshape(shape)
+        shape, mask_indices = points.shape[1:], points.reshape(3, -1).astype(np.float32)
+        values = greys(mask_indices).reshape(shape)
         white = np.percentile(values[values > 0], 99) if (values > 0).any() else 1
         pixels = np.repeat(230 * np.clip(values / white, 0, 1)[..., None], 3, axis=2)
-        for kind, image in outlines(flat).items():
+        for kind, image in outlines(mask_indices).items():
             inside = image.reshape(shape) > 0.5
             edge = inside & ~ndimage.binary_erosion(inside, iterations=2 if kind == "roi" else 1)
             pixels[edge] = rgb(COLOURS[kind])

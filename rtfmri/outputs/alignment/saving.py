@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.core.image import Grid, Placed
+from rtfmri.core.image import Grid, SpatialImage
 from rtfmri.core.messages import Message
 from rtfmri.core.rois import Region, Tissue
 from rtfmri.outputs.alignment import files as names
@@ -14,7 +14,7 @@ from rtfmri.outputs.alignment.page import page_html
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.settings import VERSIONS
-from rtfmri.outputs.recording.transforms import PointMap, affine_content
+from rtfmri.outputs.recording.transforms import DisplacementField, affine_content
 from rtfmri.outputs.recording.writing import image_bytes, write_atomically, write_json
 from rtfmri.processing.feedback.roi_placement import PlacedRoi, place_roi
 from rtfmri.processing.registration import template
@@ -79,23 +79,23 @@ def summary_of(alignment: Alignment, regions: Regions) -> Message:
         "method": "t1" if alignment.head else "template",
         "failure": alignment.failure,
         "agreement": alignment.agreement,
-        "rois": {name: len(roi.flat) for name, roi in regions.placed.items()},
+        "rois": {name: len(roi.mask_indices) for name, roi in regions.placed.items()},
         "refused_rois": regions.refused,
-        "doubts": [roi.doubt for roi in regions.placed.values() if roi.doubt],
+        "doubts": [roi.warning for roi in regions.placed.values() if roi.warning],
     }
 
 
-def mni_points(alignment: Alignment) -> PointMap:
+def mni_points(alignment: Alignment) -> DisplacementField:
     grid = alignment.epi.grid
     return _point_map(alignment, grid, alignment.warp.to_mni(points_of(grid)))
 
 
-def _brain_image(alignment: Alignment) -> Placed:
+def _brain_image(alignment: Alignment) -> SpatialImage:
     """Return the brain without its skull or shading, in its own voxels and the EPI's world."""
     assert alignment.head is not None
     brain = alignment.head.tissues.corrected
     affine = np.linalg.solve(alignment.to_t1, brain.grid.affine)
-    return Placed(brain.data, Grid(brain.grid.shape, affine))
+    return SpatialImage(brain.data, Grid(brain.grid.shape, affine))
 
 
 def _contents(alignment: Alignment, regions: Regions) -> Iterator[tuple[str, bytes]]:
@@ -103,7 +103,7 @@ def _contents(alignment: Alignment, regions: Regions) -> Iterator[tuple[str, byt
     if alignment.head is not None:
         brain = _brain_image(alignment)
         yield names.T1, image_bytes(alignment.on_epi("t1")[0])
-        yield names.BRAIN, image_bytes(Placed((1000 * brain.data).round(), brain.grid))
+        yield names.BRAIN, image_bytes(SpatialImage((1000 * brain.data).round(), brain.grid))
         yield names.T1_TO_EPI, affine_content(alignment.to_t1)
     yield layout.MNI_POINTS, mni_points(alignment).content()
     grid = alignment.warp.field.grid
@@ -120,6 +120,6 @@ def _contents(alignment: Alignment, regions: Regions) -> Iterator[tuple[str, byt
         yield names.roi_ending(name), image_bytes(roi.image())
 
 
-def _point_map(alignment: Alignment, grid: Grid, there: Points) -> PointMap:
+def _point_map(alignment: Alignment, grid: Grid, there: Points) -> DisplacementField:
     shifts_mm = (there - points_of(grid)).T.reshape((*grid.shape, 3), order="F")
-    return PointMap(grid, shifts_mm.astype(float), alignment.head is not None)
+    return DisplacementField(grid, shifts_mm.astype(float), alignment.head is not None)

@@ -7,16 +7,16 @@ import time
 import numpy as np
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.inputs.study.schema.bridges import Afni
+from rtfmri.inputs.study.schema.bridges import AfniSettings
 from rtfmri.outputs.bridges.base import Bridge, address_of, float32s
-from rtfmri.outputs.bridges.run import Record, Run
+from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
 
 _HELLO_MOTION, _HELLO_EXTRAS = bytes.fromhex("abcdefab"), bytes.fromhex("abcdefac")
 _GOODBYE = bytes.fromhex("deaddead")
 _PATIENCE_S = 1.0
 
 
-class AfniBridge(Bridge[Afni]):
+class AfniBridge(Bridge[AfniSettings]):
     """Frames have no index, so a receiver that comes late is sent the run from its first volume."""
 
     def open(self) -> None:
@@ -29,19 +29,19 @@ class AfniBridge(Bridge[Afni]):
     def awaited_signals(self) -> list[str]:
         return self.outline.names if self.settings.send in ("values", "levels") else []
 
-    def begin(self, run: Run, old: bool) -> None:
+    def begin(self, run: BridgeRun, old: bool) -> None:
         self.close()
-        count = len(self._extras(Record(0, "", {})))
+        count = len(self._extras(VolumeRecord(0, "", {})))
         self._stream = bytearray(_HELLO_EXTRAS + struct.pack("<i", count))
         if self.settings.send == "motion":
             self._stream = bytearray(_HELLO_MOTION)
         self._flush()
 
-    def add(self, run: Run, record: Record, old: bool) -> None:
+    def add(self, run: BridgeRun, record: VolumeRecord, old: bool) -> None:
         self._stream += frame([*_motion(run, record), *self._extras(record)])
         self._flush()
 
-    def end(self, run: Run) -> None:
+    def end(self, run: BridgeRun) -> None:
         self._stream += _GOODBYE
         self._next_try = 0.0
         try:
@@ -54,7 +54,7 @@ class AfniBridge(Bridge[Afni]):
             self._connection.close()
         self._connection, self._sent = None, 0
 
-    def _extras(self, record: Record) -> list[float]:
+    def _extras(self, record: VolumeRecord) -> list[float]:
         send, outline = self.settings.send, self.outline
         if send in ("values", "levels"):
             return [record.feedback(name)[send.removesuffix("s")] for name in outline.names]
@@ -84,7 +84,7 @@ def frame(values: list[float]) -> bytes:
     return bytes([packed[0] ^ packed.startswith(_GOODBYE[:3])]) + packed[1:]
 
 
-def _motion(run: Run, record: Record) -> list[float]:
+def _motion(run: BridgeRun, record: VolumeRecord) -> list[float]:
     """Return dS, dL, dP (mm), roll, pitch and yaw (degrees).
 
     As 3dvolreg's, they are the correction and not the movement, about the centre of the grid.

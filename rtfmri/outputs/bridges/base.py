@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, TypeVar
 
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.messages import Message
-from rtfmri.outputs.bridges.run import Record, Run
+from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
 
 Settings = TypeVar("Settings")
 
@@ -47,13 +47,13 @@ class Bridge(Generic[Settings]):
     def open(self) -> None:
         """Get ready, before any run."""
 
-    def begin(self, run: Run, old: bool) -> None:
+    def begin(self, run: BridgeRun, old: bool) -> None:
         """Start a run."""
 
-    def add(self, run: Run, record: Record, old: bool) -> None:
+    def add(self, run: BridgeRun, record: VolumeRecord, old: bool) -> None:
         """Pass on a volume. Every index comes, once and in order."""
 
-    def end(self, run: Run) -> None:
+    def end(self, run: BridgeRun) -> None:
         """Finish a run."""
 
     def close(self) -> None:

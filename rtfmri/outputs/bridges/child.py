@@ -10,7 +10,7 @@ from rtfmri.outputs.bridges.files import FilesBridge
 from rtfmri.outputs.bridges.lsl import LslBridge
 from rtfmri.outputs.bridges.opennft import OpenNftBridge
 from rtfmri.outputs.bridges.pyneal import PynealBridge
-from rtfmri.outputs.bridges.run import Run
+from rtfmri.outputs.bridges.run import BridgeRun
 from rtfmri.outputs.bridges.tbv import TbvBridge
 
 KINDS: dict[str, type[Bridge]] = {
@@ -28,12 +28,12 @@ class Relay:
 
     def __init__(self, bridge: Bridge, parent: Parent) -> None:
         self._bridge, self._parent = bridge, parent
-        self._run: Run | None = None
+        self._run: BridgeRun | None = None
         self._has_complained = False
 
     def take(self, message: Message, old: bool) -> None:
         if message["type"] == "run_start":
-            self._run = Run(message, self._bridge.awaited_signals())
+            self._run = BridgeRun(message, self._bridge.awaited_signals())
             self._has_complained = False
             self._call("begin", self._run, old)
         elif (run := self._run) is not None:

@@ -6,13 +6,13 @@ from itertools import count
 
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.messages import encode
-from rtfmri.inputs.study.schema.bridges import Files
+from rtfmri.inputs.study.schema.bridges import FilesSettings
 from rtfmri.outputs.bridges.base import Bridge
-from rtfmri.outputs.bridges.run import Record, Run
+from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
 from rtfmri.outputs.recording.writing import write_atomically
 
 
-class FilesBridge(Bridge[Files]):
+class FilesBridge(Bridge[FilesSettings]):
     def open(self) -> None:
         folder = self.settings.folder
         self._latest = folder / f"latest.{self.settings.format}"
@@ -26,7 +26,7 @@ class FilesBridge(Bridge[Files]):
     def awaited_signals(self) -> list[str]:
         return [self.signal] if self.settings.format == "txt" else self.outline.names
 
-    def begin(self, run: Run, old: bool) -> None:
+    def begin(self, run: BridgeRun, old: bool) -> None:
         """Files of the same name from another visit would pass for feedback, so they are moved."""
         folder = self.settings.folder / run.start["run"]
         if not old and any(folder.glob("vol-*")):
@@ -36,7 +36,7 @@ class FilesBridge(Bridge[Files]):
             for path in list(folder.glob("vol-*")):
                 path.rename(aside / path.name)
 
-    def add(self, run: Run, record: Record, old: bool) -> None:
+    def add(self, run: BridgeRun, record: VolumeRecord, old: bool) -> None:
         if self.settings.format == "txt":
             content = f"{record.feedback(self.signal)['level']:.6f}".encode()
         else:

@@ -6,7 +6,7 @@ from typing import Self
 from rtfmri.core.errors import UserError
 from rtfmri.core.messages import Message, alert
 from rtfmri.core.worker import Worker, WorkerGone
-from rtfmri.inputs.study.schema.bridges import Listening
+from rtfmri.inputs.study.schema.bridges import ListeningSettings
 from rtfmri.inputs.study.study import Plan
 from rtfmri.outputs.net.publisher import is_loopback
 
@@ -89,7 +89,7 @@ class Bridges:
             "settle_s": study.feedback.settle_s,
         }
         for name, settings in study.bridges.chosen().items():
-            if isinstance(settings, Listening) and not is_loopback(
+            if isinstance(settings, ListeningSettings) and not is_loopback(
                 settings.bind, f"bridges.{name}"
             ):
                 text = f"The {name} bridge listens on {settings.bind}: anyone there can read it."

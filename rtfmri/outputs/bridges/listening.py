@@ -8,11 +8,11 @@ from contextlib import suppress
 from typing import TypeVar
 
 from rtfmri.core.errors import UserError
-from rtfmri.inputs.study.schema.bridges import Listening
+from rtfmri.inputs.study.schema.bridges import ListeningSettings
 from rtfmri.outputs.bridges.base import Bridge
-from rtfmri.outputs.bridges.run import Run
+from rtfmri.outputs.bridges.run import BridgeRun
 
-Settings = TypeVar("Settings", bound=Listening)
+Settings = TypeVar("Settings", bound=ListeningSettings)
 
 PAUSE_S = 0.001
 """Before an answer that brings no news. Scripts ask without pause, and would use up a core."""
@@ -22,7 +22,7 @@ class ListeningBridge(Bridge[Settings]):
     """Each connection gets a thread, so that a silent client holds no other up."""
 
     def open(self) -> None:
-        self._run: Run | None = None
+        self._run: BridgeRun | None = None
         self._kept_until = math.inf
         bind, port = self.settings.bind, self.settings.port
         try:
@@ -36,17 +36,17 @@ class ListeningBridge(Bridge[Settings]):
         threading.Thread(target=self._keep_accepting, daemon=True).start()
 
     @property
-    def run(self) -> Run | None:
+    def run(self) -> BridgeRun | None:
         """The run to answer from.
 
         These protocols do not tell runs apart, so the next run's script must not find an old one.
         """
         return self._run if time.monotonic() < self._kept_until else None
 
-    def begin(self, run: Run, old: bool) -> None:
+    def begin(self, run: BridgeRun, old: bool) -> None:
         self._run, self._kept_until = run, math.inf
 
-    def end(self, run: Run) -> None:
+    def end(self, run: BridgeRun) -> None:
         self._kept_until = time.monotonic() + self.settings.keep_s
 
     def converse(self, connection: socket.socket) -> None:

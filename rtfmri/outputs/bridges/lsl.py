@@ -4,16 +4,16 @@ import math
 import time
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.inputs.study.schema.bridges import Lsl
+from rtfmri.inputs.study.schema.bridges import LslSettings
 from rtfmri.outputs.bridges.base import Bridge
-from rtfmri.outputs.bridges.run import Record, Run
+from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
 
 _FIELDS = ("value", "level", "held")
 _LINGER_S = 0.5
 """An outlet that is destroyed drops what it has not sent yet."""
 
 
-class LslBridge(Bridge[Lsl]):
+class LslBridge(Bridge[LslSettings]):
     """The outlets exist from the start of the server, so that a recorder can find them in time."""
 
     def open(self) -> None:
@@ -34,11 +34,11 @@ class LslBridge(Bridge[Lsl]):
             pylsl.StreamInfo(name, "Markers", 1, rate, "string", name)
         )
 
-    def begin(self, run: Run, old: bool) -> None:
+    def begin(self, run: BridgeRun, old: bool) -> None:
         if not old:
             self._markers.push_sample([f"run_start {run.start['run']}"])
 
-    def add(self, run: Run, record: Record, old: bool) -> None:
+    def add(self, run: BridgeRun, record: VolumeRecord, old: bool) -> None:
         if old or not record.analysed:
             return
         sample = [record.index, record.volume["fd"]]
@@ -48,7 +48,7 @@ class LslBridge(Bridge[Lsl]):
         sample += [record.of_roi("means", name) or math.nan for name in self.outline.rois]
         self._numbers.push_sample(list(map(float, sample)))
 
-    def end(self, run: Run) -> None:
+    def end(self, run: BridgeRun) -> None:
         self._markers.push_sample([f"run_end {run.start['run']}"])
 
     def close(self) -> None:

@@ -4,12 +4,12 @@ import socket
 import time
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.inputs.study.schema.bridges import OpenNft
+from rtfmri.inputs.study.schema.bridges import OpenNftSettings
 from rtfmri.outputs.bridges.base import Bridge, address_of, float32s
-from rtfmri.outputs.bridges.run import Record, Run
+from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
 
 
-class OpenNftBridge(Bridge[OpenNft]):
+class OpenNftBridge(Bridge[OpenNftSettings]):
     """It is silent in runs that lack its signal, and for skipped volumes."""
 
     def open(self) -> None:
@@ -24,12 +24,12 @@ class OpenNftBridge(Bridge[OpenNft]):
     def awaited_signals(self) -> list[str]:
         return [self.signal]
 
-    def begin(self, run: Run, old: bool) -> None:
+    def begin(self, run: BridgeRun, old: bool) -> None:
         # To a receiver that has begun, a second start would be the end.
         if self._is_classic and self._has_signal(run) and not old:
             self._send([self._control])
 
-    def add(self, run: Run, record: Record, old: bool) -> None:
+    def add(self, run: BridgeRun, record: VolumeRecord, old: bool) -> None:
         if old or record.index < run.start["skip"] or not self._has_signal(run):
             return
         empty, full = self.settings.range
@@ -43,14 +43,14 @@ class OpenNftBridge(Bridge[OpenNft]):
         stamp = time_bytes(time.time(), self._control)
         self._send([datagram for payload in payloads for datagram in (stamp, payload)])
 
-    def end(self, run: Run) -> None:
+    def end(self, run: BridgeRun) -> None:
         if self._is_classic and self._has_signal(run):
             self._send([self._control])
 
     def close(self) -> None:
         self._socket.close()
 
-    def _has_signal(self, run: Run) -> bool:
+    def _has_signal(self, run: BridgeRun) -> bool:
         return any(signal["name"] == self.signal for signal in run.start["signals"])
 
     def _send(self, datagrams: list[bytes]) -> None:

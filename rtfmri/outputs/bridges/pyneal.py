@@ -5,14 +5,14 @@ import socket
 import time
 
 from rtfmri.core.messages import Message, encode
-from rtfmri.inputs.study.schema.bridges import Pyneal
+from rtfmri.inputs.study.schema.bridges import PynealSettings
 from rtfmri.outputs.bridges.listening import PAUSE_S, ListeningBridge
 
 _PATIENCE_S = 5.0
 _INDEX = re.compile(rb"[\s\0]*(\d+)[\s\0]*")
 
 
-class PynealBridge(ListeningBridge[Pyneal]):
+class PynealBridge(ListeningBridge[PynealSettings]):
     def converse(self, connection: socket.socket) -> None:
         connection.settimeout(_PATIENCE_S)
         # Clients neither end their request nor half-close, so there is nothing to wait for.

@@ -15,7 +15,7 @@ _NO_FEEDBACK: Message = {"value": 0.0, "level": 0.0, "held": True}
 
 
 @dataclass
-class Record:
+class VolumeRecord:
     """The latest results as of a volume."""
 
     index: int
@@ -53,28 +53,28 @@ class Record:
         }
 
 
-class Run:
+class BridgeRun:
     """`records` has every volume so far at its index, so that scripts that count stay aligned."""
 
     def __init__(self, start: Message, signals: Collection[str]) -> None:
         """A record is complete once it has `signals`, and the ROIs and classification if due."""
         self.start = start
         self.events = events_in(start)
-        self.records: list[Record] = []
+        self.records: list[VolumeRecord] = []
         self._due: set[Track] = {_ROI} if start["rois"] else set()
         self._due |= {("feedback", s["name"]) for s in start["signals"] if s["name"] in signals}
         self._classifies = bool(start["classes"])
-        self._newest: Record | None = None
+        self._newest: VolumeRecord | None = None
         self._seen: set[Track] = set()
 
-    def take(self, message: Message) -> list[Record]:
+    def take(self, message: Message) -> list[VolumeRecord]:
         """Return the records that a message completes."""
         kind = message["type"]
         done = self._complete() if kind in ("volume", "run_end") else []
         if kind == "volume":
             earlier = dict(self._newest.results) if self._newest else {}
             index, self._seen = message["index"], set()
-            self._newest = Record(index, self._condition(index), message, results=earlier)
+            self._newest = VolumeRecord(index, self._condition(index), message, results=earlier)
         elif kind == "alert":
             self._due -= {("feedback", name) for name in message.get("signals", ())}
             self._classifies &= message["code"] not in _MAY_END_CLASSIFICATION
@@ -87,7 +87,7 @@ class Run:
         unclassified = self._newest.volume["usable"] and _CLASSIFICATION not in self._seen
         return done if self._classifies and unclassified else done + self._complete()
 
-    def _complete(self) -> list[Record]:
+    def _complete(self) -> list[VolumeRecord]:
         newest, first = self._newest, len(self.records)
         if newest is None or newest.index < first:
             return []

@@ -11,10 +11,10 @@ import time
 from collections import deque
 from contextlib import suppress
 
-from rtfmri.inputs.study.schema.bridges import Tbv
+from rtfmri.inputs.study.schema.bridges import TbvSettings
 from rtfmri.outputs.bridges.base import float32s
 from rtfmri.outputs.bridges.listening import PAUSE_S, ListeningBridge
-from rtfmri.outputs.bridges.run import Record, Run
+from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
 from rtfmri.outputs.bridges.tbv_queries import Answer, Queries
 
 _VERSION = [1, 7, 0]
@@ -22,7 +22,7 @@ _LONGEST_REQUEST_BYTES = 4096
 _PUSH_S = 0.2
 
 
-class TbvBridge(ListeningBridge[Tbv]):
+class TbvBridge(ListeningBridge[TbvSettings]):
     def open(self) -> None:
         self._followers: list[socket.socket] = []
         super().open()
@@ -30,12 +30,12 @@ class TbvBridge(ListeningBridge[Tbv]):
     def awaited_signals(self) -> list[str]:
         return [self.signal]
 
-    def add(self, run: Run, record: Record, old: bool) -> None:
+    def add(self, run: BridgeRun, record: VolumeRecord, old: bool) -> None:
         if not old:
             self._push(b"PreStepCalled", record.index + 1)
             self._push(b"PostStepCalled", record.index + 1)
 
-    def end(self, run: Run) -> None:
+    def end(self, run: BridgeRun) -> None:
         super().end(run)
         self._push(b"PostRunCalled", len(run.records))
 

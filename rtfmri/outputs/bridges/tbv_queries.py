@@ -13,7 +13,7 @@ from rtfmri.core.messages import Message
 from rtfmri.inputs.study.blocks import ASSUMED_TR_S, settling_volumes
 from rtfmri.inputs.study.events import REST
 from rtfmri.outputs.bridges.base import Outline
-from rtfmri.outputs.bridges.run import Record, Run
+from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
 from rtfmri.processing.correlation import correlations, pairs_of
 
 Answer = int | float | str | list[int] | list[float]
@@ -26,13 +26,13 @@ class Queries:
     """The answers as of one moment. One that cannot be given raises `LookupError`."""
 
     def __init__(
-        self, run: Run | None, outline: Outline, signal: str, conditions: Sequence[str]
+        self, run: BridgeRun | None, outline: Outline, signal: str, conditions: Sequence[str]
     ) -> None:
         self._run, self._outline, self._conditions = run, outline, conditions
         self._start: Message = run.start if run else {}
         self._records = run.records if run else []
         self._count = len(self._records)
-        self._newest = self._records[self._count - 1] if self._count else Record(-1, REST, {})
+        self._newest = self._records[self._count - 1] if self._count else VolumeRecord(-1, REST, {})
         self._signal = next((each for each in outline.signals if each["name"] == signal), {})
         self._feedback = self._newest.feedback(signal)
 

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 from typing import Protocol, Self
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Placed, unmask
+from rtfmri.core.image import SpatialImage, unmask
 from rtfmri.core.messages import Message, alert
 from rtfmri.core.worker import Worker, WorkerGone
-from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.outputs.net.publisher import is_loopback
 from rtfmri.outputs.recording.layout import RunFiles
-from rtfmri.processing.preprocess.preprocessor import Space
+from rtfmri.processing.preprocess.preprocessor import AnalysisSpace
 
 TOKEN_VARIABLE = "RTFMRI_DASHBOARD_TOKEN"
 _SHORTEST_TOKEN = 16
@@ -21,27 +21,27 @@ _START_S, _FAREWELL_S = 60.0, 2.0
 _MAPS_EVERY_S = 0.3
 
 
-class Source(Protocol):
+class ShownRun(Protocol):
     """The run in progress, or else the last."""
 
     files: RunFiles | None
 
     @property
-    def space(self) -> Space | None: ...
+    def space(self) -> AnalysisSpace | None: ...
 
-    def roi_images(self) -> Iterable[Placed]: ...
+    def roi_images(self) -> Iterable[SpatialImage]: ...
 
-    def latest_map(self, contrast: str, window: bool) -> tuple[int, Placed] | None: ...
+    def latest_map(self, contrast: str, window: bool) -> tuple[int, SpatialImage] | None: ...
 
 
 class Dashboard:
     """Making it starts its process, and refuses a port that is taken. Use ``with``."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: StudySettings) -> None:
         settings = study.dashboard
         self._worker: Worker | None = None
         self._unsent: list[Message] = []
-        self._space: Space | None = None
+        self._space: AnalysisSpace | None = None
         self._alignment: RunFiles | None = None
         self._wanted: list[list] = []
         self._maps_are_old, self._maps_due = False, 0.0
@@ -87,7 +87,7 @@ class Dashboard:
         if self._worker is not None:
             self._worker.send({"kind": kind, **fields})
 
-    def refresh(self, source: Source) -> None:
+    def refresh(self, source: ShownRun) -> None:
         """Pass on what has happened, and the maps that open pages ask for."""
         if self._worker is None:
             return
@@ -96,8 +96,10 @@ class Dashboard:
         if space is not self._space and space is not None and files is not None:
             self._space = space
             fields: Message = {"kind": "space", "run": files.name, "folder": str(files.folder)}
-            rois = sum((roi.data for roi in source.roi_images()), unmask(0, space.flat, space.grid))
-            images = (space.reference.data, unmask(1, space.flat, space.grid), rois)
+            rois = sum(
+                (roi.data for roi in source.roi_images()), unmask(0, space.mask_indices, space.grid)
+            )
+            images = (space.reference.data, unmask(1, space.mask_indices, space.grid), rois)
             fields |= space.reference.geometry()
             self._worker.send(fields, [image.tobytes("F") for image in images])
         if self._maps_are_old and self._worker.is_idle and time.monotonic() > self._maps_due:
@@ -131,7 +133,7 @@ class Dashboard:
             self._maps_are_old |= any(message["type"] == "activation" for message in messages)
             self.tell("messages", messages=messages)
 
-    def _send_map(self, source: Source, contrast: str, window: bool) -> None:
+    def _send_map(self, source: ShownRun, contrast: str, window: bool) -> None:
         try:
             found = source.latest_map(contrast, window)
         except UserError:  # The GPU has failed. The next volume moves the run to the CPU.
@@ -141,7 +143,7 @@ class Dashboard:
             self._worker.send(fields | found[1].geometry(), [found[1].data.tobytes("F")])
 
 
-def _token(study: Study) -> str | None:
+def _token(study: StudySettings) -> str | None:
     """With keys, even this computer's users are not trusted."""
     if is_loopback(study.dashboard.bind, "dashboard") and study.network.keys is None:
         return None

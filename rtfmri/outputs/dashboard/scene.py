@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.core.image import Floats, Image, Placed, transform
+from rtfmri.core.image import Array3D, Floats, SpatialImage, transform
 from rtfmri.core.messages import Message
 from rtfmri.core.worker import Packet
 from rtfmri.inputs.study.events import events_in
-from rtfmri.inputs.study.schema.general import Glm
+from rtfmri.inputs.study.schema.general import GlmSettings
 from rtfmri.outputs.dashboard.recent import Recent
 from rtfmri.outputs.dashboard.solid import Solid
 from rtfmri.outputs.recording import layout
@@ -21,7 +21,7 @@ from rtfmri.outputs.recording.realigned import Realigned
 from rtfmri.outputs.recording.results import Results
 from rtfmri.outputs.recording.writing import read_written_image
 from rtfmri.processing.glm.design import Design
-from rtfmri.processing.preprocess.regrid import upright
+from rtfmri.processing.preprocess.regrid import as_closest_canonical
 from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA
 
 Voxel = tuple[int, int, int]
@@ -80,7 +80,7 @@ class Scene:
 
     def rois(self) -> bytes:
         """Return 1 for each voxel in an ROI that this run uses, or that was made from it."""
-        masks = [self._rois, *(upright(roi).data > 0 for roi in self._results.rois())]
+        masks = [self._rois, *(as_closest_canonical(roi).data > 0 for roi in self._results.rois())]
         return np.any(masks, axis=0).astype(np.uint8).tobytes("F")
 
     def course(self, voxel: Voxel) -> Message | None:
@@ -109,7 +109,7 @@ class Scene:
         return _greys(values, np.percentile(values[self._mask], 99.5) or 1.0)
 
     @cached_property
-    def _t1(self) -> Placed | None:
+    def _t1(self) -> SpatialImage | None:
         path = self._settings["t1"]
         return read_written_image(path) if path and path.exists() else None
 
@@ -140,7 +140,7 @@ class Scene:
             strengths = self._recent.connectivity(voxel) if self._has_recent() else None
         return None if strengths is None else self.solid.light(strengths)
 
-    def _strength(self, z_map: Packet | None) -> Image:
+    def _strength(self, z_map: Packet | None) -> Array3D:
         if z_map is None:
             return np.zeros(self._grid.shape, np.float32)
         return np.clip((_image(z_map).data - self._settings["glm"]["threshold_z"]) / 3, 0, 1)
@@ -156,7 +156,7 @@ class Scene:
         start = self._start
         if not start["events"] or not start["tr"]:
             return None
-        glm = Glm(**self._settings["glm"] | {"motion_regressors": False})
+        glm = GlmSettings(**self._settings["glm"] | {"motion_regressors": False})
         events = events_in(start)
         span = start["skip"], start["volumes"]
         design = Design(events, glm, start["tr"], np.array([start["tr"] / 2]), span)
@@ -166,11 +166,11 @@ class Scene:
         return (rows @ np.linalg.lstsq(rows, values, rcond=1e-6)[0]).round(3)
 
 
-def _image(packet: Packet, number: int = 0) -> Placed:
-    return upright(Placed.from_bytes(packet.fields, packet.blobs[number]))
+def _image(packet: Packet, number: int = 0) -> SpatialImage:
+    return as_closest_canonical(SpatialImage.from_bytes(packet.fields, packet.blobs[number]))
 
 
-def _greys(image: Image, white: float) -> bytes:
+def _greys(image: Array3D, white: float) -> bytes:
     return (255 * np.clip(image / white, 0, 1)).astype(np.uint8).tobytes("F")
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.core.image import Grid, Image, Mask, Placed, as_image
+from rtfmri.core.image import Array3D, Grid, Mask, SpatialImage, as_image
 from rtfmri.core.messages import Message
 from rtfmri.outputs.report.pictures import rgb
 
@@ -18,7 +18,7 @@ _HALO_MM = 8.0
 class Solid:
     """All textures fill one box around the brain. The anatomy's is finer than the light's."""
 
-    def __init__(self, reference: Placed, mask: Mask, t1: Placed | None) -> None:
+    def __init__(self, reference: SpatialImage, mask: Mask, t1: SpatialImage | None) -> None:
         grid = reference.grid
         (box,) = ndimage.find_objects(mask.astype(np.int8))
         margin = np.ceil(_MARGIN_MM / grid.voxel_mm).astype(int)
@@ -54,7 +54,7 @@ class Solid:
             "colours": _COLOURS,
         }
 
-    def light(self, strengths: Sequence[Image]) -> bytes:
+    def light(self, strengths: Sequence[Array3D]) -> bytes:
         """Return the light that reaches each voxel as RGB, and how brightly it glows itself as A.
 
         Each of `strengths` runs from 0 to 1. Light spreads as it would in a cloudy medium.
@@ -67,15 +67,15 @@ class Solid:
             texture[3] = np.maximum(texture[3], source)
         return _bytes(texture)
 
-    def _boxed(self, image: Image) -> Image:
+    def _boxed(self, image: Array3D) -> Array3D:
         return np.pad(image[self._box], self._padding)
 
-    def _sampled(self, image: Placed, order: int) -> Image:
+    def _sampled(self, image: SpatialImage, order: int) -> Array3D:
         mapping = image.grid.inverse @ self._fine.affine
         shape = self._fine.shape
         return ndimage.affine_transform(image.data, mapping, 0, shape, order=order, mode="nearest")
 
-    def _tissue_of_t1(self, t1: Placed, brain: Mask) -> Image | None:
+    def _tissue_of_t1(self, t1: SpatialImage, brain: Mask) -> Array3D | None:
         """Fluid is dark, and left out. None if the image is not where the brain is."""
         values = self._sampled(t1, 1) * self._fine.within(t1.grid)
         if (typical := float(np.median(values[brain])) if brain.any() else 0) <= 0:
@@ -83,22 +83,24 @@ class Solid:
         self._has_t1 = True
         return _ramp(values / typical, 0.55, 1.05)
 
-    def _tissue_of_epi(self, reference: Placed) -> Image:
+    def _tissue_of_epi(self, reference: SpatialImage) -> Array3D:
         """Fluid is brighter than what lies around it, and left out."""
         sigma = 8.0 / reference.grid.voxel_mm
         level = np.percentile(reference.data, 98) / 4
         bright = as_image(reference.data > level)
         around = ndimage.gaussian_filter(reference.data * bright, sigma)
         around /= np.maximum(ndimage.gaussian_filter(bright, sigma), 1e-3)
-        ratio = Placed(as_image(reference.data / np.maximum(around, level or 1)), reference.grid)
+        ratio = SpatialImage(
+            as_image(reference.data / np.maximum(around, level or 1)), reference.grid
+        )
         return 1 - 0.9 * _ramp(self._sampled(ratio, 3), 0.98, 1.22)
 
 
-def _ramp(values: Image, low: float, high: float) -> Image:
+def _ramp(values: Array3D, low: float, high: float) -> Array3D:
     return np.clip((values - low) / (high - low), 0, 1)
 
 
-def _with_normals(density: Image, grid: Grid) -> bytes:
+def _with_normals(density: Array3D, grid: Grid) -> bytes:
     slopes = -np.array(np.gradient(ndimage.gaussian_filter(density, 0.8), *grid.voxel_mm))
     # A normal's length tells how much of a surface there is.
     normals = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 0.12)

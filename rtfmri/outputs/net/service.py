@@ -13,13 +13,13 @@ from typing import Self, TypeVar
 import zmq
 
 from rtfmri.core.errors import UserError, describe, suggest
-from rtfmri.core.image import Placed
+from rtfmri.core.image import SpatialImage
 from rtfmri.core.limits import MAX_REQUEST_BYTES
 from rtfmri.core.messages import VERSION, Message, encode
 from rtfmri.outputs.net.keys import ServerKeys
 from rtfmri.outputs.net.publisher import Publisher, Stream, bind, is_loopback
 
-MapSource = Callable[[str, bool], tuple[int, Placed] | None]
+MapSource = Callable[[str, bool], tuple[int, SpatialImage] | None]
 _T = TypeVar("_T")
 
 _HEARTBEAT_S = 0.5

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from rtfmri.core.image import Grid, Series
-from rtfmri.inputs.scanner.listing import Stamp
+from rtfmri.inputs.scanner.listing import FileStamp
 from rtfmri.inputs.scanner.volume_file import digest
 from rtfmri.outputs.recording.reading import whole_lines
 from rtfmri.outputs.recording.writing import write_all
@@ -28,7 +28,7 @@ class Identity:
     started: float
     command: str
 
-    def mark(self, file: Stamp) -> str:
+    def mark(self, file: FileStamp) -> str:
         """Names may hold patient details, so only a salted digest is kept."""
         return digest(self.stream, file.path, file.size, file.modified_ns)
 
@@ -98,7 +98,7 @@ class Journal:
     def kept(self) -> bool:
         return self._file is not None
 
-    def add_files(self, files: Iterable[Stamp]) -> None:
+    def add_files(self, files: Iterable[FileStamp]) -> None:
         self._append({"files": [self.identity.mark(file) for file in files]})
 
     def add_run(self, place: int, folder: str, series: Series) -> None:

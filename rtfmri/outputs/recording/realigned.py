@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.core.image import Floats, Grid, Image, as_image, transform
+from rtfmri.core.image import Array3D, Floats, Grid, as_image, transform
 from rtfmri.core.messages import Message
 
 
@@ -22,7 +22,7 @@ class Realigned:
     def has(self, volume: Message) -> bool:
         return volume["index"] < self._data.shape[3]
 
-    def image(self, volume: Message, grid: Grid) -> Image:
+    def image(self, volume: Message, grid: Grid) -> Array3D:
         mapping = self._grid.inverse @ np.array(volume["matrix"]) @ grid.affine
         data = np.nan_to_num(self._data[..., volume["index"]], posinf=0, neginf=0)
         return as_image(

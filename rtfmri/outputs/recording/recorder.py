@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtfmri.core.image import Image, Placed, Series, Volume
+from rtfmri.core.image import Array3D, Series, SpatialImage, Volume
 from rtfmri.core.messages import Message
 from rtfmri.core.model import Model, model_bytes
 from rtfmri.outputs.recording import layout
@@ -83,7 +83,7 @@ class Recorder:
             self._sync_error = None
             raise error
 
-    def recall(self, index: int) -> Image | None:
+    def recall(self, index: int) -> Array3D | None:
         """Return a volume, if it could be stored."""
         if index >= self._bold.count or index in self._missing:
             return None
@@ -104,14 +104,16 @@ class Recorder:
             self._true = self._opened.enter_context(reopen(path, self._true_kept))
         _add_line(self._true, encoded)
 
-    def add_results(self, reference: Placed, mask: Placed, maps: Mapping[MapKey, Placed]) -> None:
+    def add_results(
+        self, reference: SpatialImage, mask: SpatialImage, maps: Mapping[MapKey, SpatialImage]
+    ) -> None:
         """Store the final images."""
         write_image(self.files[layout.REFERENCE], reference)
         write_image(self.files[layout.MASK], mask, np.uint8)
         for key, image in maps.items():
             write_image(self.files[layout.z_map_ending(*key)], image, intent="z score")
 
-    def add_rois(self, rois: Mapping[str, Placed]) -> None:
+    def add_rois(self, rois: Mapping[str, SpatialImage]) -> None:
         for name, image in rois.items():
             write_image(self.files[layout.roi_ending(name)], image)
 

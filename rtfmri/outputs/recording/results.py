@@ -5,13 +5,13 @@ import zlib
 from functools import cached_property
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.core.image import Placed, flat_indices
+from rtfmri.core.image import SpatialImage, flat_indices
 from rtfmri.core.messages import Message
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles
-from rtfmri.outputs.recording.transforms import PointMap, read_point_map
+from rtfmri.outputs.recording.transforms import DisplacementField, read_displacement_field
 from rtfmri.outputs.recording.writing import read_written_image
-from rtfmri.processing.preprocess.preprocessor import Space
+from rtfmri.processing.preprocess.preprocessor import AnalysisSpace
 
 
 class Results:
@@ -20,7 +20,7 @@ class Results:
     def __init__(self, files: RunFiles) -> None:
         self._files = files
 
-    def image(self, ending: str) -> Placed | None:
+    def image(self, ending: str) -> SpatialImage | None:
         path = self._files[ending]
         try:
             return read_written_image(path) if path.exists() else None
@@ -28,18 +28,18 @@ class Results:
             raise UserError(f"The recording's {path.name} is damaged: {cause(error)}.") from error
 
     @cached_property
-    def space(self) -> Space | None:
+    def space(self) -> AnalysisSpace | None:
         reference, mask = self.image(layout.REFERENCE), self.image(layout.MASK)
         if reference is None or mask is None:
             return None
-        return Space(reference, flat_indices(mask.data > 0), None, reference.grid)
+        return AnalysisSpace(reference, flat_indices(mask.data > 0), None, reference.grid)
 
     @cached_property
-    def mni(self) -> PointMap | None:
+    def mni(self) -> DisplacementField | None:
         """Where each voxel lies in MNI space, if an alignment was ready when the run ended."""
-        return read_point_map(self._files[layout.MNI_POINTS])
+        return read_displacement_field(self._files[layout.MNI_POINTS])
 
-    def rois(self) -> list[Placed]:
+    def rois(self) -> list[SpatialImage]:
         """Return those that the run used or gave, on its grid, but for the masks of denoising."""
         masks = set(map(layout.roi_ending, self._settings["study"]["denoise"]["masks"]))
         prefix = f"{self._files.name}_"

@@ -8,15 +8,15 @@ from importlib.metadata import version
 from pathlib import Path
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Placed
+from rtfmri.core.image import SpatialImage
 from rtfmri.core.messages import Send
 from rtfmri.core.model import Model, model_bytes
 from rtfmri.core.text_files import read_text
 from rtfmri.inputs.scanner.stored import StoredRun, find_runs
 from rtfmri.inputs.study.donors import Donor
 from rtfmri.inputs.study.events import Event, events_in
-from rtfmri.inputs.study.file import Settings, validate
-from rtfmri.inputs.study.schema.study import Study, without_paths
+from rtfmri.inputs.study.file import RawSettings, validate
+from rtfmri.inputs.study.schema.study import StudySettings, without_paths
 from rtfmri.inputs.study.study import Plan, selection_of
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles
@@ -58,19 +58,19 @@ def pack_given(plan: Plan) -> dict[str, bytes]:
     return {ending: _packed(each) for ending, each in files.items()}
 
 
-def _given(plan: Plan) -> dict[str, Placed | Model | Donor]:
+def _given(plan: Plan) -> dict[str, SpatialImage | Model | Donor]:
     given = {"reference": plan.reference, "mask": plan.mask, "model": plan.model}
     everything = {**given, "sham": plan.donors[0] if plan.donors else None}
     return {role: each for role, each in everything.items() if each is not None}
 
 
-def _roi_images(plan: Plan) -> dict[str, Placed]:
+def _roi_images(plan: Plan) -> dict[str, SpatialImage]:
     regions = {**plan.rois, **plan.searches}
-    return {name: region for name, region in regions.items() if isinstance(region, Placed)}
+    return {name: region for name, region in regions.items() if isinstance(region, SpatialImage)}
 
 
 @lru_cache(maxsize=256)
-def _packed(given: Placed | Model | Donor) -> bytes:
+def _packed(given: SpatialImage | Model | Donor) -> bytes:
     if isinstance(given, Donor):
         return given.content()
     return model_bytes(given) if isinstance(given, Model) else image_bytes(given)
@@ -82,11 +82,11 @@ class Recording:
 
     name: str
     bold: Path
-    settings: Settings
+    settings: RawSettings
     events: tuple[Event, ...]
     not_analysed: frozenset[int]
     """Volumes that never came, or came too late."""
-    stored: Settings
+    stored: RawSettings
     """The file of settings as it is."""
 
     @property
@@ -94,7 +94,7 @@ class Recording:
         """The names of those that ran. `settings` has neither them nor their signals."""
         return tuple(self.stored["study"].get("plugins", ()))
 
-    def has_rois(self, study: Study) -> bool:
+    def has_rois(self, study: StudySettings) -> bool:
         """Tell whether a study's ROIs are those that were recorded."""
         return study.rois == validate(self.settings).rois
 
@@ -122,7 +122,7 @@ def find_recording(folder: Path) -> RunFiles | None:
 
 
 def stored_runs(
-    source: Path, recording: Recording | None, study: Study, send: Send
+    source: Path, recording: Recording | None, study: StudySettings, send: Send
 ) -> list[StoredRun]:
     """Return the runs in `source`. A recording's series was chosen when it was made."""
     if recording is not None:
@@ -131,7 +131,7 @@ def stored_runs(
 
 
 def read_recording(files: RunFiles) -> Recording:
-    def load(ending: str) -> Settings:
+    def load(ending: str) -> RawSettings:
         try:
             return dict(json.loads(read_text(files[ending], files[ending].name)))
         except (ValueError, TypeError) as error:

@@ -21,7 +21,7 @@ _WITHOUT_T1 = b"made without a T1 image"
 
 
 @dataclass(frozen=True, eq=False)
-class PointMap:
+class DisplacementField:
     """For each voxel of a grid, the way to its like in another world."""
 
     grid: Grid
@@ -45,7 +45,7 @@ class PointMap:
         return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
 
 
-def read_point_map(path: Path) -> PointMap | None:
+def read_displacement_field(path: Path) -> DisplacementField | None:
     """Return None if there is no such file."""
     if not path.exists():
         return None
@@ -55,7 +55,7 @@ def read_point_map(path: Path) -> PointMap | None:
         raise UserError(f"The file {path.name} is damaged: {cause(error)}.") from error
     shifts_mm = image.get_fdata()[:, :, :, 0] * _LPS
     from_t1 = image.header["descrip"] != _WITHOUT_T1
-    return PointMap(Grid(image.shape, image.affine), shifts_mm, bool(from_t1))
+    return DisplacementField(Grid(image.shape, image.affine), shifts_mm, bool(from_t1))
 
 
 def affine_content(matrix: Floats) -> bytes:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.core.image import Grid, Image, Placed, Series, as_image
+from rtfmri.core.image import Array3D, Grid, Series, SpatialImage, as_image
 
 _DATA_OFFSET = 352
 _TYPICAL_SHAPE = (96, 96, 60)
@@ -78,18 +78,18 @@ def timing_fields(series: Series) -> dict[str, object]:
 
 
 def write_image(
-    path: Path, image: Placed, dtype: DTypeLike = np.float32, intent: str = "none"
+    path: Path, image: SpatialImage, dtype: DTypeLike = np.float32, intent: str = "none"
 ) -> None:
     write_atomically(path, image_bytes(image, dtype, intent))
 
 
-def read_written_image(path: Path) -> Placed:
+def read_written_image(path: Path) -> SpatialImage:
     """Read what `write_image` wrote."""
     image = nib.Nifti1Image.from_bytes(gzip.decompress(path.read_bytes()))
-    return Placed(as_image(image.dataobj), Grid(image.shape, image.affine))
+    return SpatialImage(as_image(image.dataobj), Grid(image.shape, image.affine))
 
 
-def image_bytes(image: Placed, dtype: DTypeLike = np.float32, intent: str = "none") -> bytes:
+def image_bytes(image: SpatialImage, dtype: DTypeLike = np.float32, intent: str = "none") -> bytes:
     """Return a gzipped NIfTI file."""
     header = nifti_header(image.grid, dtype)
     header.set_intent(intent)
@@ -115,7 +115,7 @@ def volumes_in(path: Path, grid: Grid) -> int:
     return min(int(header["dim"][4]), (size - _DATA_OFFSET) // (4 * math.prod(grid.shape)))
 
 
-def read_volume(file: FileIO, grid: Grid, index: int) -> Image:
+def read_volume(file: FileIO, grid: Grid, index: int) -> Array3D:
     """Read a volume of a `GrowingNifti`."""
     image = np.empty(grid.shape, np.float32, order="F")
     file.seek(_DATA_OFFSET + index * image.nbytes)
@@ -139,7 +139,7 @@ class GrowingNifti:
         self.count = count
         self.file = reopen(path, _DATA_OFFSET + count * self._volume_bytes if count else 0)
 
-    def write(self, index: int, image: Image) -> None:
+    def write(self, index: int, image: Array3D) -> None:
         """Store a volume at its index. Volumes that were passed over read as zeros."""
         self.file.seek(_DATA_OFFSET + index * self._volume_bytes, os.SEEK_SET)
         write_all(self.file, image.T.data)

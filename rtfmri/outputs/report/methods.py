@@ -46,8 +46,8 @@ def _preprocessing(run: Stored) -> Iterator[str]:
     given, settings = run.settings["given"], run.study["preprocess"]
     reference = "a reference volume" if "reference" in given else "the first analysed volume"
     motion = settings["motion"]
-    if run.recipe is not None:
-        reference, motion = "the reference volume of the classifier", run.recipe.motion
+    if run.params is not None:
+        reference, motion = "the reference volume of the classifier", run.params.motion
     kind = "12-parameter affine" if motion == "affine" else "6-parameter rigid-body"
     if any(alert["code"] == "in_plane_only" for alert in run.messages["alert"]):
         kind = f"in-plane {motion}"
@@ -93,13 +93,13 @@ def design_sentence(glm: Message, by_slice: bool, length_known: bool) -> str:
 
 
 def _classifier(run: Stored) -> Iterator[str]:
-    if run.messages["classification"] and (recipe := run.recipe) is not None:
+    if run.messages["classification"] and (params := run.params) is not None:
         classes = _listed(run.start["classes"], "or")
         yield (
-            f"A {KIND_NAMES[recipe.kind]}, trained beforehand with a haemodynamic lag of "
-            f"{recipe.lag_s:g} s, assigned each volume to {classes}. Its input was "
-            f"{_smoothed(recipe.smooth_fwhm_mm)} and taken as percent change from a running mean "
-            f"with a time constant of {recipe.baseline_s:g} s."
+            f"A {KIND_NAMES[params.kind]}, trained beforehand with a haemodynamic lag of "
+            f"{params.lag_s:g} s, assigned each volume to {classes}. Its input was "
+            f"{_smoothed(params.smooth_fwhm_mm)} and taken as percent change from a running mean "
+            f"with a time constant of {params.baseline_s:g} s."
         )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from PIL import Image as Pillow
 from scipy import ndimage
 
-from rtfmri.core.image import Floats, Image, Placed
-from rtfmri.processing.preprocess.regrid import upright
+from rtfmri.core.image import Array3D, Floats, SpatialImage
+from rtfmri.processing.preprocess.regrid import as_closest_canonical
 
 POSITIVE = ("#d55e00", "#ffe94d")
 NEGATIVE = ("#0060c0", "#8fe3ff")
@@ -21,8 +21,8 @@ _EDGES = {0: ("P", "A"), 1: ("L", "R"), 2: ("L", "R")}
 class Slices:
     """Slices of a reference as it was scanned, seen from above, from behind or from the right."""
 
-    def __init__(self, reference: Placed) -> None:
-        turned = upright(reference)
+    def __init__(self, reference: SpatialImage) -> None:
+        turned = as_closest_canonical(reference)
         self._grid = turned.grid
         self._axis = 2 - int(np.argmin((self._grid.voxel_mm * self._grid.shape)[::-1]))
         bright = turned.data[turned.data > 0]
@@ -33,7 +33,7 @@ class Slices:
         self.edges = _EDGES[self._axis]
         """The sides of the head at the left and right of each slice."""
 
-    def strongest(self, overlay: Placed, count: int) -> list[int]:
+    def strongest(self, overlay: SpatialImage, count: int) -> list[int]:
         """Return the slices with the most of an overlay, spread over the brain if it has few."""
         weights = np.square(self._turned(overlay)).sum(axis=(1, 2))
         chosen = [int(n) for n in np.argsort(-weights, kind="stable")[:count] if weights[n] > 0]
@@ -41,7 +41,9 @@ class Slices:
         others = dict.fromkeys(int(n) for n in spread.round() if n not in chosen)
         return sorted([*chosen, *others][:count])
 
-    def picture(self, overlay: Placed, indices: Sequence[int], low: float, high: float) -> str:
+    def picture(
+        self, overlay: SpatialImage, indices: Sequence[int], low: float, high: float
+    ) -> str:
         """Return slices side by side, with the overlay in colour where its size exceeds `low`."""
         values = self._turned(overlay)
         pixel_mm = np.delete(self._grid.voxel_mm, self._axis)
@@ -59,8 +61,8 @@ class Slices:
             tiles.append(np.pad(tile, ((4, 4), (4, 4), (0, 0))))
         return png(np.hstack(tiles))
 
-    def _turned(self, overlay: Placed) -> Image:
-        return np.moveaxis(upright(overlay).data, self._axis, 0)
+    def _turned(self, overlay: SpatialImage) -> Array3D:
+        return np.moveaxis(as_closest_canonical(overlay).data, self._axis, 0)
 
 
 def png(pixels: np.ndarray) -> str:

@@ -10,9 +10,9 @@ from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Grid, Placed, flat_indices
+from rtfmri.core.image import Grid, SpatialImage, flat_indices
 from rtfmri.core.messages import Message
-from rtfmri.core.model import Recipe, read_model
+from rtfmri.core.model import DecoderParams, read_model
 from rtfmri.inputs.study.events import events_in
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles
@@ -21,7 +21,7 @@ from rtfmri.outputs.recording.realigned import Realigned
 from rtfmri.outputs.recording.results import Results
 from rtfmri.outputs.recording.settings import read_recording
 from rtfmri.processing.preprocess.mask import brain_mask
-from rtfmri.processing.preprocess.preprocessor import Space
+from rtfmri.processing.preprocess.preprocessor import AnalysisSpace
 
 
 class Stored:
@@ -58,19 +58,19 @@ class Stored:
             return None
 
     @cached_property
-    def space(self) -> Space | None:
+    def space(self) -> AnalysisSpace | None:
         """After a crash, the first usable volume stands in for the reference."""
         if self.results.space is not None or not self.usable or self.realigned is None:
             return self.results.space
         grid = Grid(self.start["shape"], self.start["affine"])
         first = self.realigned.image(self.usable[0], grid)
-        return Space(Placed(first, grid), flat_indices(brain_mask(first)), None, grid)
+        return AnalysisSpace(SpatialImage(first, grid), flat_indices(brain_mask(first)), None, grid)
 
     @cached_property
-    def recipe(self) -> Recipe | None:
+    def params(self) -> DecoderParams | None:
         """That of the model which classified the run."""
         path = self.files[layout.GIVEN["model"]]
-        return read_model(path).recipe if path.exists() else None
+        return read_model(path).params if path.exists() else None
 
     def never_yoked(self) -> list[str]:
         """Return the signals of a sham run that the donor lacked, and so were true."""

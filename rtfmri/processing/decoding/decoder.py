@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtfmri.core.image import Floats
-from rtfmri.core.model import Network, Recipe
+from rtfmri.core.model import DecoderParams, Network
 from rtfmri.inputs.study.events import REST
 from rtfmri.processing.decoding.features import RunningMean
 
@@ -17,12 +17,12 @@ class ClassShares:
     A running mean absorbs a response that is held. Knowing the shares, that can be given back.
     """
 
-    def __init__(self, classes: Sequence[str], recipe: Recipe, tr_s: float) -> None:
+    def __init__(self, classes: Sequence[str], params: DecoderParams, tr_s: float) -> None:
         resting = np.array([name == REST or REST not in classes for name in classes], float)
         self._opening = resting / resting.sum()
-        self._opening_volumes = recipe.opening_rest_s / tr_s
-        self._restored = recipe.restored_share
-        self._mean = RunningMean(recipe, tr_s, self._opening)
+        self._opening_volumes = params.opening_rest_s / tr_s
+        self._restored = params.restored_share
+        self._mean = RunningMean(params, tr_s, self._opening)
 
     @property
     def value(self) -> Floats:
@@ -36,8 +36,8 @@ class ClassShares:
 class RecentScores:
     """The mean scores under each temporal weight, newest first."""
 
-    def __init__(self, taps: int, recipe: Recipe, tr_s: float) -> None:
-        trained_s = recipe.tr_s * max(round(recipe.shortest_tap_s / recipe.tr_s), 1)
+    def __init__(self, taps: int, params: DecoderParams, tr_s: float) -> None:
+        trained_s = params.tr_s * max(round(params.shortest_tap_s / params.tr_s), 1)
         self._shape = (taps, max(round(trained_s / tr_s), 1))
         self._length = taps * self._shape[1]
         self._scores: deque[Floats] = deque(maxlen=self._length)
@@ -52,13 +52,18 @@ class Decision:
     """The state of the classifier through one run."""
 
     def __init__(
-        self, classes: Sequence[str], recipe: Recipe, network: Network, taps: Floats, tr_s: float
+        self,
+        classes: Sequence[str],
+        params: DecoderParams,
+        network: Network,
+        taps: Floats,
+        tr_s: float,
     ) -> None:
         self._network = network
         self._taps = taps
-        self._persistence = recipe.persistence
-        self._shares = ClassShares(classes, recipe, tr_s)
-        self._recent = RecentScores(len(taps), recipe, tr_s)
+        self._persistence = params.persistence
+        self._shares = ClassShares(classes, params, tr_s)
+        self._recent = RecentScores(len(taps), params, tr_s)
         self._last = np.full(len(classes), 1 / len(classes))
 
     def step(self, units: np.ndarray) -> Floats:

@@ -6,8 +6,8 @@ import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray, VoxelChanges
 from rtfmri.core.image import Floats, Grid, Indices, median_of, transform
-from rtfmri.core.model import Recipe
-from rtfmri.processing.preprocess.preprocessor import Frame, Space
+from rtfmri.core.model import DecoderParams
+from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
 from rtfmri.processing.preprocess.transforms import ARCS_MM
 
 _DARKEST_SHARE = 0.2
@@ -17,8 +17,8 @@ _DARKEST_SHARE = 0.2
 class RunningMean:
     """The mean of all values so far, and once there are enough, an exponential mean."""
 
-    def __init__(self, recipe: Recipe, tr_s: float, start: np.ndarray) -> None:
-        self._least_weight = min(tr_s / recipe.baseline_s, 0.5)
+    def __init__(self, params: DecoderParams, tr_s: float, start: np.ndarray) -> None:
+        self._least_weight = min(tr_s / params.baseline_s, 0.5)
         self._count = 0
         self.value = start
 
@@ -39,20 +39,30 @@ class Features:
     """
 
     def __init__(
-        self, backend: Backend, space: Space, tr_s: float, recipe: Recipe, grid: Grid, flat: Indices
+        self,
+        backend: Backend,
+        space: AnalysisSpace,
+        tr_s: float,
+        params: DecoderParams,
+        grid: Grid,
+        mask_indices: Indices,
     ) -> None:
-        """The voxels are at the positions `flat` on `grid`, which lies in the reference's world."""
+        """The voxels are at the positions `mask_indices` on `grid`, which lies in the reference's world."""
         self._backend = backend
-        self._fwhm_mm = recipe.smooth_fwhm_mm
-        self.scanned = grid.within(space.slab).ravel("F")[flat]
+        self._fwhm_mm = params.smooth_fwhm_mm
+        self.scanned = grid.within(space.slab).ravel("F")[mask_indices]
         """Which of the voxels lie in this run's slab. The others read as zero."""
-        parts = [flat] if grid.matches(space.grid) else _sampler(space.grid, grid.world(flat))
+        parts = (
+            [mask_indices]
+            if grid.matches(space.grid)
+            else _sampler(space.grid, grid.world(mask_indices))
+        )
         self._sampler = [backend.upload(part) for part in parts]
-        self._usual = RunningMean(recipe, tr_s, np.zeros(6))
-        self._gram = recipe.motion_ridge_mm2 * np.eye(6)
+        self._usual = RunningMean(params, tr_s, np.zeros(6))
+        self._gram = params.motion_ridge_mm2 * np.eye(6)
         self._changes: VoxelChanges | None = None
 
-    def of(self, frame: Frame) -> DeviceArray:
+    def of(self, frame: PreprocessedVolume) -> DeviceArray:
         """Take the next usable volume, and return its (v,) features."""
         backend = self._backend
         values = backend.take(frame.smoothed(self._fwhm_mm), *self._sampler)

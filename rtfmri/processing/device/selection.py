@@ -9,14 +9,14 @@ from rtfmri.compute.cpu.threads import cores
 from rtfmri.compute.cuda.opening import open_gpu
 from rtfmri.compute.interface import Backend, DeviceError, NoDevice
 from rtfmri.core.errors import UserError, cause
-from rtfmri.inputs.study.schema.general import Compute
-from rtfmri.processing.device.self_test import Outcome, run_trial
+from rtfmri.inputs.study.schema.general import ComputeSettings
+from rtfmri.processing.device.self_test import SelfTestResult, self_test
 
 _MOST_THREADS = 4
 
 
 @dataclass
-class Engine:
+class Devices:
     """Back ends that have been through a small run. `gpu` is dropped for good if it fails."""
 
     cpu: Backend
@@ -38,33 +38,33 @@ class Engine:
         return f"Computing on the {'GPU' if self.gpu else 'CPU'}{reason}."
 
 
-def start_engine(settings: Compute) -> Engine:
+def open_devices(settings: ComputeSettings) -> Devices:
     """Warm the back ends up, check the GPU against the CPU, and set the process up for latency."""
     from rtfmri.compute.cpu.backend import CpuBackend  # Importing it compiles the kernels.
 
     # The matrices are tiny: BLAS threads would only spin, and take cores from our own.
     threadpool_limits(1, user_api="blas")
-    engine = Engine(CpuBackend(settings.threads or _half_the_cores()))
-    expected = run_trial(engine.cpu)
+    devices = Devices(CpuBackend(settings.threads or _half_the_cores()))
+    expected = self_test(devices.cpu)
     if settings.device != "cpu":
         try:
-            engine.gpu = _checked_gpu(expected)
+            devices.gpu = _checked_gpu(expected)
         except DeviceError as error:
             if settings.device == "cuda":
                 raise UserError(
                     f"The GPU cannot be used, because {error}. --device cpu works without it."
                 ) from error
-            engine.refusal = error.with_traceback(None)
+            devices.refusal = error.with_traceback(None)
     # The collector need never again walk the many objects that importing has made.
     gc.collect()
     gc.freeze()
-    return engine
+    return devices
 
 
-def _checked_gpu(expected: Outcome) -> Backend:
+def _checked_gpu(expected: SelfTestResult) -> Backend:
     try:
         gpu = open_gpu()
-        difference = run_trial(gpu).difference(expected)
+        difference = self_test(gpu).difference(expected)
     except NoDevice:
         raise
     except Exception as error:

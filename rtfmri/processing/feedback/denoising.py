@@ -8,7 +8,7 @@ import numpy as np
 
 from rtfmri.core.image import Floats
 from rtfmri.inputs.study.blocks import Position
-from rtfmri.inputs.study.schema.feedback import Denoise
+from rtfmri.inputs.study.schema.feedback import DenoiseSettings
 from rtfmri.processing.preprocess.transforms import ARCS_MM
 
 RIDGE = 0.04
@@ -102,13 +102,13 @@ class Sample:
     nuisance: Floats
 
 
-class Courses:
+class RoiTimeSeries:
     """Samples are kept as they came, and cleaned when used, by the newest fit.
 
     A baseline that had been cleaned by an older fit would differ by that alone.
     """
 
-    def __init__(self, settings: Denoise, first: Observation) -> None:
+    def __init__(self, settings: DenoiseSettings, first: Observation) -> None:
         self._settings = settings
         self._first = first
         self._last_motion = first.motion
@@ -165,7 +165,7 @@ class Courses:
         )
 
 
-def for_z_scores(settings: Denoise) -> Denoise:
+def for_z_scores(settings: DenoiseSettings) -> DenoiseSettings:
     """Fill in `Z_SCORE_DEFAULTS` where the study gives nothing."""
     unset = {k: value for k, value in Z_SCORE_DEFAULTS.items() if getattr(settings, k) is None}
     return settings.model_copy(update=unset)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from rtfmri.core.image import Placed, flat_indices
+from rtfmri.core.image import SpatialImage, flat_indices
 from rtfmri.core.messages import Message, alert
 from rtfmri.core.rois import strongest
 from rtfmri.inputs.study.events import was_aborted
@@ -14,8 +14,8 @@ _WEAK_SHARE = 0.5
 
 
 def localize(
-    plan: Plan, maps: Mapping[MapKey, Placed], end_s: float
-) -> tuple[dict[str, Placed] | None, list[Message]]:
+    plan: Plan, maps: Mapping[MapKey, SpatialImage], end_s: float
+) -> tuple[dict[str, SpatialImage] | None, list[Message]]:
     """Return the ROIs of a run that ended at `end_s`, and what to say. None means: run it again."""
     if was_aborted(plan.events, end_s):
         return _failure("It ended well before its last event.")
@@ -30,32 +30,32 @@ def localize(
         if z_map is None:
             return _failure(f"It gave no map for the ROI {name!r}.")
         roi = rois[name] = strongest(z_map, plan.study.rois[name].voxels or 0, within)
-        flat = flat_indices(roi.data > 0)
-        if len(flat) == 0:
+        mask_indices = flat_indices(roi.data > 0)
+        if len(mask_indices) == 0:
             return _failure(
                 f"The ROI {name!r} is empty: its map is nowhere above zero where it was sought."
             )
-        scores = z_map.data.ravel("F")[flat]
-        peak_mm = roi.grid.world(flat[[scores.argmax()]])[:, 0]
+        scores = z_map.data.ravel("F")[mask_indices]
+        peak_mm = roi.grid.world(mask_indices[[scores.argmax()]])[:, 0]
         place = ", ".join(str(round(value)) for value in peak_mm)
         text = (
-            f"The ROI {name!r} is {len(flat)} voxels of z = {scores.min():.1f} to "
+            f"The ROI {name!r} is {len(mask_indices)} voxels of z = {scores.min():.1f} to "
             f"{scores.max():.1f}, with its peak at ({place}) mm."
         )
         messages.append(
             {
                 "type": "localizer",
                 "name": name,
-                "voxels": len(flat),
+                "voxels": len(mask_indices),
                 "peak_z": float(scores.max()),
                 "least_z": float(scores.min()),
                 "peak_mm": peak_mm.tolist(),
                 "text": text,
             }
         )
-        if (active := int((scores > threshold_z).sum())) < _WEAK_SHARE * len(flat):
+        if (active := int((scores > threshold_z).sum())) < _WEAK_SHARE * len(mask_indices):
             text = (
-                f"Only {active} of the {len(flat)} voxels of the ROI {name!r} are above "
+                f"Only {active} of the {len(mask_indices)} voxels of the ROI {name!r} are above "
                 f"z = {threshold_z:g}. It is used all the same, but may be mostly noise."
             )
             messages.append(alert("warning", "roi_weak", text))

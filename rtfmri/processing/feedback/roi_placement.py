@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Grid, Image, Indices, Placed, flat_indices, median_of, unmask
+from rtfmri.core.image import Array3D, Grid, Indices, SpatialImage, flat_indices, median_of, unmask
 from rtfmri.core.rois import Region, share_within, weights_on
 from rtfmri.processing.preprocess.mask import brain_of
 
@@ -19,49 +19,53 @@ class PlacedRoi:
     """The positions of an ROI's voxels on `grid`, and their weights."""
 
     grid: Grid
-    flat: Indices
-    weights: Image
-    doubt: str | None
+    mask_indices: Indices
+    weights: Array3D
+    warning: str | None
     """What the operator should know about it."""
 
-    def image(self) -> Placed:
-        return Placed(unmask(self.weights, self.flat, self.grid), self.grid)
+    def image(self) -> SpatialImage:
+        return SpatialImage(unmask(self.weights, self.mask_indices, self.grid), self.grid)
 
 
 def place_roi(
-    name: str, region: Region, reference: Placed, slab: Grid | None = None, advice: str = _ADVICE
+    name: str,
+    region: Region,
+    reference: SpatialImage,
+    slab: Grid | None = None,
+    advice: str = _ADVICE,
 ) -> PlacedRoi:
     """Keep the voxels that lie in both the reference and `slab`. Raise `UserError` if none do."""
     grid = reference.grid
-    flat, weights = _voxels(region, grid)
+    mask_indices, weights = _voxels(region, grid)
     share = share_within(region, grid)
     if slab is not None:
-        scanned = grid.within(slab).ravel("F")[flat]
-        share *= scanned.sum() / max(len(flat), 1)
-        flat, weights = flat[scanned], weights[scanned]
-    if len(flat) == 0:
+        scanned = grid.within(slab).ravel("F")[mask_indices]
+        share *= scanned.sum() / max(len(mask_indices), 1)
+        mask_indices, weights = mask_indices[scanned], weights[scanned]
+    if len(mask_indices) == 0:
         raise UserError(f"The ROI {name!r} lies outside the scanned slab. {advice}")
-    brightness = weights @ reference.data.ravel("F")[flat] / weights.sum()
+    brightness = weights @ reference.data.ravel("F")[mask_indices] / weights.sum()
     if not brightness > _DARKEST_SHARE * _median_of_brain(reference):
         raise UserError(f"The ROI {name!r} lies outside the head, with no signal. {advice}")
-    doubt = None
+    warning = None
     if share < _WELL_COVERED:
-        doubt = (
+        warning = (
             f"Only {share:.0%} of the ROI {name!r} lies in the scanned slab. "
-            f"Those {len(flat)} voxel(s) are used."
+            f"Those {len(mask_indices)} voxel(s) are used."
         )
-    return PlacedRoi(grid, flat, weights, doubt)
+    return PlacedRoi(grid, mask_indices, weights, warning)
 
 
 @lru_cache(maxsize=256)
-def _voxels(region: Region, grid: Grid) -> tuple[Indices, Image]:
+def _voxels(region: Region, grid: Grid) -> tuple[Indices, Array3D]:
     """Kept, so that with a given reference the first volume of a run does not wait for this."""
     weights = weights_on(region, grid)
-    flat = flat_indices(weights > 0)
-    return flat, weights.ravel("F")[flat]
+    mask_indices = flat_indices(weights > 0)
+    return mask_indices, weights.ravel("F")[mask_indices]
 
 
 @lru_cache(maxsize=1)
-def _median_of_brain(reference: Placed) -> float:
+def _median_of_brain(reference: SpatialImage) -> float:
     inside = reference.data.T[brain_of(reference).T]
     return median_of(inside) if len(inside) else 0.0

@@ -10,13 +10,13 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Indices
 from rtfmri.core.messages import Message, alert
 from rtfmri.inputs.study.blocks import ASSUMED_TR_S, Position
-from rtfmri.inputs.study.schema.feedback import Signal
-from rtfmri.processing.analysis import Context
-from rtfmri.processing.feedback.denoising import Courses, Observation, for_z_scores
+from rtfmri.inputs.study.schema.feedback import SignalSettings
+from rtfmri.processing.analysis import RunContext
+from rtfmri.processing.feedback.denoising import Observation, RoiTimeSeries, for_z_scores
 from rtfmri.processing.feedback.roi_placement import PlacedRoi, place_roi
 from rtfmri.processing.feedback.signals import RoiMeasure
 from rtfmri.processing.glm.design import Design
-from rtfmri.processing.preprocess.preprocessor import Frame
+from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
 
 
 class RoiMeans:
@@ -25,19 +25,21 @@ class RoiMeans:
     def __init__(self, backend: Backend, rois: Sequence[PlacedRoi]) -> None:
         self._backend = backend
         self._count = len(rois)
-        flat: Indices = np.concatenate([np.zeros(0, np.intp), *(roi.flat for roi in rois)])
-        self._flat = backend.upload(flat) if rois else None
-        self._owners = np.repeat(np.arange(len(rois)), [len(roi.flat) for roi in rois])
+        mask_indices: Indices = np.concatenate(
+            [np.zeros(0, np.intp), *(roi.mask_indices for roi in rois)]
+        )
+        self._mask_indices = backend.upload(mask_indices) if rois else None
+        self._owners = np.repeat(np.arange(len(rois)), [len(roi.mask_indices) for roi in rois])
         shares = (roi.weights / roi.weights.sum(dtype=float) for roi in rois)
         self._shares = np.concatenate([np.zeros(0), *shares])
-        self._lateness = np.zeros(len(flat))
+        self._lateness = np.zeros(len(mask_indices))
         self._previous: tuple[int, Floats] | None = None
 
     def voxels(self, image: DeviceArray) -> Floats:
         """Return the values of all the ROIs' voxels, one ROI after another."""
-        if self._flat is None:
+        if self._mask_indices is None:
             return np.zeros(0)
-        return self._backend.download(self._backend.take(image, self._flat)).astype(float)
+        return self._backend.download(self._backend.take(image, self._mask_indices)).astype(float)
 
     def correct_timing(self, lateness_trs: Floats) -> None:
         """Take each voxel as it was so many TRs before it was sampled, from now on."""
@@ -58,10 +60,10 @@ class RoiMeans:
         return np.bincount(self._owners, self._shares * values, self._count).astype(float)
 
 
-class Regional:
+class RoiSignalExtractor:
     """`rois` are those that can be used in this run. `alerts` tell of the others."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: RunContext) -> None:
         plan, backend = context.plan, context.backend
         self._context = context
         self._settings = settings = plan.study.denoise
@@ -75,13 +77,13 @@ class Regional:
         tasks = [event for event in plan.events if event.condition not in plan.baseline]
         glm = plan.study.glm.model_copy(update={"derivative": False})
         self._design = Design(tasks, glm, self._tr_s, np.array([self._set_timing()]), (0, None))
-        self._courses: list[Courses] = []
+        self._courses: list[RoiTimeSeries] = []
         """As the study asks, then as a z-score needs them if that differs."""
         self.latest: Message = {
             key: dict.fromkeys(plan.study.rois) for key in ("means", "denoised")
         }
 
-    def add(self, frame: Frame, position: Position, global_signal: float) -> None:
+    def add(self, frame: PreprocessedVolume, position: Position, global_signal: float) -> None:
         """Take a volume that is usable and not censored."""
         if not self.rois:
             return
@@ -94,9 +96,9 @@ class Regional:
         if self._settings.global_signal:
             seen = replace(seen, masks=np.append(masks, global_signal))
         if not self._courses:
-            self._courses = [Courses(self._settings, seen)]
+            self._courses = [RoiTimeSeries(self._settings, seen)]
             if (fuller := for_z_scores(self._settings)) != self._settings:
-                self._courses.append(Courses(fuller, seen))
+                self._courses.append(RoiTimeSeries(fuller, seen))
         for courses in self._courses:
             courses.add(seen)
         full = self._courses[-1]
@@ -107,7 +109,7 @@ class Regional:
             for key, values in (("means", means), ("denoised", percent))
         }
 
-    def measure(self, signal: Signal) -> RoiMeasure | None:
+    def measure(self, signal: SignalSettings) -> RoiMeasure | None:
         """Return a signal's formula, once there has been a volume."""
         if not self._courses:
             return None
@@ -126,8 +128,8 @@ class Regional:
             text = f"{error} In this run {outcome}."
             self.alerts.append(alert("error", "roi_unusable", text) | {"signals": lost})
             return
-        if roi.doubt:
-            self.alerts.append(alert("warning", "roi_partial", roi.doubt))
+        if roi.warning:
+            self.alerts.append(alert("warning", "roi_partial", roi.warning))
 
     def _set_timing(self) -> float:
         """Return the moment within a volume that the means stand for."""

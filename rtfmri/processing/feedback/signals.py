@@ -9,9 +9,9 @@ import numpy as np
 from rtfmri.core.image import Floats
 from rtfmri.core.messages import Message
 from rtfmri.inputs.study.blocks import Position
-from rtfmri.inputs.study.schema.feedback import CORRELATIONS, Signal
+from rtfmri.inputs.study.schema.feedback import CORRELATIONS, SignalSettings
 from rtfmri.processing.correlation import correlations, pairs_of
-from rtfmri.processing.feedback.denoising import Courses, Sample
+from rtfmri.processing.feedback.denoising import RoiTimeSeries, Sample
 
 Measure = Callable[[Sequence[Any]], Message | None]
 """Returns None while it cannot tell yet."""
@@ -31,7 +31,7 @@ def mean_of(values: Sequence[float]) -> Message:
 class RoiMeasure:
     """See `Measure`. `columns` are the places of the signal's ROIs in `courses`."""
 
-    def __init__(self, signal: Signal, courses: Courses, columns: list[int]) -> None:
+    def __init__(self, signal: SignalSettings, courses: RoiTimeSeries, columns: list[int]) -> None:
         self.courses = courses
         self._signal, self._columns = signal, columns
 
@@ -73,7 +73,7 @@ class RoiMeasure:
 class Scale:
     """Turns values into levels from 0 to 1."""
 
-    def __init__(self, signal: Signal) -> None:
+    def __init__(self, signal: SignalSettings) -> None:
         self._empty, self._full = signal.ends
         self._recent: deque[float] | None = None
         if signal.scaling == "adaptive":
@@ -99,7 +99,7 @@ def _share(value: float, empty: float, full: float) -> float:
 class RunningSignal:
     """Gives one message for each volume."""
 
-    def __init__(self, name: str, settings: Signal) -> None:
+    def __init__(self, name: str, settings: SignalSettings) -> None:
         self.name, self.settings = name, settings
         self._scale = Scale(settings)
         self._continuous = settings.timing == "continuous"

@@ -7,17 +7,17 @@ the classifier and the plug-ins give.
 from collections.abc import Iterator
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Placed
+from rtfmri.core.image import SpatialImage
 from rtfmri.core.messages import Message, alert
 from rtfmri.inputs.study.blocks import ASSUMED_TR_S, Blocks
 from rtfmri.inputs.study.checks import check_blocks
 from rtfmri.inputs.study.events import clean_name
-from rtfmri.inputs.study.schema.feedback import Signal
+from rtfmri.inputs.study.schema.feedback import SignalSettings
 from rtfmri.inputs.study.study import Plan
-from rtfmri.processing.analysis import Context
-from rtfmri.processing.feedback.roi_signals import Regional
+from rtfmri.processing.analysis import RunContext
+from rtfmri.processing.feedback.roi_signals import RoiSignalExtractor
 from rtfmri.processing.feedback.signals import Measure, Reason, RunningSignal, mean_of
-from rtfmri.processing.preprocess.preprocessor import Frame
+from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
 from rtfmri.processing.preprocess.quality import Quality
 
 _NO_TR = "Its blocks need the TR, and the files do not give it. Give --tr, or scanner.tr_s."
@@ -43,23 +43,23 @@ class FeedbackStage:
         span = study.scanner.skip, study.scanner.volumes
         settle_s = study.feedback.settle_s
         self._blocks = Blocks(plan.events, plan.baseline, tr_s or ASSUMED_TR_S, settle_s, span)
-        self._regional: Regional | None = None
+        self._regional: RoiSignalExtractor | None = None
         self._signals = [RunningSignal(name, signal) for name, signal in plan.signals.items()]
         self._waiting: list[RunningSignal] = []
         self._censored_until = -1
 
-    def roi_images(self) -> dict[str, Placed]:
+    def roi_images(self) -> dict[str, SpatialImage]:
         """Return the ROIs' weights as they are used."""
         rois = self._regional.rois if self._regional else {}
         return {name: roi.image() for name, roi in rois.items()}
 
-    def start(self, context: Context) -> list[Message]:
+    def start(self, context: RunContext) -> list[Message]:
         """Place the ROIs. A second call starts the run afresh."""
         if context.tr_s is None and self._plan.events:
             raise UserError(_NO_TR)
-        self._regional = Regional(context)
+        self._regional = RoiSignalExtractor(context)
         alerts = [*self._regional.alerts]
-        alerts += [alert("warning", "roi_orientation", text) for text in self._plan.doubts]
+        alerts += [alert("warning", "roi_orientation", text) for text in self._plan.warnings]
         try:
             check_blocks(self._plan.study, self._plan.events, self._plan.baseline, context.tr_s)
         except UserError as error:
@@ -71,7 +71,9 @@ class FeedbackStage:
         ]
         return alerts
 
-    def step(self, index: int, frame: Frame | None, quality: Quality) -> Iterator[Message]:
+    def step(
+        self, index: int, frame: PreprocessedVolume | None, quality: Quality
+    ) -> Iterator[Message]:
         """Yield the signals that the ROIs give. `frame` is None if the volume is unusable."""
         self._index, self._position = index, self._blocks.position(index)
         self._lack = self._objection(frame, quality)
@@ -109,7 +111,7 @@ class FeedbackStage:
         accepted = sample if self._lack is None else None
         return signal.step(self._index, self._position, measure, accepted, self._lack or "no_value")
 
-    def _objection(self, frame: Frame | None, quality: Quality) -> Reason | None:
+    def _objection(self, frame: PreprocessedVolume | None, quality: Quality) -> Reason | None:
         settings = self._plan.study.denoise
         if frame is None:
             return "unusable"
@@ -118,7 +120,7 @@ class FeedbackStage:
         return "motion" if frame.index <= self._censored_until else None
 
 
-def _value_in(result: Message, signal: Signal) -> float | None:
+def _value_in(result: Message, signal: SignalSettings) -> float | None:
     value = None
     if result["type"] == "classification" and signal.label is not None:
         value = result["probabilities"].get(clean_name(signal.label))

@@ -8,13 +8,13 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Indices
 from rtfmri.core.messages import Message, alert
 from rtfmri.inputs.study.events import late_events
-from rtfmri.inputs.study.schema.general import Glm
-from rtfmri.processing.analysis import Context, MapKey, ZMap
+from rtfmri.inputs.study.schema.general import GlmSettings
+from rtfmri.processing.analysis import MapKey, RunContext, ZMap
 from rtfmri.processing.glm.design import Design
 from rtfmri.processing.glm.kalman import RefinedKalman
 from rtfmri.processing.glm.noise import NeighbourPooling, NoiseScale
 from rtfmri.processing.glm.robust import RobustWindow
-from rtfmri.processing.preprocess.preprocessor import Frame
+from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
 
 _GROUP_SPAN_S = 0.25
 """Voxels sampled within this time of each other share a design. The HRF is far slower."""
@@ -30,24 +30,24 @@ class GlmAnalysis:
     def __init__(self) -> None:
         self.maps: dict[MapKey, ZMap] = {}
 
-    def start(self, context: Context) -> Iterator[Message]:
+    def start(self, context: RunContext) -> Iterator[Message]:
         if context.tr_s is None:
             raise UserError(NO_TR)
         self._context = context
         plan, space, backend = context.plan, context.space, context.backend
         settings, scanner = plan.study.glm, plan.study.scanner
 
-        times_s = np.full(len(space.flat), context.tr_s / 2)
+        times_s = np.full(len(space.mask_indices), context.tr_s / 2)
         if (sampled_s := context.voxel_times_s()) is not None:
             times_s[:] = sampled_s
         order, sizes, offsets_s = _group_by_time(times_s)
-        self._flat = space.flat[order]
-        self._device_flat = backend.upload(self._flat)
+        self._mask_indices = space.mask_indices[order]
+        self._device_indices = backend.upload(self._mask_indices)
         pooling, fwhm_mm = None, plan.study.preprocess.smooth_fwhm_mm
         if settings.autocorrelation == "pooled":
-            pooling = NeighbourPooling(backend, space.grid, self._flat, fwhm_mm)
+            pooling = NeighbourPooling(backend, space.grid, self._mask_indices, fwhm_mm)
 
-        variants: dict[int | None, Glm] = {None: settings}
+        variants: dict[int | None, GlmSettings] = {None: settings}
         if settings.window_volumes:
             # A window is too short for more than a line, and higher powers of a time far from
             # zero could not be told apart within it.
@@ -59,7 +59,7 @@ class GlmAnalysis:
             span = (scanner.skip, scanner.volumes)
             design = Design(plan.events, variant, context.tr_s, offsets_s, span)
             if window and settings.window_method == "robust":
-                scale = NoiseScale(backend, space.grid, self._flat, fwhm_mm)
+                scale = NoiseScale(backend, space.grid, self._mask_indices, fwhm_mm)
                 fit = RobustWindow(backend, sizes, scale, window)
             else:
                 fit = RefinedKalman(backend, sizes, design.columns, pooling=pooling, window=window)
@@ -78,10 +78,10 @@ class GlmAnalysis:
                 "Check that onsets are in seconds, and the number of volumes.",
             )
 
-    def step(self, frame: Frame) -> Iterator[Message]:
+    def step(self, frame: PreprocessedVolume) -> Iterator[Message]:
         context = self._context
         smoothed = frame.smoothed(context.plan.study.preprocess.smooth_fwhm_mm)
-        values = context.backend.take(smoothed, self._device_flat)
+        values = context.backend.take(smoothed, self._device_indices)
         maps: dict[MapKey, ZMap] = {}
         message: Message = {"type": "activation", "index": frame.index}
         for window, (design, fit, contrasts) in self._models.items():
@@ -90,7 +90,9 @@ class GlmAnalysis:
             for name, z in zip(context.plan.contrasts, fit.z_scores(*contrasts), strict=True):
                 summaries[name] = None
                 if z is not None:
-                    z_map = ZMap(frame.index, context.space.grid, self._flat, z, context.backend)
+                    z_map = ZMap(
+                        frame.index, context.space.grid, self._mask_indices, z, context.backend
+                    )
                     maps[MapKey(name, window)] = z_map
                     summaries[name] = _summarise(z_map, context.plan.study.glm.threshold_z)
         self.maps = maps
@@ -122,6 +124,6 @@ def _summarise(z_map: ZMap, threshold_z: float) -> Message:
     peak = z_map.backend.peak(z_map.on_device, threshold_z)
     return {
         "peak_z": peak.value,
-        "peak_mm": z_map.grid.world(z_map.flat[[peak.position]])[:, 0].tolist(),
+        "peak_mm": z_map.grid.world(z_map.mask_indices[[peak.position]])[:, 0].tolist(),
         "active_voxels": peak.count_above,
     }

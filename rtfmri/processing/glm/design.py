@@ -12,7 +12,7 @@ from scipy import linalg, special
 
 from rtfmri.core.image import Floats
 from rtfmri.inputs.study.events import Event, conditions_of
-from rtfmri.inputs.study.schema.general import Glm
+from rtfmri.inputs.study.schema.general import GlmSettings
 
 # Delay of the peak and of the undershoot (s), their dispersion (s), and the undershoot's weight.
 _HRFS = {"spm": (6.0, 16.0, 1.0, 0.167), "glover": (6.0, 12.0, 0.9, 0.48)}
@@ -27,7 +27,7 @@ class Design:
     def __init__(
         self,
         events: Sequence[Event],
-        settings: Glm,
+        settings: GlmSettings,
         tr_s: float,
         offsets_s: Floats,
         span: tuple[int, int | None],

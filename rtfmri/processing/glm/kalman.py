@@ -29,7 +29,7 @@ _NORMAL_DOF = 10**6
 
 
 @dataclass(frozen=True)
-class _Sample:
+class _WindowedVolume:
     index: int
     values: DeviceArray
     rows: Floats
@@ -81,7 +81,7 @@ class RefinedKalman:
         self._sums = backend.voxel_sums(group_sizes, columns)
         self._hessians = np.zeros((2, len(group_sizes), columns, columns))
         self._count = self._pairs = 0
-        self._recent: deque[_Sample] = deque(maxlen=None if window else 1)
+        self._recent: deque[_WindowedVolume] = deque(maxlen=None if window else 1)
         self._offset: DeviceArray = None
 
     def update(self, index: int, values: DeviceArray, rows: Floats) -> None:
@@ -92,7 +92,7 @@ class RefinedKalman:
         if self._offset is None:
             self._offset = values  # The constant absorbs it, and the sums keep more digits.
         centred = self._backend.combine(1, values, -1, self._offset)
-        sample = _Sample(index, centred, np.ascontiguousarray(rows))
+        sample = _WindowedVolume(index, centred, np.ascontiguousarray(rows))
         self._accumulate(sample, self._recent[-1] if self._recent else None, 1)
         self._recent.append(sample)
         while self._window and self._recent[0].index <= index - self._window:
@@ -129,7 +129,9 @@ class RefinedKalman:
                 found[n] = self._backend.z_scores(each, z_table(len(contrasts[n]), dof, gain))
         return found
 
-    def _accumulate(self, sample: _Sample, other: _Sample | None, sign: int) -> None:
+    def _accumulate(
+        self, sample: _WindowedVolume, other: _WindowedVolume | None, sign: int
+    ) -> None:
         neighbour = None
         self._count += sign
         self._hessians[0] += sign * sample.rows[:, :, None] * sample.rows[:, None]

@@ -49,28 +49,30 @@ def z_table(rows: int, dof: int, gain: float = 1.0) -> ZTable:
 
 
 class LocalMean:
-    """Averages values at the positions `flat`. Only the box around them is filtered."""
+    """Averages values at the positions `mask_indices`. Only the box around them is filtered."""
 
-    def __init__(self, backend: Backend, grid: Grid, flat: Indices, taps: Sequence[Floats]) -> None:
-        self._shape, in_box = _box_around(grid, flat)
-        self._flat, self._flat_row = backend.upload(in_box), backend.upload(in_box[None])
+    def __init__(
+        self, backend: Backend, grid: Grid, mask_indices: Indices, taps: Sequence[Floats]
+    ) -> None:
+        self._shape, in_box = _box_around(grid, mask_indices)
+        self._mask_indices, self._flat_row = backend.upload(in_box), backend.upload(in_box[None])
         self._backend, self._taps = backend, taps
-        coverage = self._blur(backend.upload(np.ones(len(flat), np.float32)))
+        coverage = self._blur(backend.upload(np.ones(len(mask_indices), np.float32)))
         self._shares = backend.upload(
-            1 / backend.download(backend.take(coverage, self._flat))[None]
+            1 / backend.download(backend.take(coverage, self._mask_indices))[None]
         )
 
     def __call__(self, values: DeviceArray) -> DeviceArray:
         return self._backend.take(self._blur(values), self._flat_row, self._shares)
 
     def _blur(self, values: DeviceArray) -> DeviceArray:
-        image = self._backend.place(values, self._flat, self._shape)
+        image = self._backend.place(values, self._mask_indices, self._shape)
         return self._backend.convolve(image, self._taps)
 
 
-def neighbourhood_taps(grid: Grid, flat: Indices, smoothed_fwhm_mm: float) -> list[Floats]:
+def neighbourhood_taps(grid: Grid, mask_indices: Indices, smoothed_fwhm_mm: float) -> list[Floats]:
     """Return a kernel over about 25 independent voxels. Smoothing makes fewer independent."""
-    wide = np.array(_box_around(grid, flat)[0]) > 2
+    wide = np.array(_box_around(grid, mask_indices)[0]) > 2
     # A Gaussian of width sigma averages 2 sqrt(pi) sigma samples along each axis.
     samples = _INDEPENDENT_VOXELS ** (1 / max(wide.sum(), 1))
     sample_voxels = np.maximum(smoothed_fwhm_mm / grid.voxel_mm, 1)
@@ -78,28 +80,28 @@ def neighbourhood_taps(grid: Grid, flat: Indices, smoothed_fwhm_mm: float) -> li
     return gaussian_taps(sigma * wide, reach_sigmas=2.5)
 
 
-def _box_around(grid: Grid, flat: Indices) -> tuple[Shape, Indices]:
+def _box_around(grid: Grid, mask_indices: Indices) -> tuple[Shape, Indices]:
     """Return the shape of the smallest box around some voxels, and their positions in it."""
     mask = np.zeros(grid.shape[::-1], bool)
-    mask.ravel()[flat] = True
+    mask.ravel()[mask_indices] = True
     plane = mask.max(axis=0)
     used = map(np.flatnonzero, (mask.max(axis=(1, 2)), plane.max(axis=1), plane.max(axis=0)))
     box = tuple(slice(each[0], each[-1] + 1) for each in used)
     slices, rows, columns = mask[box].shape
     positions = np.empty(mask.shape, np.int32)
     positions[box] = np.arange(mask[box].size, dtype=np.int32).reshape(slices, rows, columns)
-    return (columns, rows, slices), positions.take(flat).astype(np.intp)
+    return (columns, rows, slices), positions.take(mask_indices).astype(np.intp)
 
 
 class NeighbourPooling:
-    """Pools estimates at the positions `flat` of an image smoothed by `smoothed_fwhm_mm`."""
+    """Pools estimates at the positions `mask_indices` of an image smoothed by `smoothed_fwhm_mm`."""
 
     def __init__(
-        self, backend: Backend, grid: Grid, flat: Indices, smoothed_fwhm_mm: float
+        self, backend: Backend, grid: Grid, mask_indices: Indices, smoothed_fwhm_mm: float
     ) -> None:
         self._backend = backend
-        taps = neighbourhood_taps(grid, flat, smoothed_fwhm_mm)
-        self._average = LocalMean(backend, grid, flat, taps)
+        taps = neighbourhood_taps(grid, mask_indices, smoothed_fwhm_mm)
+        self._average = LocalMean(backend, grid, mask_indices, taps)
         smoothing = smoothing_taps(smoothed_fwhm_mm, grid)
         self._chance_share = _share_left_by_pooling(taps, smoothing)
 
@@ -132,9 +134,11 @@ def _share_left_by_pooling(pooling: list[Floats], smoothing: list[Floats]) -> fl
 class NoiseScale:
     """Each voxel has a variance of its own. How far memory changes it is pooled over neighbours."""
 
-    def __init__(self, backend: Backend, grid: Grid, flat: Indices, fwhm_mm: float) -> None:
+    def __init__(self, backend: Backend, grid: Grid, mask_indices: Indices, fwhm_mm: float) -> None:
         self._backend = backend
-        self._average = LocalMean(backend, grid, flat, neighbourhood_taps(grid, flat, fwhm_mm))
+        self._average = LocalMean(
+            backend, grid, mask_indices, neighbourhood_taps(grid, mask_indices, fwhm_mm)
+        )
 
     def ratio(self, sums: DeviceArray, dof: int) -> DeviceArray:
         """Return how many times an effect's variance is that in white noise.

@@ -10,11 +10,11 @@ from rtfmri.core.image import as_image, unmask
 from rtfmri.core.messages import Message, alert
 from rtfmri.core.worker import Worker, WorkerGone
 from rtfmri.inputs.study.blocks import condition_of_volume
-from rtfmri.inputs.study.schema.feedback import Plugin
+from rtfmri.inputs.study.schema.feedback import PluginSettings
 from rtfmri.inputs.study.study import Plan
-from rtfmri.processing.analysis import Analysis, Context, MapKey, ZMap
+from rtfmri.processing.analysis import Analysis, MapKey, RunContext, ZMap
 from rtfmri.processing.feedback.roi_placement import place_roi
-from rtfmri.processing.preprocess.preprocessor import Frame
+from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
 
 _LOAD_S = 60.0
 _LEAST_TIMEOUT_S = 1.0
@@ -25,7 +25,7 @@ _END_S = 10.0
 class PluginProcess:
     """A plug-in that raises keeps its process. One that stalls or crashes gets another."""
 
-    def __init__(self, settings: Plugin) -> None:
+    def __init__(self, settings: PluginSettings) -> None:
         self.settings = settings
         self._worker: Worker | None = None
         self._state: Literal["loading", "ready", "used"] = "used"
@@ -96,7 +96,7 @@ class PluginAnalysis:
         self.maps: dict[MapKey, ZMap] = {}
         self._name, self._process, self._patient = name, process, patient
 
-    def start(self, context: Context) -> Iterator[Message]:
+    def start(self, context: RunContext) -> Iterator[Message]:
         self._context, plan, self._has_begun = context, context.plan, False
         usual_s = max(context.tr_s or 0, _LEAST_TIMEOUT_S)
         self._timeout_s = self._process.settings.timeout_s or usual_s
@@ -122,11 +122,11 @@ class PluginAnalysis:
             "rois": list(rois),
             "events": list(map(asdict, plan.events)),
         }
-        images = [space.reference.data, unmask(1, space.flat, space.grid), *rois.values()]
+        images = [space.reference.data, unmask(1, space.mask_indices, space.grid), *rois.values()]
         self._process.call("start", self._timeout_s, fields, images)
         self._has_begun = True
 
-    def step(self, frame: Frame) -> Iterator[Message]:
+    def step(self, frame: PreprocessedVolume) -> Iterator[Message]:
         if not self._has_begun:
             if not self._process.is_ready(0):
                 return
@@ -156,7 +156,9 @@ class PluginAnalysis:
 class Plugins:
     """A study's plug-ins. Entering the ``with`` loads them, and refuses any that cannot be."""
 
-    def __init__(self, settings: Mapping[str, Plugin] | None = None, patient: bool = False) -> None:
+    def __init__(
+        self, settings: Mapping[str, PluginSettings] | None = None, patient: bool = False
+    ) -> None:
         """Unless `patient`, as a replay is, a run does not wait for one that is still loading."""
         self._patient = patient
         self._processes = {name: PluginProcess(each) for name, each in (settings or {}).items()}

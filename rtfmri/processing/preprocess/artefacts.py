@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
-from rtfmri.core.image import Image, Placed, Volume, as_image
+from rtfmri.core.image import Array3D, SpatialImage, Volume, as_image
 
 _LARGEST_VALUE = 1e15
 """Larger values are damage, and their squares would overflow float32."""
@@ -20,7 +20,7 @@ _FLOOR, _FLOOR_AT_FIRST = 0.12, 0.5
 _PER_MM = 0.1
 
 
-def finite_or(data: Image, fallback: Image | float) -> tuple[Image, int]:
+def finite_or(data: Array3D, fallback: Array3D | float) -> tuple[Array3D, int]:
     """Replace voxels that are not numbers, and count those that had a value in `fallback`."""
     if data.min() > -_LARGEST_VALUE and data.max() < _LARGEST_VALUE:
         return data, 0
@@ -29,17 +29,17 @@ def finite_or(data: Image, fallback: Image | float) -> tuple[Image, int]:
     return as_image(np.where(damaged, fallback, data)), int(lost)
 
 
-def is_blank(data: Image) -> bool:
+def is_blank(data: Array3D) -> bool:
     """Tell whether a volume shows nothing that could serve as a reference."""
     finite, _ = finite_or(data, 0.0)
     return not finite.max() > max(finite.min(), 0)
 
 
-def first_with_signal(volumes: Iterable[Volume], skip: int = 0) -> Placed | None:
+def first_with_signal(volumes: Iterable[Volume], skip: int = 0) -> SpatialImage | None:
     """Return the volume that would become a run's reference."""
     for volume in volumes:
         if volume.index >= skip and not is_blank(volume.data):
-            return Placed(finite_or(volume.data, 0.0)[0], volume.series.grid)
+            return SpatialImage(finite_or(volume.data, 0.0)[0], volume.series.grid)
     return None
 
 

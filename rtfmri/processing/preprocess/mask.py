@@ -10,14 +10,14 @@ import numpy as np
 from scipy import ndimage
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Image, Mask, Placed
+from rtfmri.core.image import Array3D, Mask, SpatialImage
 from rtfmri.processing.preprocess.regrid import mask_on
 
 _IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
 _LEAST_OVERLAP = 0.25
 
 
-def brain_mask(image: Image) -> Mask:
+def brain_mask(image: Array3D) -> Mask:
     """Keep what is bright, cut off the scalp, and fill the holes in each slice."""
     bright = _threshold(image) < image.T
     labels, count = ndimage.label(~_grown(~bright))
@@ -31,7 +31,7 @@ def brain_mask(image: Image) -> Mask:
 
 
 @lru_cache(maxsize=1)
-def brain_of(reference: Placed) -> Mask:
+def brain_of(reference: SpatialImage) -> Mask:
     """As `brain_mask`, and kept for the latest reference. Do not change the result."""
     return brain_mask(reference.data)
 
@@ -55,7 +55,7 @@ def _filled(mask: Mask) -> Mask:
     return kept.take(gaps)
 
 
-def _threshold(image: Image) -> float:
+def _threshold(image: Array3D) -> float:
     """Find the level that is two fifths of the median of what lies above it."""
     values = np.sort(image.ravel("K"))
     values = values[np.searchsorted(values, np.float32(0), "right") :]
@@ -72,7 +72,7 @@ class MaskMismatch(UserError):
     """A given mask barely overlaps the scan."""
 
 
-def fitted_mask(mask: Placed, scan: Placed, what: str) -> Mask:
+def fitted_mask(mask: SpatialImage, scan: SpatialImage, what: str) -> Mask:
     """Return a mask on the grid of a scan, which is called `what` if the two barely overlap.
 
     Either may be much the smaller: a region within the slab, or a thin slab within a whole brain.

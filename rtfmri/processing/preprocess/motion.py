@@ -8,7 +8,7 @@ import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray, PhasePoints, PhaseSums, Shape
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Floats, Grid, Placed
+from rtfmri.core.image import Floats, Grid, SpatialImage
 from rtfmri.processing.preprocess.quadrature import select_points
 from rtfmri.processing.preprocess.smoothing import gaussian_taps
 from rtfmri.processing.preprocess.transforms import finite_move, generators
@@ -47,7 +47,7 @@ class Resolution:
     """The fit at one resolution."""
 
     def __init__(
-        self, backend: Backend, reference: Placed, source: Grid, factor: int, affine: bool
+        self, backend: Backend, reference: SpatialImage, source: Grid, factor: int, affine: bool
     ) -> None:
         self._backend = backend
         grid = reference.grid
@@ -109,7 +109,7 @@ def _coarser(grid: Grid, steps: Shape) -> Grid:
 
 @lru_cache(maxsize=1 + len(_COARSE_FACTORS))
 def _landmarks(
-    backend: Backend, reference: Placed, steps: Shape, axes: tuple[int, ...], affine: bool
+    backend: Backend, reference: SpatialImage, steps: Shape, axes: tuple[int, ...], affine: bool
 ) -> tuple[Floats, list[PhasePoints]]:
     """Return the generators of motion and the points to follow, kept for the latest reference."""
     grid, moves = _coarser(reference.grid, steps), generators(reference.grid, list(axes), affine)
@@ -131,7 +131,7 @@ class MotionEstimator:
     """
 
     def __init__(
-        self, backend: Backend, reference: Placed, source: Grid, *, affine: bool = False
+        self, backend: Backend, reference: SpatialImage, source: Grid, *, affine: bool = False
     ) -> None:
         if (shared := np.minimum(reference.grid.shape, source.shape)).max() < _MIN_SLICES:
             raise UserError(

@@ -7,12 +7,12 @@ import numpy as np
 from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import (
+    Array3D,
     Floats,
     Grid,
-    Image,
     Indices,
     Mask,
-    Placed,
+    SpatialImage,
     Volume,
     as_image,
     flat_indices,
@@ -48,18 +48,18 @@ class Options:
 
     fwhm_mm: float
     affine: bool = False
-    reference: Placed | None = None
-    mask: Placed | None = None
+    reference: SpatialImage | None = None
+    mask: SpatialImage | None = None
     same_head: bool = False
     """Whether a given reference must show this very head, and not just one that registers."""
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class AnalysisSpace:
     """Where a run is analysed: the reference's grid, and the mask's voxels on it."""
 
-    reference: Placed
-    flat: Indices
+    reference: SpatialImage
+    mask_indices: Indices
     sample_times: DeviceArray | None
     """An image of when each voxel's smoothed signal is taken, in seconds from a volume's start."""
     slab: Grid
@@ -71,7 +71,7 @@ class Space:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class PreprocessedVolume:
     """One volume on the reference's grid. Images are on the compute device."""
 
     index: int
@@ -98,7 +98,7 @@ class Preprocessor:
         self._first_index = first.index
         self._spikes = SpikeWatch(backend)
         self._sound_motion = np.zeros(6)
-        reference = Placed(self._last_good, self._source)
+        reference = SpatialImage(self._last_good, self._source)
         if options.reference is not None:
             reference = like_run(options.reference, self._source)
         self._grid = reference.grid
@@ -116,18 +116,18 @@ class Preprocessor:
         scanned = self._grid.within(slab)
         if options.same_head and options.reference is not None:
             self._check_head(reference, brain, scanned)
-        flat = flat_indices(chosen & scanned)
-        if len(flat) == 0:
+        mask_indices = flat_indices(chosen & scanned)
+        if len(mask_indices) == 0:
             kind = UserError if options.mask is None else MaskMismatch
             raise kind("The mask has no voxel inside the scanned slab.")
-        self.space = Space(reference, flat, self._sample_times(first), slab)
+        self.space = AnalysisSpace(reference, mask_indices, self._sample_times(first), slab)
 
-    def process(self, volume: Volume) -> Frame:
+    def process(self, volume: Volume) -> PreprocessedVolume:
         """Estimate motion and reslice."""
         data, lost = finite_or(volume.data, self._last_good)
         image = self._backend.upload(data)
         problem, filled = None, _filled_slices(data)
-        if lost > _MAX_DAMAGED_SHARE * len(self.space.flat):
+        if lost > _MAX_DAMAGED_SHARE * len(self.space.mask_indices):
             problem = f"{lost} of its voxels are not numbers"
         elif filled < _MIN_FILLED_SHARE * self._filled:
             problem = BLANK if is_blank(data) else "many of its slices are empty"
@@ -148,14 +148,16 @@ class Preprocessor:
             else:
                 self._last_good, self._sound_motion, self._filled = data, motion, filled
         first_unlike = verdict == "first_unlike"
-        return Frame(volume.index, self._matrix, motion, realigned, smoothed, problem, first_unlike)
+        return PreprocessedVolume(
+            volume.index, self._matrix, motion, realigned, smoothed, problem, first_unlike
+        )
 
     def _mapping(self) -> Floats:
         return self._source.inverse @ self._matrix @ self._grid.affine
 
-    def _find(self, reference: Placed) -> Floats:
+    def _find(self, reference: SpatialImage) -> Floats:
         """Find a given reference, even if the head has moved far, or the slab along with it."""
-        first = Placed(self._last_good, self._source)
+        first = SpatialImage(self._last_good, self._source)
         image = self._backend.upload(first.data)
         in_place = self._motion.estimate(image, np.eye(4))
         if in_place.agreement >= _SURE_AGREEMENT:
@@ -178,7 +180,7 @@ class Preprocessor:
             )
         return best.matrix
 
-    def _check_head(self, reference: Placed, brain: Mask, scanned: Mask) -> None:
+    def _check_head(self, reference: SpatialImage, brain: Mask, scanned: Mask) -> None:
         backend = self._backend
         aligned = backend.resample(
             backend.upload(self._last_good), self._mapping(), self._grid.shape
@@ -200,9 +202,9 @@ class Preprocessor:
         return backend.convolve(moved, self._taps)
 
 
-def _filled_slices(data: Image) -> int:
+def _filled_slices(data: Array3D) -> int:
     return int(np.count_nonzero(data.max(axis=(0, 1))))
 
 
-def _centre_of_brain(image: Placed) -> Floats:
+def _centre_of_brain(image: SpatialImage) -> Floats:
     return image.grid.world(flat_indices(brain_mask(image.data))).mean(axis=1)

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from rtfmri.compute.interface import Backend, PhasePoints
-from rtfmri.core.image import Floats, Grid, Image
+from rtfmri.core.image import Array3D, Floats, Grid
 
 _CENTRE_FREQUENCY = np.pi / 3
 _POINTS_PER_FILTER = 7000
@@ -32,7 +32,7 @@ def quadrature_taps(reach: int) -> NDArray[np.complex64]:
 
 
 def select_points(
-    backend: Backend, image: Image, grid: Grid, axis: int, axes: list[int], moves: Floats
+    backend: Backend, image: Array3D, grid: Grid, axis: int, axes: list[int], moves: Floats
 ) -> PhasePoints:
     """Filter the blurred reference along `axis` and keep its strongest responses.
 
@@ -51,30 +51,30 @@ def select_points(
     strength = _power(values, taps, strides[axis]) * inner.ravel(order="F")
     keep = min(_POINTS_PER_FILTER, int(inner.sum()) // 2)
     too_weak = float(np.partition(strength, -keep - 1)[-keep - 1])
-    flat = np.flatnonzero(strength > max(too_weak, 1e-10))
+    mask_indices = np.flatnonzero(strength > max(too_weak, 1e-10))
 
-    support = flat + strides[axis] * np.arange(-reach, reach + 1)[:, None]
+    support = mask_indices + strides[axis] * np.arange(-reach, reach + 1)[:, None]
     response = taps @ values[support]
-    phase_gradient = np.zeros((3, len(flat)))
+    phase_gradient = np.zeros((3, len(mask_indices)))
     for n in axes:
         ahead, behind = taps @ values[support + strides[n]], taps @ values[support - strides[n]]
         phase_gradient[n] = np.angle(ahead * response.conj() + response * behind.conj())
 
-    voxels = grid.voxels(flat)
+    voxels = grid.voxels(mask_indices)
     voxel_moves = (grid.inverse @ moves @ grid.affine)[:, :3]
     displacements = voxel_moves[:, :, :3] @ voxels + voxel_moves[:, :, 3:]
     return PhasePoints(
         axis=axis,
         taps=taps,
         margin=margin.astype(float),
-        flat=backend.upload(flat),
+        mask_indices=backend.upload(mask_indices),
         voxels=backend.upload(voxels.astype(np.float32)),
         response=backend.upload(np.array([response.real, response.imag], np.float32)),
         jacobian=backend.upload((displacements * phase_gradient).sum(axis=1).astype(np.float32)),
     )
 
 
-def responses(image: Image, taps: NDArray[np.complex64], axis: int) -> NDArray[np.complex64]:
+def responses(image: Array3D, taps: NDArray[np.complex64], axis: int) -> NDArray[np.complex64]:
     """Return the flattened response along an axis. Within reach of a face it means nothing."""
     values, stride = image.ravel(order="F"), math.prod(image.shape[:axis])
     result = np.zeros((len(values), 2), np.float32)
@@ -83,14 +83,16 @@ def responses(image: Image, taps: NDArray[np.complex64], axis: int) -> NDArray[n
     return result.view(np.complex64)[:, 0]
 
 
-def _power(values: Image, taps: NDArray[np.complex64], stride: int) -> Image:
+def _power(values: Array3D, taps: NDArray[np.complex64], stride: int) -> Array3D:
     power = np.zeros_like(values)
     for start, (real, imaginary) in _blocks(values, taps, stride):
         power[start:][: len(real)] = real * real + imaginary * imaginary
     return power
 
 
-def _blocks(values: Image, taps: NDArray[np.complex64], stride: int) -> Iterator[tuple[int, Image]]:
+def _blocks(
+    values: Array3D, taps: NDArray[np.complex64], stride: int
+) -> Iterator[tuple[int, Array3D]]:
     """Yield where each block begins, and its (2, n) response to taps that lie `stride` apart.
 
     A block fits the cache.

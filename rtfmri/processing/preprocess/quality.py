@@ -6,7 +6,7 @@ import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.core.image import Floats, median_of
-from rtfmri.processing.preprocess.preprocessor import Frame, Space
+from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
 from rtfmri.processing.preprocess.transforms import framewise_displacement
 
 _TSNR_VOXELS, _TSNR_WARM_UP = 400, 5
@@ -48,17 +48,19 @@ class TemporalSnr:
 class QualityMeter:
     """Compares each volume with the last usable one. The first gets zeros."""
 
-    def __init__(self, backend: Backend, space: Space) -> None:
+    def __init__(self, backend: Backend, space: AnalysisSpace) -> None:
         self._backend = backend
-        self._flat = backend.upload(space.flat)
+        self._mask_indices = backend.upload(space.mask_indices)
         self._previous: tuple[Floats, DeviceArray] | None = None
         self._scale = 1.0
-        spread = np.linspace(0, len(space.flat) - 1, min(len(space.flat), _TSNR_VOXELS))
-        self._few = backend.upload(space.flat[spread.astype(int)])
+        spread = np.linspace(
+            0, len(space.mask_indices) - 1, min(len(space.mask_indices), _TSNR_VOXELS)
+        )
+        self._few = backend.upload(space.mask_indices[spread.astype(int)])
         self._tsnr = TemporalSnr()
 
-    def measure(self, frame: Frame) -> Quality:
-        values = self._backend.take(frame.realigned, self._flat)
+    def measure(self, frame: PreprocessedVolume) -> Quality:
+        values = self._backend.take(frame.realigned, self._mask_indices)
         if self._previous is None:
             # DVARS is given for a brain whose median is 1000. Only the first volume is known yet.
             self._scale = 1000 / (abs(median_of(self._backend.download(values))) or 1000)

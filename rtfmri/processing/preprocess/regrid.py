@@ -4,10 +4,10 @@ import numpy as np
 from nibabel import orientations
 from scipy import ndimage, optimize
 
-from rtfmri.core.image import Grid, Mask, Placed, as_image
+from rtfmri.core.image import Grid, Mask, SpatialImage, as_image
 
 
-def like_run(reference: Placed, run: Grid) -> Placed:
+def like_run(reference: SpatialImage, run: Grid) -> SpatialImage:
     """Give a reference the run's axis order, axis directions and voxel size.
 
     It keeps its own slab, so nothing is cut off when the run's slab lies elsewhere. One that
@@ -26,7 +26,7 @@ def like_run(reference: Placed, run: Grid) -> Placed:
     turned = reference
     if not np.array_equal(affine, reference.grid.affine):
         grid = Grid(data.shape, affine)
-        turned = Placed(as_image(data), run if grid.matches(run) else grid)
+        turned = SpatialImage(as_image(data), run if grid.matches(run) else grid)
     steps = run.voxel_mm / turned.grid.voxel_mm
     if np.allclose(steps, 1, atol=0.02):
         return turned
@@ -36,18 +36,18 @@ def like_run(reference: Placed, run: Grid) -> Placed:
     # Blur as much as a larger voxel averages: a box of width w has a variance of w**2 / 12.
     blurred = ndimage.gaussian_filter(turned.data, np.sqrt(np.maximum(steps**2 - 1, 0) / 12))
     data = ndimage.affine_transform(blurred, mapping, output_shape=tuple(shape), mode="nearest")
-    return Placed(as_image(data), Grid(data.shape, affine @ mapping))
+    return SpatialImage(as_image(data), Grid(data.shape, affine @ mapping))
 
 
-def upright(image: Placed) -> Placed:
+def as_closest_canonical(image: SpatialImage) -> SpatialImage:
     """Turn an image's axes so that they run, as nearly as they can, right, forward and up."""
     turn = orientations.io_orientation(image.grid.affine)
     data = as_image(orientations.apply_orientation(image.data, turn))
     affine = image.grid.affine @ orientations.inv_ornt_aff(turn, image.grid.shape)
-    return Placed(data, Grid(data.shape, affine))
+    return SpatialImage(data, Grid(data.shape, affine))
 
 
-def mask_on(mask: Placed, grid: Grid) -> Mask:
+def mask_on(mask: SpatialImage, grid: Grid) -> Mask:
     """Return the voxels of `grid` whose centres lie where `mask` is above zero."""
     return ndimage.affine_transform(
         mask.data > 0,

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Floats, Placed, Volume, as_image
+from rtfmri.core.image import Floats, SpatialImage, Volume, as_image
 from rtfmri.core.messages import Message, alert
 from rtfmri.inputs.study.study import Plan
 from rtfmri.processing.preprocess.artefacts import is_blank
@@ -14,11 +14,11 @@ from rtfmri.processing.preprocess.mask import MaskMismatch
 from rtfmri.processing.preprocess.preprocessor import (
     BLANK,
     NO_MATCH,
-    Frame,
+    AnalysisSpace,
     Options,
+    PreprocessedVolume,
     Preprocessor,
     ReferenceNotFound,
-    Space,
 )
 from rtfmri.processing.preprocess.quality import Quality, QualityMeter
 
@@ -38,7 +38,7 @@ _MODEL_MISMATCH = (
 class Processed:
     """What became of a volume. It has no frame if the run has no reference yet."""
 
-    frame: Frame | None
+    frame: PreprocessedVolume | None
     problem: str | None
     quality: Quality = field(default_factory=lambda: Quality(0.0, 0.0, 0.0))
     begins: bool = False
@@ -49,7 +49,7 @@ class Processed:
         return (self.frame.matrix, self.frame.motion) if self.frame else (np.eye(4), np.zeros(6))
 
 
-class Stages:
+class PreprocessingStage:
     """`plan` loses its model or mask if that proves not to fit. `alerts` are for the caller."""
 
     def __init__(self, plan: Plan, backend: Backend) -> None:
@@ -61,7 +61,7 @@ class Stages:
         self._disagreeing = 0
 
     @property
-    def space(self) -> Space | None:
+    def space(self) -> AnalysisSpace | None:
         return self._preprocessor.space if self._preprocessor else None
 
     def process(self, volume: Volume) -> Processed:
@@ -75,7 +75,7 @@ class Stages:
             return self._begin_again(volume, frame, own)
         return self._measure(frame)
 
-    def _begin(self, volume: Volume, reference: Placed | None = None) -> Processed:
+    def _begin(self, volume: Volume, reference: SpatialImage | None = None) -> Processed:
         if is_blank(volume.data):
             return Processed(None, BLANK)
         while self._preprocessor is None:
@@ -102,7 +102,9 @@ class Stages:
             self.alerts.append(alert("warning", "in_plane_only", text, volume.index))
         return self._first(self._preprocessor.process(volume))
 
-    def _begin_again(self, volume: Volume, frame: Frame, own_reference: bool) -> Processed:
+    def _begin_again(
+        self, volume: Volume, frame: PreprocessedVolume, own_reference: bool
+    ) -> Processed:
         text = (
             f"The analysis starts again from volume {volume.index}: the one that it began with was "
             "unlike it. If the scanner stores its warm-up volumes, set --skip."
@@ -111,17 +113,19 @@ class Stages:
         if not own_reference:
             return self._first(frame)
         # If it could be realigned, motion goes on being counted from the first volume.
-        realigned = Placed(as_image(self._backend.download(frame.realigned)), volume.series.grid)
+        realigned = SpatialImage(
+            as_image(self._backend.download(frame.realigned)), volume.series.grid
+        )
         self._preprocessor = None
         return self._begin(volume, None if frame.problem else realigned)
 
-    def _first(self, frame: Frame) -> Processed:
+    def _first(self, frame: PreprocessedVolume) -> Processed:
         assert self._preprocessor is not None
         self._meter = QualityMeter(self._backend, self._preprocessor.space)
         self._usable = self._disagreeing = 0
         return replace(self._measure(frame), begins=True)
 
-    def _measure(self, frame: Frame) -> Processed:
+    def _measure(self, frame: PreprocessedVolume) -> Processed:
         self._usable += frame.problem is None
         return Processed(frame, frame.problem, self._meter.measure(frame))
 

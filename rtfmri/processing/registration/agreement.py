@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtfmri.core.image import Image, Mask, Placed, as_image
+from rtfmri.core.image import Array3D, Mask, SpatialImage, as_image
 from rtfmri.processing.registration.sampling import local_mean
 
 _FINE_MM, _COARSE_MM = 1.5, 5.0
 _FEWEST_VOXELS = 300
 
 
-def explained(image: Placed, maps: Sequence[Image], where: Mask) -> float:
+def explained(image: SpatialImage, maps: Sequence[Array3D], where: Mask) -> float:
     """Return the multiple correlation of an image's fine detail with that of some maps.
 
     Any two brains have outlines that register well, so `where` should leave the outline out.
@@ -20,8 +20,8 @@ def explained(image: Placed, maps: Sequence[Image], where: Mask) -> float:
         return 0.0
     weights = as_image(where)
 
-    def blurs(data: Image) -> tuple[Image, ...]:
-        placed = Placed(data, image.grid)
+    def blurs(data: Array3D) -> tuple[Array3D, ...]:
+        placed = SpatialImage(data, image.grid)
         return tuple(local_mean(placed, weights, mm)[where] for mm in (_FINE_MM, _COARSE_MM))
 
     fine, coarse = blurs(image.data)

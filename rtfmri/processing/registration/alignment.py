@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.core.image import Floats, Image, Mask, Placed, as_image, inverse
+from rtfmri.core.image import Array3D, Floats, Mask, SpatialImage, as_image, inverse
 from rtfmri.core.rois import Region, Sphere, Tissue
 from rtfmri.processing.preprocess.mask import brain_mask
 from rtfmri.processing.registration import normalising
@@ -43,7 +43,7 @@ _PURE_WHITE, _PURE_FLUID = 0.9, 0.75
 class Alignment:
     """With no `head`, the template stands in for the T1 image."""
 
-    epi: Placed
+    epi: SpatialImage
     head: Head | None
     warp: Warp
     """Between MNI space and the EPI's world."""
@@ -54,7 +54,7 @@ class Alignment:
     """The least agreement that would have passed."""
     failure: str | None
 
-    def anatomy_at(self, points: Points, images: str = "t1", fwhm_mm: float = 0) -> list[Image]:
+    def anatomy_at(self, points: Points, images: str = "t1", fwhm_mm: float = 0) -> list[Array3D]:
         """Read "t1", "brain" or "tissues" at points of the EPI's world, blurred to a voxel size."""
         if self.head is None:
             template, where = load_template(), self.warp.to_mni(points)
@@ -65,17 +65,17 @@ class Alignment:
         chosen = {"t1": [t1], "brain": [brain], "tissues": tissues}[images]
         return [sample(rimmed(blurred_to(each, fwhm_mm)), where) for each in chosen]
 
-    def on_epi(self, images: str) -> list[Placed]:
+    def on_epi(self, images: str) -> list[SpatialImage]:
         grid = self.epi.grid
         values = self.anatomy_at(points_of(grid), images, grid.voxel_mm.mean())
         return [shaped(each, grid) for each in values]
 
     @cached_property
-    def tissues(self) -> list[Placed]:
+    def tissues(self) -> list[SpatialImage]:
         """Each voxel's share of grey matter, white matter and fluid."""
         return self.on_epi("tissues")
 
-    def tissue_mask(self, tissue: Tissue) -> Placed:
+    def tissue_mask(self, tissue: Tissue) -> SpatialImage:
         """Return all of the grey matter, or as much of another tissue as is free of it."""
         grid, (grey, white, fluid) = self.epi.grid, (each.data for each in self.tissues)
         if tissue != "csf":
@@ -86,7 +86,7 @@ class Alignment:
         wide = sample(smoothed(template.tissues[2], 2.5), points) > 0.4
         return shaped((fluid.ravel("F") > _PURE_FLUID) & deep & wide, grid)
 
-    def region(self, mni: Region) -> Placed:
+    def region(self, mni: Region) -> SpatialImage:
         """Return a region of MNI space at 1 mm in the EPI's world, even beyond the slab."""
         if isinstance(mni, Sphere):
             centre, radius_mm = (
@@ -108,7 +108,7 @@ class Alignment:
         )
 
 
-def align(epi: Placed, head: Head | None, affine: bool = False) -> Alignment:
+def align(epi: SpatialImage, head: Head | None, affine: bool = False) -> Alignment:
     """Return the best fit, which may have a `failure`. Raises `Unalignable` if there is none."""
     thinnest_mm = _THINNEST_MM if head else _THINNEST_WITHOUT_T1_MM
     thickness_mm = min(epi.grid.voxel_mm * epi.grid.shape)
@@ -124,7 +124,7 @@ def align(epi: Placed, head: Head | None, affine: bool = False) -> Alignment:
         return _to_template(epi, even, brain)
     to_t1 = epi_to(even, brain, head.tissues.corrected, own=True, affine=affine)
     warp, template = head.warp.then(inverse(to_t1)), load_template()
-    own = _Fit(even, brain, head.tissues.corrected, to_t1)
+    own = _Candidate(even, brain, head.tissues.corrected, to_t1)
     agreement = own.agreement([head.tissues.corrected, *head.tissues.shares], to_t1)
     average = own.agreement([template.t1, *template.tissues], inverse(warp.matrix))
     ratio = _OVER_TEMPLATE_IF_SURE if agreement >= _SURE_AGREEMENT else _OVER_TEMPLATE
@@ -134,10 +134,10 @@ def align(epi: Placed, head: Head | None, affine: bool = False) -> Alignment:
     return Alignment(epi, head, warp, to_t1, agreement, needed, failure and failure + advice)
 
 
-def _to_template(epi: Placed, even: Placed, brain: Mask) -> Alignment:
+def _to_template(epi: SpatialImage, even: SpatialImage, brain: Mask) -> Alignment:
     template = load_template()
     to_mni = epi_to(even, brain, template.t1, own=False, affine=True)
-    fit = _Fit(even, brain, template.brain, to_mni)
+    fit = _Candidate(even, brain, template.brain, to_mni)
     agreement = fit.agreement([template.t1, *template.tissues], to_mni)
     failure = fit.objection("template", agreement, _LEAST_WITHOUT_T1)
     warp = normalising.warp_to(even, inverse(to_mni), normalising.FOR_EPI)
@@ -147,23 +147,23 @@ def _to_template(epi: Placed, even: Placed, brain: Mask) -> Alignment:
     )
 
 
-def _without_shading(epi: Placed, brain: Mask) -> Placed:
+def _without_shading(epi: SpatialImage, brain: Mask) -> SpatialImage:
     darkest = np.median(epi.data[brain]) / 5
     shading = np.maximum(local_mean(epi, as_image(brain), _SHADING_MM), darkest)
-    return Placed(as_image(np.maximum(epi.data, 0) / shading), epi.grid)
+    return SpatialImage(as_image(np.maximum(epi.data, 0) / shading), epi.grid)
 
 
-class _Fit:
+class _Candidate:
     """Judges where a `matrix` puts an EPI within a `solid`, which is zero outside the brain."""
 
-    def __init__(self, epi: Placed, brain: Mask, solid: Placed, matrix: Floats) -> None:
+    def __init__(self, epi: SpatialImage, brain: Mask, solid: SpatialImage, matrix: Floats) -> None:
         self._epi, self._points = epi, points_of(epi.grid)
-        soft = rimmed(smoothed(Placed(as_image(solid.data > 0), solid.grid), 4.0))
+        soft = rimmed(smoothed(SpatialImage(as_image(solid.data > 0), solid.grid), 4.0))
         depth = shaped(sample(soft, moved(matrix, self._points)), epi.grid).data
         self._deep, inside = brain & (depth > 0.95), depth > 0.5
         self._overlap = 2 * (brain & inside).sum() / (brain.sum() + inside.sum())
 
-    def agreement(self, images: list[Placed], matrix: Floats) -> float:
+    def agreement(self, images: list[SpatialImage], matrix: Floats) -> float:
         grid, points = self._epi.grid, moved(matrix, self._points)
         blurred = (rimmed(blurred_to(image, grid.voxel_mm.mean())) for image in images)
         maps = [shaped(sample(image, points), grid).data for image in blurred]

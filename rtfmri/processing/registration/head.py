@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Floats, Grid, Placed
+from rtfmri.core.image import Floats, Grid, SpatialImage
 from rtfmri.processing.registration import normalising
 from rtfmri.processing.registration.agreement import explained
 from rtfmri.processing.registration.linear import template_to
@@ -46,17 +46,17 @@ class Unalignable(UserError):
 class Head:
     """Everything is in the T1 image's world."""
 
-    t1: Placed
+    t1: SpatialImage
     warp: Warp
     tissues: Tissues
 
 
-def study_head(t1: Placed) -> Head:
+def study_head(t1: SpatialImage) -> Head:
     """Warp the template to a T1 image, and find its tissues. Raises `Unalignable`."""
     if (thickness_mm := min(t1.grid.voxel_mm * t1.grid.shape)) < _THINNEST_MM:
         raise Unalignable(f"The T1 image is only {thickness_mm:.0f} mm thick. {_ADVICE}")
     if (lowest := t1.data.min()) < -t1.data.max() / 4:  # An MP2RAGE image from -0.5 to 0.5.
-        t1 = Placed(t1.data - lowest, t1.grid)
+        t1 = SpatialImage(t1.data - lowest, t1.grid)
     if t1.grid.voxel_mm.min() < 0.9 * _FINEST_MM:  # Finer voxels would only cost time and memory.
         t1 = coarsened(t1, _FINEST_MM, _FINEST_MM)
     matrix = template_to(t1)
@@ -68,7 +68,7 @@ def study_head(t1: Placed) -> Head:
     return Head(t1, warp, segment(resampled(t1, grid), shaped(near, grid), warp))
 
 
-def _check(t1: Placed, matrix: Floats) -> None:
+def _check(t1: SpatialImage, matrix: Floats) -> None:
     """Judge the affine fit. After the Morphon, anything would look somewhat like a brain."""
     template = load_template()
     brain = points_in(template.brain)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 from rtfmri.compute.cpu.jit import kernel
-from rtfmri.core.image import Floats, Image, Indices, Mask, Placed, as_image, flat_indices
+from rtfmri.core.image import Array3D, Floats, Indices, Mask, SpatialImage, as_image, flat_indices
 from rtfmri.processing.preprocess.transforms import finite_move
 from rtfmri.processing.registration.sampling import Points, sample, value_and_slope
 
@@ -18,7 +18,7 @@ _REACH_MM = 25.0
 
 @kernel("void(f4[:, :, ::1], f8[:, ::1], f4[:, ::1], i8[::1], f8[:, ::1], f4[:, ::1])")
 def _count(
-    image: Image, matrix: Floats, points: Points, rows: Indices, counts: Floats, found: Image
+    image: Array3D, matrix: Floats, points: Points, rows: Indices, counts: Floats, found: Array3D
 ) -> None:
     """Fill the joint histogram through a quadratic B-spline, which makes it smooth in the move."""
     for n in range(rows.size):
@@ -32,7 +32,7 @@ def _count(
 
 
 @kernel("void(f4[:, ::1], i8[::1], f8[:, ::1], f4[:, ::1], f8[:, ::1])")
-def _slope(points: Points, rows: Indices, logs: Floats, found: Image, slope: Floats) -> None:
+def _slope(points: Points, rows: Indices, logs: Floats, found: Array3D, slope: Floats) -> None:
     """Add up how the information changes with each element of the matrix."""
     for n in range(rows.size):
         row, column = uint64(rows[n]), int(found[n, 0] + 0.5)
@@ -55,15 +55,19 @@ class Information:
     A matrix takes a point of the fixed image to where it lies in the moving one.
     """
 
-    def __init__(self, fixed: Placed, region: Mask, moving: Placed, count: int, bins: int) -> None:
-        random, flat = np.random.default_rng(0), flat_indices(region)
-        flat = np.sort(random.choice(flat, min(count, len(flat)), replace=False))
-        self.points = np.ascontiguousarray(fixed.grid.world(flat), np.float32)
+    def __init__(
+        self, fixed: SpatialImage, region: Mask, moving: SpatialImage, count: int, bins: int
+    ) -> None:
+        random, mask_indices = np.random.default_rng(0), flat_indices(region)
+        mask_indices = np.sort(
+            random.choice(mask_indices, min(count, len(mask_indices)), replace=False)
+        )
+        self.points = np.ascontiguousarray(fixed.grid.world(mask_indices), np.float32)
         self._rows = _levels(sample(fixed, self.points), bins).round().astype(np.intp)
         self._image = as_image(_levels(moving.data, bins)).T
         self._to_voxels = moving.grid.inverse
         self._bins = bins
-        self._found = np.empty((len(flat), 4), np.float32)
+        self._found = np.empty((len(mask_indices), 4), np.float32)
 
     def thinned(self, every: int) -> "Information":
         """Return a quicker and rougher comparison, of only some of the points."""
@@ -109,7 +113,7 @@ class Information:
         return float(np.vdot(shares, logs)), logs
 
 
-def _levels(values: Image, bins: int) -> NDArray[np.float32]:
+def _levels(values: Array3D, bins: int) -> NDArray[np.float32]:
     """Scale values to lie from 0 to the last bin."""
     some = values.ravel("K")[:: max(values.size // 100_000, 1) | 1]
     top = np.percentile(some[some > 0], _BRIGHTEST_PERCENTILE) if (some > 0).any() else 1

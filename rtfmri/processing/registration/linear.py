@@ -5,7 +5,7 @@ Headers of two days share little more than which way is up, so positions are sea
 
 import numpy as np
 
-from rtfmri.core.image import Floats, Mask, Placed, as_image
+from rtfmri.core.image import Floats, Mask, SpatialImage, as_image
 from rtfmri.processing.preprocess.transforms import generators, rigid_matrix
 from rtfmri.processing.registration.information import Information
 from rtfmri.processing.registration.sampling import (
@@ -34,7 +34,7 @@ _STIFFNESS = 1.0
 """Keeps a brain from being stretched in a direction in which little of it was scanned."""
 
 
-def template_to(image: Placed) -> Floats:
+def template_to(image: SpatialImage) -> Floats:
     """Return the affine matrix that takes a point of the template to its like in a head."""
     template = load_template()
     grid = box_around(points_in(template.brain), 3.0, margin_mm=9.0)
@@ -52,17 +52,19 @@ def template_to(image: Placed) -> Floats:
     return fine.climb(max(found, key=fine.at), moves)
 
 
-def epi_to(epi: Placed, brain: Mask, anatomy: Placed, *, own: bool, affine: bool) -> Floats:
+def epi_to(
+    epi: SpatialImage, brain: Mask, anatomy: SpatialImage, *, own: bool, affine: bool
+) -> Floats:
     """Return the matrix that takes a point of an EPI to its like in a brain without its skull.
 
     That is the person's `own` or the template. Neither image may have much shading.
     """
-    mask = Placed(as_image(brain), epi.grid)
+    mask = SpatialImage(as_image(brain), epi.grid)
     near, around = (smoothed(mask, sigma_mm).data > 0.1 for sigma_mm in (3.0, 9.0))
     here, there = points_in(mask), points_in(anatomy)
     padded = rimmed(resampled(rimmed(anatomy), box_around(there, 1.5, margin_mm=15.0)))
     rigid, stretching = (generators(box_around(here, 3.0), [0, 1, 2], a) for a in (False, True))
-    stripped = Placed(epi.data * near, epi.grid)
+    stripped = SpatialImage(epi.data * near, epi.grid)
     blurred = blurred_to(stripped, _COARSE_MM)
     coarse = Information(blurred, around, _reduced(padded, _COARSE_MM), 2500, 12)
     fine = Information(epi, near, blurred_to(padded, 1.2 * epi.grid.voxel_mm.mean()), 10**5, 32)
@@ -77,7 +79,7 @@ def epi_to(epi: Placed, brain: Mask, anatomy: Placed, *, own: bool, affine: bool
     return fine.climb(matrix, stretching, _STIFFNESS) if affine else matrix
 
 
-def _reduced(image: Placed, fwhm_mm: float) -> Placed:
+def _reduced(image: SpatialImage, fwhm_mm: float) -> SpatialImage:
     """Return a blurred image with no more voxels than it needs, so that it stays in the cache."""
     return rimmed(coarsened(image, fwhm_mm / 2.5, fwhm_mm))
 

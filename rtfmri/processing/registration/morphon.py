@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.cpu.jit import kernel
-from rtfmri.core.image import Floats, Grid, Image, Placed
+from rtfmri.core.image import Array3D, Floats, Grid, SpatialImage
 from rtfmri.processing.preprocess.quadrature import quadrature_taps, responses
 from rtfmri.processing.preprocess.smoothing import gaussian_taps
 from rtfmri.processing.registration.sampling import (
@@ -53,7 +53,11 @@ _PAIRS = tuple(combinations_with_replacement(range(3), 2))
 
 
 def morphon(
-    fixed: Placed, region: Placed, moving: Placed, matrix: Floats, levels: Sequence[Level]
+    fixed: SpatialImage,
+    region: SpatialImage,
+    moving: SpatialImage,
+    matrix: Floats,
+    levels: Sequence[Level],
 ) -> Field:
     """Return the field after which `matrix` takes each point of `fixed` to its like in `moving`.
 
@@ -91,38 +95,38 @@ def _smoothed(field: Field) -> Field:
 class _Phases:
     """The fixed image's filter responses at one resolution, and their phase gradients."""
 
-    def __init__(self, fixed: Placed, weights: Image) -> None:
+    def __init__(self, fixed: SpatialImage, weights: Array3D) -> None:
         self._grid, self._backend = fixed.grid, CpuBackend()
         self._taps = quadrature_taps(3)
-        self._flat = np.flatnonzero(weights.ravel("F") > 0)
-        self._weights = weights.ravel("F")[self._flat]
+        self._mask_indices = np.flatnonzero(weights.ravel("F") > 0)
+        self._weights = weights.ravel("F")[self._mask_indices]
         self._responses = self._filtered(fixed.data)
         self._gradients = np.array([_phase_gradient(each, fixed.grid) for each in self._responses])
-        self._gradients = np.ascontiguousarray(self._gradients[:, :, self._flat])
+        self._gradients = np.ascontiguousarray(self._gradients[:, :, self._mask_indices])
         self._pooling = gaussian_taps([_NEIGHBOURHOOD_VOXELS] * 3, reach_sigmas=3)
         self._sums = np.zeros((9, np.prod(fixed.grid.shape)), np.float32)
 
-    def step(self, warped: Image) -> Points:
+    def step(self, warped: Array3D) -> Points:
         """Return how many voxels further on in `warped` each voxel of the fixed image lies."""
-        products = (self._responses * self._filtered(warped).conj())[:, self._flat]
+        products = (self._responses * self._filtered(warped).conj())[:, self._mask_indices]
         differences = np.angle(products)
         certainties = self._weights * np.sqrt(np.abs(products)) * np.cos(differences / 2) ** 2
         certainties /= max(certainties.mean(), 1e-30)
         weighted = self._gradients * certainties[:, None]
         for sums, (a, b) in zip(self._sums, _PAIRS, strict=False):
-            sums[self._flat] = np.einsum("kn,kn->n", weighted[:, a], self._gradients[:, b])
-        self._sums[6:, self._flat] = np.einsum("kan,kn->an", weighted, differences)
+            sums[self._mask_indices] = np.einsum("kn,kn->n", weighted[:, a], self._gradients[:, b])
+        self._sums[6:, self._mask_indices] = np.einsum("kan,kn->an", weighted, differences)
         images = (shaped(each, self._grid).data for each in self._sums)
         pooled = tuple(self._backend.convolve(each, self._pooling).ravel("F") for each in images)
         steps = np.empty_like(self._sums[:3])
         _solve(pooled, _DAMPING, _LONGEST_STEP_VOXELS, steps)
         return steps
 
-    def _filtered(self, image: Image) -> Responses:
+    def _filtered(self, image: Array3D) -> Responses:
         return np.array([responses(image, self._taps, axis) for axis in range(3)])
 
 
-def _phase_gradient(response: Responses, grid: Grid) -> Image:
+def _phase_gradient(response: Responses, grid: Grid) -> Array3D:
     """Return (3, voxels) radians for each voxel's step."""
     strides = 1, grid.shape[0], grid.shape[0] * grid.shape[1]
     turns = (np.roll(response, -stride) * response.conj() for stride in strides)
@@ -130,7 +134,7 @@ def _phase_gradient(response: Responses, grid: Grid) -> Image:
 
 
 @kernel("void(UniTuple(f4[::1], 9), f4, f4, f4[:, ::1])")
-def _solve(sums: tuple[Image, ...], damping: float, longest: float, steps: Points) -> None:
+def _solve(sums: tuple[Array3D, ...], damping: float, longest: float, steps: Points) -> None:
     """Solve each voxel's symmetric 3 x 3 system by cofactors."""
     for voxel in range(steps.shape[1]):
         n = uint64(voxel)

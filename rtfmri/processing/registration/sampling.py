@@ -8,7 +8,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.cpu.jit import inlined, kernel
-from rtfmri.core.image import Floats, Grid, Image, Mask, Placed, as_image, flat_indices, transform
+from rtfmri.core.image import (
+    Array3D,
+    Floats,
+    Grid,
+    Mask,
+    SpatialImage,
+    as_image,
+    flat_indices,
+    transform,
+)
 from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
 
 Points = NDArray[np.float32]
@@ -23,7 +32,7 @@ def _cell(at: float, size: int) -> tuple[int, int, float]:
 
 @inlined
 def value_and_slope(
-    image: Image, matrix: Floats, points: Points, n: int
+    image: Array3D, matrix: Floats, points: Points, n: int
 ) -> tuple[float, float, float, float]:
     """Interpolate a (k, j, i) image trilinearly at `matrix` @ point n. Its faces go on outwards."""
     a, b, c = points[0, n], points[1, n], points[2, n]
@@ -48,12 +57,12 @@ def value_and_slope(
 
 
 @kernel("void(f4[:, :, ::1], f8[:, ::1], f4[:, ::1], f4[::1])")
-def _sample(image: Image, matrix: Floats, points: Points, values: Image) -> None:
+def _sample(image: Array3D, matrix: Floats, points: Points, values: Array3D) -> None:
     for n in range(values.size):
         values[n] = value_and_slope(image, matrix, points, n)[0]
 
 
-def sample(image: Placed, points: ArrayLike) -> Image:
+def sample(image: SpatialImage, points: ArrayLike) -> Array3D:
     """Return the (n,) values at some points. Beyond the image, they are those of its faces."""
     where = np.ascontiguousarray(points, np.float32)
     values = np.empty(where.shape[1], np.float32)
@@ -72,10 +81,10 @@ def points_of(grid: Grid) -> Points:
     return moved(grid.affine, np.indices(grid.shape[::-1], np.float32)[::-1].reshape(3, -1))
 
 
-def points_in(image: Placed) -> Points:
+def points_in(image: SpatialImage) -> Points:
     """Return some thousands of the places where an image is above zero."""
-    flat = flat_indices(image.data > 0)
-    return image.grid.world(flat[:: len(flat) // 20_000 | 1]).astype(np.float32)
+    mask_indices = flat_indices(image.data > 0)
+    return image.grid.world(mask_indices[:: len(mask_indices) // 20_000 | 1]).astype(np.float32)
 
 
 def corners_of(grid: Grid) -> Floats:
@@ -83,18 +92,18 @@ def corners_of(grid: Grid) -> Floats:
     return transform(grid.affine, np.array(list(ends), float).T)
 
 
-def shaped(values: ArrayLike, grid: Grid) -> Placed:
-    return Placed(as_image(np.reshape(values, grid.shape, order="F")), grid)
+def shaped(values: ArrayLike, grid: Grid) -> SpatialImage:
+    return SpatialImage(as_image(np.reshape(values, grid.shape, order="F")), grid)
 
 
-def resampled(image: Placed, grid: Grid) -> Placed:
+def resampled(image: SpatialImage, grid: Grid) -> SpatialImage:
     return shaped(sample(image, points_of(grid)), grid)
 
 
-def rimmed(image: Placed) -> Placed:
+def rimmed(image: SpatialImage) -> SpatialImage:
     """Return an image with a rim of zeros, so that it is zero everywhere beyond itself."""
     data = as_image(np.pad(image.data, 1))
-    return Placed(data, image.grid.part((-1, -1, -1), data.shape))
+    return SpatialImage(data, image.grid.part((-1, -1, -1), data.shape))
 
 
 def holds(grid: Grid, points: Points) -> Mask:
@@ -117,27 +126,27 @@ def stepped(grid: Grid, steps: Floats) -> Grid:
     return Grid(tuple((np.array(grid.shape) - 1) // steps + 1), grid.affine @ np.diag([*steps, 1]))
 
 
-def smoothed(image: Placed, sigma_mm: float | Floats) -> Placed:
+def smoothed(image: SpatialImage, sigma_mm: float | Floats) -> SpatialImage:
     taps = gaussian_taps(sigma_mm / image.grid.voxel_mm, reach_sigmas=3)
-    return Placed(CpuBackend().convolve(as_image(image.data), taps), image.grid)
+    return SpatialImage(CpuBackend().convolve(as_image(image.data), taps), image.grid)
 
 
-def blurred_to(image: Placed, fwhm_mm: float) -> Placed:
+def blurred_to(image: SpatialImage, fwhm_mm: float) -> SpatialImage:
     """Return an image as it would be with voxels of this size, on its own grid."""
     lacking_mm = np.sqrt(np.maximum(fwhm_mm**2 - image.grid.voxel_mm**2, 0))
     return smoothed(image, lacking_mm / FWHM_PER_SIGMA)
 
 
-def coarsened(image: Placed, voxel_mm: float, fwhm_mm: float) -> Placed:
+def coarsened(image: SpatialImage, voxel_mm: float, fwhm_mm: float) -> SpatialImage:
     """Return a blurred image whose voxels are no smaller than this."""
     grid = stepped(image.grid, np.maximum(voxel_mm / image.grid.voxel_mm, 1))
     return resampled(blurred_to(image, fwhm_mm), grid)
 
 
-def local_mean(image: Placed, weights: Image, sigma_mm: float) -> Image:
+def local_mean(image: SpatialImage, weights: Array3D, sigma_mm: float) -> Array3D:
     """Return the weighted mean around each voxel: normalised convolution."""
     total, weight = (
-        smoothed(Placed(each, image.grid), sigma_mm).data
+        smoothed(SpatialImage(each, image.grid), sigma_mm).data
         for each in (image.data * weights, weights)
     )
     return as_image(total / np.maximum(weight, 1e-6))

@@ -6,10 +6,10 @@ The magnitude is high at any edge or line, whichever side is the brighter (Eklun
 import numpy as np
 
 from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.core.image import Floats, Placed, as_image
+from rtfmri.core.image import Floats, SpatialImage, as_image
 from rtfmri.processing.preprocess.motion import Resolution
 from rtfmri.processing.preprocess.quadrature import quadrature_taps, responses
-from rtfmri.processing.preprocess.regrid import upright
+from rtfmri.processing.preprocess.regrid import as_closest_canonical
 from rtfmri.processing.registration.sampling import blurred_to, resampled, shaped, stepped
 
 _VOXEL_MM, _BLUR_MM = 2.5, 4.0
@@ -20,7 +20,7 @@ _FACTORS = (4, 2, 1)
 class Structure:
     """A matrix takes a point of `fixed` to where it lies in `moving`."""
 
-    def __init__(self, fixed: Placed, moving: Placed) -> None:
+    def __init__(self, fixed: SpatialImage, moving: SpatialImage) -> None:
         backend, reference, source = CpuBackend(), _magnitude(fixed), _magnitude(moving)
         self._scales = [Resolution(backend, reference, source.grid, n, False) for n in _FACTORS]
         self._shrunk = [scale.shrink(source.data) for scale in self._scales]
@@ -33,9 +33,9 @@ class Structure:
         return matrix
 
 
-def _magnitude(image: Placed) -> Placed:
+def _magnitude(image: SpatialImage) -> SpatialImage:
     """Return the square root of the tensor's trace, in cubic voxels over the image's own slab."""
-    own = upright(image).grid
+    own = as_closest_canonical(image).grid
     grid = stepped(own, _VOXEL_MM / own.voxel_mm)
     values = resampled(blurred_to(image, _BLUR_MM), grid).data
     padded, taps = as_image(np.pad(values, _REACH, "edge")), quadrature_taps(_REACH)

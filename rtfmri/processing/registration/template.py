@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Grid, Placed, as_image
+from rtfmri.core.image import Grid, SpatialImage, as_image
 from rtfmri.core.rois import Region, Tissue, weights_on
 
 NAME = "MNI152NLin2009aSym"
@@ -22,9 +22,9 @@ _BOX = np.s_[15:182, 15:220, :166]
 class Template:
     """Images from 0 to 1 at 1 mm. All are zero outside the brain."""
 
-    t1: Placed
-    brain: Placed
-    tissues: tuple[Placed, ...]
+    t1: SpatialImage
+    brain: SpatialImage
+    tissues: tuple[SpatialImage, ...]
     """Grey matter, white matter and fluid. They add up to `brain`."""
 
 
@@ -34,8 +34,10 @@ def load_template() -> Template:
     brain = as_image(t1.data > 0.1)
     fluid = np.maximum(1 - grey.data - white.data, 0)
     share = brain / (grey.data + white.data + fluid)
-    grey, white, csf = (Placed(each * share, t1.grid) for each in (grey.data, white.data, fluid))
-    return Template(t1, Placed(brain, t1.grid), (grey, white, csf))
+    grey, white, csf = (
+        SpatialImage(each * share, t1.grid) for each in (grey.data, white.data, fluid)
+    )
+    return Template(t1, SpatialImage(brain, t1.grid), (grey, white, csf))
 
 
 def check_in_brain(regions: Mapping[str, Region | Tissue]) -> None:
@@ -50,13 +52,13 @@ def check_in_brain(regions: Mapping[str, Region | Tissue]) -> None:
 
 
 @cache
-def _coarse_brain() -> Placed:
+def _coarse_brain() -> SpatialImage:
     t1 = read_map("t1")
     data = as_image(t1.data[::3, ::3, ::3])
-    return Placed(data, Grid(data.shape, t1.grid.affine @ np.diag([3, 3, 3, 1])))
+    return SpatialImage(data, Grid(data.shape, t1.grid.affine @ np.diag([3, 3, 3, 1])))
 
 
-def read_map(kind: str) -> Placed:
+def read_map(kind: str) -> SpatialImage:
     """Return "t1", "gm" or "wm" as it ships, scaled to reach 1."""
     spec = find_spec("nilearn")
     assert spec is not None
@@ -67,4 +69,4 @@ def read_map(kind: str) -> Placed:
     )
     cut = image.slicer[_BOX]
     data = as_image(cut.dataobj)
-    return Placed(data / data.max(), Grid(data.shape, cut.affine))
+    return SpatialImage(data / data.max(), Grid(data.shape, cut.affine))

@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 from numpy.polynomial import legendre
 
-from rtfmri.core.image import Floats, Grid, Image, Placed, flat_indices, unmask
+from rtfmri.core.image import Array3D, Floats, Grid, SpatialImage, flat_indices, unmask
 from rtfmri.processing.registration.sampling import Points, rimmed, sample, smoothed
 from rtfmri.processing.registration.template import load_template
 from rtfmri.processing.registration.warp import Warp
@@ -30,25 +30,31 @@ _STRAY = 1e-3
 
 @dataclass(frozen=True)
 class Tissues:
-    shares: tuple[Placed, ...]
+    shares: tuple[SpatialImage, ...]
     """Of grey matter, white matter and fluid. They add up to 1 in the brain, and 0 outside."""
-    corrected: Placed
+    corrected: SpatialImage
     """The brain without its bias field, and zero outside."""
 
 
-def segment(image: Placed, brain: Placed, warp: Warp) -> Tissues:
+def segment(image: SpatialImage, brain: SpatialImage, warp: Warp) -> Tissues:
     """`brain` is a mask on the image's grid, with a rim of what lies outside."""
-    grid, flat = image.grid, flat_indices(brain.data > 0)
-    values = image.data.ravel("F")[flat]
-    values = values / np.float32(np.median(values[:: max(len(flat) // _FITTED_VOXELS, 1)]))
+    grid, mask_indices = image.grid, flat_indices(brain.data > 0)
+    values = image.data.ravel("F")[mask_indices]
+    values = values / np.float32(np.median(values[:: max(len(mask_indices) // _FITTED_VOXELS, 1)]))
     blurred = [rimmed(smoothed(each, _PRIOR_SIGMA_MM)) for each in load_template().tissues]
-    mni = warp.to_mni(grid.world(flat).astype(np.float32))
-    some = np.random.default_rng(0).choice(len(flat), min(_FITTED_VOXELS, len(flat)), replace=False)
-    mixture, weights = _fit(values[some], _priors(blurred, mni[:, some]), _basis(grid, flat[some]))
-    values /= np.exp(_polynomial(grid, weights).ravel("F")[flat])
-    blocks = (slice(first, first + _BLOCK) for first in range(0, len(flat), _BLOCK))
+    mni = warp.to_mni(grid.world(mask_indices).astype(np.float32))
+    some = np.random.default_rng(0).choice(
+        len(mask_indices), min(_FITTED_VOXELS, len(mask_indices)), replace=False
+    )
+    mixture, weights = _fit(
+        values[some], _priors(blurred, mni[:, some]), _basis(grid, mask_indices[some])
+    )
+    values /= np.exp(_polynomial(grid, weights).ravel("F")[mask_indices])
+    blocks = (slice(first, first + _BLOCK) for first in range(0, len(mask_indices), _BLOCK))
     shares = np.hstack([mixture.shares(values[n], _priors(blurred, mni[:, n])) for n in blocks])
-    *tissues, corrected = (Placed(unmask(each, flat, grid), grid) for each in (*shares[:3], values))
+    *tissues, corrected = (
+        SpatialImage(unmask(each, mask_indices, grid), grid) for each in (*shares[:3], values)
+    )
     return Tissues(tuple(tissues), corrected)
 
 
@@ -61,17 +67,17 @@ class _Mixture:
     amounts: Floats
     """(kinds,) by which the priors are multiplied, since people differ in what they have."""
 
-    def densities(self, values: Image, priors: Image) -> Image:
+    def densities(self, values: Array3D, priors: Array3D) -> Array3D:
         parts = [_KINDS @ self.means, self.variances, self.amounts / np.sqrt(self.variances)]
         means, variances, heights = np.array(parts, np.float32)[:, :, None]
         return priors * heights * np.exp(-np.minimum((values - means) ** 2 / variances, 100) / 2)
 
-    def shares(self, values: Image, priors: Image) -> Image:
+    def shares(self, values: Array3D, priors: Array3D) -> Array3D:
         densities = self.densities(values, priors)
         return _KINDS.T.astype(np.float32) @ densities / densities.sum(axis=0)
 
 
-def _fit(values: Image, priors: Image, basis: Floats) -> tuple[_Mixture, Floats]:
+def _fit(values: Array3D, priors: Array3D, basis: Floats) -> tuple[_Mixture, Floats]:
     """Expectation and maximisation, with a Gauss-Newton step of the log bias in each round."""
     odds, weights = priors**4 / (priors**4).sum(axis=0), np.zeros(len(basis))
     corrected: np.ndarray = values
@@ -95,7 +101,7 @@ def _fit(values: Image, priors: Image, basis: Floats) -> tuple[_Mixture, Floats]
     return mixture, weights
 
 
-def _priors(blurred: Sequence[Placed], mni: Points) -> Image:
+def _priors(blurred: Sequence[SpatialImage], mni: Points) -> Array3D:
     """Return (kinds, n) weights. A border is likely where both of its tissues are."""
     tissues = np.array([sample(each, mni) for each in blurred])
     brain = tissues.sum(axis=0)
@@ -108,15 +114,15 @@ def _degrees() -> tuple[np.ndarray, ...]:
     return tuple(np.array([each for each in degrees if sum(each) <= _BIAS_ORDER]).T)
 
 
-def _basis(grid: Grid, flat: np.ndarray) -> Floats:
+def _basis(grid: Grid, mask_indices: np.ndarray) -> Floats:
     """Return (terms, n) Legendre polynomials across the grid. The first is the constant."""
-    scaled = 2 * grid.voxels(flat) / np.maximum(np.array(grid.shape)[:, None] - 1, 1) - 1
+    scaled = 2 * grid.voxels(mask_indices) / np.maximum(np.array(grid.shape)[:, None] - 1, 1) - 1
     x, y, z = (legendre.legvander(each, _BIAS_ORDER).T for each in scaled)
     i, j, k = _degrees()
     return x[i] * y[j] * z[k]
 
 
-def _polynomial(grid: Grid, weights: Floats) -> Image:
+def _polynomial(grid: Grid, weights: Floats) -> Array3D:
     cube = np.zeros([_BIAS_ORDER + 1] * 3)
     cube[_degrees()] = weights
     x, y, z = (np.linspace(-1, 1, size) for size in grid.shape)

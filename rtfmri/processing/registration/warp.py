@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtfmri.core.image import Floats, Grid, Image, inverse
+from rtfmri.core.image import Array3D, Floats, Grid, inverse
 from rtfmri.processing.registration.sampling import Points, moved, points_of, sample, shaped
 
 _INVERSE_ROUNDS, _INVERSE_MM = 60, 0.01
@@ -36,7 +36,7 @@ class Field:
             unsettled = unsettled[np.abs(misses).max(axis=0) > _INVERSE_MM]
         return Field(self.grid, sources - targets)
 
-    def expansion(self) -> Image:
+    def expansion(self) -> Array3D:
         """Return the Jacobian determinant at each voxel. At zero or less the field folds."""
         step_mm = np.float32(self.grid.voxel_mm[0])
         rows = [

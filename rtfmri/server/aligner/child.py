@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from threadpoolctl import threadpool_limits
 
 from rtfmri.core.errors import describe
-from rtfmri.core.image import Placed
+from rtfmri.core.image import SpatialImage
 from rtfmri.core.messages import Message
 from rtfmri.core.rois import Region, Sphere, Tissue
 from rtfmri.core.worker import Packet, Parent
@@ -27,7 +27,7 @@ def pack_regions(regions: Mapping[str, Region | Tissue]) -> tuple[Message, list[
     described: Message = {}
     blobs: list[bytes] = []
     for name, region in regions.items():
-        if isinstance(region, Placed):
+        if isinstance(region, SpatialImage):
             described[name] = region.geometry() | {"blob": len(blobs)}
             blobs.append(region.data.tobytes("F"))
         else:
@@ -39,7 +39,7 @@ def unpack_regions(packet: Packet) -> dict[str, Region | Tissue]:
     regions = dict(packet.fields["regions"])
     for name, fields in regions.items():
         if isinstance(fields, dict) and "blob" in fields:
-            regions[name] = Placed.from_bytes(fields, packet.blobs[fields["blob"]])
+            regions[name] = SpatialImage.from_bytes(fields, packet.blobs[fields["blob"]])
         elif isinstance(fields, dict):
             regions[name] = Sphere(tuple(fields["centre_mm"]), fields["radius_mm"])
     return regions
@@ -55,7 +55,7 @@ def _head(t1: str | None) -> "Head | Exception | None":
         return error
 
 
-def _answer(settings: Message, wanted: Mapping[str, Region | Tissue], epi: Placed) -> Message:
+def _answer(settings: Message, wanted: Mapping[str, Region | Tissue], epi: SpatialImage) -> Message:
     from rtfmri.outputs.alignment.saving import save
     from rtfmri.processing.registration.alignment import align
 
@@ -80,7 +80,9 @@ def main() -> None:
     _head(first.fields["t1"])  # It needs no EPI, and so is done before the first run if it can be.
     wanted = unpack_regions(first)
     for packet in packets:
-        answer = _answer(first.fields, wanted, Placed.from_bytes(packet.fields, packet.blobs[0]))
+        answer = _answer(
+            first.fields, wanted, SpatialImage.from_bytes(packet.fields, packet.blobs[0])
+        )
         parent.send(answer | {"reference": packet.fields["reference"]})
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Self
 
 from rtfmri.core.errors import cause
-from rtfmri.core.image import Placed
+from rtfmri.core.image import SpatialImage
 from rtfmri.core.messages import Level, Message, alert
 from rtfmri.core.worker import Worker, WorkerGone
 from rtfmri.inputs.study.atlas import Placement
@@ -55,7 +55,7 @@ class Aligner:
     def is_in_use(self) -> bool:
         return self._worker is not None
 
-    def show(self, reference: Placed | None) -> None:
+    def show(self, reference: SpatialImage | None) -> None:
         """Begin to align to a reference, unless that has been done."""
         if self._worker is None or reference is None:
             return
@@ -64,7 +64,7 @@ class Aligner:
             fields = reference.geometry() | {"reference": key}
             self._worker.send(fields, [reference.data.tobytes("F")])
 
-    def wait(self, reference: Placed | None) -> None:
+    def wait(self, reference: SpatialImage | None) -> None:
         """Return when all that it has been shown is aligned, or has failed."""
         self.show(reference)
         deadline = time.monotonic() + _LONGEST_WAIT_S
@@ -81,14 +81,14 @@ class Aligner:
         """Take in an ``alignment`` message that was sent before a restart."""
         self._outcomes[message["reference"]] = message
 
-    def files(self, reference: Placed | None) -> RunFiles | None:
+    def files(self, reference: SpatialImage | None) -> RunFiles | None:
         """Return those of a sound alignment to this reference."""
         if reference is None or not self._outcomes:
             return None
         message = self._outcomes.get(_fingerprint(reference))
         return None if message is None else self._files(message)
 
-    def placement(self, reference: Placed | None) -> Placement | None:
+    def placement(self, reference: SpatialImage | None) -> Placement | None:
         """Return the study's ROIs on a reference, or with none on the first that was aligned."""
         for key, message in self._outcomes.items() if self._is_needed else ():
             if message is not None and (reference is None or key == _fingerprint(reference)):

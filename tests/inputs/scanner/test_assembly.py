@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtfmri.core.image import Grid, Series, Volume, as_image
-from rtfmri.inputs.scanner.assembly import Assembler, Limits
-from rtfmri.inputs.scanner.ordering import Arrival
+from rtfmri.inputs.scanner.assembly import RunAssembler, RunLimits
+from rtfmri.inputs.scanner.ordering import ArrivedVolume
 
 GRID = Grid((2, 2, 2), np.eye(4))
 SERIES = {
@@ -42,7 +42,7 @@ class Log(list):
 
 def play(script, **limits):
     log, now, seen = Log(), 0.0, set()
-    assembler = Assembler(log, Limits(**limits))
+    assembler = RunAssembler(log, RunLimits(**limits))
     for step in script.split():
         if step[0] == "+":
             now += float(step)
@@ -51,7 +51,7 @@ def play(script, **limits):
             data = as_image(np.full(GRID.shape, index + 0.5 * step.endswith("'")))
             series = SERIES[step[0].lower()]
             path = Path(str(step[0].isupper()), str(index))
-            assembler.add(Arrival(Volume(series, index, data), now, path, step in seen))
+            assembler.add(ArrivedVolume(Volume(series, index, data), now, path, step in seen))
             seen.add(step)
         assembler.tick(now)
     assembler.end_run("stopped")

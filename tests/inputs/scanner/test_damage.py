@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 
 from rtfmri.core.image import Grid, Series, Volume, as_image
 from rtfmri.core.limits import MAX_FILE_BYTES
-from rtfmri.inputs.scanner.assembly import Assembler, Limits
-from rtfmri.inputs.scanner.formats.jpeg import Decoder
+from rtfmri.inputs.scanner.assembly import RunAssembler, RunLimits
+from rtfmri.inputs.scanner.formats.jpeg import JpegDecoder
 from rtfmri.inputs.scanner.intake import Intake
-from rtfmri.inputs.scanner.listing import Finished
+from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.reader import FileReader
 from rtfmri.inputs.scanner.selection import Selection
-from rtfmri.inputs.scanner.volume_file import Contents, Unreadable, Unwanted
+from rtfmri.inputs.scanner.volume_file import ImageFileError, SeriesSkipped, VolumeFile
 from simulator.formats import WRITERS
 from tests.support import (
     codes,
@@ -40,7 +40,7 @@ TINY = [
     Volume(SERIES, index, as_image(np.random.default_rng(index).integers(1, 999, (6, 4, 3))))
     for index in range(5)
 ]
-DECODER = Decoder()
+DECODER = JpegDecoder()
 """Shared, as each would take a second to start."""
 
 
@@ -68,7 +68,7 @@ def read(path):
     reader = FileReader()
     reader._decoder = DECODER
     contents = reader.open(Selection(any_kind=True).choose(reader.scan(path)))
-    if not isinstance(contents, Contents):
+    if not isinstance(contents, VolumeFile):
         return contents.image()
     assert np.isfinite(contents.series.grid.inverse).all()
     images = np.stack(list(reader.images(contents)), -1)
@@ -107,7 +107,7 @@ def test_a_file_cut_anywhere_is_refused_unless_nothing_is_lost(sample, seed):
     whole = read(damage(sample, lambda content, rng: content, seed))
     try:
         found = read(damage(sample, cut, seed))
-    except (Unreadable, Unwanted):
+    except (ImageFileError, SeriesSkipped):
         return
     np.testing.assert_array_equal(found, whole)
 
@@ -117,7 +117,7 @@ def test_a_file_cut_anywhere_is_refused_unless_nothing_is_lost(sample, seed):
 def test_a_corrupted_file_gives_a_sound_image_or_a_refusal_with_a_cause(sample, seed):
     try:
         outcome = read(damage(sample, corrupted, seed)).dtype == np.float32
-    except (Unreadable, Unwanted) as error:
+    except (ImageFileError, SeriesSkipped) as error:
         outcome = len(str(error).split()) > 2
     assert outcome
 
@@ -129,7 +129,7 @@ def test_a_file_that_hangs_its_decoder_is_refused_and_the_next_is_read(data, tmp
     (tmp_path / "a").write_bytes(
         content[:start] + corrupted(content[start:end], rng) + content[end:]
     )
-    with pytest.raises(Unreadable, match="compressed pixels are damaged"):
+    with pytest.raises(ImageFileError, match="compressed pixels are damaged"):
         read(tmp_path / "a")
     (tmp_path / "a").write_bytes(content)
     assert read(tmp_path / "a").shape == (64, 64, 35, 1)
@@ -158,11 +158,11 @@ class Sink:
 
 def take_in(folder, files):
     sink = Sink()
-    assembler = Assembler(sink, Limits())
+    assembler = RunAssembler(sink, RunLimits())
     intake = Intake(assembler, sink.send, Selection())
     for name, content in files:
         write_files(folder, [(name, content)])
-        intake.take(Finished(folder / name, 0.0, closed=True), 0.0)
+        intake.take(FileEvent(folder / name, 0.0, closed=True), 0.0)
     intake.tick()
     assembler.end_run("stopped")
     return sink
@@ -228,7 +228,7 @@ def test_limits_are_named_before_any_voxel_is_read(tmp_path):
         header = nib.Nifti2Header()
         header.set_data_shape(shape)
         (tmp_path / "huge").write_bytes(header.binaryblock)
-        with pytest.raises(Unreadable, match=expected):
+        with pytest.raises(ImageFileError, match=expected):
             read(tmp_path / "huge")
     _, content = mosaics(TINY[:1])[0]
     for fields, expected in [
@@ -236,9 +236,9 @@ def test_limits_are_named_before_any_voxel_is_read(tmp_path):
         ({"AcquisitionNumber": 40000}, "number is beyond the limit"),
     ]:
         (tmp_path / "huge").write_bytes(edited(content, **fields))
-        with pytest.raises(Unreadable, match=expected):
+        with pytest.raises(ImageFileError, match=expected):
             read(tmp_path / "huge")
     with (tmp_path / "huge").open("ab") as file:
         file.truncate(MAX_FILE_BYTES + 1)
-    with pytest.raises(Unreadable, match="limit of 2,147,483,648 bytes"):
+    with pytest.raises(ImageFileError, match="limit of 2,147,483,648 bytes"):
         read(tmp_path / "huge")

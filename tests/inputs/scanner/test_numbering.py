@@ -5,9 +5,9 @@ import pytest
 
 from rtfmri.core.image import Grid, Series
 from rtfmri.inputs.scanner.numbering import Numbering
-from rtfmri.inputs.scanner.volume_file import Contents
+from rtfmri.inputs.scanner.volume_file import VolumeFile
 
-CONTENTS = Contents(Series("NIfTI", Grid((2, 2, 2), np.eye(4))), 1, lambda: iter([]))
+CONTENTS = VolumeFile(Series("NIfTI", Grid((2, 2, 2), np.eye(4))), 1, lambda: iter([]))
 
 
 @pytest.mark.parametrize(

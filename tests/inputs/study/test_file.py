@@ -10,7 +10,7 @@ from rtfmri.cli.options import shortcut_settings
 from rtfmri.core.errors import UserError
 from rtfmri.inputs.study.file import merge, read_settings, template, validate
 from rtfmri.inputs.study.schema.bridges import BRIDGES
-from rtfmri.inputs.study.schema.study import NAMED, SECTIONS, Study
+from rtfmri.inputs.study.schema.study import NAMED, SECTIONS, StudySettings
 from rtfmri.inputs.study.study import make_plan
 
 ROI = "[rois.motor]\ncentre_mm = [0, 0, 0]\nradius_mm = 5\n"
@@ -23,7 +23,7 @@ def load(tmp_path, text, encoding="utf-8"):
 
 
 def test_the_template_holds_the_defaults_and_every_example_is_valid(tmp_path):
-    assert validate(load(tmp_path, template())) == Study()
+    assert validate(load(tmp_path, template())) == StudySettings()
     uncommented = tomllib.loads(re.sub(r"(?m)^# (?=\w+ = |\[)", "", template()))
     tables = [(uncommented[name], model) for name, model in SECTIONS.items()]
     tables += [(uncommented[name]["NAME"], model) for name, model in NAMED.items()]

@@ -29,7 +29,9 @@ def glm(problem, values):
 def _around(problem, voxel):
     """Return the voxels that a filter reaches, and their places in standard deviations."""
     voxels = problem.voxels
-    steps = (voxels.grid.voxels(voxels.flat) - voxels.grid.voxels(voxels.flat[[voxel]])).T
+    steps = (
+        voxels.grid.voxels(voxels.mask_indices) - voxels.grid.voxels(voxels.mask_indices[[voxel]])
+    ).T
     reached = {tuple(offset) for offset in voxels.ball(problem.fwhm_mm)}
     near = [number for number, step in enumerate(steps) if tuple(step) in reached]
     return near, steps[near] * voxels.grid.voxel_mm * FWHM_PER_SIGMA / problem.fwhm_mm
@@ -139,7 +141,7 @@ def cca_memory(problem, values):
 
 
 def nonlocal_cca(problem, values):
-    local, places = _local(problem, values), problem.voxels.grid.world(problem.flat).T
+    local, places = _local(problem, values), problem.voxels.grid.world(problem.mask_indices).T
     found = np.array([correlation for correlation, _, _ in local])
     chosen, shares = np.flatnonzero(found > found.max() / 2), np.linspace(0, 1, 201)
     for voxel in chosen:

@@ -10,35 +10,35 @@ from benchmarks.inference import errors, made_up
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.cuda.opening import open_gpu
 from rtfmri.core.image import unmask
-from rtfmri.inputs.study.schema.general import Inference
+from rtfmri.inputs.study.schema.general import InferenceSettings
 from rtfmri.offline.permutation import thresholds
 from rtfmri.offline.permutation.corrected import permutation_test
-from rtfmri.offline.permutation.executors import Gpu, Threads, permute
+from rtfmri.offline.permutation.executors import GpuExecutor, ThreadExecutor, permute
 from rtfmri.offline.permutation.null_distribution import Scorer, Targets
 from tests.compute.backends import plugged_in
 from tests.offline.permutation.cases import small_problem
 from tests.support import codes
 
 
-def tally_of(crews, count=60, send=pytest.fail, method="glm"):
+def tally_of(executors, count=60, send=pytest.fail, method="glm"):
     problem, values = small_problem(method)
     targets = Targets(1, Scorer(CpuBackend(), problem).observed(values), 1.7)
-    return permute(problem, targets, count, crews, send, int)
+    return permute(problem, targets, count, executors, send, int)
 
 
 def test_each_p_follows_its_definition(cpu):
     (problem, values), count = small_problem("glm"), 150
-    settings = Inference(permutations=count, seed=4, cluster_p=0.02)
+    settings = InferenceSettings(permutations=count, seed=4, cluster_p=0.02)
     threshold, scorer = stats.norm.isf(0.02), Scorer(cpu, problem)
-    crews = [Threads(CpuBackend)]
+    executors = [ThreadExecutor(CpuBackend)]
     found = permutation_test(
-        problem, values, settings, cpu, lambda *job: permute(*job, crews, pytest.fail, int)
+        problem, values, settings, cpu, lambda *job: permute(*job, executors, pytest.fail, int)
     )
 
     def sizes(z):
         """Return the extent and the mass of each voxel's cluster."""
-        labels = ndimage.label(unmask(z > threshold, problem.flat, problem.voxels.grid))[0]
-        own = labels.ravel("F")[problem.flat]
+        labels = ndimage.label(unmask(z > threshold, problem.mask_indices, problem.voxels.grid))[0]
+        own = labels.ravel("F")[problem.mask_indices]
         members = (own[:, None] == own) & (own > 0)
         return members.sum(axis=1), members @ (z.astype(float) - threshold)
 
@@ -77,7 +77,7 @@ def test_the_familywise_error_is_the_nominal_one(method, runs):
 
 
 def test_the_number_of_threads_changes_nothing():
-    one, three = (tally_of([Threads(CpuBackend, count)]) for count in (1, 3))
+    one, three = (tally_of([ThreadExecutor(CpuBackend, count)]) for count in (1, 3))
     assert np.array_equal(one.maxima, three.maxima)
     assert np.array_equal(one.reached, three.reached)
 
@@ -86,25 +86,25 @@ def test_no_map_is_kept_of_any_permutation():
     def peak(count):
         tracemalloc.start()
         try:
-            tally_of([Threads(CpuBackend, 1)], count)
+            tally_of([ThreadExecutor(CpuBackend, 1)], count)
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
 
     peak(1)
-    one_map = 4 * len(small_problem("glm")[0].flat)
+    one_map = 4 * len(small_problem("glm")[0].mask_indices)
     assert peak(1100) - peak(100) < 1000 * one_map / 4
 
 
 @pytest.mark.parametrize("fault", [None, "at once", "part-way", "wrong numbers"])
 def test_the_cpu_finishes_what_a_gpu_cannot(cpu, fault):
-    alerts, expected = [], tally_of([Threads(CpuBackend)], 30)
+    alerts, expected = [], tally_of([ThreadExecutor(CpuBackend)], 30)
     with plugged_in() as card:
-        crews = [Gpu(open_gpu(), cpu), Threads(CpuBackend)]
+        executors = [GpuExecutor(open_gpu(), cpu), ThreadExecutor(CpuBackend)]
         card.operations_left = {"at once": 0, "part-way": 1500}.get(fault, float("inf"))
         if fault == "wrong numbers":
             card.replaced["cupy.abs"] = np.negative
-        found = tally_of(crews, 30, alerts.append)
+        found = tally_of(executors, 30, alerts.append)
     assert codes(alerts) == ["gpu_failed"] * bool(fault)
     np.testing.assert_allclose(found.maxima, expected.maxima, atol=1e-3)
     assert np.array_equal(found.reached, expected.reached)

@@ -13,7 +13,7 @@ from distributed import Client
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.core.errors import UserError
 from rtfmri.offline.permutation import dask_executor
-from rtfmri.offline.permutation.executors import Threads, permute
+from rtfmri.offline.permutation.executors import ThreadExecutor, permute
 from rtfmri.offline.permutation.null_distribution import Scorer, Targets
 from tests.offline.permutation.cases import small_problem
 from tests.support import PATIENCE_S, codes, free_port, in_process, rtfmri
@@ -59,9 +59,9 @@ def same_as_at_home(address, meanwhile=int):
         done.append(count)
         meanwhile(sum(done))
 
-    with dask_executor.connected(address) as crew:
-        found = permute(*job, [crew, Threads(CpuBackend)], alerts.append, advance)
-    expected = permute(*job, [Threads(CpuBackend, 1)], pytest.fail, int)
+    with dask_executor.connected(address) as executor:
+        found = permute(*job, [executor, ThreadExecutor(CpuBackend)], alerts.append, advance)
+    expected = permute(*job, [ThreadExecutor(CpuBackend, 1)], pytest.fail, int)
     assert sum(done) == 600
     assert np.array_equal(found.maxima, expected.maxima)
     assert np.array_equal(found.reached, expected.reached)

@@ -11,10 +11,10 @@ from scipy import stats
 from benchmarks.inference import claims, made_up
 from benchmarks.inference.plain import Plain
 from rtfmri.compute.courses import padded
-from rtfmri.inputs.study.schema.general import Inference
+from rtfmri.inputs.study.schema.general import InferenceSettings
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.null_distribution import Scorer, order_of
-from rtfmri.offline.permutation.setup import Scan, noise_of, pose
+from rtfmri.offline.permutation.setup import Scan, noise_of, set_up_problem
 from tests.compute.backends import every_backend  # noqa: F401
 from tests.offline.permutation import obvious
 from tests.offline.permutation.cases import small_problem
@@ -69,8 +69,10 @@ def test_without_a_noise_model_the_glm_is_nilearns(cpu, weights):
     design = np.column_stack([random.random((60, 3)), np.vander(np.arange(60), 3)])
     values = design[:, :3] @ random.standard_normal((3, 120)) + random.standard_normal((60, 120))
     scan = Scan(values.astype(np.float32), design, voxels)
-    noise = noise_of(scan, Inference(ar_order=0), 0, cpu)
-    z = Scorer(cpu, pose(scan, noise, np.array(weights, float), "glm", 0)).observed(noise.values)
+    noise = noise_of(scan, InferenceSettings(ar_order=0), 0, cpu)
+    z = Scorer(cpu, set_up_problem(scan, noise, np.array(weights, float), "glm", 0)).observed(
+        noise.values
+    )
     wide = np.pad(weights, [(0, 0), (0, 3)]).squeeze()
     expected = compute_contrast(*run_glm(values, design, "ols"), wide, "tF"[wide.ndim - 1])
     np.testing.assert_allclose(stats.norm.cdf(z), 1 - expected.p_value(), atol=1e-3)

@@ -12,7 +12,7 @@ import zmq
 
 from rtfmri import Client, RequestError
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Grid, Placed, as_image
+from rtfmri.core.image import Grid, SpatialImage, as_image
 from rtfmri.outputs.net import publisher
 from rtfmri.outputs.net.service import Service
 from tests.support import PATIENCE_S, free_port, until
@@ -144,7 +144,9 @@ def test_messages_that_the_server_has_forgotten_are_reported_lost(port, monkeypa
 
 
 def test_maps_and_events(port):
-    image = Placed(as_image(np.arange(24).reshape(2, 3, 4)), Grid((2, 3, 4), np.diag([2, 3, 4, 1])))
+    image = SpatialImage(
+        as_image(np.arange(24).reshape(2, 3, 4)), Grid((2, 3, 4), np.diag([2, 3, 4, 1]))
+    )
     with Service("127.0.0.1", port) as service, Client(port) as client:
         service.maps = lambda contrast, window: (7, image) if window else None
         found = client.z_map("task", window=True)

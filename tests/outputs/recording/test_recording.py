@@ -13,7 +13,7 @@ from rtfmri.inputs.study.study import make_plan
 from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.outputs.recording.settings import open_recording
 from rtfmri.outputs.recording.writing import GrowingNifti
-from rtfmri.processing.device.selection import Engine
+from rtfmri.processing.device.selection import Devices
 from rtfmri.server.runner import Runner
 from tests.support import SHORT_EVENTS, codes, indices, of_type, only, recorded_messages
 
@@ -21,7 +21,10 @@ from tests.support import SHORT_EVENTS, codes, indices, of_type, only, recorded_
 def record(backend, out, volumes, settings=None, events=(), late=()):
     sent = []
     runner = Runner(
-        make_plan(validate(settings or {}), events), Engine(backend), out, Dispatcher([sent.append])
+        make_plan(validate(settings or {}), events),
+        Devices(backend),
+        out,
+        Dispatcher([sent.append]),
     )
     runner.begin(volumes[0].series)
     for volume in volumes:

@@ -38,7 +38,7 @@ def test_each_volume_is_classified_before_the_glm_runs(backend, outcome, free):
 def test_live_use_sees_the_features_that_training_saw(backend, outcome, hands, collected):
     model = outcome.model
     _, messages = run_pipeline(backend, hands[:40], model=model)
-    decision = Decision(model.classes, model.recipe, model.network, model.taps, 2.0)
+    decision = Decision(model.classes, model.params, model.network, model.taps, 2.0)
     expected = [decision.step(model.network.weights @ row) for row in collected[1].features[:40]]
     live = [list(m["probabilities"].values()) for m in of_type(messages, "classification")]
     np.testing.assert_allclose(live, expected, atol=1e-3)
@@ -49,7 +49,7 @@ def test_features_are_percent_change_from_the_running_mean(collected, hands):
     layout, examples = collected
     sigma = 4 / np.sqrt(8 * np.log(2)) / layout.reference.grid.voxel_mm
     smoothed = [ndimage.gaussian_filter(volume.data, sigma) for volume in hands[:3]]
-    values = np.array([image.ravel(order="F")[layout.flat] for image in smoothed])
+    values = np.array([image.ravel(order="F")[layout.mask_indices] for image in smoothed])
     expected = 100 * (values[2] / values.mean(axis=0) - 1)
     errors = (examples.features[2] - expected)[values[2] > 300]
     assert errors.std() < 0.2 * expected[values[2] > 300].std()
@@ -89,7 +89,7 @@ def test_another_tr_is_warned_of(backend, outcome):
 
 
 def test_at_a_short_tr_each_tap_averages_a_second(outcome):
-    recent = RecentScores(2, outcome.model.recipe.model_copy(update={"tr_s": 0.5}), 0.5)
+    recent = RecentScores(2, outcome.model.params.model_copy(update={"tr_s": 0.5}), 0.5)
     means = [recent.add(np.array([float(n)])) for n in range(1, 6)]
     assert means[0].tolist() == [[1], [1]]
     assert means[-1].tolist() == [[4.5], [2.5]]

@@ -12,12 +12,12 @@ from rtfmri.compute.cuda import opening
 from rtfmri.core.errors import UserError
 from rtfmri.core.model import model_bytes, read_model
 from rtfmri.inputs.study.events import events_text
-from rtfmri.inputs.study.schema.general import Compute
-from rtfmri.inputs.study.schema.study import Study
+from rtfmri.inputs.study.schema.general import ComputeSettings
+from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import make_plan
 from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.outputs.recording.recorder import Recorder
-from rtfmri.processing.device.selection import Engine, start_engine
+from rtfmri.processing.device.selection import Devices, open_devices
 from rtfmri.server.runner import Runner
 from tests.compute.backends import real_gpu
 from tests.support import (
@@ -50,16 +50,16 @@ FAULTS = {
 @pytest.mark.parametrize("reason", FAULTS)
 def test_auto_falls_back_and_says_why_and_cuda_refuses(card, monkeypatch, reason):
     FAULTS[reason](card, monkeypatch)
-    engine = start_engine(Compute())
-    assert engine.backend.name == "cpu"
-    assert reason in str(engine)
-    assert engine.gpu_is_faulty == (reason in ("cudaErrorLaunchFailure", "z-scores differ"))
+    devices = open_devices(ComputeSettings())
+    assert devices.backend.name == "cpu"
+    assert reason in str(devices)
+    assert devices.gpu_is_faulty == (reason in ("cudaErrorLaunchFailure", "z-scores differ"))
     with pytest.raises(UserError, match=f"{reason}.*--device cpu"):
-        start_engine(Compute(device="cuda"))
+        open_devices(ComputeSettings(device="cuda"))
 
 
 def test_cpu_leaves_the_card_alone(card):
-    assert start_engine(Compute(device="cpu")).backend.name == "cpu"
+    assert open_devices(ComputeSettings(device="cpu")).backend.name == "cpu"
     assert not card.calls
 
 
@@ -74,7 +74,7 @@ def test_a_faulty_gpu_is_an_alert(card, tmp_path, volumes, capsys):
 @pytest.mark.gpu
 def test_a_real_card_passes_the_start_up_check():
     real_gpu()
-    assert start_engine(Compute(device="cuda")).backend.name == "cuda"
+    assert open_devices(ComputeSettings(device="cuda")).backend.name == "cuda"
 
 
 def test_the_server_goes_on_when_the_gpu_fails(card, tmp_path, export, hands, outcome):
@@ -99,9 +99,11 @@ def test_the_server_goes_on_when_the_gpu_fails(card, tmp_path, export, hands, ou
     np.testing.assert_array_equal(*maps)
 
 
-def analysed(engine, out, volumes):
+def analysed(devices, out, volumes):
     sent = []
-    runner = Runner(make_plan(Study(), SHORT_EVENTS), engine, out, Dispatcher([sent.append]))
+    runner = Runner(
+        make_plan(StudySettings(), SHORT_EVENTS), devices, out, Dispatcher([sent.append])
+    )
     runner.begin(volumes[0].series)
     for volume in volumes:
         runner.analyse(volume, 0.0)
@@ -115,12 +117,12 @@ def test_a_failure_at_any_moment_loses_and_repeats_nothing(card, cpu, tmp_path, 
     _, expected = run_pipeline(cpu, run, events=SHORT_EVENTS)
     for _ in range(2):  # The first time, filters are uploaded too.
         card.operations_left = 10**9
-        analysed(Engine(cpu, gpu), tmp_path, run)
+        analysed(Devices(cpu, gpu), tmp_path, run)
     needed = 10**9 - card.operations_left
     for card.operations_left in (0, *np.random.default_rng(0).integers(needed, size=8), needed - 5):
-        engine = Engine(cpu, gpu)
-        messages = analysed(engine, tmp_path, run)
-        assert engine.backend is cpu
+        devices = Devices(cpu, gpu)
+        messages = analysed(devices, tmp_path, run)
+        assert devices.backend is cpu
         assert sorted(codes(messages)) == sorted([*codes(expected), "gpu_failed"])
         assert_alike(messages, expected)
         assert (messages[-1]["analysed"], messages[-1]["missing"]) == (13, 1)
@@ -137,7 +139,7 @@ def test_volumes_that_could_not_be_saved_are_owned_up_to(card, tmp_path, volumes
         add_volume(recorder, volume)
 
     monkeypatch.setattr(Recorder, "add_volume", fill_the_disk)
-    messages = analysed(start_engine(Compute()), tmp_path, volumes[:10])
+    messages = analysed(open_devices(ComputeSettings()), tmp_path, volumes[:10])
     assert indices(messages) == list(range(10))
     assert any(m["text"].startswith("3 earlier volumes") for m in of_type(messages, "alert"))
     assert "volumes_missing" not in codes(messages)
@@ -145,8 +147,8 @@ def test_volumes_that_could_not_be_saved_are_owned_up_to(card, tmp_path, volumes
 
 
 def test_a_finished_runs_maps_outlast_the_gpu(card, tmp_path, volumes):
-    engine = start_engine(Compute())
-    runner = Runner(make_plan(Study(), SHORT_EVENTS), engine, tmp_path, Dispatcher([]))
+    devices = open_devices(ComputeSettings())
+    runner = Runner(make_plan(StudySettings(), SHORT_EVENTS), devices, tmp_path, Dispatcher([]))
     runner.begin(volumes[0].series)
     for volume in volumes[:14]:
         runner.analyse(volume, 0.0)
@@ -160,7 +162,7 @@ def test_a_finished_runs_maps_outlast_the_gpu(card, tmp_path, volumes):
 def test_calibration_survives_a_failure(card, tmp_path, hands, outcome, monkeypatch, capsys):
     (tmp_path / "events.tsv").write_text(events_text(HAND_EVENTS))
     card.operations_left = 10**9
-    start_engine(Compute())
+    open_devices(ComputeSettings())
     card.operations_left = 10**9 - card.operations_left + 5000
     given = save_4d(tmp_path / "run.nii", hands), "--events", tmp_path / "events.tsv"
     in_process("calibrate", *given, "--out", tmp_path / "model.npz", "--device", "cuda")

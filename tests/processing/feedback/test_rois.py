@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Grid, Placed, as_image
+from rtfmri.core.image import Grid, SpatialImage, as_image
 from rtfmri.core.rois import Sphere, weights_on
 from rtfmri.inputs.study.events import Event, events_text
 from rtfmri.inputs.study.file import validate
@@ -51,12 +51,12 @@ def test_flips_make_no_difference_even_where_voxels_meet_at_their_borders(order,
     image = nib.Nifti1Image(data, np.diag([2.0, 2, 2, 1]))
     turned = image.as_reoriented(np.column_stack([order, signs]))
     grid = Grid((7, 7, 7), np.diag([3.0, 3, 3, 1]))
-    masks = [Placed(as_image(i.dataobj), Grid(i.shape, i.affine)) for i in (image, turned)]
+    masks = [SpatialImage(as_image(i.dataobj), Grid(i.shape, i.affine)) for i in (image, turned)]
     np.testing.assert_array_equal(*(weights_on(mask, grid) for mask in masks))
 
 
 def test_regions_smaller_than_a_voxel_are_not_lost():
-    speck = Placed(as_image(np.ones((2, 2, 2))), Grid((2, 2, 2), np.eye(4)))
+    speck = SpatialImage(as_image(np.ones((2, 2, 2))), Grid((2, 2, 2), np.eye(4)))
     assert weights_on(speck, GRID).any()
     assert weights_on(Sphere((0, 0, 0), 0.1), GRID).sum() == 1
 
@@ -88,8 +88,8 @@ def test_a_mask_of_several_volumes_is_refused_and_one_with_no_orientation_doubte
     with pytest.raises(UserError, match="It has 2 volumes"):
         weights(mask=save_image(tmp_path / "two.nii", np.ones((3, 3, 3, 2)), np.eye(4)))
     lost = save_image(tmp_path / "lost.nii", np.ones((3, 3, 3)), None)
-    (doubt,) = make_plan(validate({"rois": {"a": {"mask": lost}}})).doubts
-    assert "ROI 'a' has no orientation" in doubt
+    (warning,) = make_plan(validate({"rois": {"a": {"mask": lost}}})).warnings
+    assert "ROI 'a' has no orientation" in warning
 
 
 def test_a_mean_is_weighted(cpu, volumes, tmp_path):

@@ -4,7 +4,7 @@ import pytest
 from nilearn.glm.first_level import make_first_level_design_matrix
 
 from rtfmri.inputs.study.events import Event
-from rtfmri.inputs.study.schema.general import Glm
+from rtfmri.inputs.study.schema.general import GlmSettings
 from rtfmri.processing.glm.design import Design
 
 TR_S, LENGTH = 1.5, 150
@@ -39,7 +39,7 @@ def assert_same_span(first, second, tolerance):
 @pytest.mark.parametrize("hrf", ["spm", "glover"])
 @pytest.mark.parametrize("offset_s", [0.0, 1.2])
 def test_responses_equal_nilearns(hrf, offset_s):
-    mine, theirs = ours(Glm(hrf=hrf), offset_s), nilearns(offset_s, hrf_model=hrf)
+    mine, theirs = ours(GlmSettings(hrf=hrf), offset_s), nilearns(offset_s, hrf_model=hrf)
     np.testing.assert_allclose(mine[:, :2], theirs[:, :2], atol=0.01)
     assert np.corrcoef(mine[:, 2], theirs[:, 2])[0, 1] > 0.995
 
@@ -47,8 +47,8 @@ def test_responses_equal_nilearns(hrf, offset_s):
 @pytest.mark.parametrize(
     ("settings", "options"),
     [
-        (Glm(), {"drift_model": "polynomial", "drift_order": 3}),
-        (Glm(high_pass_s=64.0), {"drift_model": "cosine", "high_pass": 1 / 64}),
+        (GlmSettings(), {"drift_model": "polynomial", "drift_order": 3}),
+        (GlmSettings(high_pass_s=64.0), {"drift_model": "cosine", "high_pass": 1 / 64}),
     ],
 )
 def test_drift_spans_nilearns(settings, options):
@@ -56,6 +56,6 @@ def test_drift_spans_nilearns(settings, options):
 
 
 def test_derivatives_span_nilearns_and_motion_comes_last():
-    mine = ours(Glm(derivative=True, motion_regressors=True))
+    mine = ours(GlmSettings(derivative=True, motion_regressors=True))
     assert_same_span(mine[:, [0, 1, 3, 4]], nilearns(hrf_model="spm + derivative")[:, :4], 0.05)
     assert (mine[:, -6:] == np.arange(6)).all()

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from benchmarks.known_motion import Mover
-from rtfmri.core.image import Grid, Placed, as_image
+from rtfmri.core.image import Grid, SpatialImage, as_image
 from rtfmri.processing.preprocess.motion import MotionEstimator
 from rtfmri.processing.preprocess.transforms import motion_parameters, rigid_matrix
 
@@ -26,11 +26,13 @@ def mover(request):
         from simulator.subject import VirtualSubject
 
         volume = VirtualSubject().scan(lambda time_s: {})
-        return Mover(Placed(volume.data, volume.series.grid), seed=0)
+        return Mover(SpatialImage(volume.data, volume.series.grid), seed=0)
     image = nib.load(request.getfixturevalue("data") / REAL[request.param]).slicer[..., :1]
     if "flipped" in request.param:
         image = image.slicer[::-1, :, ::-1]
-    return Mover(Placed(as_image(image.dataobj[..., 0]), Grid(image.shape, image.affine)), seed=0)
+    return Mover(
+        SpatialImage(as_image(image.dataobj[..., 0]), Grid(image.shape, image.affine)), seed=0
+    )
 
 
 def error_mm(backend, pair, **options):
@@ -77,7 +79,7 @@ def test_a_single_slice_is_corrected_in_its_plane(backend, mover):
 def test_the_unit_of_intensity_does_not_matter(backend, volumes, scale):
     grid = volumes[0].series.grid
     matrices = [
-        MotionEstimator(backend, Placed(volumes[0].data * factor, grid), grid)
+        MotionEstimator(backend, SpatialImage(volumes[0].data * factor, grid), grid)
         .estimate(backend.upload(volumes[30].data * factor), np.eye(4))
         .matrix
         for factor in (1.0, scale)
@@ -88,7 +90,7 @@ def test_the_unit_of_intensity_does_not_matter(backend, volumes, scale):
 @pytest.mark.parametrize("affine", [False, True])
 def test_noise_and_blanks_are_not_taken_for_a_head(backend, volumes, affine):
     grid = volumes[0].series.grid
-    estimator = MotionEstimator(backend, Placed(volumes[0].data, grid), grid, affine=affine)
+    estimator = MotionEstimator(backend, SpatialImage(volumes[0].data, grid), grid, affine=affine)
     for image in (np.zeros(grid.shape), np.random.default_rng(0).uniform(0, 900, grid.shape)):
         assert not estimator.estimate(backend.upload(as_image(image)), np.eye(4)).found
 

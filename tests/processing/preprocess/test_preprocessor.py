@@ -8,7 +8,7 @@ from nilearn.masking import compute_epi_mask
 from scipy import ndimage
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Grid, Placed, Series, Volume, as_image, flat_indices, transform
+from rtfmri.core.image import Grid, Series, SpatialImage, Volume, as_image, flat_indices, transform
 from rtfmri.processing.preprocess.mask import brain_mask
 from rtfmri.processing.preprocess.preprocessor import Options, Preprocessor
 from rtfmri.processing.preprocess.transforms import rigid_matrix
@@ -16,7 +16,7 @@ from simulator.subject import VirtualSubject
 
 
 def placed(image):
-    return Placed(as_image(image.get_fdata()), Grid(image.shape, image.affine))
+    return SpatialImage(as_image(image.get_fdata()), Grid(image.shape, image.affine))
 
 
 def nifti(volume):
@@ -24,7 +24,9 @@ def nifti(volume):
 
 
 def distance_mm(first, second, space):
-    return np.linalg.norm(transform(first - second, space.grid.world(space.flat)), axis=0).mean()
+    return np.linalg.norm(
+        transform(first - second, space.grid.world(space.mask_indices)), axis=0
+    ).mean()
 
 
 def test_smoothing_equals_nilearn(backend, volumes):
@@ -70,7 +72,7 @@ def test_a_reference_with_smaller_voxels_and_fewer_slices(backend, volumes):
 def test_a_reference_from_a_day_when_head_and_slab_lay_elsewhere(backend, volumes):
     truth = rigid_matrix([12, -35, 28, 0.25, -0.1, 0.15])
     grid = volumes[0].series.grid
-    reference = Placed(volumes[0].data, Grid(grid.shape, np.linalg.inv(truth) @ grid.affine))
+    reference = SpatialImage(volumes[0].data, Grid(grid.shape, np.linalg.inv(truth) @ grid.affine))
     preprocessor = Preprocessor(backend, Options(0, reference=reference), volumes[1])
     assert distance_mm(preprocessor.process(volumes[1]).matrix, truth, preprocessor.space) < 0.1
 
@@ -79,7 +81,7 @@ def test_a_reference_of_something_else_is_refused(backend, volumes):
     grid = volumes[0].series.grid
     blobs = ndimage.gaussian_filter(np.random.default_rng(0).uniform(0, 900, grid.shape), 1)
     with pytest.raises(UserError, match="same head"):
-        Preprocessor(backend, Options(0, reference=Placed(as_image(blobs), grid)), volumes[0])
+        Preprocessor(backend, Options(0, reference=SpatialImage(as_image(blobs), grid)), volumes[0])
 
 
 @pytest.mark.parametrize("tiny", ["run", "reference"])
@@ -87,7 +89,7 @@ def test_volumes_too_small_to_realign_are_refused(backend, volumes, tiny):
     grid = Grid((4, 4, 4), volumes[0].series.grid.affine)
     data = as_image(np.random.default_rng(0).uniform(500, 900, grid.shape))
     first = Volume(Series("tiny", grid), 0, data) if tiny == "run" else volumes[0]
-    options = Options(0, reference=Placed(data, grid) if tiny == "reference" else None)
+    options = Options(0, reference=SpatialImage(data, grid) if tiny == "reference" else None)
     with pytest.raises(UserError, match="too small to realign: 4 x 4 x 4 voxels"):
         Preprocessor(backend, options, first)
 
@@ -95,16 +97,18 @@ def test_volumes_too_small_to_realign_are_refused(backend, volumes, tiny):
 def test_a_mask_on_another_grid_selects_the_same_place(backend, volumes):
     affine = np.diag([-1.0, 1, 1, 1])
     affine[:3, 3] = 58, -42, 36
-    ball = Placed(
+    ball = SpatialImage(
         as_image(np.linalg.norm(np.indices((41,) * 3) - 20, axis=0) < 15), Grid((41,) * 3, affine)
     )
     space = Preprocessor(backend, Options(0, mask=ball), volumes[0]).space
-    np.testing.assert_allclose(space.grid.world(space.flat).mean(axis=1), [38, -22, 56], atol=1)
+    np.testing.assert_allclose(
+        space.grid.world(space.mask_indices).mean(axis=1), [38, -22, 56], atol=1
+    )
 
     affine[2, 3] += 200
     with pytest.raises(UserError, match="barely overlaps"):
         Preprocessor(
-            backend, Options(0, mask=Placed(ball.data, Grid((41,) * 3, affine))), volumes[0]
+            backend, Options(0, mask=SpatialImage(ball.data, Grid((41,) * 3, affine))), volumes[0]
         )
 
 
@@ -116,5 +120,5 @@ def test_each_voxel_gets_the_time_of_its_slice(backend, volumes, axis):
     space = Preprocessor(backend, Options(0), replace(volumes[0], series=series)).space
     slices = np.unravel_index(flat_indices(brain_mask(volumes[0].data)), shape, order="F")[axis]
     np.testing.assert_allclose(
-        space.sample_times.ravel("F")[space.flat], times_s[slices], atol=1e-3
+        space.sample_times.ravel("F")[space.mask_indices], times_s[slices], atol=1e-3
     )

@@ -8,7 +8,7 @@ import pytest
 from nilearn.glm.first_level import FirstLevelModel
 
 from benchmarks.anatomy.known import Person, dice, mean_distance_mm, random_pose
-from rtfmri.core.image import Grid, Placed, as_image, inverse, transform
+from rtfmri.core.image import Grid, SpatialImage, as_image, inverse, transform
 from rtfmri.core.rois import Sphere, weights_on
 from rtfmri.inputs.study.images import read_image
 from rtfmri.processing.preprocess.transforms import rigid_matrix
@@ -20,17 +20,17 @@ pytestmark = pytest.mark.usefixtures("cpu")  # It holds BLAS to one thread.
 
 
 def moved(image, matrix):
-    return Placed(image.data, Grid(image.grid.shape, matrix @ image.grid.affine))
+    return SpatialImage(image.data, Grid(image.grid.shape, matrix @ image.grid.affine))
 
 
 def part(image, box):
     data = as_image(image.data[box])
-    return Placed(data, image.grid.part([side.start or 0 for side in box], data.shape))
+    return SpatialImage(data, image.grid.part([side.start or 0 for side in box], data.shape))
 
 
 def test_a_virtual_person_is_recovered_and_a_stranger_is_not():
     person = Person(5, warp_mm=6, mm=20, degrees=15)
-    t1 = Placed(
+    t1 = SpatialImage(
         person.t1.data / person.t1.data.max() - 0.5, person.t1.grid
     )  # Scaled as MP2RAGE is.
     head, points = study_head(t1), person.brain_mm.astype(np.float32)
@@ -77,7 +77,7 @@ def test_a_real_t1_lands_in_one_place_and_places_the_place_area(data):
     t1, epi = (read_image(folder / name, "image") for name in ("T1w.nii.gz", "bold.nii.gz"))
     head = study_head(t1)
     found = align(epi, head)
-    points = points_in(Placed(as_image(found.tissues[0].data > 0.5), epi.grid))
+    points = points_in(SpatialImage(as_image(found.tissues[0].data > 0.5), epi.grid))
     random, landings = np.random.default_rng(3), []
     for _ in range(10):
         pose = random_pose(random, 20, 15, points.mean(axis=1))
@@ -97,7 +97,7 @@ def test_a_real_t1_lands_in_one_place_and_places_the_place_area(data):
         assert z[inside].mean() > 3
         assert z[inside].max() > 6
 
-    mirrored = Placed(as_image(epi.data[::-1]), epi.grid)
+    mirrored = SpatialImage(as_image(epi.data[::-1]), epi.grid)
     stranger = read_image(data / "runs/objects/run-1_bold.nii.gz", "image")
     for wrong in (mirrored, stranger):
         assert "does not match the T1 image" in align(wrong, head).failure
@@ -115,8 +115,8 @@ def test_the_template_fits_a_real_head_and_no_phantom(data, case, is_head):
 
 def test_images_without_a_brain_are_refused():
     grid = Grid((60, 60, 50), np.diag([3, 3, 3, 1]))
-    noise = Placed(as_image(np.random.default_rng(0).uniform(1, 9, grid.shape)), grid)
-    for image in (noise, Placed(np.ones_like(noise.data), grid)):
+    noise = SpatialImage(as_image(np.random.default_rng(0).uniform(1, 9, grid.shape)), grid)
+    for image in (noise, SpatialImage(np.ones_like(noise.data), grid)):
         with pytest.raises(Unalignable, match="No brain is found"):
             study_head(image)
     assert align(noise, None).failure

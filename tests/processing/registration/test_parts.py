@@ -6,7 +6,7 @@ from scipy import ndimage
 from sklearn.metrics import mutual_info_score
 
 from benchmarks.anatomy.known import mean_distance_mm
-from rtfmri.core.image import Grid, Placed, as_image, transform
+from rtfmri.core.image import Grid, SpatialImage, as_image, transform
 from rtfmri.processing.preprocess.quadrature import quadrature_taps, responses
 from rtfmri.processing.preprocess.transforms import generators, rigid_matrix
 from rtfmri.processing.registration import sampling
@@ -24,7 +24,7 @@ INNER = np.linalg.norm(POINTS - POINTS.mean(axis=1, keepdims=True), axis=0) < 40
 def blobs():
     """Two tissues with sharp borders."""
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=GRID.shape), 3)
-    return Placed(as_image(2 + np.tanh(5 * noise / noise.std())), GRID)
+    return SpatialImage(as_image(2 + np.tanh(5 * noise / noise.std())), GRID)
 
 
 def read(image, points, order=3):
@@ -33,7 +33,9 @@ def read(image, points, order=3):
 
 
 def test_sampling_is_scipys_also_beyond_the_faces(blobs):
-    oblique = Placed(blobs.data, Grid(GRID.shape, rigid_matrix([1, 2, 3, 1, 2, 3]) @ GRID.affine))
+    oblique = SpatialImage(
+        blobs.data, Grid(GRID.shape, rigid_matrix([1, 2, 3, 1, 2, 3]) @ GRID.affine)
+    )
     points = np.random.default_rng(1).uniform(-120, 120, (3, 5000)).astype(np.float32)
     np.testing.assert_allclose(sampling.sample(oblique, points), read(oblique, points, 1), 1e-5)
 
@@ -50,7 +52,7 @@ def test_information_is_scikit_learns_where_levels_lie_far_apart():
     random = np.random.default_rng(2)
     first = random.integers(0, 3, GRID.shape)
     second = np.where(random.random(GRID.shape) < 0.7, 2 - first, random.integers(0, 3, GRID.shape))
-    fixed, moving = (Placed(as_image(each), GRID) for each in (first, second))
+    fixed, moving = (SpatialImage(as_image(each), GRID) for each in (first, second))
     ours = Information(fixed, first >= 0, moving, first.size, 16).at(np.eye(4))
     assert ours == pytest.approx(mutual_info_score(first.ravel(), second.ravel()), abs=1e-4)
 
@@ -79,11 +81,11 @@ def test_a_field_has_its_inverse_and_its_jacobian():
 
 
 def test_the_morphon_ignores_shading_and_never_folds(blobs):
-    everywhere = Placed(np.ones_like(blobs.data), GRID)
+    everywhere = SpatialImage(np.ones_like(blobs.data), GRID)
     levels = Level(6, 10), Level(3, 10)
     truth = POINTS + 4 * np.sin(POINTS[[1, 2, 0]] / 25)
     shaded = sampling.shaped(read(blobs, truth) * np.exp(POINTS[0] / 100), GRID)
     found = morphon(shaded, everywhere, blobs, np.eye(4), levels)
     assert mean_distance_mm(found(POINTS[:, INNER]), truth[:, INNER]) < 0.5
-    unrelated = Placed(as_image(blobs.data[::-1, ::-1]), GRID)
+    unrelated = SpatialImage(as_image(blobs.data[::-1, ::-1]), GRID)
     assert morphon(unrelated, everywhere, blobs, np.eye(4), levels).expansion().min() > 0.1

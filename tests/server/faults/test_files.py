@@ -32,7 +32,7 @@ both_ways = pytest.mark.parametrize("poll", [False, True], ids=["events", "poll"
 every_format = pytest.mark.parametrize("file_format", WRITERS)
 
 
-def flat(files_by_volume):
+def mask_indices(files_by_volume):
     return [file for files in files_by_volume for file in files]
 
 
@@ -53,7 +53,7 @@ def test_in_pieces_prefilled_or_renamed_a_file_is_read_once_and_whole(
 def test_a_run_of_masked_images_is_not_taken_for_unfilled_files(tmp_path, export, volumes):
     masked = [replace(v, data=as_image(v.data * (np.arange(20) < 15))) for v in volumes[:4]]
     with server_thread(tmp_path, {"scanner": {"poll": True, "volumes": 4}}) as client:
-        write_files(export, flat(exported(masked, "nifti")))
+        write_files(export, mask_indices(exported(masked, "nifti")))
         messages = until(client, "run_end")
     assert (indices(messages), codes(messages)) == ([0, 1, 2, 3], [])
 
@@ -70,7 +70,7 @@ def test_a_file_that_changes_after_use_corrects_the_recording(
         [volumes[0], replace(volumes[1], data=wrong), *volumes[2:4], volumes[1]], file_format
     )
     with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 4}}) as client:
-        write_files(export, flat(run[:3]))
+        write_files(export, mask_indices(run[:3]))
         until(client, "volume", index=2)
         write_files(export, right[7:8] or right[-1:])
         until(client, "alert", code="volume_changed", index=1)
@@ -94,7 +94,7 @@ def test_a_run_starts_when_its_stalled_first_file_completes(
 
     def stall(seconds):
         time.sleep(0.1)
-        write_files(export, flat(rest))
+        write_files(export, mask_indices(rest))
         time.sleep(seconds)
         assert client.status()["run"] is None
 
@@ -109,7 +109,7 @@ def test_files_are_found_with_no_events_and_no_setting(tmp_path, export, volumes
         "rtfmri.inputs.scanner.watcher._Forwarder.on_any_event", lambda *event: None
     )
     with server_thread(tmp_path, {"scanner": {"volumes": 3}}) as client:
-        write_files(export / "2030-01-01", flat(exported(volumes[:3], "ge")))
+        write_files(export / "2030-01-01", mask_indices(exported(volumes[:3], "ge")))
         assert indices(until(client, "run_end")) == [0, 1, 2]
 
 
@@ -187,7 +187,7 @@ def test_out_of_order_twice_or_never(tmp_path, export, backend, volumes, file_fo
     order = [1, 0, 2, 0, 1, 2, 5, 4, 3, 3, *range(6, 24)]
     lost = () if file_format == "ge" else (9,)
     with server_thread(tmp_path, {"scanner": {"volumes": 24}}, SHORT_EVENTS) as client:
-        write_files(export, flat(files[index] for index in order if index not in lost))
+        write_files(export, mask_indices(files[index] for index in order if index not in lost))
         messages = until(client, "run_end")
         z_map = client.z_map("left_hand")
         while file_format == "ge" and "volume_incomplete" not in codes(messages):

@@ -4,10 +4,10 @@ from rtfmri.core.limits import MAX_SIDE
 from rtfmri.inputs.scanner.formats import dicom, ge, geometry, philips, siemens
 from rtfmri.inputs.scanner.formats.dicom import DicomFile
 from rtfmri.inputs.scanner.volume_file import (
-    Label,
+    ImageFileError,
     Scheme,
+    SeriesInfo,
     Slice,
-    Unreadable,
     check_shape,
     checked_index,
     remember,
@@ -22,17 +22,17 @@ class ClassicReader:
     def __init__(self) -> None:
         self._schemes: dict[str, Scheme] = {}
 
-    def read(self, file: DicomFile, label: Label) -> Slice:
+    def read(self, file: DicomFile, label: SeriesInfo) -> Slice:
         header = file.header
         stored = file.pixels()
         if len(stored) > 1:
-            raise Unreadable("it has several frames, and no header for each")
+            raise ImageFileError("it has several frames, and no header for each")
         check_shape(stored.shape[::-1])
         scheme = self._schemes.get(label.key)
         scheme = scheme or remember(self._schemes, label.key, _scheme(file, label))
         instance = dicom.integer(header, "InstanceNumber")
         if instance is None:
-            raise Unreadable("its header gives no image number")
+            raise ImageFileError("its header gives no image number")
         clock_s = dicom.clock_s(dicom.text(header, "AcquisitionTime"))
         number = None
         if file.vendor == "GE":
@@ -54,7 +54,7 @@ class ClassicReader:
         )
 
 
-def _scheme(file: DicomFile, label: Label) -> Scheme:
+def _scheme(file: DicomFile, label: SeriesInfo) -> Scheme:
     header = file.header
     if file.vendor == "GE":
         scheme = ge.scheme(header, label)
@@ -63,5 +63,5 @@ def _scheme(file: DicomFile, label: Label) -> Scheme:
     else:
         scheme = Scheme(label, philips.slices(header), dicom.tr_s(header))
     if scheme.slices and not 0 < scheme.slices <= MAX_SIDE:
-        raise Unreadable(f"its {scheme.slices} slices are beyond the limit of {MAX_SIDE}")
+        raise ImageFileError(f"its {scheme.slices} slices are beyond the limit of {MAX_SIDE}")
     return scheme

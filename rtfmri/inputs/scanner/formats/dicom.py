@@ -16,12 +16,12 @@ from pydicom.pixels import get_decoder
 from pydicom.tag import Tag
 from pydicom.values import convert_value
 
-from rtfmri.core.image import Image
+from rtfmri.core.image import Array3D
 from rtfmri.core.limits import MAX_FILE_BYTES
-from rtfmri.inputs.scanner.formats.jpeg import Decoder
+from rtfmri.inputs.scanner.formats.jpeg import JpegDecoder
 from rtfmri.inputs.scanner.volume_file import (
-    Unreadable,
-    Unwanted,
+    ImageFileError,
+    SeriesSkipped,
     digest,
     plausible_tr,
     trailing_zeros,
@@ -52,7 +52,7 @@ def is_dicom(start: bytes) -> bool:
 class DicomFile:
     """A parsed file. The nested headers of its frames, which are slow to parse, are set aside."""
 
-    def __init__(self, content: bytes, decoder: Decoder) -> None:
+    def __init__(self, content: bytes, decoder: JpegDecoder) -> None:
         self.content = content
         self._decoder = decoder
         _check_unpacked_size(content)
@@ -82,32 +82,34 @@ class DicomFile:
             return
         if "SeriesInstanceUID" in header and header.get("SOPClassUID") not in _IMAGE_CLASSES:
             key = digest(text(header, "SeriesInstanceUID"))
-            raise Unwanted("it is a report without pixels", key, integer(header, "SeriesNumber"))
+            raise SeriesSkipped(
+                "it is a report without pixels", key, integer(header, "SeriesNumber")
+            )
         if "PixelData" in header:
-            raise Unreadable("its header does not name its series")
-        raise Unreadable("it has no pixels: it is cut short, or is a report")
+            raise ImageFileError("its header does not name its series")
+        raise ImageFileError("it has no pixels: it is cut short, or is a report")
 
     def pixels(self) -> np.ndarray:
         """Return the stored values, as (frame, row, column)."""
         header = self.header
         if (integer(header, "SamplesPerPixel") or 1) != 1:
-            raise Unreadable("it holds a colour picture")
+            raise ImageFileError("it holds a colour picture")
         shape = (integer(header, "NumberOfFrames") or 1, header.Rows, header.Columns)
         expected = math.prod(shape) * header.BitsAllocated // 8
         if expected > MAX_FILE_BYTES:
-            raise Unreadable(f"its pixels are beyond the limit of {MAX_FILE_BYTES:,} bytes")
+            raise ImageFileError(f"its pixels are beyond the limit of {MAX_FILE_BYTES:,} bytes")
         syntax = header.file_meta.TransferSyntaxUID
         if not syntax.is_compressed:
             # pydicom accepts a file that is cut inside its pixels.
             if (found := len(header.PixelData or b"")) < expected:
-                raise Unreadable(f"it holds only {found} of its {expected} bytes of pixels")
+                raise ImageFileError(f"it holds only {found} of its {expected} bytes of pixels")
         elif not get_decoder(syntax).is_available:
-            raise Unreadable(
+            raise ImageFileError(
                 f"its pixels are compressed as {syntax.name}, which needs {DECODER_ADVICE}"
             )
         elif syntax != uid.RLELossless:
             if (decoded := self._decoder.decode(self.content)) is None:
-                raise Unreadable("its compressed pixels are damaged")
+                raise ImageFileError("its compressed pixels are damaged")
             return decoded.reshape(shape)
         if syntax.is_compressed or not syntax.is_little_endian or header.BitsAllocated != 16:
             return header.pixel_array.reshape(shape)
@@ -142,7 +144,7 @@ def _check_unpacked_size(content: bytes) -> None:
         size += len(stream.decompress(rest, 2**24))
         rest = stream.unconsumed_tail
         if size > MAX_FILE_BYTES:
-            raise Unreadable(f"unpacked, it is beyond the limit of {MAX_FILE_BYTES:,} bytes")
+            raise ImageFileError(f"unpacked, it is beyond the limit of {MAX_FILE_BYTES:,} bytes")
 
 
 def values(header: Dataset, tag: str | int, kind: str | None = None) -> list[Any]:
@@ -222,7 +224,7 @@ def rescaling(header: Dataset) -> tuple[float, float]:
     return number(header, "RescaleSlope") or 1.0, number(header, "RescaleIntercept") or 0.0
 
 
-def upright(frames: np.ndarray, scales: Sequence[tuple[float, float]]) -> Image:
+def upright(frames: np.ndarray, scales: Sequence[tuple[float, float]]) -> Array3D:
     """Turn (slice, row, column) into an image, with rows counted from the bottom as dcm2niix does.
 
     `scales` has a slope and an intercept for each slice, or one pair for all.

@@ -8,16 +8,16 @@ from functools import cached_property, partial
 
 from pydicom import Dataset
 
-from rtfmri.core.image import Floats, Image, Series
+from rtfmri.core.image import Array3D, Floats, Series
 from rtfmri.inputs.scanner.formats import dicom, geometry, grouping, philips, siemens
 from rtfmri.inputs.scanner.formats.dicom import DicomFile
 from rtfmri.inputs.scanner.formats.series_info import Labeller, part_in
 from rtfmri.inputs.scanner.volume_file import (
-    Contents,
     Found,
-    Label,
+    ImageFileError,
     Part,
-    Unreadable,
+    SeriesInfo,
+    VolumeFile,
     checked_count,
     checked_index,
     remember,
@@ -58,7 +58,7 @@ class _Frame:
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _FrameLayout:
     """For each volume, the frames of its slices and their scaling."""
 
     series: Series
@@ -72,7 +72,7 @@ class EnhancedReader:
 
     def __init__(self, labeller: Labeller) -> None:
         self._labeller = labeller
-        self._layouts: dict[object, dict[Label, _Layout | None]] = {}
+        self._layouts: dict[object, dict[SeriesInfo, _FrameLayout | None]] = {}
         self._slices: dict[str, int] = {}
 
     def scan(self, file: DicomFile) -> list[Found]:
@@ -99,11 +99,11 @@ class EnhancedReader:
         sizes = (dicom.integer(file.header, name) for name in ("NumberOfFrames", "Rows", "Columns"))
         return self._labeller.label(file, ENHANCED), *sizes, b"".join(fields)
 
-    def _sort(self, file: DicomFile) -> dict[Label, list[_Frame]]:
+    def _sort(self, file: DicomFile) -> dict[SeriesInfo, list[_Frame]]:
         shared = dicom.item(file.whole, "SharedFunctionalGroupsSequence")
         items = dicom.values(file.whole, "PerFrameFunctionalGroupsSequence")
         if len(items) != (dicom.integer(file.header, "NumberOfFrames") or 1):
-            raise Unreadable("the headers of its frames are missing or damaged")
+            raise ImageFileError("the headers of its frames are missing or damaged")
         frames = [_Frame(number, own, shared) for number, own in enumerate(items)]
         echoes = [frame.group("MREchoSequence") for frame in frames]
         echo_times = [dicom.number(echo, "EffectiveEchoTime") or 0 for echo in echoes]
@@ -123,10 +123,10 @@ class EnhancedReader:
     def _open(
         self,
         file: DicomFile,
-        label: Label,
-        known: dict[Label, _Layout | None],
+        label: SeriesInfo,
+        known: dict[SeriesInfo, _FrameLayout | None],
         frames: list[_Frame] | None,
-    ) -> Contents:
+    ) -> VolumeFile:
         stored = file.pixels()
         layout = known[label]
         if layout is None or layout.series.provisional:
@@ -138,21 +138,21 @@ class EnhancedReader:
             counted = dicom.integer(file.header, "AcquisitionNumber") or 1
             number = counted if counted > 1 else number
 
-        def images() -> Iterator[Image]:
+        def images() -> Iterator[Array3D]:
             for volume, scales in zip(layout.frames, layout.scales, strict=True):
                 yield dicom.upright(stored[volume], scales)
 
         count, zero_tail = checked_count(len(layout.frames)), file.zero_tail(stored[0].size)
-        return Contents(layout.series, count, images, checked_index(number), zero_tail)
+        return VolumeFile(layout.series, count, images, checked_index(number), zero_tail)
 
-    def _lay_out(self, file: DicomFile, label: Label, frames: list[_Frame]) -> _Layout:
+    def _lay_out(self, file: DicomFile, label: SeriesInfo, frames: list[_Frame]) -> _FrameLayout:
         volumes = _volumes(frames)
         protocol = siemens.Protocol(file.content)
         planned = protocol.slices or philips.slices(file.header)
         slices = max(planned or self._slices.get(label.key, 0), *map(len, volumes))
         whole = next((n for n, each in enumerate(volumes) if len(each) < slices), len(volumes))
         if not whole:
-            raise Unreadable(
+            raise ImageFileError(
                 f"it holds only {len(volumes[0])} of {slices} slices, as when a scan is stopped"
             )
         shape = (file.header.Columns, file.header.Rows)
@@ -163,7 +163,7 @@ class EnhancedReader:
             for frame in volumes[0]
         ]
         if not all(geometry.parallel(plane, planes[0]) for plane in planes):
-            raise Unreadable("its slices are not parallel")
+            raise ImageFileError("its slices are not parallel")
         _, grid = geometry.stacked(planes[0], [frame.position for frame in volumes[0]])
         normal = planes[0].normal
         stacks = [
@@ -178,7 +178,7 @@ class EnhancedReader:
         if whole < len(volumes):
             series = replace(series, warnings=(grouping.stopped_in(whole),))
         remember(self._slices, label.key, slices)
-        return _Layout(
+        return _FrameLayout(
             series,
             [[frame.number for frame in stack] for stack in stacks],
             [

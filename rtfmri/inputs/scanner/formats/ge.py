@@ -11,7 +11,7 @@ import numpy as np
 from pydicom import Dataset
 
 from rtfmri.inputs.scanner.formats import dicom
-from rtfmri.inputs.scanner.volume_file import Label, Scheme
+from rtfmri.inputs.scanner.volume_file import Scheme, SeriesInfo
 
 _SEQUENCE, _ECHOES, _SLICES, _TIMER = 0x0019109C, 0x0019107E, 0x0021104F, 0x0021105E
 _PROTOCOL, _GROUP_DELAY, _MULTIBAND = 0x0025101B, 0x0043107C, 0x004310B6
@@ -19,7 +19,7 @@ _LARGEST_PROTOCOL = 2**20
 _RELEASE = re.compile(r"[A-Z]{2}(\d+)\.(\d+)_(?:R(\d+))?")
 
 
-def scheme(header: Dataset, label: Label) -> Scheme:
+def scheme(header: Dataset, label: SeriesInfo) -> Scheme:
     protocol = _protocol(header)
     options = protocol.get("IOPT", "")
     sequence = dicom.text(header, _SEQUENCE, "LO")
@@ -30,8 +30,8 @@ def scheme(header: Dataset, label: Label) -> Scheme:
     varies = "MPhVar" in options
     if multiphase and not pause_s and not varies and protocol.get("DELACQ") != "Minimum":
         pause_s = _number(protocol.get("DELACQNOAV"))
-    flat = dicom.text(header, "MRAcquisitionType") != "3D"
-    slices = dicom.integer(header, _SLICES, "SS") if flat else None
+    mask_indices = dicom.text(header, "MRAcquisitionType") != "3D"
+    slices = dicom.integer(header, _SLICES, "SS") if mask_indices else None
     busy_s, times_s = dicom.tr_s(header), None
     if protocol and slices and slices > 0 and busy_s and (real_time or multiphase) and not varies:
         bands = max(dicom.integer(header, _MULTIBAND, "LO") or 1, _number(protocol.get("MBACCEL")))

@@ -7,7 +7,7 @@ from pydicom import Dataset
 
 from rtfmri.core.image import LONGEST_TR_S, Floats, Grid, Series
 from rtfmri.inputs.scanner.formats.dicom import number, numbers
-from rtfmri.inputs.scanner.volume_file import Label, Plane, Unreadable, checked_grid
+from rtfmri.inputs.scanner.volume_file import ImageFileError, Plane, SeriesInfo, checked_grid
 
 _LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 _EVEN_TO = 0.1
@@ -18,7 +18,7 @@ _DAY_S = 86400
 def _required(header: Dataset, keyword: str, count: int) -> Floats:
     found = numbers(header, keyword)
     if len(found) != count:
-        raise Unreadable(f"its header lacks a usable {keyword}")
+        raise ImageFileError(f"its header lacks a usable {keyword}")
     return np.array(found)
 
 
@@ -30,7 +30,7 @@ def plane_of(shape: tuple[int, int], orientation: Dataset, measures: Dataset) ->
     along_row, down_column = _required(orientation, "ImageOrientationPatient", 6).reshape(2, 3)
     row_mm, column_mm = _required(measures, "PixelSpacing", 2)
     if not 0.5 < np.linalg.norm(np.cross(along_row, down_column)) < 2 or not row_mm * column_mm:
-        raise Unreadable("its voxel size or orientation is impossible")
+        raise ImageFileError("its voxel size or orientation is impossible")
     spacing_mm = number(measures, "SpacingBetweenSlices") or number(measures, "SliceThickness")
     return Plane(shape, along_row * column_mm, down_column * row_mm, abs(spacing_mm or 0))
 
@@ -62,7 +62,7 @@ def stacked(plane: Plane, positions: Sequence[Floats]) -> tuple[list[int], Grid]
         step = (corners[-1] - corners[0]) / (count - 1)
         strayed = corners - corners[0] - np.arange(count)[:, None] * step
         if np.abs(strayed).max() > _EVEN_TO * np.linalg.norm(step):
-            raise Unreadable("its slices are unevenly spaced, or some are missing")
+            raise ImageFileError("its slices are unevenly spaced, or some are missing")
     return order.tolist(), slab_grid(plane, corners[0], step, count)
 
 
@@ -86,7 +86,11 @@ def from_clocks(clocks_s: Sequence[float | None]) -> list[float] | None:
 
 
 def describe(
-    label: Label, grid: Grid, tr_s: float | None, times_s: Sequence[float] | None, bands: int = 1
+    label: SeriesInfo,
+    grid: Grid,
+    tr_s: float | None,
+    times_s: Sequence[float] | None,
+    bands: int = 1,
 ) -> Series:
     """Return a series. It is provisional if its slice times cannot be right.
 
@@ -108,7 +112,7 @@ def describe(
     )
 
 
-def series_key(label: Label, grid: Grid) -> str:
+def series_key(label: SeriesInfo, grid: Grid) -> str:
     """Volumes of another matrix must never pass for volumes of the same run."""
     return f"{label.key}-{'x'.join(map(str, grid.shape))}"
 

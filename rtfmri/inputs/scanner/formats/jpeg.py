@@ -39,7 +39,7 @@ def _end(process: subprocess.Popen[bytes]) -> None:
         pass
 
 
-class Decoder:
+class JpegDecoder:
     """Starts its process when first needed, and again after a file has ended it."""
 
     def __init__(self) -> None:

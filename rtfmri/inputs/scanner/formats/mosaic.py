@@ -10,10 +10,10 @@ from rtfmri.core.image import Floats, Series
 from rtfmri.inputs.scanner.formats import dicom, geometry, siemens
 from rtfmri.inputs.scanner.formats.dicom import DicomFile
 from rtfmri.inputs.scanner.volume_file import (
-    Contents,
-    Label,
+    ImageFileError,
     Plane,
-    Unreadable,
+    SeriesInfo,
+    VolumeFile,
     checked_index,
     remember,
 )
@@ -38,7 +38,7 @@ class MosaicReader:
     def __init__(self) -> None:
         self._tilings: dict[object, _Tiling] = {}
 
-    def read(self, file: DicomFile, label: Label) -> Contents:
+    def read(self, file: DicomFile, label: SeriesInfo) -> VolumeFile:
         header, uih = file.header, label.form == UIH_GRID
         picture = file.pixels()[0]
         # On Siemens, InstanceNumber also counts echoes.
@@ -58,20 +58,20 @@ class MosaicReader:
         zero_tail = file.zero_tail(
             columns * rows, (spare_rows * across * rows + spare_tiles) * columns
         )
-        return Contents(tiling.series, 1, lambda: iter([image]), index, zero_tail)
+        return VolumeFile(tiling.series, 1, lambda: iter([image]), index, zero_tail)
 
 
 def _tile_plane(header: Dataset, slices: int, across: int, down: int) -> Plane:
     if header.Rows % down or header.Columns % across:
-        raise Unreadable(f"its picture cannot be cut into {slices} slices")
+        raise ImageFileError(f"its picture cannot be cut into {slices} slices")
     return geometry.plane_of((header.Columns // across, header.Rows // down), header, header)
 
 
-def _uih_tiling(file: DicomFile, label: Label) -> _Tiling:
+def _uih_tiling(file: DicomFile, label: SeriesInfo) -> _Tiling:
     header = file.header
     items = dicom.values(header, _UIH_SLICES, "SQ")
     if not items:
-        raise Unreadable("the private UIH header that places its slices is missing")
+        raise ImageFileError("the private UIH header that places its slices is missing")
     across = math.ceil(math.sqrt(len(items)))
     plane = _tile_plane(header, len(items), across, math.ceil(len(items) / across))
     order, grid = geometry.stacked(plane, [geometry.position_of(item) for item in items])
@@ -80,13 +80,15 @@ def _uih_tiling(file: DicomFile, label: Label) -> _Tiling:
     return _Tiling(series, order)
 
 
-def _siemens_tiling(file: DicomFile, label: Label) -> _Tiling:
+def _siemens_tiling(file: DicomFile, label: SeriesInfo) -> _Tiling:
     header = file.header
     csa, protocol = siemens.csa_fields(header), siemens.Protocol(file.content)
     counts = [*csa.get("NumberOfImagesInMosaic", []), dicom.integer(header, _SLICES, "US")]
     slices = int(next(filter(None, [*counts, protocol.slices]), 0))
     if slices < 1:
-        raise Unreadable("the private Siemens header that gives its number of slices is missing")
+        raise ImageFileError(
+            "the private Siemens header that gives its number of slices is missing"
+        )
     side = math.ceil(math.sqrt(slices))
     plane = _tile_plane(header, slices, side, side)
     # The position tag is that of the whole picture's corner, were it centred on the first slice.
@@ -99,7 +101,7 @@ def _siemens_tiling(file: DicomFile, label: Label) -> _Tiling:
     direction = np.array(csa.get("SliceNormalVector", []), float)
     if direction.shape != (3,):
         if planned is None:
-            raise Unreadable("the private Siemens header that gives its slice order is missing")
+            raise ImageFileError("the private Siemens header that gives its slice order is missing")
         direction = planned[0]
     step = plane.normal * np.sign(plane.normal @ direction) * plane.spacing_mm
     grid = geometry.slab_grid(plane, corner, step, slices)

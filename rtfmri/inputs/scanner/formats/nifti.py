@@ -12,14 +12,14 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from rtfmri.core.image import LONGEST_TR_S, Grid, Image, Series, as_image
+from rtfmri.core.image import LONGEST_TR_S, Array3D, Grid, Series, as_image
 from rtfmri.inputs.scanner.formats import pairs
 from rtfmri.inputs.scanner.formats.sidecar import with_sidecar
 from rtfmri.inputs.scanner.volume_file import (
-    Contents,
     Found,
-    Label,
-    Unreadable,
+    ImageFileError,
+    SeriesInfo,
+    VolumeFile,
     checked_count,
     checked_grid,
     digest,
@@ -42,7 +42,7 @@ def _header_class(start: bytes) -> tuple[type[nib.AnalyzeHeader], bool]:
         return nib.Nifti2Header, start[5:6] == b"+"
     if start[:4] in _ANALYZE_STARTS:
         return nib.Spm2AnalyzeHeader, False
-    raise Unreadable("it is not DICOM, PAR/REC, NIfTI or Analyze")
+    raise ImageFileError("it is not DICOM, PAR/REC, NIfTI or Analyze")
 
 
 def scan_nifti(path: Path) -> Found:
@@ -54,26 +54,26 @@ def scan_nifti(path: Path) -> Found:
     shape = (*header.get_data_shape(), 1, 1, 1)
     count = math.prod(shape[3:])
     if header.get_data_dtype().kind not in "iuf" or count != shape[3]:
-        raise Unreadable("it holds colours, complex numbers or vectors, not plain volumes")
+        raise ImageFileError("it holds colours, complex numbers or vectors, not plain volumes")
     checked_count(count)
     data = path if single else pairs.data_file(path, ".img")
     if isinstance(header, nib.Nifti1Header):
         form, series = "NIfTI", _describe(header, shape[:3])
     else:
         form, series = "Analyze", _describe_analyze(header, path, data, shape[:3])
-    label = Label(digest(path if count > 1 else path.parent, series.key), form)
+    label = SeriesInfo(digest(path if count > 1 else path.parent, series.key), form)
     series, label = with_sidecar(series, label, path)
     if series.tr_s is None and count > 1:
         series = _with_assumed_tr(series, float(header["pixdim"][4]))
     label = replace(label, key=digest(label))
     offset = header.get_data_offset() or (parser.sizeof_hdr + 4 if single else 0)
     if not 0 <= offset <= _LARGEST_OFFSET:
-        raise Unreadable("the place that it gives for its voxels is impossible")
+        raise ImageFileError("the place that it gives for its voxels is impossible")
 
-    def contents() -> Contents:
+    def contents() -> VolumeFile:
         slice_bytes = shape[0] * shape[1] * header.get_data_dtype().itemsize
         images = partial(_images, data, offset, header, series.grid, count)
-        return Contents(series, count, images, None, pairs.zero_tail(data, slice_bytes, shape[2]))
+        return VolumeFile(series, count, images, None, pairs.zero_tail(data, slice_bytes, shape[2]))
 
     return Found(label, contents)
 
@@ -89,12 +89,12 @@ def _read(stream: BufferedIOBase, size: int) -> bytes:
     try:
         return stream.read(size)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise Unreadable("its compressed data are cut short or damaged") from error
+        raise ImageFileError("its compressed data are cut short or damaged") from error
 
 
 def _images(
     path: Path, offset: int, header: nib.AnalyzeHeader, grid: Grid, count: int
-) -> Iterator[Image]:
+) -> Iterator[Array3D]:
     dtype = header.get_data_dtype()
     size = math.prod(grid.shape) * dtype.itemsize
     slope, intercept = header.get_slope_inter()
@@ -104,7 +104,7 @@ def _images(
         for number in range(count):
             raw = _read(stream, size)
             if len(raw) < size:
-                raise Unreadable(f"it is cut short, after {number} of its {count} volumes")
+                raise ImageFileError(f"it is cut short, after {number} of its {count} volumes")
             values = np.frombuffer(raw, dtype).reshape(grid.shape, order="F")
             with np.errstate(all="ignore"):
                 scaled = slope is not None and (slope, intercept) != (1, 0)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from rtfmri.inputs.scanner.volume_file import Unreadable, trailing_zeros
+from rtfmri.inputs.scanner.volume_file import ImageFileError, trailing_zeros
 
 _HEADER_OF = {".img": ".hdr", ".rec": ".par"}
 
@@ -30,7 +30,7 @@ def header_file(path: Path) -> Path:
 
 def data_file(header: Path, suffix: str) -> Path:
     if (found := beside(header, suffix)) is None:
-        raise Unreadable(f"the {suffix} file with its voxels is missing")
+        raise ImageFileError(f"the {suffix} file with its voxels is missing")
     return found
 
 

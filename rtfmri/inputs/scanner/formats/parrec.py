@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from nibabel import parrec
 
-from rtfmri.core.image import LONGEST_TR_S, Grid, Image, Series, as_image
+from rtfmri.core.image import LONGEST_TR_S, Array3D, Grid, Series, as_image
 from rtfmri.core.limits import MAX_TEXT_BYTES
 from rtfmri.core.text_files import encoding_of
 from rtfmri.inputs.scanner.formats import grouping, pairs, series_info
 from rtfmri.inputs.scanner.formats.geometry import series_key
 from rtfmri.inputs.scanner.volume_file import (
-    Contents,
     Found,
-    Label,
+    ImageFileError,
     Part,
-    Unreadable,
+    SeriesInfo,
+    VolumeFile,
     check_shape,
     checked_count,
     checked_grid,
@@ -58,25 +58,27 @@ class ParReader:
 
     def scan(self, path: Path) -> list[Found]:
         if path.stat().st_size > MAX_TEXT_BYTES:
-            raise Unreadable(f"it is beyond the limit of {MAX_TEXT_BYTES:,} bytes for a PAR file")
+            raise ImageFileError(
+                f"it is beyond the limit of {MAX_TEXT_BYTES:,} bytes for a PAR file"
+            )
         content = path.read_bytes()
         try:
             text = content.decode(encoding_of(content)).lstrip("\ufeff")
         except UnicodeDecodeError:
             text = content.decode("cp1252", "replace")
         if "END OF DATA DESCRIPTION" not in text:
-            raise Unreadable("it is cut short: its last line is missing")
+            raise ImageFileError("it is cut short: its last line is missing")
         info, rows = parrec.parse_PAR_header(io.StringIO(text, newline=None))
         self._learn(info.get("patient_name", ""))
         if not len(rows):
-            raise Unreadable("it lists no slices")
+            raise ImageFileError("it lists no slices")
         # A dump leaves these blank, and counts its volumes where others count series.
         dump = not info.get("tech") and not np.any(info.get("scan_resolution"))
         dump &= len(set(rows["dynamic scan number"])) == 1
         found = []
         for kind, echo in sorted(set(rows[["image_type_mr", "echo number"]].tolist())):
             name = info.get("protocol_name", "")
-            label = Label(
+            label = SeriesInfo(
                 digest(path.parent if dump else path, kind, echo),
                 "Philips real-time dump" if dump else "PAR/REC",
                 None if dump else info.get("acq_nr"),
@@ -89,18 +91,20 @@ class ParReader:
             found.append(Found(label, partial(self._open, path, info, own, label, dump)))
         return found
 
-    def _open(self, path: Path, info: Info, rows: np.ndarray, label: Label, dump: bool) -> Contents:
+    def _open(
+        self, path: Path, info: Info, rows: np.ndarray, label: SeriesInfo, dump: bool
+    ) -> VolumeFile:
         columns, lines = map(int, rows["recon resolution"][0])
         slices, bits = info["max_slices"], int(rows["image pixel size"][0])
         check_shape((columns, lines, slices))
         if bits not in (8, 16) or (rows["recon resolution"] != (columns, lines)).any():
-            raise Unreadable("its slices differ in size, or have neither 8 nor 16 bits")
+            raise ImageFileError("its slices differ in size, or have neither 8 nor 16 bits")
         data, slice_bytes = pairs.data_file(path, ".rec"), columns * lines * bits // 8
         volumes, warnings = _volumes(rows, slices)
         places = np.concatenate(volumes)["index in REC file"]
         needed = (int(places.max()) + 1) * slice_bytes
         if places.min() < 0 or data.stat().st_size < needed:
-            raise Unreadable(f"its REC file holds only {data.stat().st_size} of {needed} bytes")
+            raise ImageFileError(f"its REC file holds only {data.stat().st_size} of {needed} bytes")
         grid = _grid(info, volumes[0])
         index = checked_index(info["acq_nr"]) if dump else 0
         clocks_s = [float(volume["dyn_scan_begin_time"][0]) for volume in volumes[:2]]
@@ -120,7 +124,7 @@ class ParReader:
         )
         images = partial(_images, data, volumes, grid, bits)
         zero_tail = pairs.zero_tail(data, slice_bytes, slices)
-        return Contents(series, checked_count(len(volumes)), images, index, zero_tail)
+        return VolumeFile(series, checked_count(len(volumes)), images, index, zero_tail)
 
 
 def _other_kind(info: Info, kind: int, dump: bool) -> str | None:
@@ -140,7 +144,7 @@ def _volumes(rows: np.ndarray, slices: int) -> tuple[list[np.ndarray], tuple[str
         volume = rows[numbers]
         if len(volume) != slices:
             if not volumes:
-                raise Unreadable(f"it lists {len(volume)} of its {slices} slices")
+                raise ImageFileError(f"it lists {len(volume)} of its {slices} slices")
             return volumes, (grouping.stopped_in(len(volumes)),)
         volumes.append(volume[np.argsort(volume["slice number"])])
     return volumes, ()
@@ -170,7 +174,7 @@ def _tr_s(stated: float, measured_s: float, dump: bool) -> float | None:
     return plausible_tr(stated_s)
 
 
-def _images(path: Path, volumes: list[np.ndarray], grid: Grid, bits: int) -> Iterator[Image]:
+def _images(path: Path, volumes: list[np.ndarray], grid: Grid, bits: int) -> Iterator[Array3D]:
     """Each slice has its own scale: the stored integers alone would fake changes of signal."""
     dtype = np.dtype(f"<u{bits // 8}")
     size = grid.shape[0] * grid.shape[1] * dtype.itemsize

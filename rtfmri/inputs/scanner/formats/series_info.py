@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from rtfmri.inputs.scanner.formats import philips, siemens
 from rtfmri.inputs.scanner.formats.dicom import DicomFile, integer, text, values
-from rtfmri.inputs.scanner.volume_file import Label, Part, digest, remember
+from rtfmri.inputs.scanner.volume_file import Part, SeriesInfo, digest, remember
 
 DERIVED = "a map or picture that the scanner derived"
 DIFFUSION = "a diffusion scan"
@@ -49,7 +49,7 @@ class Labeller:
     """Labels files, working out the kind of each series only once."""
 
     def __init__(self) -> None:
-        self._known: dict[object, Label] = {}
+        self._known: dict[object, SeriesInfo] = {}
 
     def label(
         self,
@@ -58,7 +58,7 @@ class Labeller:
         part: Part | None = None,
         echo: int | None = None,
         frame_type: Collection[str] = (),
-    ) -> Label:
+    ) -> SeriesInfo:
         """The last three are for files whose frames state their own."""
         header, words = file.header, (*file.image_type, *map(str, frame_type))
         number = integer(header, "SeriesNumber")
@@ -73,7 +73,7 @@ class Labeller:
         corrected = is_corrected(words, description)
         kind = _other_kind(file, description, corrected)
         key = digest(identity, number, form, part, echo, corrected, kind)
-        label = Label(key, form, number, description, kind, part, echo, corrected)
+        label = SeriesInfo(key, form, number, description, kind, part, echo, corrected)
         return remember(self._known, facts, label)
 
 

@@ -11,10 +11,10 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.image import LONGEST_TR_S, Series
 from rtfmri.core.text_files import read_text
 from rtfmri.inputs.scanner.formats import series_info
-from rtfmri.inputs.scanner.volume_file import Label
+from rtfmri.inputs.scanner.volume_file import SeriesInfo
 
 
-def with_sidecar(series: Series, label: Label, path: Path) -> tuple[Series, Label]:
+def with_sidecar(series: Series, label: SeriesInfo, path: Path) -> tuple[Series, SeriesInfo]:
     """Add what ``NAME.json`` says, or else ``bold.json``."""
     stem = re.sub(r"(\.nii|\.hdr)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
     if path.with_name(f"{stem}.bval").is_file():
@@ -34,7 +34,7 @@ def with_sidecar(series: Series, label: Label, path: Path) -> tuple[Series, Labe
     return series, label
 
 
-def _relabel(label: Label, fields: dict[str, object]) -> Label:
+def _relabel(label: SeriesInfo, fields: dict[str, object]) -> SeriesInfo:
     description, echo = str(fields.get("SeriesDescription") or ""), fields.get("EchoNumber")
     words = (
         [str(word) for word in kinds] if isinstance(kinds := fields.get("ImageType"), list) else []

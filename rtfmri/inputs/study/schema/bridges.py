@@ -16,7 +16,7 @@ OneSignal = Annotated[
 ]
 
 
-class Listening(Section):
+class ListeningSettings(Section):
     """A bridge that the stimulus script connects to."""
 
     port: Port
@@ -30,7 +30,7 @@ class Listening(Section):
     )
 
 
-class Tbv(Listening):
+class TbvSettings(ListeningSettings):
     """Answers queries as Turbo-BrainVoyager's network plug-in does."""
 
     port: Port = 55555
@@ -43,13 +43,13 @@ class Tbv(Listening):
     )
 
 
-class Pyneal(Listening):
+class PynealSettings(ListeningSettings):
     """Answers as Pyneal's results server does."""
 
     port: Port = 5556
 
 
-class Afni(Section):
+class AfniSettings(Section):
     """Sends AFNI's stream to a real-time receiver."""
 
     host: Host = _LOOPBACK
@@ -61,7 +61,7 @@ class Afni(Section):
     )
 
 
-class OpenNft(Section):
+class OpenNftSettings(Section):
     """Sends OpenNFT's UDP stream."""
 
     host: Host = _LOOPBACK
@@ -84,13 +84,13 @@ class OpenNft(Section):
     )
 
 
-class Lsl(Section):
+class LslSettings(Section):
     """Offers Lab Streaming Layer outlets. Needs the extra 'lsl'."""
 
     name: str = Field(default="rtfmri", min_length=1, description="The stream's name.")
 
 
-class Files(Section):
+class FilesSettings(Section):
     """Writes a small file for each volume."""
 
     folder: Path = Field(
@@ -103,24 +103,24 @@ class Files(Section):
 
 
 BRIDGES: dict[str, type[Section]] = {
-    "tbv": Tbv,
-    "pyneal": Pyneal,
-    "afni": Afni,
-    "opennft": OpenNft,
-    "lsl": Lsl,
-    "files": Files,
+    "tbv": TbvSettings,
+    "pyneal": PynealSettings,
+    "afni": AfniSettings,
+    "opennft": OpenNftSettings,
+    "lsl": LslSettings,
+    "files": FilesSettings,
 }
 
 
-class Bridges(Section):
+class BridgesSettings(Section):
     """A bridge is on if it has a table, even an empty one."""
 
-    tbv: Tbv | None = None
-    pyneal: Pyneal | None = None
-    afni: Afni | None = None
-    opennft: OpenNft | None = None
-    lsl: Lsl | None = None
-    files: Files | None = None
+    tbv: TbvSettings | None = None
+    pyneal: PynealSettings | None = None
+    afni: AfniSettings | None = None
+    opennft: OpenNftSettings | None = None
+    lsl: LslSettings | None = None
+    files: FilesSettings | None = None
 
     def chosen(self) -> dict[str, Section]:
         return {name: table for name, table in self if table is not None}

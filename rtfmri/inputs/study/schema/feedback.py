@@ -38,7 +38,7 @@ _OWN_SETTINGS = {
 _CORRELATION_VOLUMES = 15
 
 
-class Roi(Section):
+class RoiSettings(Section):
     """A region, under a name of your choice. Unless something uses it, it gives a 'psc' signal."""
 
     mask: PathSetting = Field(
@@ -116,7 +116,7 @@ class Roi(Section):
         return self
 
 
-class Signal(Section):
+class SignalSettings(Section):
     """A feedback signal, under a name of your choice."""
 
     kind: Kind = Field(
@@ -204,7 +204,10 @@ class Signal(Section):
     def _fits_its_kind(self) -> Self:
         what, wanted = f"a signal of kind {self.kind!r}", _ROI_COUNTS.get(self.kind)
         for key, kinds in _OWN_SETTINGS.items():
-            if getattr(self, key) != Signal.model_fields[key].default and self.kind not in kinds:
+            if (
+                getattr(self, key) != SignalSettings.model_fields[key].default
+                and self.kind not in kinds
+            ):
                 raise ValueError(f"{key} is for kind {kinds[0]!r}, and this is {what}")
         if len(self.rois) < 2 if wanted is None else len(self.rois) != wanted:
             count = "2 or more" if wanted is None else wanted
@@ -224,7 +227,7 @@ class Signal(Section):
         return self
 
 
-class Feedback(Section):
+class FeedbackSettings(Section):
     """What all feedback signals share."""
 
     baseline: list[str] | None = Field(
@@ -247,7 +250,7 @@ class Feedback(Section):
     )
 
 
-class Denoise(Section):
+class DenoiseSettings(Section):
     """Causal cleaning of the ROIs' signals. Nothing is on by default, except in a z-score."""
 
     drift_order: int | None = Field(
@@ -290,7 +293,7 @@ class Denoise(Section):
     )
 
 
-class Localizer(Section):
+class LocalizerSettings(Section):
     """Runs whose maps give ROIs to the later runs."""
 
     runs: list[Annotated[int, Field(ge=1)]] = Field(
@@ -312,7 +315,7 @@ class Localizer(Section):
     )
 
 
-class Plugin(Section):
+class PluginSettings(Section):
     """Your own analysis, under a name of your choice."""
 
     file: PathSetting = Field(

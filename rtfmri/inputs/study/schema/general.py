@@ -10,7 +10,7 @@ from rtfmri.core.messages import DEFAULT_PORT
 from rtfmri.inputs.study.schema.section import PathSetting, Section
 
 
-class Scanner(Section):
+class ScannerSettings(Section):
     """Where the volumes come from."""
 
     watch: PathSetting = Field(
@@ -56,7 +56,7 @@ class Scanner(Section):
         return self
 
 
-class SeriesChoice(Section):
+class SeriesSettings(Section):
     """Which series are runs. 'rtfmri doctor FOLDER' shows what these settings make of yours."""
 
     numbers: list[int] = Field(
@@ -84,7 +84,7 @@ class SeriesChoice(Section):
     )
 
 
-class Output(Section):
+class OutputSettings(Section):
     """Where runs are recorded."""
 
     folder: PathSetting = Field(
@@ -100,7 +100,7 @@ class Output(Section):
     )
 
 
-class Preprocess(Section):
+class PreprocessSettings(Section):
     """Realignment, mask and smoothing."""
 
     motion: Literal["rigid", "affine"] = Field(
@@ -125,7 +125,7 @@ class Preprocess(Section):
     )
 
 
-class Glm(Section):
+class GlmSettings(Section):
     """The incremental GLM. It runs when there are events."""
 
     events: PathSetting = Field(
@@ -183,7 +183,7 @@ class Glm(Section):
         return self
 
 
-class Inference(Section):
+class InferenceSettings(Section):
     """The permutation test of 'rtfmri analyze'."""
 
     method: Literal["glm", "cca", "nonlocal-cca", "bilateral", "robust"] = Field(
@@ -217,7 +217,7 @@ class Inference(Section):
     )
 
 
-class Classifier(Section):
+class ClassifierSettings(Section):
     """The live classifier. It runs when there is a model."""
 
     model: PathSetting = Field(
@@ -227,7 +227,7 @@ class Classifier(Section):
     )
 
 
-class Calibration(Section):
+class CalibrationSettings(Section):
     """Training a classifier: by 'rtfmri calibrate', or in the server when a run ends."""
 
     runs: list[Annotated[int, Field(ge=1)]] = Field(
@@ -263,7 +263,7 @@ class Calibration(Section):
     )
 
 
-class Network(Section):
+class NetworkSettings(Section):
     """Where messages are published."""
 
     port: int = Field(
@@ -285,7 +285,7 @@ class Network(Section):
     )
 
 
-class Dashboard(Section):
+class DashboardSettings(Section):
     """The operator's and the audience's web pages."""
 
     enabled: bool = Field(default=True, description="Serve them, on network.port + 2.")
@@ -295,7 +295,7 @@ class Dashboard(Section):
     )
 
 
-class Anatomy(Section):
+class AnatomySettings(Section):
     """This person's anatomy."""
 
     t1: PathSetting = Field(
@@ -310,7 +310,7 @@ class Anatomy(Section):
     )
 
 
-class Compute(Section):
+class ComputeSettings(Section):
     """Where the numbers are computed."""
 
     device: Literal["auto", "cpu", "cuda"] = Field(

@@ -7,48 +7,56 @@ from pydantic import model_validator
 
 from rtfmri.core.errors import suggest
 from rtfmri.inputs.study.schema import general
-from rtfmri.inputs.study.schema.bridges import BRIDGES, Bridges, Files, OpenNft, Tbv
+from rtfmri.inputs.study.schema.bridges import (
+    BRIDGES,
+    BridgesSettings,
+    FilesSettings,
+    OpenNftSettings,
+    TbvSettings,
+)
 from rtfmri.inputs.study.schema.feedback import (
-    Denoise,
-    Feedback,
-    Localizer,
+    DenoiseSettings,
+    FeedbackSettings,
+    LocalizerSettings,
     Name,
-    Plugin,
-    Roi,
-    Signal,
+    PluginSettings,
+    RoiSettings,
+    SignalSettings,
 )
 from rtfmri.inputs.study.schema.section import Section
 
 
-class Study(Section):
+class StudySettings(Section):
     """A whole study file."""
 
     version: Literal[1] = 1
-    scanner: general.Scanner = general.Scanner()
-    series: general.SeriesChoice = general.SeriesChoice()
-    output: general.Output = general.Output()
-    preprocess: general.Preprocess = general.Preprocess()
-    glm: general.Glm = general.Glm()
-    inference: general.Inference = general.Inference()
-    classifier: general.Classifier = general.Classifier()
-    calibration: general.Calibration = general.Calibration()
-    localizer: Localizer = Localizer()
-    feedback: Feedback = Feedback()
-    denoise: Denoise = Denoise()
-    network: general.Network = general.Network()
-    dashboard: general.Dashboard = general.Dashboard()
-    anatomy: general.Anatomy = general.Anatomy()
-    compute: general.Compute = general.Compute()
-    rois: dict[Name, Roi] = {}  # noqa: RUF012 (pydantic copies defaults)
-    signals: dict[Name, Signal] = {}  # noqa: RUF012
-    plugins: dict[Name, Plugin] = {}  # noqa: RUF012
-    bridges: Bridges = Bridges()
+    scanner: general.ScannerSettings = general.ScannerSettings()
+    series: general.SeriesSettings = general.SeriesSettings()
+    output: general.OutputSettings = general.OutputSettings()
+    preprocess: general.PreprocessSettings = general.PreprocessSettings()
+    glm: general.GlmSettings = general.GlmSettings()
+    inference: general.InferenceSettings = general.InferenceSettings()
+    classifier: general.ClassifierSettings = general.ClassifierSettings()
+    calibration: general.CalibrationSettings = general.CalibrationSettings()
+    localizer: LocalizerSettings = LocalizerSettings()
+    feedback: FeedbackSettings = FeedbackSettings()
+    denoise: DenoiseSettings = DenoiseSettings()
+    network: general.NetworkSettings = general.NetworkSettings()
+    dashboard: general.DashboardSettings = general.DashboardSettings()
+    anatomy: general.AnatomySettings = general.AnatomySettings()
+    compute: general.ComputeSettings = general.ComputeSettings()
+    rois: dict[Name, RoiSettings] = {}  # noqa: RUF012 (pydantic copies defaults)
+    signals: dict[Name, SignalSettings] = {}  # noqa: RUF012
+    plugins: dict[Name, PluginSettings] = {}  # noqa: RUF012
+    bridges: BridgesSettings = BridgesSettings()
 
-    def all_signals(self) -> dict[str, Signal]:
+    def all_signals(self) -> dict[str, SignalSettings]:
         """Return the named signals, then a percent signal change for each ROI that is unused."""
         used = {*self.signals, *self.denoise.masks}
         used.update(name for signal in self.signals.values() for name in signal.all_rois)
-        return self.signals | {name: Signal(rois=[name]) for name in self.rois if name not in used}
+        return self.signals | {
+            name: SignalSettings(rois=[name]) for name in self.rois if name not in used
+        }
 
     @model_validator(mode="after")
     def _cosines_know_the_length(self) -> Self:
@@ -85,10 +93,10 @@ class Study(Section):
                 )
         signals = self.all_signals()
         for name, bridge in self.bridges.chosen().items():
-            if isinstance(bridge, Tbv | OpenNft | Files):
+            if isinstance(bridge, TbvSettings | OpenNftSettings | FilesSettings):
                 _require([bridge.signal], signals, f"bridges.{name} names the signal")
-            alone = isinstance(bridge, Files) and bridge.format == "txt"
-            if not signals and (alone or isinstance(bridge, OpenNft)):
+            alone = isinstance(bridge, FilesSettings) and bridge.format == "txt"
+            if not signals and (alone or isinstance(bridge, OpenNftSettings)):
                 raise ValueError(f"bridges.{name} needs a feedback signal, and the study has none")
         return self
 
@@ -100,14 +108,18 @@ def _require(names: Iterable[str | None], known: Collection[str], who: str) -> N
             raise ValueError(f"{who} {name!r}, which does not exist. {advice}")
 
 
-NAMED: dict[str, type[Section]] = {"rois": Roi, "signals": Signal, "plugins": Plugin}
+NAMED: dict[str, type[Section]] = {
+    "rois": RoiSettings,
+    "signals": SignalSettings,
+    "plugins": PluginSettings,
+}
 """Tables that hold any number of tables, each under a name of the user's."""
 FEEDBACK_SECTIONS = (*NAMED, "feedback", "denoise", "bridges")
 """The tables that have no bearing on a run without feedback."""
 SECTIONS: dict[str, type[Section]] = {
     name: type(field.default)
-    for name, field in Study.model_fields.items()
-    if isinstance(field.default, Section) and not isinstance(field.default, Bridges)
+    for name, field in StudySettings.model_fields.items()
+    if isinstance(field.default, Section) and not isinstance(field.default, BridgesSettings)
 }
 TABLES: dict[str, type[Section]] = (
     SECTIONS
@@ -136,7 +148,7 @@ def path_settings(settings: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any
             yield from ((".".join([*place, key]), table, key) for key in keys)
 
 
-def without_paths(study: Study) -> dict[str, Any]:
+def without_paths(study: StudySettings) -> dict[str, Any]:
     """Return the settings as JSON can hold them. Paths may name a patient, and are left out."""
     settings = study.model_dump(mode="json")
     for _, table, key in path_settings(settings):

@@ -28,7 +28,9 @@ class Detector(ABC):
         self.kernels, self.xp = backend.courses(), backend.device.xp
         self.tested = self.put(padded(problem.tested))
         self._band = self.put(problem.hypothesis.band(len(problem.colouring) - 1, problem.rows))
-        self._scale = NoiseScale(backend, problem.voxels.grid, problem.flat, problem.fwhm_mm)
+        self._scale = NoiseScale(
+            backend, problem.voxels.grid, problem.mask_indices, problem.fwhm_mm
+        )
         self.prepare()
 
     def __call__(self, courses: DeviceArray) -> DeviceArray:

@@ -6,7 +6,7 @@ from rtfmri.processing.glm.noise import TINY
 from rtfmri.processing.glm.robust import RobustFit
 
 
-class Glm(Detector):
+class GlmDetector(Detector):
     parametric = True
 
     def prepare(self) -> None:
@@ -19,7 +19,7 @@ class Glm(Detector):
         return (fit[:-2] * fit[:-2]).sum(axis=0) / (fit[-2] + TINY), self.memory(fit)
 
 
-class Robust(Detector):
+class RobustDetector(Detector):
     def prepare(self) -> None:
         self._smooth = self.gaussian(self.problem.fwhm_mm)
         self._robust = RobustFit(self.backend, self.problem.tested[0], self.tested.shape[1])

@@ -17,7 +17,7 @@ class NonlocalCca(Cca):
 
     def prepare(self) -> None:
         super().prepare()
-        places = self.problem.voxels.grid.world(self.problem.flat).T
+        places = self.problem.voxels.grid.world(self.problem.mask_indices).T
         places -= places.mean(axis=0)
         squares, ones = (places**2).sum(axis=1, keepdims=True), np.ones((len(places), 1))
         # The product of one voxel's first row with another's second is their squared distance.
