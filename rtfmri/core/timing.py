@@ -1,15 +1,41 @@
 """Time in a run: playing at the scanner's pace, stopping, and telling when a volume was due."""
 
+import queue
 import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from rtfmri.core.errors import UserError
+
+_T = TypeVar("_T")
 
 _SLACK = 1.02
 _STEADY_SHARE = 0.8
 _STEADY_VOLUMES = 3
+
+
+class Clock:
+    """The time that the server goes by, and its ways of waiting.
+
+    This one is the computer's. A subclass can simulate time, so that a timeout of a minute is
+    tested in a moment.
+    """
+
+    def now(self) -> float:
+        """Return the time in seconds from an arbitrary start. Any thread may call this."""
+        return time.monotonic()
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    def wait_for_item(self, items: queue.Queue[_T], timeout_s: float) -> _T:
+        """Return a queue's next item as soon as there is one, or raise `queue.Empty`."""
+        return items.get(timeout=timeout_s)
+
+
+SYSTEM_CLOCK = Clock()
 
 
 class Stop:

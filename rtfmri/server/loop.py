@@ -1,12 +1,11 @@
 """The server's main loop: take files as they come, and in between do what has fallen due."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rtfmri.core.errors import cause
 from rtfmri.core.messages import Message, alert
-from rtfmri.core.timing import Stop
+from rtfmri.core.timing import Clock, Stop
 from rtfmri.inputs.scanner.assembly import RunAssembler, RunLimits
 from rtfmri.inputs.scanner.intake import Intake
 from rtfmri.inputs.scanner.watcher import FolderWatcher
@@ -35,6 +34,7 @@ class ServerLoop:
         publishers: Publishers,
         display: Display,
         skipped: set[str],
+        clock: Clock,
     ) -> None:
         """`skipped` holds the texts about skipped series that went out before a restart."""
 
@@ -50,6 +50,7 @@ class ServerLoop:
         self._journal = journal
         self._publishers = publishers
         self._display = display
+        self._clock = clock
         self._last_mistake = ""
         self._was_away, self._informed_at = False, 0.0
 
@@ -58,12 +59,12 @@ class ServerLoop:
             while not stop.is_set() and not self.assembler.done:
                 self._turn(watcher)
             # Take the files that were finished before a stop. Only time with nothing to do counts.
-            idle_s, deadline = 0.0, time.monotonic() + _LONGEST_CATCH_UP_S
+            idle_s, deadline = 0.0, self._clock.now() + _LONGEST_CATCH_UP_S
             while not self.assembler.done and idle_s < _LAST_LOOK_S:
-                if (began := time.monotonic()) >= deadline:
+                if (began := self._clock.now()) >= deadline:
                     break
                 if not self._turn(watcher):
-                    idle_s += time.monotonic() - began
+                    idle_s += self._clock.now() - began
         finally:
             with self._surviving():
                 self.intake.tick()
@@ -80,12 +81,12 @@ class ServerLoop:
             self._journal.add_files([*(old or ()), *used])
 
     def _turn(self, watcher: FolderWatcher) -> bool:
-        files, looked = watcher.wait(), time.monotonic()
+        files, looked = watcher.wait(), self._clock.now()
         if self._was_away:  # What came meanwhile may have to be found and to settle first.
             self._informed_at = looked + _LAST_LOOK_S
         for file in files:
             with self._surviving():
-                self.intake.take(file, time.monotonic())
+                self.intake.take(file, self._clock.now())
         with self._surviving():
             self._publishers.attend(self._runner, self.assembler.cut_short)
         # While there is a backlog, an overdue volume may well be in it.
@@ -96,10 +97,10 @@ class ServerLoop:
                 self.assembler.tick(looked, watcher.expecting or self.intake.expecting)
                 self.get_ready()
         self.note_files(watcher)
-        self._journal.touch(time.monotonic())
+        self._journal.touch(self._clock.now())
         self._display.refresh()
         collect_if_due()
-        self._was_away = time.monotonic() - looked > _AWAY_S
+        self._was_away = self._clock.now() - looked > _AWAY_S
         return bool(files)
 
     @contextmanager

@@ -13,7 +13,7 @@ from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.core.errors import UserError, describe
 from rtfmri.core.image import Array3D, Series, SpatialImage, Volume, unmask
 from rtfmri.core.messages import Message, alert, identity
-from rtfmri.core.timing import TrClock
+from rtfmri.core.timing import SYSTEM_CLOCK, Clock, TrClock
 from rtfmri.inputs.study.atlas import awaited_text
 from rtfmri.inputs.study.study import Plan, with_placement
 from rtfmri.outputs.dispatch import Dispatcher
@@ -60,6 +60,7 @@ class Runner:
         plugins: Plugins | None = None,
         live: bool = False,
         aligner: Aligner | None = None,
+        clock: Clock = SYSTEM_CLOCK,
     ) -> None:
         self._plugins = plugins or Plugins()
         self.aligner = aligner or Aligner(Plan(), out)
@@ -69,6 +70,7 @@ class Runner:
         self._out = out
         self._dispatcher = dispatcher
         self._live = live
+        self._clock = clock
         self._run: Failover | None = None
         self._beat: TrClock | None = None
         self._rehearsed: object = None
@@ -158,14 +160,14 @@ class Runner:
             self._sent_before[identity(message)] += 1
             if message["type"] == "volume" and self._beat:
                 age_s = time.time() - message["time"] + message["latency_ms"] / 1000
-                self._beat.due_s(message["index"], time.monotonic() - age_s)
+                self._beat.due_s(message["index"], self._clock.now() - age_s)
         run.files.folder.mkdir(exist_ok=True)
         self._open(run.files, plan, pipeline.series, run)
         for message in pipeline.start():
             self._emit(message)
         for volume in run.volumes():
             if volume.index == run.count - 1:  # The only one that may have been cut short.
-                self._step(volume, time.monotonic())
+                self._step(volume, self._clock.now())
             elif volume.index not in run.late:
                 self._sent_before.subtract(map(identity, analysis.step(volume, self._tell_of_gpu)))
         return plan.study.scanner.volumes
@@ -187,7 +189,7 @@ class Runner:
                 self.files, self._past = run.files, (run.count - 1, results)
 
     def analyse(self, volume: Volume, noticed: float) -> None:
-        """Record and analyse a volume that was noticed at a time of `time.monotonic`."""
+        """Record and analyse a volume that was noticed at a time of the runner's clock."""
         self.amend(volume)
         self._step(volume, noticed)
 
@@ -316,7 +318,7 @@ class Runner:
         stale_at = beat.due_s(volume.index, noticed) + beat.tr_s if beat else math.inf
 
         def send(message: Message) -> None:
-            now = time.monotonic()
+            now = self._clock.now()
             if message["type"] == "volume":
                 message = message | {"latency_ms": round(1000 * (now - noticed), 3)}
             if message["type"] != "alert" and "index" in message:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.messages import alert
-from rtfmri.core.timing import Stop
+from rtfmri.core.timing import SYSTEM_CLOCK, Clock, Stop
 from rtfmri.inputs.scanner.watcher import FolderWatcher
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import Plan
@@ -31,6 +31,7 @@ def serve(
     *,
     runs: int | None = None,
     on_ready: Callable[[], object] = lambda: None,
+    clock: Clock = SYSTEM_CLOCK,
 ) -> None:
     """Serve until `stop` is set, or until `runs` runs have ended."""
     watch = export_folder(plan.study)
@@ -46,9 +47,13 @@ def serve(
         journal = recovery.open_journal()
         devices = open_devices(plan.study.compute)
         dispatcher = Dispatcher([*publishers.listeners, display.show], journal, recovery.seq)
-        runner = Runner(plan, devices, out, dispatcher, plugins, live=True, aligner=aligner)
+        runner = Runner(
+            plan, devices, out, dispatcher, plugins, live=True, aligner=aligner, clock=clock
+        )
         where = publishers.connect(runner, devices)
-        loop = ServerLoop(plan.study, runs, runner, journal, publishers, display, recovery.skipped)
+        loop = ServerLoop(
+            plan.study, runs, runner, journal, publishers, display, recovery.skipped, clock
+        )
         if recovery.entries is not None:
             history = list(map(json.loads, recovery.stream.history))
             display.recall(history)
@@ -69,6 +74,7 @@ def serve(
             poll=plan.study.scanner.poll,
             exclude=out if out.resolve().is_relative_to(watch.resolve()) else None,
             is_used=recovery.is_used if recovery.entries else None,
+            clock=clock,
         )
         with closing(watcher), collected_by_hand():
             loop.note_files(watcher)

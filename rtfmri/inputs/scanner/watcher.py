@@ -19,6 +19,7 @@ from watchdog.observers.api import BaseObserver
 
 from rtfmri.core.errors import cause
 from rtfmri.core.messages import Send, alert
+from rtfmri.core.timing import SYSTEM_CLOCK, Clock
 from rtfmri.inputs.scanner.listing import FileEvent, FileStamp, Listing, stamp
 from rtfmri.inputs.scanner.reader import natural_order
 
@@ -39,13 +40,14 @@ def _written_order(file: FileEvent) -> tuple[int, list[tuple[str, int]]]:
 
 
 class _Forwarder(events.FileSystemEventHandler):
-    def __init__(self) -> None:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
         # Not a SimpleQueue: in Python 3.11, a signal can turn its timed wait into an endless one.
         self.queue: queue.Queue[tuple[events.FileSystemEvent, float]] = queue.Queue()
 
     def on_any_event(self, event: events.FileSystemEvent) -> None:
         if not event.is_directory:
-            self.queue.put((event, time.monotonic()))
+            self.queue.put((event, self._clock.now()))
 
 
 class FolderWatcher:
@@ -63,14 +65,16 @@ class FolderWatcher:
         poll: bool,
         exclude: Path | None,
         is_used: Callable[[FileStamp], bool] | None = None,
+        clock: Clock = SYSTEM_CLOCK,
     ) -> None:
+        self._clock = clock
         self._shown = folder
         self._folder = folder.resolve()
         self._send = send
         self._poll = poll
         self._is_used = is_used
         self._listing = Listing(self._folder, exclude and exclude.resolve())
-        self._forwarder = _Forwarder()
+        self._forwarder = _Forwarder(clock)
         self._observer: BaseObserver | None = None
         self._unsettled: dict[str, tuple[FileStamp | None, float]] = {}
         self._last_write: dict[str, float] = {}
@@ -85,7 +89,7 @@ class FolderWatcher:
         if self._identity is None:
             self._report_missing()
             return
-        self._look_anew(time.monotonic(), old_before_ns=-math.inf if is_used else math.inf)
+        self._look_anew(self._clock.now(), old_before_ns=-math.inf if is_used else math.inf)
 
     @property
     def expecting(self) -> bool:
@@ -109,23 +113,23 @@ class FolderWatcher:
     def wait(self) -> list[FileEvent]:
         """Return the files finished since the last call. If none, wait a few milliseconds."""
         if self._backlog:  # These are older than anything that an event can announce.
-            time.sleep(_SETTLE_S)
+            self._clock.sleep(_SETTLE_S)
             missed = sorted(self._take_settled(), key=_written_order)
             self._backlog.clear()
             return missed
         finished = self._take_events()
-        now = time.monotonic()
+        now = self._clock.now()
         settling = any(now - since < _SETTLE_S * 2 for _, since in self._unsettled.values())
         if not finished and now >= self._next_sweep + (_SWEEP_S * 5 if settling else 0):
             self._sweep(now)
             share = _SPARE_SWEEP_SHARE if self._announced >= _PROOF_EVENTS else _SWEEP_SHARE
-            self._sweep_cost_s += (time.monotonic() - now - self._sweep_cost_s) / 10
+            self._sweep_cost_s += (self._clock.now() - now - self._sweep_cost_s) / 10
             self._next_sweep = now + max(_SWEEP_S, min(self._sweep_cost_s / share, 1.0))
             finished = self._take_events(wait=False)
         settled = self._take_settled()
         # Files written just as their folder was made give no close, and must not be overtaken.
         if finished and self._unsettled.keys() - self._last_write.keys():
-            time.sleep(_SETTLE_S)
+            self._clock.sleep(_SETTLE_S)
             settled += self._take_settled()
         return sorted(settled + finished, key=_written_order) if settled else finished
 
@@ -134,7 +138,10 @@ class FolderWatcher:
         timeout = _SETTLE_S / 3 if self._unsettled else _SWEEP_S
         while True:
             try:
-                event, noticed = self._forwarder.queue.get(wait, timeout)
+                if wait:
+                    event, noticed = self._clock.wait_for_item(self._forwarder.queue, timeout)
+                else:
+                    event, noticed = self._forwarder.queue.get_nowait()
             except queue.Empty:
                 return [file for item in finished.items() if (file := self._take_closed(*item))]
             wait = False
@@ -161,7 +168,7 @@ class FolderWatcher:
         return FileEvent(Path(path), noticed, closed=True, rewritten=self._listing.take(current))
 
     def _take_settled(self) -> list[FileEvent]:
-        now = time.monotonic()
+        now = self._clock.now()
         settled = []
         for path, (earlier, since) in list(self._unsettled.items()):
             current = stamp(path)
