@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from bci_apps.base import App
+from rtfmri.core.entry_points import ShadowedPackageError, load_entry_point
 from rtfmri.core.errors import UserError, cause, suggest
 
 ARROWS = ("left", "right", "up", "down")
@@ -19,7 +20,9 @@ def make_app(name: str, options: Sequence[str] = ()) -> App:
     if name not in entries.names:
         raise UserError(f"There is no app {name!r}. {suggest(name, sorted(entries.names))}")
     try:
-        kind = entries[name].load()
+        kind = load_entry_point(entries[name])
+    except ShadowedPackageError:
+        raise
     except Exception as error:
         raise UserError(f"The app {name!r} cannot be loaded: {cause(error)}.") from error
     if not (isinstance(kind, type) and issubclass(kind, App)):

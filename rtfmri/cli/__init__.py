@@ -1,4 +1,9 @@
-"""The ``rtfmri`` command. Each command imports the numerical libraries only when it runs."""
+"""The ``rtfmri`` command line.
+
+Each built-in command is a function in the module of its name, and other packages add theirs through
+the entry-point group ``rtfmri.commands``. A command imports the numerical libraries only when it
+runs, so that ``rtfmri --help`` is quick.
+"""
 
 import io
 import sys
@@ -9,7 +14,20 @@ import typer
 
 from rtfmri.cli import align, analyze, init, keys, listen, replay, report, serve
 from rtfmri.cli.doctor import command as doctor
+from rtfmri.core.entry_points import ShadowedPackageError, load_entry_point
 from rtfmri.core.errors import UserError
+
+_BUILT_IN_COMMANDS = (
+    serve.serve,
+    replay.replay,
+    analyze.analyze,
+    align.align,
+    report.report,
+    listen.listen,
+    init.init,
+    doctor.doctor,
+    keys.keys,
+)
 
 
 def _print_version(asked: bool) -> None:
@@ -36,15 +54,34 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    of_runs = (serve.serve, replay.replay, analyze.analyze, align.align, report.report)
-    for command in (*of_runs, listen.listen, init.init, doctor.doctor, keys.keys):
+    for command in _BUILT_IN_COMMANDS:
         app.command()(command)
+    obstacles = set()
     for entry in entry_points(group="rtfmri.commands"):
         try:
-            app.command(entry.name)(entry.load())
+            app.command(entry.name)(load_entry_point(entry))
+        except ShadowedPackageError as error:
+            _add_unavailable(app, entry.name, error)
+            obstacles.add(str(error))
         except Exception as error:
             print(f"The command {entry.name!r} cannot be loaded: {error!r}", file=sys.stderr)
+    if obstacles:
+        # "\b" keeps Click from wrapping a paragraph, which could break a path in two.
+        app.info.epilog = "\n\n".join(f"\b\n{text}" for text in sorted(obstacles))
     return app
+
+
+def _add_unavailable(app: typer.Typer, name: str, error: UserError) -> None:
+    """Keep a command in the list. Whatever its arguments, it says why it cannot run."""
+
+    @app.command(
+        name,
+        help="Unavailable: a file is in the way, as told below.",
+        add_help_option=False,
+        context_settings={"allow_extra_args": True, "ignore_unknown_options": True},
+    )
+    def refuse() -> None:
+        raise error
 
 
 def main() -> None:
