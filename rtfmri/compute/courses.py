@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from rtfmri.compute.interface import DeviceArray
+from rtfmri.compute.device import DeviceArray
 from rtfmri.core.image import Array3D, Indices
 
 _STEP = 16

@@ -7,18 +7,15 @@ arguments and results are NumPy arrays. No operation changes its inputs.
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rtfmri.compute.courses import CourseKernels
+from rtfmri.compute.device import Device, DeviceArray
 from rtfmri.core.image import Floats
 
-if TYPE_CHECKING:
-    from rtfmri.compute.array.device import Device
-    from rtfmri.compute.courses import CourseKernels
-
-DeviceArray = Any
 Result = TypeVar("Result")
 Shape = tuple[int, int, int]
 
@@ -147,7 +144,7 @@ class Backend(Hashable, Protocol):
     """A device and its kernels."""
 
     name: str
-    device: "Device"
+    device: Device
 
     def attempt(self, work: Callable[[], Result]) -> Result:
         """Do work with the device's own arithmetic, so that a GPU's failure is a `DeviceError`."""
@@ -215,7 +212,7 @@ class Backend(Hashable, Protocol):
     def mean_distances(self, rows: DeviceArray) -> DeviceArray:
         """Return how far each of (r, v) values lies, on average, from the others in its column."""
 
-    def courses(self) -> "CourseKernels":
+    def courses(self) -> CourseKernels:
         """Return the kernels for whole time courses. The first call may have to compile them."""
 
     def voxel_sums(self, group_sizes: Sequence[int], columns: int) -> VoxelSums:

@@ -11,9 +11,9 @@ import pytest
 from scipy import ndimage
 
 from rtfmri.compute.array.backend import ArrayBackend
-from rtfmri.compute.array.device import Device
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.cuda import opening
+from rtfmri.compute.device import Device
 from rtfmri.compute.interface import NoDevice
 from tests.compute.stand_in import Card
 from tests.support import skip_outside_ci

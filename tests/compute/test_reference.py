@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from rtfmri.compute.array.backend import ArrayBackend
-from rtfmri.compute.array.device import Device
+from rtfmri.compute.device import Device
 from rtfmri.core.image import as_image
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from tests.support import SHORT_EVENTS, assert_alike, run_pipeline, sphere

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from rtfmri.compute.array import images
 from rtfmri.compute.array.courses import ArrayCourses
-from rtfmri.compute.array.device import Device
 from rtfmri.compute.array.kalman import ArrayVoxelSums
+from rtfmri.compute.device import Device
 from rtfmri.compute.interface import (
     DeviceArray,
     Peak,

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rtfmri.compute.array.device import Device
 from rtfmri.compute.courses import padded_length
+from rtfmri.compute.device import Device
 from rtfmri.compute.interface import DeviceArray
 from rtfmri.core.image import Array3D, Indices
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rtfmri.compute.array.device import Device
+from rtfmri.compute.device import Device
 from rtfmri.compute.interface import DeviceArray, PhasePoints
 
 

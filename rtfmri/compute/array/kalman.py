@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rtfmri.compute.array.device import Device
+from rtfmri.compute.device import Device
 from rtfmri.compute.interface import Basis, DeviceArray
 from rtfmri.core.image import Floats
 

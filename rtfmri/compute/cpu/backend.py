@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from rtfmri.compute.array.device import Device
 from rtfmri.compute.courses import CourseKernels
 from rtfmri.compute.cpu import filters, phase, resampling, voxels
 from rtfmri.compute.cpu.buffers import Buffers
 from rtfmri.compute.cpu.sums import CpuVoxelSums
 from rtfmri.compute.cpu.threads import ThreadPool
+from rtfmri.compute.device import Device
 from rtfmri.compute.interface import Peak, PhasePoints, PhaseSums, Result, Shape, ZTable
 from rtfmri.core.image import Array3D, Floats, Indices, as_image
 

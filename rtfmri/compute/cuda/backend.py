@@ -8,8 +8,8 @@ import numpy as np
 
 from rtfmri.compute.array.backend import ArrayBackend
 from rtfmri.compute.array.courses import ArrayCourses
-from rtfmri.compute.array.device import Device
 from rtfmri.compute.array.kalman import ArrayVoxelSums
+from rtfmri.compute.device import Device
 from rtfmri.compute.interface import DeviceArray
 
 SOURCE = resources.files(__package__).joinpath("kernels.cu").read_text("utf-8")

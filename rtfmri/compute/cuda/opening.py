@@ -7,8 +7,8 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any, cast
 
-from rtfmri.compute.array.device import Device
 from rtfmri.compute.cuda.backend import CudaBackend
+from rtfmri.compute.device import Device
 from rtfmri.compute.interface import Backend, DeviceError, NoDevice
 
 _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"

@@ -7,17 +7,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from rtfmri.compute.interface import DeviceArray
+DeviceArray = Any
+"""An array in a device's memory: NumPy's on the CPU, and CuPy's on the GPU."""
 
 
 @dataclass(frozen=True)
 class Device:
-    """NumPy and scipy.ndimage, or their counterparts in CuPy."""
+    """The array library that a back end computes with.
+
+    Attributes
+    ----------
+    xp
+        NumPy or CuPy.
+    ndimage
+        ``scipy.ndimage``, or its counterpart in CuPy.
+    get
+        Returns a copy of a device array on the host.
+    """
 
     xp: Any
     ndimage: Any
     get: Callable[[DeviceArray], NDArray[Any]]
-    """Returns a copy on the host."""
 
     def put(self, array: ArrayLike, dtype: DTypeLike | None = None) -> DeviceArray:
         """Return a C-ordered copy on the device."""
