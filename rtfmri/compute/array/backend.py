@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from rtfmri.compute.array import images
 from rtfmri.compute.array.courses import ArrayCourses
@@ -23,6 +24,13 @@ from rtfmri.compute.interface import (
 )
 from rtfmri.compute.mappings import SPLINE_FIT, slab_bounds, three_passes
 from rtfmri.core.image import Floats, as_image
+
+NUMPY = Device(np, ndimage, np.array)
+
+
+def numpy_backend() -> "ArrayBackend":
+    """Return the array back end on the CPU: the reference, and the compiled kernels' fallback."""
+    return ArrayBackend(NUMPY)
 
 
 class ArrayBackend:

@@ -1,27 +1,32 @@
 """The compute interface, on NumPy arrays and Numba kernels."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
+from rtfmri.compute.array.backend import NUMPY
 from rtfmri.compute.courses import CourseKernels
 from rtfmri.compute.cpu import filters, phase, resampling, voxels
 from rtfmri.compute.cpu.buffers import Buffers
 from rtfmri.compute.cpu.sums import CpuVoxelSums
 from rtfmri.compute.cpu.threads import ThreadPool
-from rtfmri.compute.device import Device
 from rtfmri.compute.interface import Peak, PhasePoints, PhaseSums, Result, Shape, ZTable
 from rtfmri.core.image import Array3D, Floats, Indices, as_image
+
+
+def cache_folder() -> Path:
+    """Return where Numba keeps these kernels once it has compiled them."""
+    return Path(voxels.take.stats.cache_path)  # type: ignore[attr-defined]
 
 
 class CpuBackend:
     """See `rtfmri.compute.interface.Backend`. Its device arrays are NumPy arrays."""
 
     name = "cpu"
-    device = Device(np, ndimage, np.array)
+    device = NUMPY
 
     def __init__(self, threads: int = 1) -> None:
         self._buffers, self._pool = Buffers(), ThreadPool(threads)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
-from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.core.errors import UserError
 from rtfmri.core.messages import Message, Send, alert
 from rtfmri.offline.analyze.checks import check_anatomy, warnings
@@ -34,10 +33,11 @@ class Analyser:
     progress: Progress
 
     def __post_init__(self) -> None:
+        make_backend = self.devices.prepare_permutations(self.send)
         self._executors: list[Executor] = [self.cluster] if self.cluster else []
         if self.devices.gpu is not None:
             self._executors.append(GpuExecutor(self.devices.gpu, self.devices.cpu))
-        self._executors.append(ThreadExecutor(CpuBackend))
+        self._executors.append(ThreadExecutor(make_backend))
         self._alerts: list[Message] = []
 
     def __call__(self, job: Job) -> AnalysisResults:

@@ -17,12 +17,13 @@ def permute_batch(job: tuple[bytes, bytes], token: str, first: int, stop: int) -
     """Return a packed `Tally`. Each thread keeps what it prepared for the latest job."""
     from threadpoolctl import threadpool_limits
 
-    from rtfmri.compute.cpu.backend import CpuBackend
     from rtfmri.offline.permutation.null_distribution import Permuter, Targets
     from rtfmri.offline.permutation.problem import Problem, packed, unpacked
+    from rtfmri.processing.device.selection import cpu_factory
 
     if getattr(_own, "token", None) != token:
         threadpool_limits(1, user_api="blas")
-        _own.permuter = Permuter(CpuBackend(), unpacked(Problem, job[0]), unpacked(Targets, job[1]))
+        backend = cpu_factory(permutations=True)()
+        _own.permuter = Permuter(backend, unpacked(Problem, job[0]), unpacked(Targets, job[1]))
         _own.token = token
     return packed(_own.permuter(range(first, stop)))
