@@ -1,4 +1,7 @@
-"""Files that come in pieces, late, twice or never, through a real watcher."""
+"""Files that come in pieces, late, twice or never, through a real watcher.
+
+Tests with `server_thread` run in real time, and hear the server through its sockets.
+"""
 
 import os
 import shutil
@@ -12,6 +15,7 @@ import pytest
 from rtfmri.core.image import as_image
 from simulator.export import Delivery, write
 from simulator.formats import WRITERS
+from tests.server.faults.simulated_time import simulated_server
 from tests.support import (
     SHORT_EVENTS,
     assert_recorded,
@@ -32,7 +36,7 @@ both_ways = pytest.mark.parametrize("poll", [False, True], ids=["events", "poll"
 every_format = pytest.mark.parametrize("file_format", WRITERS)
 
 
-def mask_indices(files_by_volume):
+def flattened(files_by_volume):
     return [file for files in files_by_volume for file in files]
 
 
@@ -42,9 +46,22 @@ def test_in_pieces_prefilled_or_renamed_a_file_is_read_once_and_whole(
     tmp_path, export, volumes, file_format, poll
 ):
     manners = ["whole", "whole", "pieces", "prefilled", "renamed"]
-    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 5}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"poll": poll, "volumes": 5}}) as server:
         for files, manner in zip(exported(volumes[:5], file_format), manners, strict=True):
-            write(Delivery(dict(files), 0, manner=manner, pause_s=0.3), export, time.sleep)
+            write(Delivery(dict(files), 0, manner=manner, pause_s=0.3), export, server.wait)
+        messages = server.until("run_end")
+    assert (indices(messages), codes(messages)) == ([0, 1, 2, 3, 4], [])
+    assert_recorded(tmp_path, volumes[:5])
+
+
+@both_ways
+def test_files_are_read_once_and_whole_while_the_server_runs_beside_their_writer(
+    tmp_path, export, volumes, poll
+):
+    manners = ["whole", "whole", "pieces", "prefilled", "renamed"]
+    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 5}}) as client:
+        for files, manner in zip(exported(volumes[:5], "ge"), manners, strict=True):
+            write(Delivery(dict(files), 0, manner=manner, pause_s=0.1), export, time.sleep)
         messages = until(client, "run_end")
     assert (indices(messages), codes(messages)) == ([0, 1, 2, 3, 4], [])
     assert_recorded(tmp_path, volumes[:5])
@@ -52,9 +69,9 @@ def test_in_pieces_prefilled_or_renamed_a_file_is_read_once_and_whole(
 
 def test_a_run_of_masked_images_is_not_taken_for_unfilled_files(tmp_path, export, volumes):
     masked = [replace(v, data=as_image(v.data * (np.arange(20) < 15))) for v in volumes[:4]]
-    with server_thread(tmp_path, {"scanner": {"poll": True, "volumes": 4}}) as client:
-        write_files(export, mask_indices(exported(masked, "nifti")))
-        messages = until(client, "run_end")
+    with simulated_server(tmp_path, {"scanner": {"poll": True, "volumes": 4}}) as server:
+        write_files(export, flattened(exported(masked, "nifti")))
+        messages = server.until("run_end")
     assert (indices(messages), codes(messages)) == ([0, 1, 2, 3], [])
 
 
@@ -69,13 +86,13 @@ def test_a_file_that_changes_after_use_corrects_the_recording(
     *run, right = exported(
         [volumes[0], replace(volumes[1], data=wrong), *volumes[2:4], volumes[1]], file_format
     )
-    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 4}}) as client:
-        write_files(export, mask_indices(run[:3]))
-        until(client, "volume", index=2)
+    with simulated_server(tmp_path, {"scanner": {"poll": poll, "volumes": 4}}) as server:
+        write_files(export, flattened(run[:3]))
+        server.until("volume", index=2)
         write_files(export, right[7:8] or right[-1:])
-        until(client, "alert", code="volume_changed", index=1)
+        server.until("alert", code="volume_changed", index=1)
         write_files(export, run[3])
-        assert indices(until(client, "run_end")) == [3]
+        assert indices(server.until("run_end")) == [3]
     assert_recorded(tmp_path, volumes[:4])
 
 
@@ -93,14 +110,14 @@ def test_a_run_starts_when_its_stalled_first_file_completes(
     first, *rest = exported(volumes[:3], file_format)
 
     def stall(seconds):
-        time.sleep(0.1)
-        write_files(export, mask_indices(rest))
-        time.sleep(seconds)
-        assert client.status()["run"] is None
+        server.wait(0.1)
+        write_files(export, flattened(rest))
+        server.wait(seconds)
+        assert server.status()["run"] is None
 
-    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 3}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"poll": poll, "volumes": 3}}) as server:
         write(Delivery(dict(first), 0, manner=manner, pause_s=stall_s), export, stall)
-        assert indices(until(client, "run_end")) == [0, 1, 2]
+        assert indices(server.until("run_end")) == [0, 1, 2]
     assert_recorded(tmp_path, volumes[:3])
 
 
@@ -109,25 +126,25 @@ def test_files_are_found_with_no_events_and_no_setting(tmp_path, export, volumes
         "rtfmri.inputs.scanner.watcher._Forwarder.on_any_event", lambda *event: None
     )
     with server_thread(tmp_path, {"scanner": {"volumes": 3}}) as client:
-        write_files(export / "2030-01-01", mask_indices(exported(volumes[:3], "ge")))
+        write_files(export / "2030-01-01", flattened(exported(volumes[:3], "ge")))
         assert indices(until(client, "run_end")) == [0, 1, 2]
 
 
 @both_ways
 def test_after_a_remount_the_run_goes_on_and_nothing_is_replayed(tmp_path, export, volumes, poll):
     second = mosaics(volumes[:4], number=2)
-    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 4}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"poll": poll, "volumes": 4}}) as server:
         write_files(export / "visit", mosaics(volumes[:4]) + second[:2])
-        until(client, "volume", index=1, run="run-002")
+        server.until("volume", index=1, run="run-002")
         export.rename(tmp_path / "away")
-        assert str(export) in until(client, "alert", code="folder_missing")[-1]["text"]
+        assert str(export) in server.until("alert", code="folder_missing")[-1]["text"]
         export.mkdir()  # The bare mount point.
-        until(client, "alert", code="folder_found")
+        server.until("alert", code="folder_found")
         write_files(tmp_path / "away/visit", second[2:])
         export.rmdir()
         (tmp_path / "away").rename(export)
-        assert indices(until(client, "run_end")) == [2, 3]
-        assert client.receive(0.3) is None
+        assert indices(server.until("run_end")) == [2, 3]
+        assert server.receive(0.3) is None
 
 
 @both_ways
@@ -141,36 +158,37 @@ def test_thousands_of_old_files_are_not_replayed(tmp_path, volumes, poll, mounte
         os.link(share / old[number % 3][0], share / f"s{number % 300}/{number}.dcm")
     for name, _ in old:
         os.utime(share / name, (0, time.time() - 3600))
-    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 3}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"poll": poll, "volumes": 3}}) as server:
         if mounted_late:
             shutil.move(share, export)
         write_files(export / "s17", mosaics(volumes[:3]))
-        messages = until(client, "run_end")
-        assert client.receive(0.3) is None
+        messages = server.until("run_end")
+        assert server.receive(0.3) is None
     assert [message["series_number"] for message in of_type(messages, "run_start")] == [1]
 
 
-def test_the_server_waits_for_a_first_volume_long_past_every_time_limit(
-    tmp_path, export, volumes, monkeypatch
-):
-    with server_thread(tmp_path, {"scanner": {"volumes": 2, "end_after_s": 5}}, runs=1) as client:
-        clock = time.monotonic
-        monkeypatch.setattr(time, "monotonic", lambda: clock() + 1800)
-        assert client.receive(0.3) is None
-        assert client.status()["state"] == "waiting"
+def test_the_server_waits_for_a_first_volume_long_past_every_time_limit(tmp_path, export, volumes):
+    with simulated_server(
+        tmp_path, {"scanner": {"volumes": 2, "end_after_s": 5}}, runs=1
+    ) as server:
+        server.clock.jump(1800)
+        assert server.receive(0.3) is None
+        assert server.status()["state"] == "waiting"
         write_files(export, mosaics(volumes[:2]))
-        assert indices(until(client, "run_end", reason="complete")) == [0, 1]
+        assert indices(server.until("run_end", reason="complete")) == [0, 1]
 
 
 def test_silence_then_a_burst_is_one_run_whose_old_results_are_stale(tmp_path, export, volumes):
     files = mosaics(volumes[:12])
-    with server_thread(tmp_path, {"scanner": {"volumes": 12, "tr_s": 0.5}}, SHORT_EVENTS) as client:
+    with simulated_server(
+        tmp_path, {"scanner": {"volumes": 12, "tr_s": 0.5}}, SHORT_EVENTS
+    ) as server:
         write_files(export, files[:2])
-        messages = until(client, "alert", code="no_volumes")
+        messages = server.until("alert", code="no_volumes")
         write_files(export, files[2:-1])
-        messages += until(client, "activation", index=10)
+        messages += server.until("activation", index=10)
         write_files(export, files[-1:])
-        messages += until(client, "run_end", reason="complete")
+        messages += server.until("run_end", reason="complete")
     assert indices(messages) == list(range(12))
     for kind in ("volume", "activation"):
         stale = [message["stale"] for message in of_type(messages, kind)]
@@ -186,12 +204,15 @@ def test_out_of_order_twice_or_never(tmp_path, export, backend, volumes, file_fo
         files[9], files[3] = files[9][:-1], files[3][::-1] * 2
     order = [1, 0, 2, 0, 1, 2, 5, 4, 3, 3, *range(6, 24)]
     lost = () if file_format == "ge" else (9,)
-    with server_thread(tmp_path, {"scanner": {"volumes": 24}}, SHORT_EVENTS) as client:
-        write_files(export, mask_indices(files[index] for index in order if index not in lost))
-        messages = until(client, "run_end")
-        z_map = client.z_map("left_hand")
+    with simulated_server(tmp_path, {"scanner": {"volumes": 24}}, SHORT_EVENTS) as server:
+        for index in order:
+            if index not in lost:
+                write_files(export, files[index])
+                server.wait(0.002)  # Or a file that is written twice would be read only once.
+        messages = server.until("run_end")
+        z_map = server.z_map("left_hand")
         while file_format == "ge" and "volume_incomplete" not in codes(messages):
-            messages += until(client, "alert")
+            messages += server.until("alert")
     kept = volumes[:9] + volumes[10:24]
     assert indices(messages) == [volume.index for volume in kept]
     assert set(codes(messages)) - {"volume_incomplete", "events_beyond_run"} == {"volumes_missing"}
@@ -207,23 +228,23 @@ def test_out_of_order_twice_or_never(tmp_path, export, backend, volumes, file_fo
 def test_tidying_or_resending_old_series_does_not_disturb_a_run(tmp_path, export, volumes, poll):
     write_files(export / "last week", mosaics(volumes[:4], number=3))
     earlier, files = mosaics(volumes[:4]), mosaics(volumes[:4], number=2)
-    with server_thread(tmp_path, {"scanner": {"poll": poll, "volumes": 4}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"poll": poll, "volumes": 4}}) as server:
         write_files(export, earlier + files[:1])
-        until(client, "volume", run="run-002")
+        server.until("volume", run="run-002")
         (export / "last week").rename(export / "done")
         write_files(export / "again", earlier)
-        assert client.receive(0.5) is None
+        assert server.receive(0.5) is None
         write_files(export, files[1:])
-        assert indices(until(client, "run_end")) == [1, 2, 3]
+        assert indices(server.until("run_end")) == [1, 2, 3]
         write_files(export, files)
-        assert [message["code"] for message in until(client, "alert")] == ["series_repeated"]
-        assert client.receive(0.3) is None
+        assert [message["code"] for message in server.until("alert")] == ["series_repeated"]
+        assert server.receive(0.3) is None
 
 
 def test_two_prefilled_files_that_stall_alike_are_both_awaited(tmp_path, export, volumes):
     files = mosaics(volumes[:3])
-    with server_thread(tmp_path, {"scanner": {"poll": True, "volumes": 3}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"poll": True, "volumes": 3}}) as server:
         write_files(export, files[:1])
-        write(Delivery(dict(files[1:]), 0, manner="prefilled", pause_s=0.5), export, time.sleep)
-        messages = until(client, "run_end")
+        write(Delivery(dict(files[1:]), 0, manner="prefilled", pause_s=0.5), export, server.wait)
+        messages = server.until("run_end")
     assert (indices(messages), codes(messages)) == ([0, 1, 2], [])

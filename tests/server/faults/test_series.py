@@ -10,6 +10,7 @@ import pytest
 from rtfmri.core.image import Grid, as_image
 from simulator.formats import WRITERS
 from simulator.formats.base import PLAIN, Variant
+from tests.server.faults.simulated_time import simulated_server
 from tests.support import (
     assert_recorded,
     codes,
@@ -21,8 +22,6 @@ from tests.support import (
     mosaics,
     of_type,
     only,
-    server_thread,
-    until,
     write_files,
 )
 
@@ -39,9 +38,9 @@ def texts(messages):
 
 
 def test_other_series_are_skipped_with_a_reason(tmp_path, export):
-    with server_thread(tmp_path, {"scanner": {"volumes": 3}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"volumes": 3}}) as server:
         in_process("simulate", "--to", export, "--fault", "clutter", "--volumes", 3, "--speed", 50)
-        messages = until(client, "run_end")
+        messages = server.until("run_end")
     assert (indices(messages), codes(messages)) == ([0, 1, 2], ["series_skipped"] * 6)
     for reason in (
         "1: it is a localizer",
@@ -69,36 +68,36 @@ def test_of_interleaved_twins_one_gives_the_results(
 ):
     runs = {n: [replace(v, data=v.data + n) for v in volumes[:4]] for n in TWINS}
     files = {n: exported(runs[n], file_format, n, variant) for n, variant in TWINS.items()}
-    with server_thread(tmp_path, {"scanner": {"volumes": 4}, "series": series}) as client:
+    with simulated_server(tmp_path, {"scanner": {"volumes": 4}, "series": series}) as server:
         for index in range(4):
             for each in (2, 3, 1, 4):  # The corrected copy even comes first.
                 write_files(export, files[each][index])
-        messages = until(client, "run_end")
-        assert client.receive(0.2) is None
+        messages = server.until("run_end")
+        assert server.receive(0.2) is None
     assert indices(messages) == [0, 1, 2, 3]
     assert codes(messages).count("series_skipped") == 3
     assert_recorded(tmp_path, runs[number])
 
 
 def test_a_corrected_series_is_used_if_it_is_all_that_comes(tmp_path, export, volumes):
-    with server_thread(tmp_path, {"scanner": {"volumes": 2}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"volumes": 2}}) as server:
         for files in exported(volumes[:2], "mosaic", 2, TWINS[2]):
             write_files(export, files)
-        messages = until(client, "run_end")
+        messages = server.until("run_end")
     assert (indices(messages), codes(messages)) == ([0, 1], ["corrected_only"])
 
 
 @pytest.mark.parametrize("file_format", WRITERS)
 def test_a_run_stopped_in_mid_volume_and_the_next_at_once(tmp_path, export, volumes, file_format):
     stopped = WRITERS[file_format](volumes[0].series, 1, PLAIN)
-    with server_thread(tmp_path, {"scanner": {"volumes": 4}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"volumes": 4}}) as server:
         for volume in volumes[:3]:
             write_files(export, stopped.files(volume, 11 if volume.index == 2 else None).items())
         for files in exported(volumes[:4], file_format, number=2):
             write_files(export, files)
-        messages = until(client, "run_end", reason="complete")
+        messages = server.until("run_end", reason="complete")
         while not codes(messages):
-            messages += until(client, "alert")
+            messages += server.until("alert")
     assert codes(messages) == ["volume_incomplete" if file_format == "ge" else "unreadable_file"]
     assert_recorded(tmp_path / "out/run-001", volumes[:2])
     assert_recorded(tmp_path / "out/run-002", volumes[:4])
@@ -110,10 +109,10 @@ def test_slices_and_pixels_that_are_not_square(tmp_path, export, volumes, file_f
     grid = Grid((30, 40, 20), series.grid.affine @ np.diag([1.25, 1, 1, 1]))
     series = replace(series, grid=grid)
     run = [replace(v, series=series, data=as_image(v.data[5:35])) for v in volumes[:2]]
-    with server_thread(tmp_path, {"scanner": {"volumes": 2}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"volumes": 2}}) as server:
         for files in exported(run, file_format):
             write_files(export, files)
-        until(client, "run_end")
+        server.until("run_end")
     assert_recorded(tmp_path, run)
 
 
@@ -124,13 +123,11 @@ def test_a_missing_private_header_is_refused_only_if_the_geometry_is_in_doubt(
         del header[0x0029, 0x1010]
 
     case = data / "scanner-formats/siemens_vd13_reversed"
-    with server_thread(tmp_path, {"scanner": {"volumes": 3}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"volumes": 3}}) as server:
         write_files(export, [("bare", edited(mosaics(volumes[:1])[0][1], strip))])
-        assert (
-            "private Siemens header" in until(client, "alert", code="unreadable_file")[-1]["text"]
-        )
+        assert "private Siemens header" in server.until("alert", code="unreadable_file")[-1]["text"]
         write_files(export, [(p.name, edited(p.read_bytes(), strip)) for p in case.glob("in/*")])
-        until(client, "run_end")
+        server.until("run_end")
     paths = (only(tmp_path, "*_bold.nii"), case / "expected.nii.gz")
     ours, theirs = (nib.as_closest_canonical(nib.load(path)) for path in paths)
     np.testing.assert_array_equal(ours.dataobj, theirs.dataobj)
@@ -157,9 +154,9 @@ def test_the_patients_name_is_in_no_output(tmp_path, volumes, capsys, file_forma
         for path, content in files
     ]
     export.mkdir()
-    with server_thread(tmp_path, {"scanner": {"volumes": 4}}) as client:
+    with simulated_server(tmp_path, {"scanner": {"volumes": 4}}) as server:
         write_files(export, [*files, (f"{name}_4.dcm", files[-1][1][:-50])])
-        messages = until(client, "alert", code="unreadable_file")
+        messages = server.until("alert", code="unreadable_file")
         stored = [path.read_bytes() for path in tmp_path.glob("out/.server*")]
     in_process("replay", export, "--out", tmp_path / "out")
     in_process("doctor", export, "--port", free_port())
@@ -174,11 +171,11 @@ def test_the_patients_name_is_in_no_output(tmp_path, volumes, capsys, file_forma
 def test_a_file_is_not_named_before_its_patient_is_known(tmp_path, export, volumes):
     named = {"SpecificCharacterSet": "ISO_IR 192", "PatientName": "Müller^Jürgen"}
     content = edited(mosaics(volumes[:1])[0][1], **named)
-    with server_thread(tmp_path) as client:
+    with simulated_server(tmp_path) as server:
         write_files(export, [("MUELLER_1.dcm", bytes(len(content)))])
-        messages = until(client, "alert")
+        messages = server.until("alert")
         write_files(export, [("MUELLER_2.dcm", content[:-9])])
-        messages += until(client, "alert")
+        messages += server.until("alert")
     assert codes(messages) == ["unreadable_file"] * 2
     assert "MUELLER" not in texts(messages)
 
@@ -188,6 +185,6 @@ def test_a_twin_is_known_by_coming_during_its_original(tmp_path, export, volumes
         exported(volumes[:2], "mosaic", 7),
         exported(volumes[:2], "mosaic", 9, TWINS[2]),
     )
-    with server_thread(tmp_path) as client:
+    with simulated_server(tmp_path) as server:
         write_files(export, original[0] + twin[0])
-        assert codes(until(client, "alert")) == ["series_skipped"]
+        assert codes(server.until("alert")) == ["series_skipped"]

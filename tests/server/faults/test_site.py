@@ -10,6 +10,7 @@ import pytest
 import zmq
 
 from rtfmri.core.errors import UserError
+from tests.server.faults.simulated_time import simulated_server
 from tests.support import (
     codes,
     free_port,
@@ -33,10 +34,10 @@ ROWS = [("6.5", "12", "left"), ("24", "12.5", "right"), ("42", "12", "left")]
 
 def test_a_small_disk_is_foreseen(tmp_path, export, volumes, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=60e6))
-    with server_thread(tmp_path, {"scanner": {"volumes": 200}}) as client:
-        assert until(client, "alert", code="disk_low")[-1]["run"] is None
+    with simulated_server(tmp_path, {"scanner": {"volumes": 200}}) as server:
+        assert server.until("alert", code="disk_low")[-1]["run"] is None
         write_files(export, mosaics(volumes[:1]))
-        *_, warning, _ = until(client, "volume")
+        *_, warning, _ = server.until("volume")
     assert "60 MB free, and a run of 200 such volumes needs 76 MB" in warning["text"]
 
 

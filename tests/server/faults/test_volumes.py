@@ -10,6 +10,7 @@ from scipy import ndimage
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Grid, as_image
 from rtfmri.core.model import model_bytes
+from tests.server.faults.simulated_time import simulated_server
 from tests.support import (
     HAND_EVENTS,
     SHORT_EVENTS,
@@ -24,8 +25,6 @@ from tests.support import (
     recorded_messages,
     run_pipeline,
     save_4d,
-    server_thread,
-    until,
     write_files,
 )
 
@@ -69,10 +68,10 @@ def served(folder, volumes, settings=None, events=()):
     settings = settings or {}
     settings["scanner"] = {"volumes": len(volumes)} | settings.get("scanner", {})
     (folder / "export").mkdir()
-    with server_thread(folder, settings, events) as client:
+    with simulated_server(folder, settings, events) as server:
         for files in exported(volumes, "nifti"):
             write_files(folder / "export", files)
-        return until(client, "run_end")
+        return server.until("run_end")
 
 
 @pytest.fixture(scope="module")
