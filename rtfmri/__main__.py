@@ -1,4 +1,4 @@
-"""``python -m rtfmri``."""
+"""Lets ``python -m rtfmri`` stand for the ``rtfmri`` command."""
 
 from rtfmri.cli import main
 

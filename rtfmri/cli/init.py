@@ -1,4 +1,4 @@
-"""``rtfmri init``."""
+"""``rtfmri init``: write a study file to start from."""
 
 from pathlib import Path
 from typing import Annotated

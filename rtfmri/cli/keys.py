@@ -1,4 +1,4 @@
-"""``rtfmri keys``."""
+"""``rtfmri keys``: make the keys for clients on other computers."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""``rtfmri listen``."""
+"""``rtfmri listen``: print a server's messages, for a person or a pipe."""
 
 import json
 import os
@@ -25,16 +25,17 @@ def listen(
     from rtfmri.core.timing import stop_on_signals
     from rtfmri.outputs.net.client import connect
 
-    def notice(code: str, text: str) -> None:
+    def print_notice(code: str, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
-    client = connect(port, host, key=key, heartbeats=True, on_notice=notice)
-    ended = 0
+    client = connect(port, host, key=key, heartbeats=True, on_notice=print_notice)
+    runs_ended = 0
     with client, stop_on_signals() as stop:
-        while not stop.is_set() and ended != runs:
+        while not stop.is_set() and runs_ended != runs:
             if (message := client.receive(0.1)) is None:
                 continue
-            ended += message["type"] == "run_end"
+            if message["type"] == "run_end":
+                runs_ended += 1
             if not kinds or message["type"] in kinds:
                 try:
                     print(json.dumps(message), flush=True)

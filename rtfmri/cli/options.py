@@ -1,4 +1,7 @@
-"""The options that commands share, and the settings that they stand for."""
+"""The options that commands share, and the settings of the study file that they stand for.
+
+Each capitalised name is an annotation for a command's parameter, as in ``tr: options.Tr = None``.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -62,12 +65,31 @@ SHORTCUTS = {
     "port": ("network", "port"),
     "device": ("compute", "device"),
 }
+"""By option, the table and the key of the setting that it overrides."""
 
 
 def shortcut_settings(
     options: Mapping[str, Any], shortcuts: Mapping[str, tuple[str, str]] = SHORTCUTS
 ) -> dict[str, Any]:
-    """Turn the options that were given into tables of settings, checked one by one."""
+    """Turn the options that were given into tables of settings, as a study file would hold them.
+
+    Parameters
+    ----------
+    options
+        A command's arguments by name. None, False and an empty list mean that one was not given.
+    shortcuts
+        By option, the table and the key of its setting.
+
+    Raises
+    ------
+    UserError
+        If a value is invalid. Options are checked one by one, so that the error names the flag.
+
+    Examples
+    --------
+    >>> shortcut_settings({"tr": 2.0, "skip": None})
+    {'scanner': {'tr_s': 2.0}}
+    """
     from rtfmri.inputs.study.file import validate
 
     settings: dict[str, Any] = {}
@@ -76,20 +98,22 @@ def shortcut_settings(
         if value is None or value is False or value in ([], ()):
             continue
         if option == "contrast":
-            value = _by_name(value, "--contrast", "NAME=EXPR, as in hands=left-right")
+            value = _parse_named(value, "--contrast", "NAME=EXPR, as in hands=left-right")
         try:
             validate({section: {key: value}})
         except UserError as error:
             raise UserError(f"--{option.replace('_', '-')}: {error}") from error
         settings.setdefault(section, {})[key] = value
-    if masks := _by_name(options.get("roi") or [], "--roi", "NAME=FILE, as in motor=mask.nii.gz"):
+    masks = _parse_named(options.get("roi") or [], "--roi", "NAME=FILE, as in motor=mask.nii.gz")
+    if masks:
         settings["rois"] = {name: {"mask": Path(file).expanduser()} for name, file in masks.items()}
     if options.get("model"):  # As after a restart: the model is there, so do not train it again.
         settings.setdefault("calibration", {})["runs"] = []
     return settings
 
 
-def _by_name(options: list[str], flag: str, form: str) -> dict[str, str]:
+def _parse_named(options: list[str], flag: str, form: str) -> dict[str, str]:
+    """Split each ``NAME=VALUE`` of a repeated flag. `form` describes it in an error."""
     named = {}
     for option in options:
         # A name may begin with "=", so the first character is never the separator.

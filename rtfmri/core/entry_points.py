@@ -67,7 +67,8 @@ def _ensure_own(package: str) -> None:
 
 def _import_from_file(package: str, init_file: Path) -> None:
     spec = spec_from_file_location(package, init_file)
-    assert spec is not None and spec.loader is not None
+    assert spec is not None
+    assert spec.loader is not None
     module = module_from_spec(spec)
     sys.modules[package] = module
     spec.loader.exec_module(module)

@@ -1,4 +1,9 @@
-"""The Python client: every message once and in order, whatever ZeroMQ drops."""
+"""The Python client: every message once and in order, whatever ZeroMQ drops.
+
+The server numbers its messages (``seq``) and keeps the latest. The client holds published messages
+back until they are known to come next. On a gap in the numbers, or a new connection, it first
+fetches the server's history from the request port.
+"""
 
 import base64
 import json
@@ -33,41 +38,91 @@ _REFUSED = (
 
 
 class RequestError(Exception):
-    """The server refused a request. The text says why."""
+    """The server received a request from a `Client`, and refused it.
+
+    ``str(error)`` is the server's reason: for example, that a contrast has no map yet. A server
+    that does not answer at all gives a `TimeoutError` instead.
+    """
 
 
 @dataclass(frozen=True)
 class StatMap:
-    """A z-map as of volume `index`. `affine` takes voxel indices to RAS+ millimetres."""
+    """A contrast's map of z-scores from the live GLM, as `Client.z_map` returns it.
+
+    Attributes
+    ----------
+    index : int
+        The newest volume that went into the map, counted from 0.
+    data : ndarray of float32, shape (nx, ny, nz)
+        The z-scores, unthresholded, on the grid of the run's reference volume.
+    affine : ndarray of float64, shape (4, 4)
+        Takes voxel indices to RAS+ millimetres, so ``nibabel.Nifti1Image(data, affine)`` is the
+        map as an image.
+
+    Examples
+    --------
+    Where the peak is, in millimetres:
+
+    >>> z_map = StatMap(40, np.zeros((4, 4, 4), np.float32), np.diag([3.0, 3.0, 3.0, 1.0]))
+    >>> z_map.data[1, 2, 3] = 5.2
+    >>> peak = np.unravel_index(z_map.data.argmax(), z_map.data.shape)
+    >>> (z_map.affine @ [*peak, 1])[:3]
+    array([3., 6., 9.])
+    """
 
     index: int
     data: NDArray[np.float32]
     affine: NDArray[np.float64]
 
 
-def _log(code: str, text: str) -> None:
+def _log_notice(code: str, text: str) -> None:
     logging.getLogger("rtfmri").warning(text)
 
 
 class Client:
-    """A connection to ``rtfmri serve``, for one thread. The server need not be running yet.
+    """A connection to ``rtfmri serve``: receives its messages, and sends it requests.
 
-    Messages start with the run in progress, from its beginning, or else with the next message.
+    Each message is delivered once and in order, as a dictionary (see docs/messages.md). What a
+    plain subscriber would miss is fetched again, also across a restart of the server. Messages
+    start with the run in progress, from its beginning, or else with the next message. Fetched
+    messages are old, so look at their ``index`` or ``time`` before acting on them.
+
+    The server need not be running yet. Use a client from one thread, and in a ``with`` block or
+    with `close`.
 
     Parameters
     ----------
-    port, host
-        Where the server publishes.
-    key
+    port : int
+        The port on which the server publishes. Requests go to the next one.
+    host : str
+        The server's name or address.
+    key : path-like, optional
         This client's file from ``rtfmri keys``, for a server that has keys.
-    heartbeats
+    heartbeats : bool
         Whether to deliver ``heartbeat`` messages too.
-    quiet_after_s
-        How long the server may be silent before it counts as `quiet`.
-    on_notice
-        Called from `receive` with a code and a sentence: ``server_quiet``, ``server_back``,
-        ``server_restarted``, ``messages_lost`` or ``connection_refused``.
-        By default, these are logged as warnings.
+    quiet_after_s : float
+        For how many seconds the server may be silent before it counts as `quiet`.
+    on_notice : callable
+        Called from `receive` as ``on_notice(code, text)``, with a sentence for a person and one of
+        the codes ``server_quiet``, ``server_back``, ``server_restarted``, ``messages_lost`` and
+        ``connection_refused``. By default, the text is logged as a warning.
+
+    Raises
+    ------
+    ValueError
+        If `host` and `port` make no address, or the key file cannot be used.
+
+    Examples
+    --------
+    Print the feedback of one run, and then fetch a map:
+
+    >>> with Client() as client:  # doctest: +SKIP
+    ...     for message in client:
+    ...         if message["type"] == "feedback":
+    ...             print(message["index"], message["level"])
+    ...         elif message["type"] == "run_end":
+    ...             break
+    ...     z_map = client.z_map("hands")
     """
 
     def __init__(
@@ -78,51 +133,55 @@ class Client:
         key: str | os.PathLike[str] | None = None,
         heartbeats: bool = False,
         quiet_after_s: float = 3.0,
-        on_notice: Callable[[str, str], object] = _log,
+        on_notice: Callable[[str, str], object] = _log_notice,
     ) -> None:
         self._heartbeats = heartbeats
         self._quiet_after_s = quiet_after_s
         self._on_notice = on_notice
-        self._where = f"{host}:{port}"
+        self._address = f"{host}:{port}"
         self._request_endpoint = f"tcp://{host}:{port + 1}"
-        secrets = {} if key is None else client_options(Path(key))
+        key_options = {} if key is None else client_options(Path(key))
         self._context = zmq.Context()
         self._context.linger = 0
-        for option, value in secrets.items():
+        for option, value in key_options.items():
             self._context.setsockopt(option, value)
         self._subscriber = self._context.socket(zmq.SUB)
         self._subscriber.subscribe(b"")
         # A new connection may be to a new server, whose numbers mean something else.
         self._connections = self._subscriber.get_monitor_socket(_ACCEPTED | _REFUSED)
         self._refusals = 0
-        self._fetcher = self._context.socket(zmq.DEALER)
+        self._history_socket = self._context.socket(zmq.DEALER)
         try:
-            self._subscriber.connect(f"tcp://{self._where}")
-            self._fetcher.connect(self._request_endpoint)
+            self._subscriber.connect(f"tcp://{self._address}")
+            self._history_socket.connect(self._request_endpoint)
         except zmq.ZMQError as error:
             self.close()
-            raise ValueError(f"{self._where!r} is not a host and a port.") from error
+            raise ValueError(f"{self._address!r} is not a host and a port.") from error
         self._poller = zmq.Poller()
-        for socket in (self._connections, self._subscriber, self._fetcher):
+        for socket in (self._connections, self._subscriber, self._history_socket):
             self._poller.register(socket, zmq.POLLIN)
 
         self._ready: deque[Message] = deque()
-        self._live: deque[Message] = deque()
+        """Messages in order, for `receive` to return."""
+        self._pending: deque[Message] = deque()
         """Published messages that are not yet known to come next."""
         self._stream: str | None = None
         self._last_seq = 0
         self._last_time = math.inf
         self._fetch_id = 0
-        self._asked: float | None = None
+        self._asked_at_s: float | None = None
         """When history was last asked for, until the answer comes."""
-        self._heard = time.monotonic()
-        self._told_quiet = False
+        self._heard_at_s = time.monotonic()
+        self._is_quiet = False
         try:
             status = self.status(_FIRST_CONTACT_S)
         except TimeoutError:
-            return  # Then all that the server will send is news.
+            return  # Then all that the server will send is new.
         self._stream = status["stream"]
-        self._last_seq = status["seq"] if status["run_seq"] is None else status["run_seq"] - 1
+        if status["run_seq"] is None:
+            self._last_seq = status["seq"]
+        else:
+            self._last_seq = status["run_seq"] - 1
         if self._connections.poll(round(1000 * _FIRST_CONTACT_S)):
             self._reconnected()  # This connection is to the server that just answered.
 
@@ -139,15 +198,35 @@ class Client:
                 yield message
 
     def close(self) -> None:
+        """Disconnect, without waiting. Leaving a ``with`` block does this."""
         self._context.destroy(linger=0)
 
     @property
     def quiet(self) -> bool:
-        """Whether the server has been silent for too long, as of the last call to `receive`."""
-        return self._told_quiet
+        """Whether the server has been silent for `quiet_after_s`, as of the last `receive`."""
+        return self._is_quiet
 
     def receive(self, timeout_s: float | None = None) -> Message | None:
-        """Return the next message, or None after `timeout_s`. With 0, it never waits."""
+        """Return the next message.
+
+        Parameters
+        ----------
+        timeout_s : float, optional
+            The most seconds to wait; by default, no limit. With 0 the call never waits, which suits
+            a drawing loop.
+
+        Returns
+        -------
+        dict or None
+            The message, whose ``type`` says which other fields it has. None if none came in time.
+
+        Examples
+        --------
+        Take all that has come since the last frame:
+
+        >>> while (message := client.receive(0)) is not None:  # doctest: +SKIP
+        ...     print(message["type"])
+        """
         deadline = math.inf if timeout_s is None else time.monotonic() + timeout_s
         self._pump(0)
         while not self._ready and (left_s := deadline - time.monotonic()) > 0:
@@ -155,24 +234,111 @@ class Client:
         return self._ready.popleft() if self._ready else None
 
     def status(self, timeout_s: float = 2.0) -> Message:
-        """Return the server's state, run, newest volume index and last `seq`."""
+        """Ask the server what it is doing.
+
+        Parameters
+        ----------
+        timeout_s : float
+            The most seconds to wait for the answer.
+
+        Returns
+        -------
+        dict
+            Among its fields are ``state`` (``starting``, ``waiting``, ``running`` or ``stopping``),
+            ``run`` and ``index`` (the run's name and its newest volume, or None between runs), and
+            ``seq`` (the number of the last message).
+
+        Raises
+        ------
+        TimeoutError
+            If the server does not answer in time.
+        """
         return self._request({"type": "status"}, timeout_s)[0]
 
     def z_map(self, contrast: str, *, window: bool = False, timeout_s: float = 2.0) -> StatMap:
-        """Return the newest map of a contrast: over the run so far, or over the sliding window."""
+        """Fetch the newest z-map of a contrast. It stays available after the run has ended.
+
+        Parameters
+        ----------
+        contrast : str
+            One of the ``contrasts`` in the message ``run_start``.
+        window : bool
+            Whether to take the map over the sliding window, and not over the run so far.
+        timeout_s : float
+            The most seconds to wait for the answer.
+
+        Returns
+        -------
+        StatMap
+            The z-scores, their affine, and the volume that they are as of.
+
+        Raises
+        ------
+        RequestError
+            If the study has no such map, or it cannot be estimated yet.
+        TimeoutError
+            If the server does not answer in time.
+        """
         request = {"type": "map", "contrast": contrast, "window": window}
         reply, (voxels,) = self._request(request, timeout_s)
         data = np.frombuffer(voxels, "<f4").reshape(reply["shape"], order="F").astype(np.float32)
         return StatMap(reply["index"], data, np.array(reply["affine"]))
 
     def send_event(self, app: str, name: str, data: Any = None, timeout_s: float = 2.0) -> None:
-        """Have the server publish and record an ``app_event``. `data` is anything JSON can hold."""
+        """Have the server publish an ``app_event``, and record it with the run in progress.
+
+        Parameters
+        ----------
+        app : str
+            A name for the program that sends it.
+        name : str
+            What happened, such as ``"button"``.
+        data : optional
+            Anything that JSON can hold, with NumPy's numbers and arrays allowed. The whole request
+            may take 64 KiB.
+        timeout_s : float
+            The most seconds to wait for the server to accept it.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If JSON cannot hold `data`. NaN and infinity give a `ValueError`.
+        RequestError
+            If the event is too large, or events come faster than they can be recorded.
+        TimeoutError
+            If the server does not answer in time.
+
+        Examples
+        --------
+        >>> client.send_event("my_task", "button", {"reaction_s": 0.41})  # doctest: +SKIP
+        """
         self._request({"type": "event", "app": app, "name": name, "data": data}, timeout_s)
 
     def announce(self, app: str, picture: bytes | None = None, timeout_s: float = 2.0) -> bool:
-        """List an app on the dashboard for 3 s, with a JPEG of its screen of up to 45 kB.
+        """List an app on the operator's dashboard for 3 s, with a picture of its screen.
 
-        Return whether anybody is looking, so that a picture is worth making.
+        Call it about twice a second, and not from a drawing loop, since it waits for the server.
+
+        Parameters
+        ----------
+        app : str
+            The name to list.
+        picture : bytes, optional
+            The content of a JPEG file of up to 45 kB.
+        timeout_s : float
+            The most seconds to wait for the answer.
+
+        Returns
+        -------
+        bool
+            Whether anybody is looking, so that the next picture is worth making.
+
+        Raises
+        ------
+        RequestError
+            If the picture is too large.
+        TimeoutError
+            If the server does not answer in time.
         """
         encoded = base64.b64encode(picture).decode() if picture else None
         reply, _ = self._request({"type": "presence", "app": app, "picture": encoded}, timeout_s)
@@ -184,7 +350,7 @@ class Client:
             socket.connect(self._request_endpoint)
             socket.send(encode(request))
             if not socket.poll(round(1000 * timeout_s)):
-                raise TimeoutError(f"The server at {self._where} did not answer.")
+                raise TimeoutError(f"The server at {self._address} did not answer.")
             body, *attachments = socket.recv_multipart()
         reply = json.loads(body)
         if not reply["ok"]:
@@ -197,55 +363,62 @@ class Client:
             arrived = [json.loads(frames[-1]) for frames in _drain(self._subscriber)]
             # Looked at second, as a connection is announced before any message that it brings.
             reconnected = self._reconnected()
-            self._live += arrived
+            self._pending += arrived
             if reconnected:
                 self._fetch()
-            replies = _drain(self._fetcher)
+            replies = _drain(self._history_socket)
             for frames in replies:
                 self._use_history(json.loads(frames[-1]))
             if arrived or replies:
-                self._heard = time.monotonic()
+                self._heard_at_s = time.monotonic()
         now = time.monotonic()
-        if self._asked is not None and now - self._asked > _ASK_AGAIN_S and not self._told_quiet:
+        if self._asked_at_s is not None and now - self._asked_at_s > _ASK_AGAIN_S and not self._is_quiet:
             self._fetch()
-        self._use_live()
-        if (now - self._heard > self._quiet_after_s) != self._told_quiet:
-            self._told_quiet = not self._told_quiet
-            if self._told_quiet:
-                # One that did not say goodbye may recover, and can then fill the gaps.
-                if any(message.get("state") == "stopping" for message in self._live):
-                    self._flush_live(before=math.inf)
-                self._on_notice("server_quiet", f"Nothing is coming from {self._where}.")
-                if self._refusals and self._stream is None:
-                    self._on_notice("connection_refused", self._refusal())
-            else:
-                self._on_notice("server_back", f"The server at {self._where} is there now.")
+        self._use_pending()
+        is_quiet = now - self._heard_at_s > self._quiet_after_s
+        if is_quiet != self._is_quiet:
+            self._set_quiet(is_quiet)
+
+    def _set_quiet(self, is_quiet: bool) -> None:
+        self._is_quiet = is_quiet
+        if not is_quiet:
+            self._on_notice("server_back", f"The server at {self._address} is there now.")
+            return
+        # A server that did not announce its stop may recover, and can then fill the gaps.
+        if any(message.get("state") == "stopping" for message in self._pending):
+            self._flush_pending(before=math.inf)
+        self._on_notice("server_quiet", f"Nothing is coming from {self._address}.")
+        if self._refusals and self._stream is None:
+            self._on_notice("connection_refused", self._refusal_text())
 
     def _reconnected(self) -> bool:
+        """Tell whether a connection was made since the last call, and count those refused."""
         events = [parse_monitor_message(frames)["event"] for frames in _drain(self._connections)]
         self._refusals = 0 if _ACCEPTED in events else self._refusals + len(events)
         return _ACCEPTED in events
 
     def _fetch(self) -> None:
+        """Ask for the messages after the last one delivered. Only the newest request counts."""
         self._fetch_id += 1
-        self._asked = time.monotonic()
+        self._asked_at_s = time.monotonic()
         request = {"type": "history", "since": self._last_seq, "id": self._fetch_id}
-        if self._fetcher.poll(0, zmq.POLLOUT):
-            self._fetcher.send(encode(request))
+        if self._history_socket.poll(0, zmq.POLLOUT):
+            self._history_socket.send(encode(request))
 
-    def _refusal(self) -> str:
+    def _refusal_text(self) -> str:
         return (
-            f"The server at {self._where} refuses this client. Give a key from its 'rtfmri keys' "
+            f"The server at {self._address} refuses this client. Give a key from its 'rtfmri keys' "
             "folder if it has one, and none if it has not."
         )
 
     def _use_history(self, reply: Message) -> None:
+        """Deliver a page of history, or start again from 0 if it is another server's."""
         if reply.get("id") != self._fetch_id or not reply["ok"]:
             return
-        self._asked = None
+        self._asked_at_s = None
         restarted = self._stream not in (None, reply["stream"])
         if self._stream != reply["stream"]:
-            restarted |= self._flush_live(before=reply["started"])
+            restarted |= self._flush_pending(before=reply["started"])
         self._stream = reply["stream"]
         if restarted:
             self._restart()
@@ -255,46 +428,51 @@ class Client:
         if restarted or self._last_seq < reply["seq"]:
             self._fetch()
 
-    def _use_live(self) -> None:
-        while self._live and self._asked is None:
-            message = self._live[0]
-            heartbeat = message["type"] == "heartbeat"
-            if message["seq"] > self._last_seq + (0 if heartbeat else 1):
+    def _use_pending(self) -> None:
+        """Deliver published messages up to the first gap, and ask for what is missing there."""
+        while self._pending and self._asked_at_s is None:
+            message = self._pending[0]
+            is_heartbeat = message["type"] == "heartbeat"
+            # A heartbeat has no number of its own, but repeats that of the last message.
+            expected_seq = self._last_seq if is_heartbeat else self._last_seq + 1
+            if message["seq"] > expected_seq:
                 self._fetch()
-            elif not heartbeat:
-                self._deliver(self._live.popleft())
-            else:
-                self._live.popleft()
-                if self._heartbeats:
-                    self._ready.append(message)
+                continue
+            self._pending.popleft()
+            if not is_heartbeat:
+                self._deliver(message)
+            elif self._heartbeats:
+                self._ready.append(message)
 
-    def _flush_live(self, before: float) -> bool:
+    def _flush_pending(self, before: float) -> bool:
         """Deliver what a server sent before it left, gaps and all. Tell whether there was any."""
-        waiting = len(self._live)
-        while self._live and self._live[0]["time"] < before:
-            if (message := self._live.popleft())["type"] == "heartbeat":
+        waiting = len(self._pending)
+        while self._pending and self._pending[0]["time"] < before:
+            message = self._pending.popleft()
+            if message["type"] == "heartbeat":
                 continue
             if message["seq"] <= self._last_seq and message["time"] > self._last_time:
                 self._restart()  # A newer message with an older number.
             self._deliver(message)
-        return len(self._live) < waiting
+        return len(self._pending) < waiting
 
     def _restart(self) -> None:
         self._last_seq = 0
-        self._on_notice("server_restarted", f"The server at {self._where} was restarted.")
+        self._on_notice("server_restarted", f"The server at {self._address} was restarted.")
 
     def _deliver(self, message: Message) -> None:
         lost = message["seq"] - self._last_seq - 1
-        if lost < 0:
+        if lost < 0:  # It was delivered already.
             return
-        self._last_seq, self._last_time = message["seq"], message["time"]
+        self._last_seq = message["seq"]
+        self._last_time = message["time"]
         self._ready.append(message)
         if lost:
             self._on_notice("messages_lost", f"{lost} messages could not be fetched again.")
 
 
 def connect(port: int, host: str, **options: Any) -> Client:
-    """Return a client for a command that was given ``--host`` and ``--port``."""
+    """Return a client for a command's ``--host`` and ``--port``. A mistake raises `UserError`."""
     try:
         return Client(port, host, **options)
     except KeyFileError:

@@ -1,4 +1,8 @@
-"""CURVE keys: a folder with a file for the server, and one for each client that it admits."""
+"""The keys that encrypt the server's ports and admit its clients, by ZeroMQ's CURVE.
+
+A folder holds a JSON file for the server, and one for each client that it admits. Each file has its
+owner's public and secret key, and the server's public key.
+"""
 
 import json
 import logging
@@ -16,6 +20,8 @@ KEY_VERSION = 1
 SERVER_FILE = "server.key"
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,59}")
 _FIELDS = ("public", "secret", "server")
+_KEY_CHARACTERS = 40
+"""32 bytes in Z85."""
 
 
 class KeyFileError(UserError, ValueError):
@@ -37,8 +43,11 @@ def make_keys(folder: Path, clients: list[str]) -> list[Path]:
             if path.exists():
                 continue
             public, secret = zmq.curve_keypair()
-            server = public if path.name == SERVER_FILE else _read(folder / SERVER_FILE)["public"]
-            keys = dict(zip(_FIELDS, map(bytes.decode, (public, secret, server)), strict=True))
+            if path.name == SERVER_FILE:
+                server = public
+            else:
+                server = _read(folder / SERVER_FILE)["public"]
+            keys = {"public": public.decode(), "secret": secret.decode(), "server": server.decode()}
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
             with os.fdopen(descriptor, "w") as file:
                 print(json.dumps({"key_version": KEY_VERSION, **keys}, indent=1), file=file)
@@ -49,12 +58,15 @@ def make_keys(folder: Path, clients: list[str]) -> list[Path]:
 
 
 def client_options(path: Path) -> dict[int, bytes]:
-    """Return the socket options of a client."""
+    """Return the ZeroMQ socket options for a client's key file, or raise `KeyFileError`."""
     keys = _read(path)
     if keys["public"] == keys["server"]:
         raise KeyFileError(f"{path} is the server's own key. Give a client's file.")
-    options = (zmq.CURVE_PUBLICKEY, zmq.CURVE_SECRETKEY, zmq.CURVE_SERVERKEY)
-    return {option: keys[name] for option, name in zip(options, _FIELDS, strict=True)}
+    return {
+        zmq.CURVE_PUBLICKEY: keys["public"],
+        zmq.CURVE_SECRETKEY: keys["secret"],
+        zmq.CURVE_SERVERKEY: keys["server"],
+    }
 
 
 class ServerKeys:
@@ -72,7 +84,7 @@ class ServerKeys:
             raise KeyFileError(f"{folder} holds no client's key. Run 'rtfmri keys {folder}'.")
         self._authenticator: ThreadAuthenticator | None = None
 
-    def guard(self, context: zmq.Context) -> None:
+    def start(self, context: zmq.Context) -> None:
         """Begin to check clients. Call this before binding: until then, any is admitted."""
         self._authenticator = ThreadAuthenticator(context, log=logging.getLogger("rtfmri.keys"))
         self._authenticator.configure_curve_callback(credentials_provider=self)
@@ -83,6 +95,7 @@ class ServerKeys:
         return key in self.clients
 
     def protect(self, socket: zmq.Socket) -> None:
+        """Encrypt a socket. Call this before binding it."""
         socket.curve_secretkey = self._own["secret"]
         socket.curve_server = True
 
@@ -97,10 +110,9 @@ def _read(path: Path) -> dict[str, bytes]:
         if fields["key_version"] != KEY_VERSION:
             raise UserError(f"The key file {path} is of a later version. Upgrade rtfmri.")
         keys = {name: fields[name].encode("ascii") for name in _FIELDS}
-        if (
-            set(map(len, keys.values())) != {40}
-            or zmq.curve_public(keys["secret"]) != keys["public"]
-        ):
+        if any(len(key) != _KEY_CHARACTERS for key in keys.values()):
+            raise ValueError
+        if zmq.curve_public(keys["secret"]) != keys["public"]:
             raise ValueError
     except UserError as error:
         raise KeyFileError(str(error)) from error

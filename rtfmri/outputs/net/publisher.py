@@ -24,6 +24,7 @@ _LARGEST_FRAME_BYTES = 16 * MAX_REQUEST_BYTES
 
 
 def is_loopback(address: str, table: str = "network") -> bool:
+    """Tell whether only this computer can reach `address`, the setting ``bind`` of `table`."""
     try:
         return ipaddress.IPv4Address(address).is_loopback
     except ValueError:
@@ -34,16 +35,25 @@ def is_loopback(address: str, table: str = "network") -> bool:
 
 @dataclass(frozen=True)
 class Stream:
-    """One numbering of messages. It outlives a server that is killed and recovers."""
+    """One sequence of numbered messages. It outlives a server that is killed and recovers.
+
+    Attributes
+    ----------
+    name
+        Random, so that a client can tell a fresh start from a recovery.
+    started
+        When the sequence began, in seconds since the epoch.
+    history
+        The latest messages as JSON, up to the last.
+    """
 
     name: str = field(default_factory=lambda: secrets.token_hex(8))
     started: float = field(default_factory=time.time)
     history: Sequence[bytes] = ()
-    """The latest messages, up to the last."""
 
 
 def bind(socket: zmq.Socket, address: str, port: int, keys: ServerKeys | None) -> None:
-    """Bind a socket, or close it and say what to do."""
+    """Bind a socket, encrypted if there are `keys`. On failure, close it and raise `UserError`."""
     socket.maxmsgsize = _LARGEST_FRAME_BYTES
     if keys is not None:
         keys.protect(socket)
@@ -59,7 +69,21 @@ def bind(socket: zmq.Socket, address: str, port: int, keys: ServerKeys | None) -
 
 
 class Publisher:
-    """A PUB socket that any thread may use. A slow subscriber never holds it up."""
+    """Sends messages to all subscribers, and keeps the latest ones and the server's status.
+
+    Any thread may use it. A slow subscriber never holds it up.
+
+    Parameters
+    ----------
+    context
+        The ZeroMQ context in which to make the PUB socket.
+    address, port
+        Where to listen.
+    keys
+        The keys to encrypt with, or None.
+    stream
+        The sequence of messages to begin or, after a recovery, to continue.
+    """
 
     def __init__(
         self, context: zmq.Context, address: str, port: int, keys: ServerKeys | None, stream: Stream
@@ -79,7 +103,7 @@ class Publisher:
             "index": None,
         }
         for body in stream.history:
-            self._note(json.loads(body), body)
+            self._remember(json.loads(body), body)
         self._status["state"] = "starting"
 
     def close(self) -> None:
@@ -90,6 +114,7 @@ class Publisher:
             self._status["state"] = state
 
     def set_ready(self) -> None:
+        """Leave the state ``starting``. After a recovery, a run may be in progress already."""
         with self._lock:
             self._status["state"] = "running" if self._status["run"] else "waiting"
 
@@ -102,9 +127,9 @@ class Publisher:
         body = encode(message)
         with self._lock:
             self._socket.send_multipart([message["type"].encode(), body])
-            self._note(message, body)
+            self._remember(message, body)
 
-    def _note(self, message: Message, body: bytes) -> None:
+    def _remember(self, message: Message, body: bytes) -> None:
         self._history.append(body)
         self._status["seq"] = message["seq"]
         if message["type"] == "run_start":
@@ -115,6 +140,7 @@ class Publisher:
             self._status.update(state="waiting", run=None, run_seq=None, index=None)
 
     def heartbeat(self) -> None:
+        """Send the status. A heartbeat takes no number, and is not kept in the history."""
         with self._lock:
             message = {"type": "heartbeat", "version": VERSION, "time": time.time(), **self._status}
             self._socket.send_multipart([b"heartbeat", encode(message)])

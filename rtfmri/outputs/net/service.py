@@ -20,19 +20,48 @@ from rtfmri.outputs.net.keys import ServerKeys
 from rtfmri.outputs.net.publisher import Publisher, Stream, bind, is_loopback
 
 MapSource = Callable[[str, bool], tuple[int, SpatialImage] | None]
+"""From a contrast, and whether the sliding window is meant, to a volume index and its z-map."""
 _T = TypeVar("_T")
 
 _HEARTBEAT_S = 0.5
 _HISTORY_PAGE = 500
-_WAITING_EVENTS = 1000
-_WAITING_PRESENCES = 20
-_FAREWELL_S = 0.3
+_MAX_QUEUED_EVENTS = 1000
+_MAX_QUEUED_PRESENCES = 20
+_SHUTDOWN_GRACE_S = 0.3
 _DEEPEST_NESTING = 32
 _KIND_NAMES: dict[type, str] = {str: "text", int: "a whole number", bool: "true or false"}
 
 
 class Service:
-    """Answers requests and sends heartbeats from a thread of its own. Use it in a ``with``."""
+    """The server's two ports: publishes on one, and answers clients' requests on the next.
+
+    Use it in a ``with``. A thread of its own then answers requests and sends heartbeats.
+
+    Parameters
+    ----------
+    address, port
+        Where to publish. Requests are taken on ``port + 1``.
+    keys
+        A folder from ``rtfmri keys``. With it both ports are encrypted, and admit only its clients.
+    allow_unencrypted
+        Whether to listen without keys on an address that other computers can reach.
+    stream
+        The sequence of messages to continue after a recovery. By default, a new one begins.
+
+    Attributes
+    ----------
+    publisher : Publisher
+        Sends the messages.
+    maps : MapSource
+        Set it to answer ``map`` requests. It is called from the service's thread.
+    wants_pictures : bool
+        Set it to tell apps that a dashboard is open.
+
+    Raises
+    ------
+    UserError
+        If a port cannot be had, the keys cannot be used, or the address needs keys.
+    """
 
     def __init__(
         self,
@@ -53,18 +82,18 @@ class Service:
         self._context = zmq.Context()
         try:
             if self._keys:
-                self._keys.guard(self._context)
+                self._keys.start(self._context)
             self.publisher = Publisher(self._context, address, port, self._keys, stream or Stream())
             self._router = self._context.socket(zmq.ROUTER)
             self._router.linger = 0
             bind(self._router, address, port + 1, self._keys)
         except UserError:
-            self._stop_guard()
+            self._stop_authenticator()
             self._context.destroy(linger=0)
             raise
         self.maps: MapSource = lambda contrast, window: None
-        self._events: queue.Queue[Message] = queue.Queue(_WAITING_EVENTS)
-        self._presences: deque[tuple[str, str | None]] = deque(maxlen=_WAITING_PRESENCES)
+        self._events: queue.Queue[Message] = queue.Queue(_MAX_QUEUED_EVENTS)
+        self._presences: deque[tuple[str, str | None]] = deque(maxlen=_MAX_QUEUED_PRESENCES)
         self.wants_pictures = False
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="requests", daemon=True)
@@ -83,7 +112,7 @@ class Service:
             # A client that missed the last messages learns so from this, and has time to ask.
             self.publisher.set_state("stopping")
             self.publisher.heartbeat()
-            time.sleep(_FAREWELL_S)
+            time.sleep(_SHUTDOWN_GRACE_S)
         self._stop.set()
         self._thread.join()
         self.close()
@@ -92,10 +121,10 @@ class Service:
         """Give up the ports. A ``with`` does this by itself."""
         self._router.close()
         self.publisher.close()
-        self._stop_guard()
+        self._stop_authenticator()
         self._context.term()
 
-    def _stop_guard(self) -> None:
+    def _stop_authenticator(self) -> None:
         if self._keys:
             self._keys.stop()
 
@@ -119,6 +148,7 @@ class Service:
                 self._router.send_multipart([*route, *self._answer(body)])
 
     def _answer(self, body: bytes) -> list[bytes]:
+        """Return the frames of the reply to a request. Any failure becomes a refusal."""
         reply: Message = {"ok": True, "version": VERSION}
         try:
             request = _parse(body)
@@ -148,7 +178,8 @@ class Service:
 
     def _map(self, request: Message, reply: Message) -> list[bytes]:
         contrast = _field(request, "contrast", str)
-        found = self.maps(contrast, _field({"window": False} | request, "window", bool))
+        window = _field(request, "window", bool) if "window" in request else False
+        found = self.maps(contrast, window)
         if found is None:
             raise UserError(
                 f"There is no such map of {contrast!r}: it is not in the study, "
@@ -191,15 +222,24 @@ def _parse(body: bytes) -> Message:
 
 
 def _depth(value: object) -> int:
-    level, depth = [value], 0
-    while level := [
-        child
-        for item in level
-        if isinstance(item, dict | list)
-        for child in (item.values() if isinstance(item, dict) else item)
-    ]:
+    """Count the levels of nesting, without recursion.
+
+    >>> _depth({"data": [1, 2]})
+    2
+    """
+    level = [value]
+    depth = 0
+    while True:
+        children: list[object] = []
+        for item in level:
+            if isinstance(item, dict):
+                children.extend(item.values())
+            elif isinstance(item, list):
+                children.extend(item)
+        if not children:
+            return depth
+        level = children
         depth += 1
-    return depth
 
 
 def _field(request: Message, name: str, kind: type[_T]) -> _T:
