@@ -46,7 +46,7 @@ def app(
     from bci_apps.link import Link
     from bci_apps.practice import Practice
     from bci_apps.registry import make_app
-    from bci_apps.session import AppRunner
+    from bci_apps.runner import AppRunner
     from rtfmri.core.timing import stop_on_signals
 
     if flip not in (None, *_FLIPS):

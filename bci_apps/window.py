@@ -12,7 +12,7 @@ import pygame
 from bci_apps import paint
 from bci_apps.camera import Camera
 from bci_apps.registry import ARROWS
-from bci_apps.session import AppRunner
+from bci_apps.runner import AppRunner
 from rtfmri.core.errors import UserError
 
 FRAME_S = 1 / 60

@@ -11,7 +11,7 @@ import pytest
 from bci_apps.registry import make_app
 from bci_apps.window import View, Window, draw_frame
 from rtfmri.core.errors import UserError
-from tests.bci_apps.stage import Script
+from tests.bci_apps.drivers import Script
 
 EXAMPLE = Path(__file__).parents[2] / "examples/app"
 ODD = "<b>左手\0\n\u200b" + "very long " * 30

@@ -3,7 +3,7 @@ import pytest
 from bci_apps.keyboard.app import Keyboard
 from bci_apps.keyboard.words import Completer, common_words, read_words
 from rtfmri.core.errors import UserError
-from tests.bci_apps.stage import Keys, Script
+from tests.bci_apps.drivers import Keys, Script
 
 
 def steer(keys, column, row):

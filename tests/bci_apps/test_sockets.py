@@ -9,11 +9,11 @@ import pytest
 
 from bci_apps.link import Link
 from bci_apps.pendulum import Pendulum
-from bci_apps.session import AppRunner
+from bci_apps.runner import AppRunner
 from rtfmri.core.model import model_bytes
 from rtfmri.inputs.study.events import events_text
 from rtfmri.outputs.net.service import Service
-from tests.bci_apps.stage import CLASSES
+from tests.bci_apps.drivers import CLASSES
 from tests.support import (
     HAND_EVENTS,
     PATIENCE_S,

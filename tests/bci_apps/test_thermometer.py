@@ -5,7 +5,7 @@ import pytest
 from bci_apps import paint
 from bci_apps.thermometer import Thermometer
 from bci_apps.window import draw_frame
-from tests.bci_apps.stage import Keys, Script
+from tests.bci_apps.drivers import Keys, Script
 
 BLOCK = [{"onset_s": 4, "duration_s": 6, "condition": "up"}]
 

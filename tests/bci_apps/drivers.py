@@ -2,7 +2,7 @@
 
 from bci_apps.feed import Arrival
 from bci_apps.practice import Practice
-from bci_apps.session import AppRunner
+from bci_apps.runner import AppRunner
 
 CLASSES = ["rest", "left_hand", "right_hand", "left_foot", "right_foot"]
 
