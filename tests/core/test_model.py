@@ -56,7 +56,7 @@ def test_a_model_comes_back_whole_and_is_plain_arrays(outcome, tmp_path):
         ("model.json", lambda _: None, "is not an rtfmri model"),
         ("model.json", header(format_version=2), "format version 2.*Upgrade"),
         ("model.json", header(classes=["a", "a", "b"]), "damaged: its classes"),
-        ("model.json", header(params={}), "damaged: recipe.kind"),
+        ("model.json", header(recipe={}), "damaged: recipe.kind"),
     ],
 )
 def test_wrong_contents_are_named(outcome, tmp_path, member, change, cause):
