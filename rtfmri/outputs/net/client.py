@@ -372,7 +372,11 @@ class Client:
             if arrived or replies:
                 self._heard_at_s = time.monotonic()
         now = time.monotonic()
-        if self._asked_at_s is not None and now - self._asked_at_s > _ASK_AGAIN_S and not self._is_quiet:
+        if (
+            self._asked_at_s is not None
+            and now - self._asked_at_s > _ASK_AGAIN_S
+            and not self._is_quiet
+        ):
             self._fetch()
         self._use_pending()
         is_quiet = now - self._heard_at_s > self._quiet_after_s

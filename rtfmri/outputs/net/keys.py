@@ -36,17 +36,16 @@ def make_keys(folder: Path, clients: list[str]) -> list[Path]:
                 f"A client cannot be called {name!r}. Use letters, digits, '-' and '_', "
                 "and not the name 'server'."
             )
+    server_path = folder / SERVER_FILE
+    client_paths = [folder / f"{name}.key" for name in clients]
     written = []
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for path in (folder / SERVER_FILE, *(folder / f"{name}.key" for name in clients)):
+        for path in (server_path, *client_paths):
             if path.exists():
                 continue
             public, secret = zmq.curve_keypair()
-            if path.name == SERVER_FILE:
-                server = public
-            else:
-                server = _read(folder / SERVER_FILE)["public"]
+            server = public if path == server_path else _read(server_path)["public"]
             keys = {"public": public.decode(), "secret": secret.decode(), "server": server.decode()}
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
             with os.fdopen(descriptor, "w") as file:
