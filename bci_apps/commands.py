@@ -1,6 +1,5 @@
 """``rtfmri app`` and ``rtfmri ask``, which join the command line through entry points."""
 
-import math
 from contextlib import ExitStack
 from typing import Annotated
 
@@ -49,26 +48,30 @@ def app(
     from bci_apps.runner import AppRunner
     from rtfmri.core.timing import stop_on_signals
 
-    if flip not in (None, *_FLIPS):
-        raise UserError(f"There is no flip {flip!r}. {suggest(flip or '', _FLIPS)}")
+    if flip is not None and flip not in _FLIPS:
+        raise UserError(f"There is no flip {flip!r}. {suggest(flip, _FLIPS)}")
     if not 0 <= lag <= 30:
         raise UserError(f"--lag must be from 0 to 30 seconds, not {lag:g}.")
     front_end = make_app(name, settings or [])
-    view = window.View(fullscreen, display, _FLIPS.get(flip or "", (False, False)), trigger)
+    flips = (False, False) if flip is None else _FLIPS[flip]
     with ExitStack() as stack:
         stop = stack.enter_context(stop_on_signals())
-        link = None if practice else stack.enter_context(Link(name, port, host, key))
-        feed: Feed = link or Practice(
-            front_end.controls, window.held_arrows, lag, front_end.signals
-        )
-        session = AppRunner(front_end, feed, on_trigger=trigger is not None)
-        shown = stack.enter_context(window.Window(f"rtfmri {name}", view))
-        window.run(
-            session,
-            shown,
-            lambda: stop.is_set() or session.runs_ended >= (runs or math.inf),
-            link.camera if link else None,
-        )
+        feed: Feed
+        if practice:
+            feed = Practice(front_end.controls, window.held_arrows, lag, front_end.signals)
+            camera = None
+        else:
+            link = stack.enter_context(Link(name, port, host, key))
+            feed = link
+            camera = link.camera
+        runner = AppRunner(front_end, feed, on_trigger=trigger is not None)
+
+        def is_done() -> bool:
+            return stop.is_set() or (runs is not None and runner.runs_ended >= runs)
+
+        view = window.View(fullscreen, display, flips, trigger)
+        app_window = stack.enter_context(window.Window(f"rtfmri {name}", view))
+        window.run(runner, app_window, is_done, camera)
 
 
 def ask(

@@ -15,7 +15,9 @@ from rtfmri.inputs.study.events import REST, Event, read_events
 _CENTRE = (640, 335)
 _SHORTEST_CUE_S = 1.0
 _JOINED_S = 0.5
-# Where each limb of a figure seen from behind begins and ends, so that its left is on the left.
+"""A shorter gap between two events of one condition is not shown as rest."""
+# For each limb of the figure: the arrow key whose colour it takes, and where it begins and ends.
+# The figure is seen from behind, so that its left is on the left.
 _LIMBS = {
     "left_hand": ("left", (-30, -48), (-108, 12)),
     "right_hand": ("right", (30, -48), (108, 12)),
@@ -33,11 +35,17 @@ class Cue:
 
 
 class Cues(App):
-    """Shows the events of the server's run, or those of the file `events`."""
+    """Tells the person which task to do now, and how much of its block is left.
+
+    Parameters
+    ----------
+    events
+        A BIDS events file to show. By default, the events of the server's run are shown.
+    """
 
     def __init__(self, events: Path | None = None) -> None:
-        self._given = read_events(events) if events else None
-        self._events = self._given or ()
+        self._own_events = read_events(events) if events else None
+        self._events = self._own_events or ()
         self._running = self._announced = False
         self.scene = Cue(REST, 0.0)
 
@@ -45,7 +53,7 @@ class Cues(App):
     def of(cls, events: tuple[Event, ...]) -> Self:
         """Return a display of events that are in no file."""
         cues = cls()
-        cues._given = cues._events = events
+        cues._own_events = cues._events = events
         return cues
 
     def start(self) -> None:
@@ -54,15 +62,16 @@ class Cues(App):
 
     def on_message(self, message: Message) -> None:
         if message["type"] == "run_start":
-            self._events, self._announced = self._given or events_in(message), True
+            self._events = self._own_events or events_in(message)
+            self._announced = True
             self.scene = Cue(REST, 0.0)
         elif message["type"] == "run_end":
             self._running = self._announced = False
             self.scene = Cue(REST, 0.0)
-            self._events = self._given or ()
+            self._events = self._own_events or ()
 
     def update(self, dt_s: float) -> None:
-        self.scene = self._cue()
+        self.scene = self._current_cue()
         if self.scene.condition != self._reported:
             self._reported = self.scene.condition
             self.report("cue", condition=self.scene.condition)
@@ -71,25 +80,26 @@ class Cues(App):
         return asdict(self.scene)
 
     def draw(self, screen: pygame.Surface) -> None:
-        stage, condition = paint.Stage(screen), self.scene.condition
+        canvas = paint.Canvas(screen)
+        condition = self.scene.condition
         colour = paint.DIM if condition == REST else paint.INK
         if condition in _LIMBS:
             colour = paint.ARROW_COLOURS[_LIMBS[condition][0]]
-        stage.arc(_CENTRE, 210, 10, (0, self.scene.passed), paint.PANEL)
-        stage.arc(_CENTRE, 210, 10, (self.scene.passed, 1), colour)
+        canvas.arc(_CENTRE, 210, 10, (0, self.scene.passed), paint.PANEL)
+        canvas.arc(_CENTRE, 210, 10, (self.scene.passed, 1), colour)
         if {event.condition for event in self._events} <= {REST, *_LIMBS}:
-            _draw_figure(stage, condition, colour)
-            stage.text(paint.spoken(condition), (640, 612), 60, colour, bold=True)
+            _draw_figure(canvas, condition, colour)
+            canvas.text(paint.spoken(condition), (640, 612), 60, colour, bold=True)
         else:
-            stage.text(paint.spoken(condition), _CENTRE, 64, colour, bold=True, widest=370)
+            canvas.text(paint.spoken(condition), _CENTRE, 64, colour, bold=True, widest=370)
         if self._events and self._running:
             passed = min(self.time_s / max(map(_end_s, self._events)), 1)
-            stage.box((340, 680, 600, 6), paint.PANEL, 3)
-            stage.box((340, 680, 600 * passed, 6), paint.DIM, 3)
+            canvas.box((340, 680, 600, 6), paint.PANEL, 3)
+            canvas.box((340, 680, 600 * passed, 6), paint.DIM, 3)
         elif self._running and self._announced:
-            stage.text("This run has no events to show.", (640, 684), 20, paint.DIM)
+            canvas.text("This run has no events to show.", (640, 684), 20, paint.DIM)
 
-    def _cue(self) -> Cue:
+    def _current_cue(self) -> Cue:
         now_s = self.time_s
         begun = [event for event in self._events if event.onset_s <= now_s]
         if active := [event for event in begun if now_s < _end_s(event)]:
@@ -97,28 +107,29 @@ class Cues(App):
             return Cue(event.condition, (now_s - event.onset_s) / (_end_s(event) - event.onset_s))
         if len(begun) == len(self._events):
             return Cue(REST, 1.0)
-        since_s, following = max(map(_end_s, begun), default=0.0), self._events[len(begun)]
-        if (
-            begun
-            and begun[-1].condition == following.condition
-            and following.onset_s - since_s < _JOINED_S
-        ):
+        following = self._events[len(begun)]
+        rest_onset_s = max(map(_end_s, begun), default=0.0)
+        rest_s = following.onset_s - rest_onset_s
+        if begun and begun[-1].condition == following.condition and rest_s < _JOINED_S:
             return Cue(following.condition, 1.0)  # No flash of rest between the trials of a block.
-        return Cue(REST, max(now_s - since_s, 0) / (following.onset_s - since_s or 1))
+        return Cue(REST, max(now_s - rest_onset_s, 0) / (rest_s or 1))
 
 
 def _end_s(event: Event) -> float:
     return event.onset_s + (event.duration_s or _SHORTEST_CUE_S)
 
 
-def _draw_figure(stage: paint.Stage, condition: str, colour: paint.Colour) -> None:
+def _draw_figure(canvas: paint.Canvas, condition: str, colour: paint.Colour) -> None:
     x, y = _CENTRE
-    for name, (_, joint, end) in sorted(_LIMBS.items(), key=lambda limb: limb[0] == condition):
-        root, tip = (x + joint[0], y + joint[1]), (x + end[0], y + end[1])
+    active_last = sorted(_LIMBS, key=lambda name: name == condition)
+    for name in active_last:
+        _, joint, end = _LIMBS[name]
+        root = (x + joint[0], y + joint[1])
+        tip = (x + end[0], y + end[1])
         active = name == condition
         if active:
-            stage.disc(tip, 46, paint.mix(paint.BACKGROUND, colour, 0.25))
-        stage.line(root, tip, 26, colour if active else paint.LINE)
-        stage.disc(tip, 24 if active else 17, colour if active else paint.LINE)
-    stage.box((x - 40, y - 68, 80, 126), paint.LINE, 26)
-    stage.disc((x, y - 112), 35, paint.LINE)
+            canvas.disc(tip, 46, paint.mix(paint.BACKGROUND, colour, 0.25))
+        canvas.line(root, tip, 26, colour if active else paint.LINE)
+        canvas.disc(tip, 24 if active else 17, colour if active else paint.LINE)
+    canvas.box((x - 40, y - 68, 80, 126), paint.LINE, 26)
+    canvas.disc((x, y - 112), 35, paint.LINE)

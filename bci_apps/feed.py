@@ -1,4 +1,4 @@
-"""Where an app's messages come from: the server, or the arrow keys."""
+"""What a source of messages must offer to run an app, and how a run's events are read from it."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -7,13 +7,19 @@ from rtfmri.inputs.study.events import Event
 
 
 class Arrival(NamedTuple):
+    """A message with its age, by which the runner tells whether it is still fresh."""
+
     message: Message
     age_s: float = 0.0
     """How long ago the server sent it or, for a result, first saw its volume."""
 
 
 class Feed(Protocol):
-    """No call ever waits."""
+    """The source of an app's messages, and the sink of its events.
+
+    `bci_apps.link.Link` is a server, and `bci_apps.practice.Practice` the arrow keys. The drawing
+    loop makes these calls, so none of them ever waits.
+    """
 
     @property
     def trouble(self) -> str | None:
@@ -26,6 +32,9 @@ class Feed(Protocol):
         """Have an event of the app recorded."""
 
 
-def events_in(start: Message) -> tuple[Event, ...]:
+def events_in(run_start: Message) -> tuple[Event, ...]:
     """Return the events of a ``run_start``, passing over any field that a later server adds."""
-    return tuple(Event(e["onset_s"], e["duration_s"], e["condition"]) for e in start["events"])
+    return tuple(
+        Event(event["onset_s"], event["duration_s"], event["condition"])
+        for event in run_start["events"]
+    )

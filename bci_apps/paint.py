@@ -1,4 +1,4 @@
-"""The look that the built-in apps share. They draw on a stage of 1280 by 720 units."""
+"""The look that the built-in apps share: colours, and a canvas of 1280 by 720 units to draw on."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,27 +11,29 @@ import pygame
 Colour = tuple[int, int, int]
 Point = tuple[float, float]
 Box = tuple[float, float, float, float]
+"""Left, top, width and height."""
 
 WIDTH, HEIGHT = 1280, 720
 # Dark, so as not to dazzle in the bore. The hues stay distinct to colour-blind eyes.
-BACKGROUND, PANEL, LINE = (13, 18, 30), (28, 37, 57), (58, 71, 100)
-INK, DIM = (236, 240, 247), (140, 153, 179)
-BLUE, ORANGE, GREEN, PINK, YELLOW = (
-    (86, 180, 233),
-    (240, 160, 40),
-    (40, 200, 150),
-    (220, 130, 180),
-    (240, 228, 66),
-)
+BACKGROUND = (13, 18, 30)
+PANEL = (28, 37, 57)
+LINE = (58, 71, 100)
+INK = (236, 240, 247)
+DIM = (140, 153, 179)
+BLUE = (86, 180, 233)
+ORANGE = (240, 160, 40)
+GREEN = (40, 200, 150)
+PINK = (220, 130, 180)
+YELLOW = (240, 228, 66)
 ARROW_COLOURS = {"left": BLUE, "right": ORANGE, "up": GREEN, "down": PINK}
 ARROW_SIGNS = {"left": "←", "right": "→", "up": "↑", "down": "↓"}
 _SMALLEST_TEXT = 14
 
 
 def mix(below: Colour, above: Colour, share: float) -> Colour:
-    red, green, blue = (
-        round(a + min(max(share, 0), 1) * (b - a)) for a, b in zip(below, above, strict=True)
-    )
+    """Blend two colours, from `below` at a `share` of 0 to `above` at 1."""
+    share = min(max(share, 0), 1)
+    red, green, blue = (round(a + share * (b - a)) for a, b in zip(below, above, strict=True))
     return red, green, blue
 
 
@@ -46,38 +48,45 @@ def spoken(label: str) -> str:
 
 @cache
 def _font(pixels: int, bold: bool) -> pygame.font.Font:
-    """DejaVu, which comes with Matplotlib, covers far more scripts than pygame's own font."""
+    """Load DejaVu, which comes with Matplotlib and covers far more scripts than pygame's font."""
     pygame.font.init()
     spec = find_spec("matplotlib")
     name = "DejaVuSans-Bold.ttf" if bold else "DejaVuSans.ttf"
-    path = Path(spec.origin if spec and spec.origin else "").parent / "mpl-data/fonts/ttf" / name
-    return pygame.font.Font(path if path.exists() else None, pixels)
+    if spec is not None and spec.origin is not None:
+        path = Path(spec.origin).parent / "mpl-data/fonts/ttf" / name
+        if path.exists():
+            return pygame.font.Font(path, pixels)
+    return pygame.font.Font(None, pixels)
 
 
 @lru_cache(maxsize=512)
-def _lettering(
+def _render_text(
     text: str, pixels: int, colour: Colour, bold: bool, widest: int, smallest: int
 ) -> pygame.Surface:
-    """Shrink text that is too wide, and when that is not enough, wrap it."""
+    """Render text. What is too wide is shrunk, and wrapped when that is not enough."""
     text = "".join(letter if letter.isprintable() else " " for letter in text)
     width = _font(pixels, bold).size(text)[0]
     if width > widest:
         pixels = max(int(0.97 * pixels * widest / width), min(smallest, pixels))
     font = _font(pixels, bold)
-    if font.size(text)[0] == 0:
+    width = font.size(text)[0]
+    if width == 0:
         return pygame.Surface((0, font.get_height()))
-    return font.render(text, True, colour, wraplength=widest if font.size(text)[0] > widest else 0)
+    return font.render(text, True, colour, wraplength=widest if width > widest else 0)
 
 
-class Stage:
-    """Smooth shapes and text, scaled to fit a surface and centred on it."""
+class Canvas:
+    """Draws smooth shapes and text on a surface of any size.
+
+    Places and sizes are in units of a `WIDTH` by `HEIGHT` picture, with y downwards, which is
+    scaled to fit the surface and centred on it. An `outline` of 0 fills a shape.
+    """
 
     def __init__(self, screen: pygame.Surface) -> None:
         self._screen = screen
         self._scale = min(screen.width / WIDTH, screen.height / HEIGHT)
-        self._corner = (
-            pygame.Vector2(screen.size) - self._scale * pygame.Vector2(WIDTH, HEIGHT)
-        ) / 2
+        margins = pygame.Vector2(screen.size) - self._scale * pygame.Vector2(WIDTH, HEIGHT)
+        self._corner = margins / 2
 
     def text(
         self,
@@ -92,7 +101,7 @@ class Stage:
     ) -> float:
         """Draw a line of text, and return its width. `anchor` names a point of a `pygame.Rect`."""
         smallest = self._pixels(_SMALLEST_TEXT)
-        image = _lettering(text, self._pixels(size), colour, bold, self._pixels(widest), smallest)
+        image = _render_text(text, self._pixels(size), colour, bold, self._pixels(widest), smallest)
         self._screen.blit(image, image.get_rect(**{anchor: self._point(at)}))
         return image.width / self._scale
 
@@ -135,11 +144,10 @@ class Stage:
             self.polygon(outer + inner, colour)
 
     def meter(self, box: Box, title: str, share: float, colour: Colour) -> None:
-        """Draw a bar with its title above it."""
+        """Draw a bar that is filled to `share`, from 0 to 1, with its title above it."""
         x, y, width, height = box
-        self.text(
-            title, (x, y - 5), 19, INK if share > 0.5 else DIM, anchor="bottomleft", widest=width
-        )
+        ink = INK if share > 0.5 else DIM
+        self.text(title, (x, y - 5), 19, ink, anchor="bottomleft", widest=width)
         self.box(box, PANEL, height / 2)
         self.box(
             (x, y, height + share * (width - height), height),
@@ -152,6 +160,9 @@ class Stage:
 
     def _point(self, point: Point) -> pygame.Vector2:
         return self._corner + self._scale * pygame.Vector2(point)
+
+
+Stage = Canvas
 
 
 def around(centre: Point, radius: float, angle: float) -> Point:

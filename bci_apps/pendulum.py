@@ -1,4 +1,4 @@
-"""The inverted pendulum (Eklund 2012, section 9.6)."""
+"""The inverted pendulum, which the person balances with two classes (Eklund 2012, section 9.6)."""
 
 import math
 import random
@@ -16,12 +16,13 @@ from rtfmri.inputs.study.events import REST
 GRAVITY, PUSH = 0.00122, 0.005
 _START_TILT = 0.33
 """In radians. Upright, it would stand for ever for a person who does nothing."""
-_PIVOT, _LENGTH = (640, 515), 370
+_PIVOT = (640, 515)
+_LENGTH = 370
 _TRACE_S = 120.0
 
 
 class Dynamics:
-    """The angle is in radians, positive to the right."""
+    """The pendulum's physics. `angle` is in radians from upright, positive to the right."""
 
     def __init__(self, seed: int | None) -> None:
         self._random = random.Random(seed)
@@ -55,7 +56,15 @@ class PendulumScene:
 
 
 class Pendulum(App):
-    """The classes `left` and `right` push it that way. `seed` sets the sides that it starts on."""
+    """An inverted pendulum to keep upright. It stands still while there is no fresh result.
+
+    Parameters
+    ----------
+    left, right
+        The classes that push it that way.
+    seed
+        Fixes the sides that it starts on.
+    """
 
     def __init__(
         self, left: str = "left_hand", right: str = "right_hand", seed: int | None = None
@@ -75,7 +84,8 @@ class Pendulum(App):
         self._levels.follow(self.result.probabilities if self.result else {}, dt_s)
         if self.result is None:
             return
-        dynamics, falls = self._dynamics, self.scene.falls
+        dynamics = self._dynamics
+        falls = self.scene.falls
         push = {self.controls["left"]: -1, self.controls["right"]: 1}.get(self.result.label, 0)
         if (lasted_s := dynamics.step(push, dt_s)) is not None:
             falls += 1
@@ -91,13 +101,18 @@ class Pendulum(App):
         return asdict(self.scene)
 
     def draw(self, screen: pygame.Surface) -> None:
-        stage, scene = paint.Stage(screen), self.scene
-        self._draw_pendulum(stage)
-        stage.text("Balanced for", (60, 66), 20, paint.DIM, anchor="topleft")
-        stage.text(_clock(scene.standing_s), (58, 88), 64, bold=True, anchor="topleft")
-        stage.text("Best", (1220, 66), 20, paint.DIM, anchor="topright")
-        stage.text(_clock(scene.best_s), (1222, 88), 40, bold=True, anchor="topright")
-        stage.text(f"Falls: {scene.falls}", (1220, 140), 20, paint.DIM, anchor="topright")
+        canvas = paint.Canvas(screen)
+        scene = self.scene
+        self._draw_pendulum(canvas)
+        canvas.text("Balanced for", (60, 66), 20, paint.DIM, anchor="topleft")
+        canvas.text(
+            _minutes_and_seconds(scene.standing_s), (58, 88), 64, bold=True, anchor="topleft"
+        )
+        canvas.text("Best", (1220, 66), 20, paint.DIM, anchor="topright")
+        canvas.text(
+            _minutes_and_seconds(scene.best_s), (1222, 88), 40, bold=True, anchor="topright"
+        )
+        canvas.text(f"Falls: {scene.falls}", (1220, 140), 20, paint.DIM, anchor="topright")
 
         left, right = self.controls["left"], self.controls["right"]
         meters = (
@@ -106,44 +121,44 @@ class Pendulum(App):
             (right, f"{paint.spoken(right)} →", paint.ORANGE),
         )
         for row, (name, title, colour) in enumerate(meters):
-            stage.meter((60, 590 + 46 * row, 300, 12), title, self._levels.get(name, 0), colour)
-        stage.box((420, 566, 800, 130), paint.PANEL)
-        stage.line((430, 631), (1210, 631), 1, paint.LINE)
-        stage.text("Angle, last two minutes", (436, 574), 16, paint.DIM, anchor="topleft")
+            canvas.meter((60, 590 + 46 * row, 300, 12), title, self._levels.get(name, 0), colour)
+        canvas.box((420, 566, 800, 130), paint.PANEL)
+        canvas.line((430, 631), (1210, 631), 1, paint.LINE)
+        canvas.text("Angle, last two minutes", (436, 574), 16, paint.DIM, anchor="topleft")
         step = 780 / (2 * _TRACE_S)
         points = [
             (1210 - step * age, 631 - 38 * angle) for age, angle in enumerate(reversed(self._trace))
         ]
-        stage.curve(points, paint.GREEN)
+        canvas.curve(points, paint.GREEN)
 
-    def _draw_pendulum(self, stage: paint.Stage) -> None:
+    def _draw_pendulum(self, canvas: paint.Canvas) -> None:
         angle, push = self.scene.angle, self.scene.push
         for degrees in range(-90, 91, 5):
-            colour = (
-                paint.GREEN
-                if abs(degrees) <= 10
-                else paint.PINK
-                if abs(degrees) >= 75
-                else paint.LINE
-            )
-            ends = (_LENGTH + 50, _LENGTH + (72 if degrees % 30 == 0 else 60))
-            start, end = (paint.around(_PIVOT, radius, math.radians(degrees)) for radius in ends)
-            stage.line(start, end, 2, colour)
+            if abs(degrees) <= 10:
+                colour = paint.GREEN
+            elif abs(degrees) >= 75:
+                colour = paint.PINK
+            else:
+                colour = paint.LINE
+            tick_length = 22 if degrees % 30 == 0 else 10
+            start = paint.around(_PIVOT, _LENGTH + 50, math.radians(degrees))
+            end = paint.around(_PIVOT, _LENGTH + 50 + tick_length, math.radians(degrees))
+            canvas.line(start, end, 2, colour)
         bob = paint.around(_PIVOT, _LENGTH, angle)
         colour = paint.mix(paint.GREEN, paint.PINK, (abs(angle) - 0.35) / 0.7)
         for radius, share in ((50, 0.08), (42, 0.2)):
-            stage.disc(bob, radius, paint.mix(paint.BACKGROUND, colour, share))
+            canvas.disc(bob, radius, paint.mix(paint.BACKGROUND, colour, share))
         x, y = _PIVOT
-        stage.polygon([(x - 34, y + 30), (x + 34, y + 30), (x, y - 10)], paint.LINE)
-        stage.box((x - 150, y + 28, 300, 6), paint.LINE, 3)
-        stage.line(_PIVOT, bob, 9, paint.INK)
-        stage.disc(_PIVOT, 12, paint.INK)
-        stage.disc(bob, 33, colour)
+        canvas.polygon([(x - 34, y + 30), (x + 34, y + 30), (x, y - 10)], paint.LINE)
+        canvas.box((x - 150, y + 28, 300, 6), paint.LINE, 3)
+        canvas.line(_PIVOT, bob, 9, paint.INK)
+        canvas.disc(_PIVOT, 12, paint.INK)
+        canvas.disc(bob, 33, colour)
         if push:
             outline = ((62, 0), (98, -28), (98, -11), (150, -11), (150, 11), (98, 11), (98, 28))
             arrow = [(bob[0] - push * along, bob[1] + across) for along, across in outline]
-            stage.polygon(arrow, paint.ORANGE if push > 0 else paint.BLUE)
+            canvas.polygon(arrow, paint.ORANGE if push > 0 else paint.BLUE)
 
 
-def _clock(seconds: float) -> str:
+def _minutes_and_seconds(seconds: float) -> str:
     return f"{int(seconds // 60)}:{int(seconds % 60):02d}"

@@ -14,17 +14,25 @@ from rtfmri.inputs.study.events import REST
 _TR_S = 1.0
 _EXPORT_S = 0.5
 """A typical time from the end of a volume to its result."""
-_RISE_S = 1.5
-_SURENESS = 8.0
-_START: Message = {
+_BLUR_SD_S = 1.5
+"""Of the Gaussian that stands in for the haemodynamic response."""
+_SOFTMAX_GAIN = 8.0
+_RUN_START: Message = {
     "type": "run_start",
     "tr": _TR_S,
     "skip": 0,
     "baseline_conditions": [REST],
-    **{name: [] for name in ("conditions", "events", "contrasts", "rois")},
-    **dict.fromkeys(
-        ("shape", "affine", "voxel_mm", "slice_times", "series_number", "volumes", "role")
-    ),
+    "conditions": [],
+    "events": [],
+    "contrasts": [],
+    "rois": [],
+    "shape": None,
+    "affine": None,
+    "voxel_mm": None,
+    "slice_times": None,
+    "series_number": None,
+    "volumes": None,
+    "role": None,
 }
 _SIGNAL: Message = {
     "kind": "plugin",
@@ -39,7 +47,19 @@ _SIGNAL: Message = {
 
 
 class Practice:
-    """See `bci_apps.feed.Feed`. `held` returns the names of the arrow keys that are down."""
+    """A `bci_apps.feed.Feed` that makes one endless run's messages from the arrow keys.
+
+    Parameters
+    ----------
+    controls
+        The app's classes, by arrow key.
+    held
+        Returns the names of the arrow keys that are down.
+    lag_s
+        The BOLD lag to simulate.
+    signals
+        The app's feedback signals. The up arrow raises every one.
+    """
 
     trouble = None
 
@@ -50,8 +70,9 @@ class Practice:
         lag_s: float,
         signals: Sequence[str] | None = None,
     ) -> None:
-        """`controls` and `signals` are the app's. The up arrow raises every signal."""
-        self._signals = [] if signals is None else signals or ["practice"]
+        self._signals: Sequence[str] = []
+        if signals is not None:
+            self._signals = signals or ["practice"]
         self._controls = controls
         self._held = held
         self._lag_s = lag_s
@@ -60,21 +81,24 @@ class Practice:
         self._index = 0
         self._seq = count(1)
         self._presses: deque[tuple[float, float, str]] = deque()
+        """For each frame in which a key was down: its start and end in the run, and the key."""
 
     def poll(self, now_s: float) -> list[Arrival]:
         messages: list[Message] = []
         if self._began_s is None:
             # A server announces a run when the first volume has come.
-            self._began_s, self._last_s = now_s - _TR_S - _EXPORT_S, _TR_S + _EXPORT_S
+            self._began_s = now_s - _TR_S - _EXPORT_S
+            self._last_s = _TR_S + _EXPORT_S
             signals = [_SIGNAL | {"name": name} for name in self._signals]
             classes = [REST, *self._controls.values()]
-            messages.append(_START | {"classes": classes, "signals": signals})
+            messages.append(_RUN_START | {"classes": classes, "signals": signals})
         time_s = now_s - self._began_s
         self._presses += [(self._last_s, time_s, key) for key in self._held()]
         self._last_s = time_s
         while (self._index + 1) * _TR_S + _EXPORT_S <= time_s + 1e-9:
-            efforts = self._efforts((self._index + 0.5) * _TR_S - self._lag_s)
-            messages += [self._classify(efforts), *self._feed_back(min(efforts["up"], 1))]
+            responses = self._responses((self._index + 0.5) * _TR_S - self._lag_s)
+            messages.append(self._classification(responses))
+            messages += self._feedback(min(responses["up"], 1))
             self._index += 1
         envelope = {"version": VERSION, "run": "practice", "time": time.time()}
         return [Arrival(message | envelope | {"seq": next(self._seq)}) for message in messages]
@@ -82,28 +106,27 @@ class Practice:
     def send(self, name: str, data: dict[str, Any]) -> None:
         """Practice is not recorded."""
 
-    def _efforts(self, at_s: float) -> dict[str, float]:
+    def _responses(self, at_s: float) -> dict[str, float]:
         """Blur the key presses in time, as the blood does, and read them off at `at_s`."""
-        while self._presses and self._presses[0][1] < at_s - 5 * _RISE_S:
+        while self._presses and self._presses[0][1] < at_s - 5 * _BLUR_SD_S:
             self._presses.popleft()
-        efforts: dict[str, float] = defaultdict(float)
+        responses: dict[str, float] = defaultdict(float)
         for start_s, end_s, key in self._presses:
-            before, after = (
-                math.erf((each - at_s) / _RISE_S / 2**0.5) for each in (start_s, end_s)
-            )
-            efforts[key] += (after - before) / 2
-        return efforts
+            before = math.erf((start_s - at_s) / _BLUR_SD_S / 2**0.5)
+            after = math.erf((end_s - at_s) / _BLUR_SD_S / 2**0.5)
+            responses[key] += (after - before) / 2
+        return responses
 
-    def _feed_back(self, level: float) -> list[Message]:
+    def _feedback(self, level: float) -> list[Message]:
         fields = {"value": level, "level": level, "condition": REST, "held": False, "reason": None}
         return [
             {"type": "feedback", "index": self._index, "name": name, **fields}
             for name in self._signals
         ]
 
-    def _classify(self, efforts: Mapping[str, float]) -> Message:
-        levels = {REST: 0.5} | {name: efforts[key] for key, name in self._controls.items()}
-        odds = {name: math.exp(_SURENESS * level) for name, level in levels.items()}
+    def _classification(self, responses: Mapping[str, float]) -> Message:
+        levels = {REST: 0.5} | {name: responses[key] for key, name in self._controls.items()}
+        odds = {name: math.exp(_SOFTMAX_GAIN * level) for name, level in levels.items()}
         return {
             "type": "classification",
             "index": self._index,

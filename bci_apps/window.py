@@ -10,7 +10,7 @@ import numpy as np
 import pygame
 
 from bci_apps import paint
-from bci_apps.camera import Camera
+from bci_apps.link import Camera
 from bci_apps.registry import ARROWS
 from bci_apps.runner import AppRunner
 from rtfmri.core.errors import UserError
@@ -25,7 +25,17 @@ class NoDisplay(UserError):
 
 @dataclass(frozen=True)
 class View:
-    """How to show an app. `flip` is left to right, then top to bottom."""
+    """How to show an app.
+
+    Attributes
+    ----------
+    fullscreen, display
+        Whether to fill a display, and which one to use, counted from 0.
+    flip
+        Whether to mirror the picture from left to right, and from top to bottom.
+    trigger
+        The key that the scanner sends with each volume: a character, or a name such as ``space``.
+    """
 
     fullscreen: bool = False
     display: int = 0
@@ -34,7 +44,11 @@ class View:
 
 
 class Window:
-    """Use it in a ``with``. Escape or the close button sets `closed`."""
+    """The pygame window that an app is shown in, with its keyboard. Use it in a ``with``.
+
+    Escape or the close button sets `closed`. Entering raises `NoDisplay` if there is no screen, and
+    `UserError` if `view` names a display or a key that does not exist.
+    """
 
     def __init__(self, title: str, view: View) -> None:
         self._view = view
@@ -65,7 +79,8 @@ class Window:
         pygame.display.quit()
 
     def _open(self) -> None:
-        view, sizes = self._view, pygame.display.get_desktop_sizes()
+        view = self._view
+        sizes = pygame.display.get_desktop_sizes()
         if view.display >= len(sizes):
             listed = ", ".join(f"{n} ({width}x{height})" for n, (width, height) in enumerate(sizes))
             raise UserError(f"There is no display {view.display}. The displays are: {listed}.")
@@ -86,13 +101,14 @@ class Window:
         """Handle the window's events. Tell whether the trigger key was among them."""
         found = False
         for event in pygame.event.get():
-            if event.type == pygame.QUIT or (
-                event.type == pygame.KEYDOWN and event.key == pygame.K_ESCAPE
-            ):
+            if event.type == pygame.QUIT:
                 self.closed = True
             elif event.type == pygame.KEYDOWN:
+                if event.key == pygame.K_ESCAPE:
+                    self.closed = True
                 # By the character too, so that '5' is also the keypad's, and '^' works with Shift.
-                found |= self._view.trigger in (event.unicode, pygame.key.name(event.key))
+                elif self._view.trigger in (event.unicode, pygame.key.name(event.key)):
+                    found = True
         return found
 
     def show(self, draw: Callable[[pygame.Surface], None]) -> None:
@@ -109,6 +125,7 @@ class Window:
         time.sleep(self._next_frame_s - now_s)
 
     def _check_trigger(self) -> None:
+        """Refuse an unknown key, and spell a known one's name as pygame's events will."""
         key = self._view.trigger
         if key is not None and len(key) != 1:
             try:
@@ -120,50 +137,51 @@ class Window:
             self._view = replace(self._view, trigger=name)
 
 
-def _mirror(screen: pygame.Surface, across: bool, upwards: bool) -> None:
+def _mirror(screen: pygame.Surface, horizontal: bool, vertical: bool) -> None:
     """Flip in place. On a large screen, `pygame.transform.flip` takes half a frame's time."""
     if screen.get_bytesize() == 3:  # No array type fits such pixels.
-        screen.blit(pygame.transform.flip(screen, across, upwards))
+        screen.blit(pygame.transform.flip(screen, horizontal, vertical))
         return
     rows = pygame.surfarray.pixels2d(screen).T
-    if upwards:
+    if vertical:
         rows[:] = rows[::-1]
-    if across:
+    if horizontal:
         for band in np.array_split(rows, 32):  # A band fits in the processor's cache.
             band[:] = band[:, ::-1]
 
 
 def held_arrows() -> list[str]:
+    """Return the names of the arrow keys that are down."""
     pressed = pygame.key.get_pressed()
     return [name for name in ARROWS if pressed[pygame.key.key_code(name)]]
 
 
-def draw_frame(screen: pygame.Surface, session: AppRunner, notice: str | None = None) -> None:
-    """Draw the app, and over it the session's notice, or another."""
+def draw_frame(screen: pygame.Surface, runner: AppRunner, notice: str | None = None) -> None:
+    """Draw the app, and over it a banner with `notice`, or else with the runner's own."""
     screen.fill(paint.BACKGROUND)
-    session.app.draw(screen)
-    if text := notice or session.notice:
-        stage = paint.Stage(screen)
-        colour = paint.YELLOW if session.running else paint.BLUE
-        stage.box((290, 8, 700, 50), paint.PANEL, 25)
-        stage.box((290, 8, 700, 50), colour, 25, outline=2)
+    runner.app.draw(screen)
+    if text := notice or runner.notice:
+        canvas = paint.Canvas(screen)
+        colour = paint.YELLOW if runner.running else paint.BLUE
+        canvas.box((290, 8, 700, 50), paint.PANEL, 25)
+        canvas.box((290, 8, 700, 50), colour, 25, outline=2)
         turn = time.monotonic() % 1
-        stage.arc((318, 33), 11, 4, (turn, turn + 0.7), colour)
-        stage.text(text, (655, 33), 24, widest=620)
+        canvas.arc((318, 33), 11, 4, (turn, turn + 0.7), colour)
+        canvas.text(text, (655, 33), 24, widest=620)
 
 
 def run(
-    session: AppRunner, window: Window, done: Callable[[], bool], camera: Camera | None = None
+    runner: AppRunner, window: Window, done: Callable[[], bool], camera: Camera | None = None
 ) -> None:
     """Run an app until the window is closed, or it is `done`."""
 
     def draw(screen: pygame.Surface) -> None:
-        draw_frame(screen, session)
+        draw_frame(screen, runner)
         if camera is not None and camera.is_ready:
             camera.shoot(screen)
 
     while not window.closed and not done():
         if window.triggered():
-            session.trigger(time.monotonic())
-        session.advance(time.monotonic())
+            runner.trigger(time.monotonic())
+        runner.advance(time.monotonic())
         window.show(draw)

@@ -12,7 +12,7 @@ import numpy as np
 from bci_apps import window
 from bci_apps.link import Link
 from bci_apps.registry import make_app
-from bci_apps.session import AppRunner
+from bci_apps.runner import AppRunner
 from rtfmri.outputs.net.service import Service
 from simulator.children import reserved_port
 from simulator.paradigm import AREAS

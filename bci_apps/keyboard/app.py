@@ -1,4 +1,4 @@
-"""The keyboard's state: the cursor, the text and the question."""
+"""The keyboard app, which holds the cursor, the text and the operator's question."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -20,7 +20,25 @@ KEY_S, DWELL_S = 3.5, 4.0
 
 
 class Keyboard(App):
-    """Four classes steer, and rest chooses. docs/apps.md explains the options."""
+    """A keyboard on which four classes steer a cursor, and rest chooses the key under it.
+
+    Parameters
+    ----------
+    left, right, up, down
+        The classes that move the cursor that way.
+    key_s
+        Seconds to cross a key.
+    dwell_s
+        Seconds of rest that choose a key.
+    export_s
+        Seconds from the end of a volume to its result, which are part of the delay allowed for.
+    language
+        Which of pyspellchecker's dictionaries to offer words from.
+    words
+        A text file with a word or phrase on each line, to offer first.
+    aids
+        False gives the keyboard of the thesis: labels only, no allowance for the delay, no words.
+    """
 
     def __init__(
         self,
@@ -37,11 +55,12 @@ class Keyboard(App):
         aids: bool = True,
     ) -> None:
         self.controls = {"left": left, "right": right, "up": up, "down": down}
-        self._timing_s = (key_s, dwell_s)
+        self._key_s = key_s
+        self._dwell_s = dwell_s
         self._export_s = export_s
         self._aids = aids
-        own = read_words(words) if words else []
-        self._completer = Completer([*own, *common_words(language)] if aids else [])
+        own_words = read_words(words) if words else []
+        self._completer = Completer([*own_words, *common_words(language)] if aids else [])
         self._question = ""
         self._history = [""]
         """The text after each key, so that delete takes a whole wrong word back."""
@@ -49,13 +68,16 @@ class Keyboard(App):
         self._reset_cursor()
 
     def start(self) -> None:
-        """The text stays: it may have taken many minutes, and the scan may only have broken off."""
+        """Put the cursor back, but keep the text.
+
+        It may have taken many minutes, and the scan may only have broken off.
+        """
         self._reset_cursor()
         if self._question:
             self.report("question", text=self._question)
 
     def _reset_cursor(self) -> None:
-        self._steering = Steering(*self._timing_s, top_row=0 if self._aids else 1)
+        self._steering = Steering(self._key_s, self._dwell_s, top_row=0 if self._aids else 1)
         self._levels = paint.Levels()
 
     @property
@@ -67,10 +89,9 @@ class Keyboard(App):
         )
 
     def on_message(self, message: Message) -> None:
-        if message["type"] != "app_event" or (message["app"], message["name"]) != (
-            "operator",
-            "question",
-        ):
+        if message["type"] != "app_event":
+            return
+        if message["app"] != "operator" or message["name"] != "question":
             return
         text = message["data"].get("text") if isinstance(message["data"], dict) else None
         if isinstance(text, str):
@@ -86,13 +107,18 @@ class Keyboard(App):
         if result is None:
             return
         if self._aids:
-            shares = {way: result.probabilities[name] for way, name in self.controls.items()}
+            probabilities = {
+                direction: result.probabilities[name] for direction, name in self.controls.items()
+            }
             # The TR: half from a volume's middle to its end, and half as its result is held.
             delay_s = result.lag_s + result.tr_s + self._export_s
         else:
-            shares = {way: float(name == result.label) for way, name in self.controls.items()}
+            probabilities = {
+                direction: 1.0 if name == result.label else 0.0
+                for direction, name in self.controls.items()
+            }
             delay_s = 0.0
-        if self._steering.step(shares, dt_s, delay_s, result.tr_s):
+        if self._steering.step(probabilities, dt_s, delay_s, result.tr_s):
             self._press(layout.key_at(self._steering.cursor, self._keys))
 
     def shown(self) -> Any:
@@ -107,7 +133,7 @@ class Keyboard(App):
         }
 
     def draw(self, screen: pygame.Surface) -> None:
-        draw_scene(paint.Stage(screen), self.scene, self.controls, self._levels)
+        draw_scene(paint.Canvas(screen), self.scene, self.controls, self._levels)
 
     def _press(self, key: layout.Key | None) -> None:
         if key is None:

@@ -1,10 +1,11 @@
-"""The keys, on a grid of columns and rows."""
+"""Where the keyboard's keys are, on a grid of columns and rows, and what they type."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 Cell = tuple[int, int]
+"""A column and a row, from the top left."""
 
 COLUMNS, ROWS = 7, 5
 HOME: Cell = (3, 2)
@@ -17,6 +18,8 @@ WORDS = len(_WORD_COLUMNS)
 
 @dataclass(frozen=True)
 class Key:
+    """One key. That of a word spans several columns."""
+
     kind: Literal["letter", "space", "delete", "word"]
     text: str
     columns: range

@@ -15,6 +15,8 @@ _LINE_LETTERS = 34
 
 @dataclass(frozen=True)
 class KeyboardScene:
+    """What is on the screen. `cursor`, `ring` and `dwell` are those of `Steering`."""
+
     question: str
     text: str
     keys: tuple[Key, ...]
@@ -24,39 +26,40 @@ class KeyboardScene:
 
 
 def draw_scene(
-    stage: paint.Stage, scene: KeyboardScene, controls: Mapping[str, str], levels: paint.Levels
+    canvas: paint.Canvas, scene: KeyboardScene, controls: Mapping[str, str], levels: paint.Levels
 ) -> None:
-    stage.text(scene.question, (60, 88), 32, paint.GREEN, anchor="midleft", widest=1160)
-    stage.box((60, 122, 1160, 80), paint.PANEL)
+    """Draw the question, the text, the keys with both markers, and a meter for each class."""
+    canvas.text(scene.question, (60, 88), 32, paint.GREEN, anchor="midleft", widest=1160)
+    canvas.box((60, 122, 1160, 80), paint.PANEL)
     text = scene.text if len(scene.text) <= _LINE_LETTERS else f"…{scene.text[-_LINE_LETTERS:]}"
-    width = stage.text(text, (84, 162), 48, bold=True, anchor="midleft", widest=1100)
-    stage.box((88 + width, 138, 4, 48), paint.BLUE, 2)
+    width = canvas.text(text, (84, 162), 48, bold=True, anchor="midleft", widest=1100)
+    canvas.box((88 + width, 138, 4, 48), paint.BLUE, 2)
 
     current = key_at(scene.cursor, scene.keys)
     for key in scene.keys:
-        _draw_key(stage, key, scene.dwell if key is current else None)
+        _draw_key(canvas, key, scene.dwell if key is current else None)
     if current is None:
-        stage.box(
-            _box(range(scene.cursor[0], scene.cursor[0] + 1), scene.cursor[1]),
-            paint.BLUE,
-            outline=3,
-        )
+        column, row = scene.cursor
+        canvas.box(_box(range(column, column + 1), row), paint.BLUE, outline=3)
     ring = (
         _LEFT + _CELL_WIDTH * (scene.ring[0] + 0.5),
         _TOP + _CELL_HEIGHT * (scene.ring[1] + 0.5),
     )
     if current is None or current.kind == "letter" or scene.ring != scene.cursor:
-        stage.disc(ring, 40, paint.YELLOW, outline=4)
+        canvas.disc(ring, 40, paint.YELLOW, outline=4)
 
-    for row, (way, name) in enumerate(controls.items()):
-        title = f"{paint.ARROW_SIGNS[way]}  {paint.spoken(name)}"
-        stage.meter(
-            (976, 256 + 66 * row, 244, 14), title, levels.get(name, 0), paint.ARROW_COLOURS[way]
+    for row, (direction, name) in enumerate(controls.items()):
+        title = f"{paint.ARROW_SIGNS[direction]}  {paint.spoken(name)}"
+        canvas.meter(
+            (976, 256 + 66 * row, 244, 14),
+            title,
+            levels.get(name, 0),
+            paint.ARROW_COLOURS[direction],
         )
-    stage.meter((976, 520, 244, 14), "●  Rest", levels.get(REST, 0), paint.INK)
+    canvas.meter((976, 520, 244, 14), "●  Rest", levels.get(REST, 0), paint.INK)
     hints = ("Stop when the ring", "is on your key,", "then rest to choose it.")
     for row, hint in enumerate(hints):
-        stage.text(hint, (976, 606 + 28 * row), 20, paint.DIM, anchor="topleft")
+        canvas.text(hint, (976, 606 + 28 * row), 20, paint.DIM, anchor="topleft")
 
 
 def _box(columns: range, row: int) -> paint.Box:
@@ -64,17 +67,23 @@ def _box(columns: range, row: int) -> paint.Box:
     return x + _GAP / 2, y + _GAP / 2, _CELL_WIDTH * len(columns) - _GAP, _CELL_HEIGHT - _GAP
 
 
-def _draw_key(stage: paint.Stage, key: Key, dwell: float | None) -> None:
-    """`dwell` is None unless the cursor is on the key."""
-    x, y, width, height = box = _box(key.columns, key.row)
-    word = key.kind == "word"
-    colour = paint.mix(paint.PANEL, paint.GREEN, 0.14) if word else paint.PANEL
-    stage.box(box, colour if dwell is None else paint.mix(paint.PANEL, paint.BLUE, 0.35))
+def _draw_key(canvas: paint.Canvas, key: Key, dwell: float | None) -> None:
+    """Draw a key, filled as far as `dwell`, which is None unless the cursor is on it."""
+    box = _box(key.columns, key.row)
+    x, y, width, height = box
+    is_word = key.kind == "word"
+    colour = paint.mix(paint.PANEL, paint.GREEN, 0.14) if is_word else paint.PANEL
+    canvas.box(box, colour if dwell is None else paint.mix(paint.PANEL, paint.BLUE, 0.35))
     if dwell is not None:
         if (filled := dwell * height) > 4:
-            stage.box(
+            canvas.box(
                 (x, y + height - filled, width, filled), paint.mix(paint.PANEL, paint.BLUE, 0.75)
             )
-        stage.box(box, paint.BLUE, outline=3)
-    label, size = (key.text, 32 if word else 40) if key.text.strip() else (key.kind, 22)
-    stage.text(label, (x + width / 2, y + height / 2), size, bold=True, widest=width - 20)
+        canvas.box(box, paint.BLUE, outline=3)
+    if key.text.strip():
+        label = key.text
+        size = 32 if is_word else 40
+    else:  # Space and delete.
+        label = key.kind
+        size = 22
+    canvas.text(label, (x + width / 2, y + height / 2), size, bold=True, widest=width - 20)

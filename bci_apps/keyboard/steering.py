@@ -10,17 +10,28 @@ from collections.abc import Mapping
 from bci_apps.keyboard.layout import COLUMNS, HOME, ROWS, STEPS, Cell
 
 Position = tuple[float, float]
+"""A column and a row, which may lie between keys."""
 
-_FAINTEST = 0.2
+_MIN_PROBABILITY = 0.2
 """A lower probability moves nothing."""
 _PATIENCE_TRS = 1.5
-"""How much doubt ends a move. One wrong volume does not."""
+"""A move ends when its probability has been under a half for so long. One wrong volume is less."""
 _SHORTEST_MOVE_S = 2.0
 """Anything shorter is noise, and does not make the next rest a choice."""
 
 
 class Steering:
-    """Moves at one key in `key_s`. A rest of `dwell_s` after a move chooses a key, once."""
+    """Moves the ring and the cursor by the classes' probabilities, and says when a key is chosen.
+
+    Parameters
+    ----------
+    key_s
+        Seconds to cross one key.
+    dwell_s
+        A rest of so many seconds after a move chooses a key, once.
+    top_row
+        The highest row that can be reached.
+    """
 
     def __init__(self, key_s: float, dwell_s: float, top_row: int) -> None:
         self._key_s = key_s
@@ -28,9 +39,11 @@ class Steering:
         self._top_row = top_row
         self._cell = HOME
         self._travel_s = dict.fromkeys(STEPS, 0.0)
-        self._doubt_s = dict.fromkeys(STEPS, 0.0)
+        """By direction, the length of the move in progress, weighted by its probability."""
+        self._unlikely_s = dict.fromkeys(STEPS, 0.0)
         self._delay_s = 0.0
         self._armed = False
+        """Whether a move has ended since the last choice."""
         self._rested_s = 0.0
 
     @property
@@ -46,35 +59,46 @@ class Steering:
         """How near the key under the cursor is to being chosen, from 0 to 1."""
         return self._rested_s / self._dwell_s
 
-    def step(self, shares: Mapping[str, float], dt_s: float, delay_s: float, tr_s: float) -> bool:
-        """Take the probability of each direction. Tell whether the cursor's key is now chosen."""
+    def step(
+        self, probabilities: Mapping[str, float], dt_s: float, delay_s: float, tr_s: float
+    ) -> bool:
+        """Take each direction's probability for `dt_s`. Tell whether the cursor's key is chosen.
+
+        `delay_s` is the time from what the person does to its result.
+        """
         self._delay_s = delay_s
-        for direction, share in shares.items():
-            if share >= _FAINTEST:
-                self._travel_s[direction] += share * dt_s
-            self._doubt_s[direction] = 0 if share >= 0.5 else self._doubt_s[direction] + dt_s
-            if self._doubt_s[direction] >= _PATIENCE_TRS * tr_s:
+        for direction, probability in probabilities.items():
+            if probability >= _MIN_PROBABILITY:
+                self._travel_s[direction] += probability * dt_s
+            if probability >= 0.5:
+                self._unlikely_s[direction] = 0.0
+            else:
+                self._unlikely_s[direction] += dt_s
+            if self._unlikely_s[direction] >= _PATIENCE_TRS * tr_s:
                 self._end_move(direction, tr_s)
         if not self._armed and not any(self._is_move(each, tr_s) for each in STEPS):
             return False
-        moving = sum(shares.values())
-        self._rested_s = max(
-            self._rested_s + (1 - 3 * moving if moving >= 0.5 else 1 - moving) * dt_s, 0
-        )
+        moving = sum(probabilities.values())
+        # Rest fills the dwell time, and a likely move drains it.
+        rest_rate = 1 - 3 * moving if moving >= 0.5 else 1 - moving
+        self._rested_s = max(self._rested_s + rest_rate * dt_s, 0)
         if self._rested_s < self._dwell_s:
             return False
         for direction in STEPS:
             self._end_move(direction, tr_s)
-        self._armed, self._rested_s = False, 0.0
+        self._armed = False
+        self._rested_s = 0.0
         return True
 
     def _is_move(self, direction: str, tr_s: float) -> bool:
-        return self._travel_s[direction] >= max(_SHORTEST_MOVE_S, 1.1 * tr_s) or (
-            self._travel_s[direction] - self._delay_s >= self._key_s / 2
-        )
+        travel_s = self._travel_s[direction]
+        is_long = travel_s >= max(_SHORTEST_MOVE_S, 1.1 * tr_s)
+        reaches_next_key = travel_s - self._delay_s >= self._key_s / 2
+        return is_long or reaches_next_key
 
     def _end_move(self, direction: str, tr_s: float) -> None:
-        self._armed |= self._is_move(direction, tr_s)
+        if self._is_move(direction, tr_s):
+            self._armed = True
         self._cell = _nearest(self._position({direction: self._travel_s[direction]}, self._delay_s))
         self._travel_s[direction] = 0.0
 
@@ -82,7 +106,8 @@ class Steering:
         x, y = map(float, self._cell)
         for direction, time_s in travel_s.items():
             distance = max(time_s - behind_s, 0) / self._key_s
-            x, y = x + STEPS[direction][0] * distance, y + STEPS[direction][1] * distance
+            x += STEPS[direction][0] * distance
+            y += STEPS[direction][1] * distance
         return min(max(x, 0), COLUMNS - 1), min(max(y, self._top_row), ROWS - 1)
 
 

@@ -1,4 +1,4 @@
-"""Word completion."""
+"""Word completion for the keyboard, from a language's commonest words and a lab's own list."""
 
 import re
 import unicodedata
@@ -13,7 +13,7 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.text_files import read_text
 from rtfmri.inputs.study.events import clean_name
 
-_VOCABULARY = 20_000
+_VOCABULARY_SIZE = 20_000
 _LONGEST = 40
 _RUDE = re.compile(
     r"fuck|shit|cunt|nigg|bitch|fag|whore|slut|bastard|pussy|retard|^(ass|dick|cock)(hole|head|sucker)?e?s?$"
@@ -27,12 +27,14 @@ class Completer:
     def __init__(self, words: Iterable[str]) -> None:
         self._by_start: dict[str, list[str]] = defaultdict(list)
         for word in dict.fromkeys(word.upper() for word in words):
-            plain = _plain(word)
+            plain = _without_accents(word)
             for length in range(len(plain)):
                 self._by_start[plain[:length]].append(word)
 
     def offer(self, start: str, count: int) -> list[str]:
-        """Leave out words that were on offer for a shorter start: the person passed them over.
+        """Return up to `count` words that begin with `start`.
+
+        Words that were on offer for a shorter start make way: the person passed them over.
 
         >>> Completer(["help", "hello", "here"]).offer("H", 1)
         ['HELLO']
@@ -41,8 +43,9 @@ class Completer:
         offered: list[str] = []
         for length in range(len(start) + 1):
             passed += offered
-            fitting = self._by_start.get(_plain(start[:length]), [])[: count + len(passed)]
-            offered = sorted(fitting, key=passed.__contains__)[:count]
+            fitting = self._by_start.get(_without_accents(start[:length]), [])
+            commonest = fitting[: count + len(passed)]
+            offered = sorted(commonest, key=lambda word: word in passed)[:count]
         return offered
 
 
@@ -52,7 +55,7 @@ def common_words(language: str) -> list[str]:
     if language not in SpellChecker.languages():
         known = ", ".join(sorted(SpellChecker.languages()))
         raise UserError(f"There is no dictionary for {language!r}. There are: {known}.")
-    ranked = Counter(SpellChecker(language).word_frequency.dictionary).most_common(_VOCABULARY)
+    ranked = Counter(SpellChecker(language).word_frequency.dictionary).most_common(_VOCABULARY_SIZE)
     return [word for word, _ in ranked if word.isalpha() and not _RUDE.search(word)]
 
 
@@ -63,14 +66,15 @@ def read_words(path: Path) -> list[str]:
     words = [line for line in lines if line and not line.startswith("#")]
     if not words:
         raise UserError(f"Cannot use {what}: it has no words.")
-    if long := next((word for word in words if len(word) > _LONGEST), None):
-        raise UserError(
-            f"Cannot use {what}: {long[:_LONGEST]!r}... is too long. Put one word on each line."
-        )
+    for word in words:
+        if len(word) > _LONGEST:
+            raise UserError(
+                f"Cannot use {what}: {word[:_LONGEST]!r}... is too long. Put one word on each line."
+            )
     return words
 
 
-def _plain(word: str) -> str:
+def _without_accents(word: str) -> str:
     if word.isascii():
         return word
     return "".join(c for c in unicodedata.normalize("NFD", word) if not unicodedata.combining(c))

@@ -1,4 +1,4 @@
-"""Running an app in simulated time."""
+"""Driving an app in simulated time, by scripted messages or by the arrow keys."""
 
 from bci_apps.feed import Arrival
 from bci_apps.practice import Practice
@@ -8,13 +8,15 @@ CLASSES = ["rest", "left_hand", "right_hand", "left_foot", "right_foot"]
 
 
 class Script:
-    """A feed that a test fills, with the session that reads it."""
+    """A feed that a test fills, with the runner that reads it."""
 
     trouble = None
 
     def __init__(self, app, **options):
-        self.session, self.now_s = AppRunner(app, self, **options), 0.0
-        self.sent, self._waiting = [], []
+        self.runner = AppRunner(app, self, **options)
+        self.now_s = 0.0
+        self.sent = []
+        self._waiting = []
 
     def poll(self, now_s):
         waiting, self._waiting = self._waiting, []
@@ -25,7 +27,7 @@ class Script:
 
     def give(self, kind, age_s=0.0, **fields):
         self._waiting.append(Arrival({"type": kind, **fields}, age_s))
-        self.session.advance(self.now_s)
+        self.runner.advance(self.now_s)
 
     def begin(self, **fields):
         usual = {"tr": 1.0, "classes": CLASSES, "events": [], "role": None}
@@ -43,20 +45,20 @@ class Script:
     def wait(self, seconds):
         for _ in range(round(10 * seconds)):
             self.now_s += 0.1
-            self.session.advance(self.now_s)
+            self.runner.advance(self.now_s)
 
 
 class Keys:
     """A person at the arrow keys, in practice."""
 
     def __init__(self, app, lag_s=5.0):
-        self._held, self.now_s = [], 0.0
-        self.session = AppRunner(
-            app, Practice(app.controls, lambda: self._held, lag_s, app.signals)
-        )
+        self._held = []
+        self.now_s = 0.0
+        self.runner = AppRunner(app, Practice(app.controls, lambda: self._held, lag_s, app.signals))
 
     def hold(self, key, seconds=60.0, until=lambda: False):
-        self._held, end_s = [key], self.now_s + seconds
+        self._held = [key]
+        end_s = self.now_s + seconds
         while self.now_s < end_s and not until():
             self.now_s += 0.05
-            self.session.advance(self.now_s)
+            self.runner.advance(self.now_s)

@@ -30,9 +30,9 @@ def example_installed(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLE)
 
 
-def picture(session, size=(640, 360)):
+def picture(runner, size=(640, 360)):
     screen = pygame.Surface(size)
-    draw_frame(screen, session)
+    draw_frame(screen, runner)
     return pygame.surfarray.array3d(screen)
 
 
@@ -40,7 +40,7 @@ def picture(session, size=(640, 360)):
 def test_an_app_draws_and_reports_through_two_runs(name):
     script = Script(make_app(name))
     script.wait(0.1)
-    waiting = picture(script.session)
+    waiting = picture(script.runner)
     for _ in range(2):
         script.begin(events=[{"onset_s": 2, "duration_s": 30, "condition": ODD}])
         script.give("app_event", app="operator", name="question", data={"text": ODD})
@@ -49,10 +49,10 @@ def test_an_app_draws_and_reports_through_two_runs(name):
             script.result(index, "right_hand")
             script.feedback(index, 0.7)
             script.wait(1)
-        assert script.session.notice is None
-        assert not np.array_equal(picture(script.session)[:, 40:], waiting[:, 40:])
+        assert script.runner.notice is None
+        assert not np.array_equal(picture(script.runner)[:, 40:], waiting[:, 40:])
         for size in ((1, 1), (300, 900), (2560, 1080)):
-            picture(script.session, size)
+            picture(script.runner, size)
         script.give("run_end")
     assert sum(event == "shown" for event, _ in script.sent) == 24
     json.dumps(script.sent, allow_nan=False)

@@ -8,12 +8,14 @@ from tests.bci_apps.drivers import Keys, Script
 
 def steer(keys, column, row):
     """Stop on seeing the ring arrive, as an unpractised person does, and then rest."""
-    app = keys.session.app
-    for axis, goal, ways in ((0, column, ("left", "right")), (1, row, ("up", "down"))):
+    app = keys.runner.app
+    for axis, goal, back, forth in ((0, column, "left", "right"), (1, row, "up", "down")):
         sign = 1 if goal > app.scene.ring[axis] else -1
-        keys.hold(
-            ways[sign > 0], until=lambda a=axis, g=goal, s=sign: s * (g - app.scene.ring[a]) < 0.01
-        )
+
+        def has_arrived(axis=axis, goal=goal, sign=sign):
+            return sign * (goal - app.scene.ring[axis]) < 0.01
+
+        keys.hold(forth if sign > 0 else back, until=has_arrived)
     keys.hold(None, 20)
 
 
@@ -69,14 +71,14 @@ def test_one_wrong_volume_changes_nothing(labels, text):
     for index, letter in enumerate(labels):
         script.result(index, names[letter])
         script.wait(1)
-    assert script.session.app.scene.text == text
+    assert script.runner.app.scene.text == text
 
 
 def test_a_malformed_question_is_ignored():
     script = Script(Keyboard())
     for data in ({"text": "Ready?"}, None, {"text": 3}, ["text"]):
         script.give("app_event", app="operator", name="question", data=data)
-    assert script.session.app.scene.question == "Ready?"
+    assert script.runner.app.scene.question == "Ready?"
 
 
 def test_completion():

@@ -15,10 +15,10 @@ def test_it_falls_when_an_ode_solver_says(push):
     def slope(time_s, state):
         return state[1], GRAVITY * math.sin(state[0]) + PUSH * push * math.cos(state[0])
 
-    def mask_indices(time_s, state):
+    def lies_flat(time_s, state):
         return abs(state[0]) - math.pi / 2
 
-    solved = solve_ivp(slope, (0, 100), [dynamics.angle, 0], events=mask_indices, rtol=1e-8)
+    solved = solve_ivp(slope, (0, 100), [dynamics.angle, 0], events=lies_flat, rtol=1e-8)
     while (lasted_s := dynamics.step(push, 1 / 60)) is None:
         pass
     assert lasted_s == pytest.approx(solved.t_events[0][0], abs=0.05)

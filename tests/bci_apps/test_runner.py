@@ -22,13 +22,13 @@ def script():
 
 
 def test_the_pendulum_stands_still_without_fresh_results(script):
-    app = script.session.app
+    app = script.runner.app
     assert app.result.index == 2
     script.wait(2)
     scene = app.scene
     script.wait(20)
     assert (app.result, app.scene) == (None, scene)
-    assert script.session.notice == "Paused until fresh results come"
+    assert script.runner.notice == "Paused until fresh results come"
     assert [data["index"] for name, data in script.sent if name == "shown"] == [0, 1, 2]
 
 
@@ -37,7 +37,8 @@ def test_a_burst_after_a_stalled_export_is_not_acted_on(script):
     acted = []
     for index in range(3, 26):
         script.result(index, "left_hand")
-        acted += [index] if script.session.app.result else []
+        if script.runner.app.result:
+            acted.append(index)
         script.wait(0.1)
     assert acted[0] >= 22
     assert acted[-1] == 25
@@ -47,7 +48,7 @@ def test_a_result_that_was_long_on_its_way_is_not_acted_on():
     script = Script(Pendulum())
     script.begin()
     script.result(0, "left_hand", age_s=10)
-    assert script.session.app.result is None
+    assert script.runner.app.result is None
 
 
 def test_a_scanner_that_paused_is_followed_again(script):
@@ -55,13 +56,13 @@ def test_a_scanner_that_paused_is_followed_again(script):
     for index in range(3, 7):
         script.result(index, "left_hand")
         script.wait(1)
-    assert script.session.app.result.index == 6
+    assert script.runner.app.result.index == 6
 
 
 def test_a_lost_connection_shows_and_drops_the_result(script):
     script.trouble = "Connection lost"
     script.wait(0.1)
-    assert (script.session.notice, script.session.app.result) == ("Connection lost", None)
+    assert (script.runner.notice, script.runner.app.result) == ("Connection lost", None)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +80,7 @@ def test_a_run_that_lacks_a_class_is_explained(start, notice):
     script = Script(Pendulum())
     script.begin(**start)
     script.result(0, "left_hand")
-    assert (script.session.notice, script.session.app.result) == (notice, None)
+    assert (script.runner.notice, script.runner.app.result) == (notice, None)
 
 
 def cue_times(script):
@@ -89,9 +90,9 @@ def cue_times(script):
 def test_cues_count_from_the_first_trigger_and_go_on_without_the_server():
     script = Script(Cues(), on_trigger=True)
     script.wait(5)
-    assert script.session.notice == "Waiting for the trigger"
+    assert script.runner.notice == "Waiting for the trigger"
     for second in range(10):
-        script.session.trigger(script.now_s)
+        script.runner.trigger(script.now_s)
         script.wait(1)
         if second == 1:
             assert script.sent == []  # The server would not yet have recorded it.
@@ -105,13 +106,13 @@ def test_cues_count_from_the_first_trigger_and_go_on_without_the_server():
 
 def test_pulses_after_the_servers_run_has_ended_start_nothing():
     script = Script(Cues(), on_trigger=True)
-    script.session.trigger(0)
+    script.runner.trigger(0)
     script.begin()
     script.give("run_end")
-    script.session.trigger(1)
-    assert not script.session.running
-    script.session.trigger(30)
-    assert script.session.running
+    script.runner.trigger(1)
+    assert not script.runner.running
+    script.runner.trigger(30)
+    assert script.runner.running
 
 
 @pytest.mark.parametrize("on_trigger", [False, True])
@@ -120,9 +121,9 @@ def test_an_app_that_joins_late_finds_the_runs_time(on_trigger):
     script = Script(Cues(), on_trigger=on_trigger)
     script.give("run_start", 28.6, tr=1.0, classes=[], events=EVENTS)
     script.give("volume", 0.6, index=28)
-    script.session.trigger(0.0)
+    script.runner.trigger(0.0)
     script.wait(1)
-    assert script.session.app.time_s == pytest.approx(31 if on_trigger else 30.6)
+    assert script.runner.app.time_s == pytest.approx(31 if on_trigger else 30.6)
 
 
 @pytest.mark.parametrize("lag_s", [3.0, 6.0])
@@ -137,17 +138,17 @@ def test_practice_delays_the_keys_as_the_blood_would(lag_s):
 @pytest.mark.parametrize("server_died", [False, True])
 def test_a_trigger_after_an_aborted_scan_starts_afresh(server_died):
     script = Script(Cues(), on_trigger=True)
-    script.session.trigger(0)
+    script.runner.trigger(0)
     script.begin(events=EVENTS)
     script.wait(20)
-    script.session.trigger(script.now_s)
+    script.runner.trigger(script.now_s)
     script.wait(1.5)
     if not server_died:
         script.give("run_end")
     script.begin(events=EVENTS)
     script.wait(4)
-    assert script.session.app.time_s == pytest.approx(5.5)
-    assert (script.session.app.scene.condition, script.session.runs_ended) == ("left_hand", 0)
+    assert script.runner.app.time_s == pytest.approx(5.5)
+    assert (script.runner.app.scene.condition, script.runner.runs_ended) == ("left_hand", 0)
     assert [name for name, _ in script.sent].count("trigger") == 2
 
 
@@ -157,4 +158,4 @@ def test_a_calibration_that_must_be_repeated_is_not_counted():
         script.begin()
         script.give("alert", code=code)
         script.give("run_end")
-        assert script.session.runs_ended == ended
+        assert script.runner.runs_ended == ended

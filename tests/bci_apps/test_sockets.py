@@ -65,11 +65,11 @@ def test_asking_no_server_is_explained():
     assert "did not answer" in rtfmri("ask", "Hello?", "--port", free_port(), status=1).stderr
 
 
-def advance(session, condition):
+def advance(runner, condition):
     deadline = time.monotonic() + PATIENCE_S
     while not condition():
-        assert time.monotonic() < deadline, session.notice
-        session.advance(time.monotonic())
+        assert time.monotonic() < deadline, runner.notice
+        runner.advance(time.monotonic())
         time.sleep(0.01)
 
 
@@ -97,29 +97,29 @@ def test_old_results_are_stale_and_new_ones_fresh_whatever_the_servers_clock(mon
         publish("run_start", 100, **START)
         publish("classification", 100, index=0, **RESULT)
         with Link("test", port) as link:
-            session = AppRunner(app, link)
-            advance(session, lambda: session.running)
+            runner = AppRunner(app, link)
+            advance(runner, lambda: runner.running)
             assert app.result is None
             publish("classification", index=25, **RESULT)
-            advance(session, lambda: app.result)
+            advance(runner, lambda: app.result)
             assert app.result.index == 25
 
 
 def test_an_app_outlives_its_server():
     port, app, events = free_port(), Pendulum(), []
     with Link("test", port) as link:
-        session = AppRunner(app, link)
-        session.advance(time.monotonic())
-        assert session.notice == f"Looking for the server at 127.0.0.1:{port}"
+        runner = AppRunner(app, link)
+        runner.advance(time.monotonic())
+        assert runner.notice == f"Looking for the server at 127.0.0.1:{port}"
         for _ in range(2):
             with Service("127.0.0.1", port) as service:
-                advance(session, lambda: not link.trouble)
+                advance(runner, lambda: not link.trouble)
                 publish = publisher(service)
                 publish("run_start", **START)
                 publish("classification", index=0, **RESULT)
-                advance(session, lambda: app.result)
+                advance(runner, lambda: app.result)
                 link.flush(PATIENCE_S)
                 events += [event["data"].get("text") for event in service.take_events()]
-            advance(session, lambda: session.notice == "Connection lost")
+            advance(runner, lambda: runner.notice == "Connection lost")
             assert app.result is None
     assert "Connection lost" in events

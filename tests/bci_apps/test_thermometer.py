@@ -15,7 +15,7 @@ def shown_levels(script, reasons):
     for index, reason in enumerate(reasons):
         script.feedback(index, index / 20, reason)
         script.wait(0.5)
-        levels.append(script.session.app.scene.level)
+        levels.append(script.runner.app.scene.level)
         script.wait(0.5)
     return levels
 
@@ -41,7 +41,7 @@ def test_the_column_is_as_high_as_the_level():
     for index, level in enumerate((0, 0, 0.25, 0.25, 1, 1)):
         script.feedback(index, level)
         script.wait(1)
-        draw_frame(screen := pygame.Surface((1280, 720)), script.session)
+        draw_frame(screen := pygame.Surface((1280, 720)), script.runner)
         rows = np.flatnonzero((pygame.surfarray.array3d(screen)[640] == paint.ORANGE).all(axis=1))
         heights.append(-rows[0])
     assert (heights[3] - heights[1]) / (heights[5] - heights[1]) == pytest.approx(0.25, abs=0.01)
@@ -54,18 +54,18 @@ def test_motion_is_pointed_out_and_old_feedback_is_not_shown():
     assert (app.scene.level, app.scene.keep_still) == (0.5, True)
     script.wait(6)
     script.feedback(1, 0.9, age_s=5)
-    assert (app.scene.level, script.session.notice) == (None, "Paused until fresh results come")
+    assert (app.scene.level, script.runner.notice) == (None, "Paused until fresh results come")
 
 
 def test_a_run_without_the_signal_is_named():
     script = Script(Thermometer("amygdala"))
     script.begin()
-    assert script.session.notice == "The server has no signal 'amygdala', only motor"
+    assert script.runner.notice == "The server has no signal 'amygdala', only motor"
     script.begin(signals=[], role="localizer")
-    assert script.session.notice == "Waiting for the localizer"
+    assert script.runner.notice == "Waiting for the localizer"
     script.begin(signals=[{"name": "amygdala"}])
     script.give("alert", code="roi_unusable", signals=["amygdala"])
-    assert script.session.notice == "The server has no feedback for this run"
+    assert script.runner.notice == "The server has no feedback for this run"
 
 
 def test_in_practice_the_up_arrow_raises_it_after_the_lag():
