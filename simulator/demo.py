@@ -16,10 +16,10 @@ from rtfmri.core.messages import DEFAULT_PORT, Message
 from rtfmri.core.timing import Pacer, Stop, stop_on_signals
 from rtfmri.inputs.study.events import REST
 from simulator.children import reserved_port
+from simulator.closed_loop import Audience, Rig
+from simulator.first_run import TR_S
 from simulator.games import Game, Mislabel, opening_of
-from simulator.opening import TR_S
 from simulator.players import CueFollower
-from simulator.rig import Audience, Rig
 
 _WINDOW_SPEED = 5.0
 _LAST_LOOK_S = 3.0
@@ -31,7 +31,7 @@ class Interrupted(Exception):
 
 
 class Unseen:
-    """See `simulator.rig.Audience`. With no `speed`, the loop runs as fast as it can."""
+    """See `simulator.closed_loop.Audience`. With no `speed`, the loop runs as fast as it can."""
 
     def __init__(self, stop: Stop, speed: float | None = None) -> None:
         self._stop = stop
@@ -50,7 +50,7 @@ class Unseen:
 
 
 class OnScreen:
-    """See `simulator.rig.Audience`. It adds a line on what the person is really doing."""
+    """See `simulator.closed_loop.Audience`. It adds a line on what the person is really doing."""
 
     def __init__(self, stop: Stop, speed: float, window: Window) -> None:
         self._stop = stop

@@ -9,7 +9,7 @@ from bci_apps.thermometer import Thermometer
 from calibration.paradigm import make_paradigm
 from rtfmri.core.errors import UserError, suggest
 from rtfmri.inputs.study.events import Event
-from simulator.opening import Opening, calibration, localizer
+from simulator.first_run import Opening, calibration, localizer
 from simulator.players import Balancer, Player, Regulator, Typist
 
 _PATIENCE_S_PER_LETTER = 120

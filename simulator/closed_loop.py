@@ -29,7 +29,7 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.messages import Message
 from rtfmri.outputs.recording.writing import write_image
 from simulator.children import Child
-from simulator.opening import TR_S, Opening
+from simulator.first_run import TR_S, Opening
 from simulator.players import Player
 from simulator.structural import t1_of_another_day
 
@@ -104,7 +104,9 @@ class Rig:
             study.write_text(scanner + shown + self._opening.study, encoding="utf-8")
             server = Child("server", "simulator.tethered", study, self._out, self._port)
             self._server = stack.enter_context(server)
-            self._body = stack.enter_context(Child("scanner", "simulator.body", export, TR_S))
+            self._body = stack.enter_context(
+                Child("scanner", "simulator.scanner_process", export, TR_S)
+            )
             self._stack = stack.pop_all()
         return self
 
