@@ -1,5 +1,6 @@
-"""Time in a run: playing at the scanner's pace, stopping, and telling when a volume was due."""
+"""Time in a run: the clock, stopping, keeping the scanner's pace, and when a volume was due."""
 
+import math
 import queue
 import signal
 import time
@@ -11,9 +12,13 @@ from rtfmri.core.errors import UserError
 
 _T = TypeVar("_T")
 
-_SLACK = 1.02
+_STOP_POLL_S = 0.05
+_TR_TOLERANCE = 1.02
+"""Volumes may be this many TRs apart without falling behind."""
 _STEADY_SHARE = 0.8
+"""Volumes that are at least this many TRs apart are not part of a burst."""
 _STEADY_VOLUMES = 3
+"""After so many late volumes in a row at a steady pace, the pace counts from them."""
 
 
 class Clock:
@@ -54,7 +59,7 @@ class Stop:
         """Sleep, but not for long after the request."""
         end = time.monotonic() + seconds
         while not self._requested and (left_s := end - time.monotonic()) > 0:
-            time.sleep(min(left_s, 0.05))
+            time.sleep(min(left_s, _STOP_POLL_S))
 
 
 @contextmanager
@@ -77,47 +82,76 @@ def stop_on_signals() -> Iterator[Stop]:
 
 
 def check_speed(speed: float) -> None:
+    """Raise `UserError` unless `speed`, a multiple of the scanner's pace, is above 0."""
     if not speed > 0:
         raise UserError(f"--speed must be above 0, not {speed:g}.")
 
 
 class Pacer:
-    """Waits for absolute deadlines, so that delays never add up."""
+    """Holds a replay or a simulation to the scanner's pace.
 
-    def __init__(self, speed: float, sleep: Callable[[float], object] = time.sleep) -> None:
+    It waits for absolute deadlines, so that delays never add up.
+
+    Parameters
+    ----------
+    speed
+        How many times faster than the scanner to go.
+    sleep
+        Waits for a number of seconds.
+    now
+        Returns the time in seconds.
+    """
+
+    def __init__(
+        self,
+        speed: float,
+        sleep: Callable[[float], object] = time.sleep,
+        now: Callable[[], float] = time.monotonic,
+    ) -> None:
         check_speed(speed)
         self._speed = speed
         self._sleep = sleep
-        self._due: float | None = None
+        self._now = now
+        self._due_s: float | None = None
 
     def wait(self, interval_s: float) -> None:
         """Return `interval_s` of scanner time after the last deadline; at once the first time."""
-        now = time.monotonic()
-        self._due = now if self._due is None else self._due + interval_s / self._speed
-        self._sleep(max(self._due - now, 0))
+        now_s = self._now()
+        if self._due_s is None:
+            self._due_s = now_s
+        else:
+            self._due_s += interval_s / self._speed
+        self._sleep(max(self._due_s - now_s, 0))
 
 
 class TrClock:
-    """Follows one run.
+    """Estimates when each volume of one run was due, so that stale results can be marked.
 
     After a stalled export the server gets a burst of old files, and reports each as new. Only
-    their place in the scanner's steady beat gives them away.
+    their place in the scanner's steady pace of one volume per TR gives them away.
+
+    Parameters
+    ----------
+    tr_s
+        The run's repetition time in seconds.
     """
 
     def __init__(self, tr_s: float) -> None:
         self.tr_s = tr_s
         self._index = -1
-        self._due_s = self._seen_s = float("inf")
-        self._steady = 0
+        self._due_s = math.inf
+        self._seen_s = math.inf
+        self._steady_volumes = 0
 
     def due_s(self, index: int, seen_s: float) -> float:
         """Return when a volume that was first seen at `seen_s` would have come, if on time."""
         if index > self._index:
             step_s = (index - self._index) * self.tr_s
-            due_s = min(self._due_s + _SLACK * step_s, seen_s)
+            due_s = min(self._due_s + _TR_TOLERANCE * step_s, seen_s)
             steady = due_s < seen_s and seen_s - self._seen_s >= _STEADY_SHARE * step_s
-            self._steady = self._steady + 1 if steady else 0
+            self._steady_volumes = self._steady_volumes + 1 if steady else 0
             # Late but no longer in a burst: the scanner paused, or a replay is slowed down.
-            self._due_s = seen_s if self._steady >= _STEADY_VOLUMES else due_s
-            self._index, self._seen_s = index, seen_s
+            self._due_s = seen_s if self._steady_volumes >= _STEADY_VOLUMES else due_s
+            self._index = index
+            self._seen_s = seen_s
         return self._due_s

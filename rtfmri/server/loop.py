@@ -16,14 +16,47 @@ from rtfmri.server.garbage import collect_if_due
 from rtfmri.server.publishers import Display, Publishers
 from rtfmri.server.runner import Runner
 
-_LAST_LOOK_S = 0.2
+_DISCOVERY_S = 0.2
+"""How long the watcher is given to find a finished file, and to see it settle."""
 _LONGEST_CATCH_UP_S = 10.0
-_AWAY_S = 1.0
+"""How long after a stop the files that are waiting are still taken."""
+_LONG_TURN_S = 1.0
 """After work that took so long, nothing is overdue until the folder has been looked at anew."""
 
 
 class ServerLoop:
-    """Takes files as they come, and in between does whatever has fallen due."""
+    """Moves files from the watcher to the runner, on the server's main thread.
+
+    Each turn reads the files that have been finished, which analyses their volumes, and then
+    handles the requests of apps and the operator. Timeouts are checked only when no file waits.
+
+    Parameters
+    ----------
+    settings
+        The study's settings: which series to use, and when a run ends.
+    runs
+        How many runs to serve, or None for no limit.
+    runner
+        Analyses, records and publishes each run.
+    journal
+        Where the files that have been used are noted, for a restart.
+    publishers
+        The connections to apps, bridges and the dashboard.
+    display
+        The operator's terminal.
+    skipped
+        The texts of the alerts about skipped series that went out before a restart. They are not
+        sent again.
+    clock
+        The time that all timeouts go by.
+
+    Attributes
+    ----------
+    intake
+        Turns files into volumes.
+    assembler
+        Turns volumes into runs, and drives the runner.
+    """
 
     def __init__(
         self,
@@ -36,80 +69,90 @@ class ServerLoop:
         skipped: set[str],
         clock: Clock,
     ) -> None:
-        """`skipped` holds the texts about skipped series that went out before a restart."""
-
-        def send_news(message: Message) -> None:
+        def send_unless_repeated(message: Message) -> None:
             if message["text"] not in skipped:
                 runner.send(message)
 
         scanner = settings.scanner
         limits = RunLimits(scanner.volumes, scanner.end_after_s, scanner.tr_s, runs)
         self.assembler = RunAssembler(runner, limits)
-        self.intake = Intake(self.assembler, send_news, selection_of(settings))
-        self._runner, self._send = runner, runner.send
+        self.intake = Intake(self.assembler, send_unless_repeated, selection_of(settings))
+        self._runner = runner
         self._journal = journal
         self._publishers = publishers
         self._display = display
         self._clock = clock
-        self._last_mistake = ""
-        self._was_away, self._informed_at = False, 0.0
+        self._last_error_text = ""
+        self._last_turn_was_long = False
+        self._no_timeouts_before_s = 0.0
 
     def run(self, watcher: FolderWatcher, stop: Stop) -> None:
+        """Serve until `stop` is set or the last run has ended. A run in progress is then ended."""
         try:
             while not stop.is_set() and not self.assembler.done:
                 self._turn(watcher)
-            # Take the files that were finished before a stop. Only time with nothing to do counts.
-            idle_s, deadline = 0.0, self._clock.now() + _LONGEST_CATCH_UP_S
-            while not self.assembler.done and idle_s < _LAST_LOOK_S:
-                if (began := self._clock.now()) >= deadline:
-                    break
-                if not self._turn(watcher):
-                    idle_s += self._clock.now() - began
+            self._catch_up(watcher)
         finally:
-            with self._surviving():
+            with self._reporting_errors():
                 self.intake.tick()
             self.assembler.end_run("stopped")
             self._display.refresh()
 
     def get_ready(self) -> None:
+        """Have the runner prepare for the next run, if none is in progress and one is to come."""
         if self.assembler.running is None and not self.assembler.done:
             self._runner.get_ready()
 
     def note_files(self, watcher: FolderWatcher) -> None:
-        old, used = watcher.take_old(), self.intake.take_used()
+        """Note in the journal the files that a restarted server must not read."""
+        old = watcher.take_old()
+        used = self.intake.take_used()
         if old is not None or used:
             self._journal.add_files([*(old or ()), *used])
 
+    def _catch_up(self, watcher: FolderWatcher) -> None:
+        """Take the files that were finished before a stop. Only time with nothing to do counts."""
+        idle_s = 0.0
+        deadline_s = self._clock.now() + _LONGEST_CATCH_UP_S
+        while not self.assembler.done and idle_s < _DISCOVERY_S:
+            began_s = self._clock.now()
+            if began_s >= deadline_s:
+                break
+            if not self._turn(watcher):
+                idle_s += self._clock.now() - began_s
+
     def _turn(self, watcher: FolderWatcher) -> bool:
-        files, looked = watcher.wait(), self._clock.now()
-        if self._was_away:  # What came meanwhile may have to be found and to settle first.
-            self._informed_at = looked + _LAST_LOOK_S
+        """Go once round the loop. Return whether there were any files."""
+        files = watcher.wait()
+        looked_s = self._clock.now()
+        if self._last_turn_was_long:  # What came meanwhile may have to be found and to settle.
+            self._no_timeouts_before_s = looked_s + _DISCOVERY_S
         for file in files:
-            with self._surviving():
+            with self._reporting_errors():
                 self.intake.take(file, self._clock.now())
-        with self._surviving():
+        with self._reporting_errors():
             self._publishers.attend(self._runner, self.assembler.cut_short)
         # While there is a backlog, an overdue volume may well be in it.
-        if not files and looked >= self._informed_at:
-            with self._surviving():
-                self.intake.tick(looked, watcher.expecting)
-            with self._surviving():
-                self.assembler.tick(looked, watcher.expecting or self.intake.expecting)
+        if not files and looked_s >= self._no_timeouts_before_s:
+            with self._reporting_errors():
+                self.intake.tick(looked_s, watcher.expecting)
+            with self._reporting_errors():
+                self.assembler.tick(looked_s, watcher.expecting or self.intake.expecting)
                 self.get_ready()
         self.note_files(watcher)
         self._journal.touch(self._clock.now())
         self._display.refresh()
         collect_if_due()
-        self._was_away = self._clock.now() - looked > _AWAY_S
+        self._last_turn_was_long = self._clock.now() - looked_s > _LONG_TURN_S
         return bool(files)
 
     @contextmanager
-    def _surviving(self) -> Iterator[None]:
-        """Even our own mistake must not end a scan."""
+    def _reporting_errors(self) -> Iterator[None]:
+        """Turn an exception into an alert: even a bug in the server must not end a scan."""
         try:
             yield
         except Exception as error:
             text = f"A file could not be dealt with. Please report this: {cause(error)}"
-            if text != self._last_mistake:
-                self._last_mistake = text
-                self._send(alert("error", "internal_error", text))
+            if text != self._last_error_text:
+                self._last_error_text = text
+                self._runner.send(alert("error", "internal_error", text))

@@ -1,3 +1,5 @@
+"""The files that the virtual scanner writes, as dcm2niix and the server read them."""
+
 import json
 import subprocess
 import sys
@@ -9,13 +11,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rtfmri.core import timing as pacing
 from rtfmri.core.image import Grid, Series, Volume, as_image
-from rtfmri.core.timing import Stop
+from rtfmri.core.timing import Pacer, Stop
 from rtfmri.inputs.scanner.stored import find_runs, list_files
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from simulator import export, sources
-from tests.support import assert_same_in_world, exported, mosaics, rtfmri, save_4d, write_files
+from tests.support import assert_same_in_world, exported, in_process, mosaics, save_4d, write_files
 
 
 def dcm2niix(folder, out):
@@ -109,21 +110,25 @@ def test_a_folder_is_copied_in_the_scanners_order_and_nothing_is_overwritten(tmp
     assert (tmp_path / "to/repeat-2/c").read_bytes() == files[0][1]
 
 
-def test_delays_do_not_add_up(monkeypatch):
-    clock, woke = [100.0], []
-    monkeypatch.setattr(pacing.time, "monotonic", lambda: clock[0])
-    pacer = pacing.Pacer(2.0, lambda seconds: clock.append(clock.pop() + seconds))
+def test_delays_do_not_add_up():
+    now_s = 100.0
+    woke = []
+
+    def sleep(seconds):
+        nonlocal now_s
+        now_s += seconds
+
+    pacer = Pacer(2.0, sleep, lambda: now_s)
     for work_s in (0.3, 1.7, 0.1, 0.1):
         pacer.wait(2.0)
-        woke.append(clock[0])
-        clock[0] += work_s
+        woke.append(now_s)
+        sleep(work_s)
     assert woke == pytest.approx([100, 101, 102.7, 103])
 
 
-def test_the_command_exports_the_virtual_subject_and_its_truth(tmp_path):
-    rtfmri(
-        "simulate", "--to", "to", "--volumes", 4, "--speed", 50, "--truth", "truth", cwd=tmp_path
-    )
+def test_the_command_exports_the_virtual_subject_and_its_truth(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    in_process("simulate", "--to", "to", "--volumes", 4, "--speed", 50, "--truth", "truth")
     converted, facts = dcm2niix(tmp_path / "to", tmp_path)
     assert (converted.shape, facts["RepetitionTime"]) == ((64, 64, 32, 4), 1)
     truth = nib.load(tmp_path / "truth/left_hand_percent.nii.gz")
