@@ -20,7 +20,7 @@ from calibration.labels import conditions_at
 from calibration.paradigm import length_s
 from rtfmri.core.timing import Stop
 from rtfmri.inputs.study.events import Event
-from simulator.demo import Unseen, play_visit
+from simulator.demo import Unseen, play_session
 from simulator.games import Balancing, Game, Typing
 
 _FIRST_PORT = 25000
@@ -49,7 +49,7 @@ def play(game: Game, seed: int, shuffle: bool = False) -> list[dict]:
     """Return the events that the app had the server record."""
     mislabel = {"mislabel": partial(shuffled, seed)} if shuffle else {}
     with tempfile.TemporaryDirectory() as out:
-        play_visit(game, Path(out), seed, Unseen(Stop()), str, first_port=_FIRST_PORT, **mislabel)
+        play_session(game, Path(out), seed, Unseen(Stop()), str, first_port=_FIRST_PORT, **mislabel)
         (log,) = Path(out).glob("run-002/*_messages.jsonl")
         messages = map(json.loads, log.read_text().splitlines())
         print(f"  seed {seed}: {game.outcome()}", flush=True)

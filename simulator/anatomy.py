@@ -22,7 +22,7 @@ _EXTENT_MM = np.array([186, 222, 186])
 
 @dataclass(frozen=True)
 class VirtualHead:
-    """Images in MNI space: the EPI's intensity, and four shares from 0 to 1."""
+    """The virtual subject's head in MNI space: its EPI intensity, and fractions from 0 to 1."""
 
     intensity: SpatialImage
     grey: SpatialImage
@@ -31,7 +31,7 @@ class VirtualHead:
     scalp: SpatialImage
 
 
-def _box(step_mm: float) -> Grid:
+def _head_grid(step_mm: float) -> Grid:
     affine = np.diag([step_mm, step_mm, step_mm, 1])
     affine[:3, 3] = _CORNER_MM
     return Grid(tuple(_EXTENT_MM // step_mm), affine)
@@ -40,7 +40,7 @@ def _box(step_mm: float) -> Grid:
 @cache
 def template_head() -> VirtualHead:
     """Build the head. This takes a second or two, once."""
-    fine, coarse = _box(1.5), _box(3.0)
+    fine, coarse = _head_grid(1.5), _head_grid(3.0)
     t1, grey, white = (sample(read_map(kind), fine) for kind in ("t1", "gm", "wm"))
 
     def from_coarse(values: np.ndarray) -> Array3D:
@@ -57,9 +57,14 @@ def template_head() -> VirtualHead:
     intensity = _GREY * grey + _WHITE * white + _FLUID * fluid + _SCALP * scalp
     intensity *= 1 + _TEXTURE * from_coarse(texture / texture.std())
     sigma = _BLUR_SIGMA_MM / fine.voxel_mm
+
+    def blurred(image: np.ndarray) -> SpatialImage:
+        return SpatialImage(as_image(ndimage.gaussian_filter(image, sigma)), fine)
+
     return VirtualHead(
-        *(
-            SpatialImage(as_image(ndimage.gaussian_filter(image, sigma)), fine)
-            for image in (intensity, grey, fluid, inside, as_image(scalp))
-        )
+        intensity=blurred(intensity),
+        grey=blurred(grey),
+        fluid=blurred(fluid),
+        brain=blurred(inside),
+        scalp=blurred(as_image(scalp)),
     )

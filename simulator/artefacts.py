@@ -22,21 +22,34 @@ class Artefacts:
 
     A head that tilts changes the field, and so the signal, in a smooth pattern. One that moves
     across slices finds its spins excited at the wrong time, which darkens one volume.
+
+    Parameters
+    ----------
+    random
+        The subject's random numbers.
+    tr_s
+        The repetition time in seconds.
+    pattern
+        Returns a new smooth image of unit variance.
     """
 
     def __init__(
         self, random: np.random.Generator, tr_s: float, pattern: Callable[[], Array3D]
     ) -> None:
-        """`pattern` returns a new smooth image of unit variance."""
-        self._random, self._tr_s = random, tr_s
+        self._random = random
+        self._tr_s = tr_s
         self._drift = 1 + 0.5 * pattern()
         self._fields = [pattern() for _ in range(3)]
         self._pattern = pattern
-        self._lean, self._aim = np.zeros(6), np.zeros(6)
+        self._lean = np.zeros(6)
+        self._aim = np.zeros(6)
         self._last_mm = np.zeros(6)
 
     def lean(self, effort: float) -> Floats:
-        """Return how far the head has gone with the task. No two attempts move it alike."""
+        """Return the six motion parameters that an `effort` from 0 to 1 has added by now.
+
+        Call this once for each volume. No two attempts at the task move the head alike.
+        """
         if effort == 0:
             self._aim = _LEAN * self._random.uniform(0.5, 1.5, 6)
         self._lean += (1 - math.exp(-self._tr_s / _LEAN_TIME_S)) * (effort * self._aim - self._lean)
@@ -45,7 +58,8 @@ class Artefacts:
     def change(self, index: int, moved: Floats) -> Array3D:
         """Return the relative change of signal in a volume, with the head so far `moved`."""
         now_mm = moved * ARCS_MM
-        step_mm, self._last_mm = now_mm - self._last_mm, now_mm
+        step_mm = now_mm - self._last_mm
+        self._last_mm = now_mm
         pitch_mm, roll_mm, rise_mm = now_mm[[3, 4, 2]]
         change = _DRIFT_PER_MINUTE * index * self._tr_s / 60 * self._drift
         for field, size_mm in zip(self._fields, (pitch_mm, roll_mm, rise_mm), strict=True):

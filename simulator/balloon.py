@@ -16,16 +16,21 @@ _RESTING_EXTRACTION = 0.34
 
 
 def _extraction(flow: Floats) -> Floats:
+    """Return the oxygen extraction fraction at a blood flow, both relative to rest."""
     return (1 - (1 - _RESTING_EXTRACTION) ** (1 / flow)) / _RESTING_EXTRACTION
 
 
 def _bold(volume: Floats, deoxy: Floats) -> Floats:
+    """Return the signal change for a blood volume and deoxyhaemoglobin relative to rest."""
     k1, k2, k3 = 7 * _RESTING_EXTRACTION, 2.0, 2 * _RESTING_EXTRACTION - 0.2
     return k1 * (1 - deoxy) + k2 * (1 - deoxy / volume) + k3 * (1 - volume)
 
 
 class Balloon:
-    """The state of several regions' veins. Activity of 1, held, gives a response of 1."""
+    """Turns neural activity into the BOLD response, step by step, for a number of `regions`.
+
+    The response is scaled so that an activity of 1, held, gives a response of 1.
+    """
 
     def __init__(self, regions: int) -> None:
         self._signal = np.zeros(regions)

@@ -1,4 +1,4 @@
-"""The processes that a demo starts."""
+"""Starting and stopping the processes of a demo, and finding ports for its server."""
 
 import socket
 import subprocess
@@ -15,7 +15,17 @@ _LONGEST_STOP_S = 20.0
 
 
 class Child:
-    """``python -m module``, which prints ``Ready`` and ends with its input. Use ``with``."""
+    """A process of the demo, which cannot outlive it. Use it in a ``with``.
+
+    Parameters
+    ----------
+    role
+        What to call it in an error, such as "server".
+    module
+        Run as ``python -m module``. It must print ``Ready``, and end when its input is closed.
+    *arguments
+        Its command-line arguments.
+    """
 
     def __init__(self, role: str, module: str, *arguments: object) -> None:
         self.ready = False
@@ -69,7 +79,8 @@ class Child:
     def _read(self) -> None:
         assert self._process.stdout is not None
         for line in self._process.stdout:
-            self.ready |= line.startswith(b"Ready")
+            if line.startswith(b"Ready"):
+                self.ready = True
             self._last_lines.append(line.decode(errors="replace").strip())
 
 

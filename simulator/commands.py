@@ -86,7 +86,8 @@ def simulate(
             )
         else:
             deliveries = sources.stored_runs(source, to, file_format, tr, volumes, faults)
-        print(f"Wrote {export.play(deliveries, to, speed, stop)} volumes to {to}.")
+        written = export.play(deliveries, to, speed, stop)
+        print(f"Wrote {written} volumes to {to}.")
     if truth is not None:
         try:
             sources.write_truth(truth, subject, task)

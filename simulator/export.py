@@ -22,25 +22,32 @@ _SERIES_NUMBER = re.compile(r"(?:001_(\d{6})_\d{6}\.dcm|run-(\d+)_vol-\d+\.nii|s
 
 @dataclass(frozen=True)
 class Delivery:
-    """Files that are written together, and the scanner time since the last delivery."""
+    """Files that the virtual scanner writes together, such as those of one volume."""
 
     files: Files
     after_s: float
+    """The scanner time since the last delivery."""
     is_volume: bool = True
+    """Whether it counts as a volume of the run that is played."""
     manner: Manner = "whole"
     pause_s: float = 0.0
     """How long the files stay half written."""
 
 
 def check_format(name: str | None) -> None:
+    """Raise `UserError` if a format is named that cannot be written."""
     if name not in (None, *WRITERS):
         raise UserError(f"There is no format {name!r}. {suggest(name or '', WRITERS)}")
 
 
 def next_series_number(folder: Path) -> int:
     """Return a number that no simulated series in the folder has."""
-    matches = (_SERIES_NUMBER.fullmatch(path.name) for path in folder.glob("*"))
-    return max((int(match[match.lastindex or 0]) for match in matches if match), default=0) + 1
+    highest = 0
+    for path in folder.glob("*"):
+        if match := _SERIES_NUMBER.fullmatch(path.name):
+            number = next(group for group in match.groups() if group is not None)
+            highest = max(highest, int(number))
+    return highest + 1
 
 
 def encoded(
@@ -73,7 +80,9 @@ def copied(source: Path, runs: list[StoredRun], to: Path, limit: int | None) -> 
         return {str(prefix / path.relative_to(source)): path.read_bytes() for path in chosen}
 
     in_runs = {path for run in runs for piece in run.pieces.values() for path in piece.paths}
-    yield from (Delivery(contents([path]), 0, False) for path in paths if path not in in_runs)
+    for path in paths:
+        if path not in in_runs:
+            yield Delivery(contents([path]), 0, is_volume=False)
     for run in runs:
         previous = min(run.pieces) - 1
         for index, piece in sorted(run.pieces.items()):
@@ -93,14 +102,18 @@ def play(deliveries: Iterable[Delivery], to: Path, speed: float, stop: Stop) -> 
             if stop.is_set():
                 break
             write(delivery, to, lambda seconds: stop.wait(seconds / speed))
-            written += delivery.is_volume
+            if delivery.is_volume:
+                written += 1
     except OSError as error:
         raise UserError(f"Cannot export to the folder {to}: {cause(error)}.") from error
     return written
 
 
 def write(delivery: Delivery, to: Path, wait: Callable[[float], object]) -> None:
-    """Write the files of a delivery, never over someone else's."""
+    """Write the files of a delivery into the folder `to`, never over someone else's.
+
+    `wait` is called with the delivery's pause while files are half written.
+    """
     manner = delivery.manner
     staged = []
     for name, content in delivery.files.items():

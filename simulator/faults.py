@@ -16,16 +16,18 @@ from simulator.formats.dicom import file_content, new_header
 from simulator.formats.mosaic import siemens_name
 
 _MANNERS: tuple[Manner, ...] = ("pieces", "prefilled", "renamed")
-_OF_FILES = (*_MANNERS, "stalled", "burst", "shuffled", "repeated", "rewritten", "lost")
-_OF_SCANS = ("clutter", "twins", "aborted", "blank", "spiked")
-FAULTS = (*_OF_FILES, *_OF_SCANS)
+_EXPORT_FAULTS = (*_MANNERS, "stalled", "burst", "shuffled", "repeated", "rewritten", "lost")
+_SCAN_FAULTS = ("clutter", "twins", "aborted", "blank", "spiked")
+FAULTS = (*_EXPORT_FAULTS, *_SCAN_FAULTS)
 
 _CYCLE = 40
 _STRIKES = {"shuffled": 2, "repeated": 4, "rewritten": 5, "lost": 7, "blank": 9, "spiked": 11}
 """The volume of every cycle that each fault strikes."""
 _BURST = range(13, 18)
 _ABORTED_AFTER = 10
-_PAUSE_TRS, _STALL_S = 0.3, 4.0
+_PAUSE_TRS = 0.3
+_STALL_S = 4.0
+# The series that a scanner may export beside a run, volume by volume.
 _TWINS = (
     Variant("MoCoSeries", corrected=True),
     Variant(phase=True),
@@ -42,14 +44,15 @@ _CLUTTER = (
 def parse_faults(names: Iterable[str]) -> frozenset[str]:
     """Read ``--fault`` options, each a name, several joined by commas, or "all"."""
     faults = {word.strip().lower() for name in names for word in name.split(",")}
-    if (unknown := min(faults - {"all", *FAULTS}, default=None)) is not None:
+    unknown = min(faults - {"all", *FAULTS}, default=None)
+    if unknown is not None:
         raise UserError(f"There is no fault {unknown!r}. {suggest(unknown, ('all', *FAULTS))}")
     return frozenset(FAULTS if "all" in faults else faults)
 
 
 def need_encoding(faults: Collection[str]) -> bool:
     """Tell whether faults go beyond what can be done to a copy of a scanner's files."""
-    return any(fault in _OF_SCANS for fault in faults)
+    return any(fault in _SCAN_FAULTS for fault in faults)
 
 
 def scanned(
@@ -73,11 +76,11 @@ def scanned(
             slices = series.grid.shape[2] // 2 if volume is head[-1] else None
             yield Delivery(writer.files(volume, slices), series.tr_s or 0, is_volume=False)
         number += 1
-    twins = [
-        WRITERS[file_format](series, number + offset, variant)
-        for offset, variant in enumerate(_TWINS if "twins" in faults else (), 1)
-        if not (variant.corrected and file_format == "parrec")  # Dumps cannot say so.
-    ]
+    twins = []
+    if "twins" in faults:
+        for offset, variant in enumerate(_TWINS, 1):
+            if not (variant.corrected and file_format == "parrec"):  # Dumps cannot say so.
+                twins.append(WRITERS[file_format](series, number + offset, variant))
 
     def with_twins() -> Iterator[Delivery]:
         ours, theirs = tee(chain(head, stream))
@@ -97,7 +100,8 @@ def exported(
     """Apply the faults that befall files on their way."""
     manners = [manner for manner in _MANNERS if manner in faults]
     shuffle = random.Random(0).shuffle
-    number, owed_s = -1, 0.0
+    number = -1
+    owed_s = 0.0  # The time of volumes that were lost or held back.
     follows: list[Delivery] = []  # What goes out with the next volume.
     for delivery in deliveries:
         if not delivery.is_volume:
@@ -128,11 +132,11 @@ def exported(
         follows = []
         if "rewritten" in struck:
             name = max(delivery.files, key=lambda name: len(delivery.files[name]))
-            follows = [Delivery({name: delivery.files[name]}, 0, False, "over")]
+            follows = [Delivery({name: delivery.files[name]}, 0, is_volume=False, manner="over")]
             wrong = replace(delivery, files=delivery.files | {name: _altered(delivery.files[name])})
             ready[ready.index(delivery)] = wrong
         if "repeated" in struck:
-            ready.append(Delivery(_copies(delivery), 0, False, "over"))
+            ready.append(Delivery(_copies(delivery), 0, is_volume=False, manner="over"))
         yield replace(ready[0], after_s=owed_s)
         yield from ready[1:]
         owed_s = 0.0
@@ -140,6 +144,7 @@ def exported(
 
 
 def _striking(faults: Collection[str], index: int) -> set[str]:
+    """Return the faults that strike a volume."""
     return {fault for fault in faults if _STRIKES.get(fault) == index % _CYCLE}
 
 
@@ -156,8 +161,9 @@ def _spoiled(volume: Volume, faults: Collection[str]) -> Volume:
 
 
 def _altered(content: bytes) -> bytes:
-    middle = len(content) * 3 // 4 // 4 * 4
-    return content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
+    """Flip one bit, far enough into the file to be in its pixels."""
+    at = len(content) * 3 // 4 // 4 * 4
+    return content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
 
 
 def _copies(delivery: Delivery) -> dict[str, bytes]:
@@ -169,6 +175,7 @@ def _copies(delivery: Delivery) -> dict[str, bytes]:
 
 
 def _clutter(series: Series, volume: Volume, number: int) -> Iterator[Delivery]:
+    """Yield the other series of a session, a report without pixels, and a stray file."""
     for offset, (file_format, variant) in enumerate(_CLUTTER):
         files = WRITERS[file_format](series, number + offset, variant).files(volume)
         yield Delivery(files, 0, is_volume=False)

@@ -1,4 +1,4 @@
-"""The first run of a demo's visit, and the study that the server is given."""
+"""The first run of a demo, a calibration or a localizer, and the study that the server is given."""
 
 import math
 from collections.abc import Sequence
@@ -13,14 +13,14 @@ LAG_S = 4.0
 
 
 @dataclass(frozen=True)
-class Opening:
+class FirstRun:
     """A run in which the virtual subject follows cues, to prepare for the one that it plays."""
 
     events: tuple[Event, ...]
     """The cues."""
     study: str
     """TOML, without the table ``scanner``."""
-    doing: str
+    announcement: str
     """What the run is announced as."""
     afterwards: str
     """What the server does when the run has ended."""
@@ -34,23 +34,26 @@ class Opening:
         return _volumes(self.events)
 
 
-def calibration(cues: tuple[Event, ...], labels: Sequence[Event]) -> Opening:
-    """`labels` are what the server is told that the cues were."""
+def calibration(cues: tuple[Event, ...], labels: Sequence[Event]) -> FirstRun:
+    """Train a classifier on the limbs that `cues` ask for.
+
+    `labels` are what the server is told that the cues were.
+    """
     study = (
         f"calibration = {{ runs = [1], events = 'events.tsv', volumes = {_volumes(cues)}, "
         f"lag_s = {LAG_S} }}\n"
     )
-    return Opening(
+    return FirstRun(
         cues,
         study,
-        doing="Calibrating",
+        announcement="Calibrating",
         afterwards="Training the classifier",
         product="The model and its report are",
         files={"events.tsv": events_text(labels)},
     )
 
 
-def localizer(limb: str, blocks: Sequence[Event]) -> Opening:
+def localizer(limb: str, blocks: Sequence[Event]) -> FirstRun:
     """Find a limb's motor area, and give feedback from it during `blocks`."""
     cues = tuple(Event(10 + 24 * block, 12, limb) for block in range(3))
     study = (
@@ -60,10 +63,10 @@ def localizer(limb: str, blocks: Sequence[Event]) -> Opening:
         "signals.motor = { rois = ['motor'], range = [0, 2], window_volumes = 2 }\n"
         "denoise = { drift_order = 1, motion_terms = 6 }\n"
     )
-    return Opening(
+    return FirstRun(
         cues,
         study,
-        doing="Localizing",
+        announcement="Localizing",
         afterwards="Making the ROI",
         product="The ROI and its map are",
         files={"localizer.tsv": events_text(cues), "blocks.tsv": events_text(blocks)},

@@ -9,7 +9,7 @@ from bci_apps.thermometer import Thermometer
 from calibration.paradigm import make_paradigm
 from rtfmri.core.errors import UserError, suggest
 from rtfmri.inputs.study.events import Event
-from simulator.first_run import Opening, calibration, localizer
+from simulator.first_run import FirstRun, calibration, localizer
 from simulator.players import Balancer, Player, Regulator, Typist
 
 _PATIENCE_S_PER_LETTER = 120
@@ -19,6 +19,8 @@ Mislabel = Callable[[Sequence[Event]], Sequence[Event]]
 
 
 class Game(Protocol):
+    """An app, the virtual subject that plays it, and the goal."""
+
     name: str
     player: Player
 
@@ -28,12 +30,16 @@ class Game(Protocol):
     @property
     def won(self) -> bool: ...
 
-    def done(self) -> bool: ...
+    def done(self) -> bool:
+        """Tell whether the game is over, won or not."""
 
-    def outcome(self) -> str: ...
+    def outcome(self) -> str:
+        """Return a sentence or two on how it went."""
 
 
 class Balancing:
+    """The `Game` of keeping the pendulum upright for some `seconds`."""
+
     name = "pendulum"
 
     def __init__(self, seed: int, seconds: float) -> None:
@@ -56,6 +62,8 @@ class Balancing:
 
 
 class Typing:
+    """The `Game` of typing a `text` within some `seconds`, with the keyboard's `aids` or not."""
+
     name = "keyboard"
 
     def __init__(
@@ -77,9 +85,12 @@ class Typing:
 
     @property
     def characters_per_minute(self) -> float:
-        """Only the text that is right from its start counts."""
-        typed = self.app.scene.text
-        right = sum(typed.startswith(self._text[: n + 1]) for n in range(len(self._text)))
+        """The typing speed. Only the text that is right from its start counts."""
+        right = 0
+        for typed, wanted in zip(self.app.scene.text, self._text, strict=False):
+            if typed != wanted:
+                break
+            right += 1
         return 60 * right / (self.app.time_s or 1)
 
     def done(self) -> bool:
@@ -93,7 +104,10 @@ class Typing:
 
 
 class Regulating:
-    """The subject is not told which area the feedback comes from, and finds out by trying."""
+    """The `Game` of raising the thermometer, in blocks that fill some `seconds`.
+
+    The subject is not told which area the feedback comes from, and finds out by trying.
+    """
 
     name = "thermometer"
     limb = "left_hand"
@@ -120,8 +134,8 @@ class Regulating:
         return f"{verdict} the thermometer. Block by block: {tried}."
 
 
-def opening_of(game: Game, seed: int, mislabel: Mislabel = lambda events: events) -> Opening:
-    """`mislabel` changes the events that a calibration is told of."""
+def first_run_of(game: Game, seed: int, mislabel: Mislabel = lambda events: events) -> FirstRun:
+    """Return the run that prepares for a game. `mislabel` changes a calibration's labels."""
     if isinstance(game, Regulating):
         return localizer(game.limb, game.blocks)
     cues = make_paradigm(list(game.app.controls.values()), seed=seed)
@@ -129,9 +143,11 @@ def opening_of(game: Game, seed: int, mislabel: Mislabel = lambda events: events
 
 
 def make_game(name: str, seed: int, text: str | None, seconds: float | None) -> Game:
+    """Return the game that the arguments of ``rtfmri demo`` ask for, or raise `UserError`."""
     if name == "keyboard":
         return Typing(seed, "HELLO WORLD" if text is None else text, seconds)
-    if name not in (games := ("pendulum", "keyboard", "thermometer")):
+    games = ("pendulum", "keyboard", "thermometer")
+    if name not in games:
         raise UserError(f"There is no demo {name!r}. {suggest(name, games)}")
     if text is not None:
         raise UserError("--text is for the keyboard: rtfmri demo keyboard --text WORDS.")

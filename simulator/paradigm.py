@@ -30,6 +30,7 @@ MOTOR_EVENTS = tuple(
     Event(_REST_S + n * (_BLOCK_S + _REST_S), _BLOCK_S, list(AREAS)[limb])
     for n, limb in enumerate(_ORDER)
 )
+"""The default task: two blocks for each limb, with rest between."""
 
 
 def duration_s(events: Sequence[Event]) -> float:

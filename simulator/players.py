@@ -1,9 +1,9 @@
-"""The virtual subject's mind. It knows an app only by the scenes that the app draws."""
+"""How the virtual subject plays each app, which it knows only by the scenes that it draws."""
 
 import random
 from collections import deque
 from collections.abc import Generator
-from typing import Any
+from typing import Any, ClassVar
 
 from bci_apps.cues import Cue
 from bci_apps.keyboard.layout import Key, last_word
@@ -18,17 +18,22 @@ _FELT_DELAY_S = 5.5
 _TIMING_ERROR = 0.15
 """The standard deviation of an interval that is judged by feel, as a share of its length."""
 
-Plan = Generator[str, None, None]
+Actions = Generator[str, None, None]
+"""Yields the limb that is moved, or rest, for each look at the screen."""
 
 
 class Player:
-    """Each call of `look` resumes `_play`, which yields what the person does meanwhile."""
+    """A person who watches an app and, a reaction time later, moves a limb or rests.
+
+    A subclass writes its strategy as the generator `_play`. Each call of `look` resumes that, and
+    it yields what the person does meanwhile.
+    """
 
     def __init__(self, seed: int = 0) -> None:
         self._random = random.Random(seed)
         self._glimpses: deque[tuple[float, Any]] = deque()
         self._now_s = 0.0
-        self._plan = self._play()
+        self._actions = self._play()
 
     def look(self, scene: Any, now_s: float) -> str:
         """Show the person the screen. Return the limb that they now move, or rest."""
@@ -36,24 +41,28 @@ class Player:
         self._glimpses.append((now_s, scene))
         while len(self._glimpses) > 1 and self._glimpses[1][0] <= now_s - REACTION_S:
             self._glimpses.popleft()
-        return next(self._plan, REST) if self._glimpses[0][0] <= now_s - REACTION_S else REST
+        if self._glimpses[0][0] > now_s - REACTION_S:  # Nothing has been taken in yet.
+            return REST
+        return next(self._actions, REST)
 
     @property
     def _seen(self) -> Any:
         """The screen as it was a reaction time ago."""
         return self._glimpses[0][1]
 
-    def _play(self) -> Plan:
+    def _play(self) -> Actions:
         raise NotImplementedError
 
-    def _hold(self, action: str, seconds: float) -> Plan:
+    def _hold(self, action: str, seconds: float) -> Actions:
         end_s = self._now_s + seconds
         while self._now_s < end_s:
             yield action
 
 
 class CueFollower(Player):
-    def _play(self) -> Plan:
+    """Does what the cue on the screen says."""
+
+    def _play(self) -> Actions:
         while True:
             cue: Cue = self._seen
             yield cue.condition
@@ -70,24 +79,30 @@ class Regulator(Player):
         self.attempts: list[tuple[str, float]] = []
         """For each block, the limb and the mean level that it saw once the blood had answered."""
 
-    def _play(self) -> Plan:
+    def _play(self) -> Actions:
         limbs = deque(self._random.sample(list(AREAS), len(AREAS)))
         while True:
             while not self._seen.regulating:
                 yield REST
-            judge_from_s, levels = self._now_s + self._PATIENCE_S, []
+            judge_from_s = self._now_s + self._PATIENCE_S
+            levels = []
             while self._seen.regulating:
                 if self._now_s > judge_from_s and self._seen.level is not None:
                     levels.append(self._seen.level)
                 yield limbs[0]
-            self.attempts.append((limbs[0], sum(levels) / (len(levels) or 1)))
-            if self.attempts[-1][1] < self.GOAL:
+            mean_level = sum(levels) / len(levels) if levels else 0.0
+            self.attempts.append((limbs[0], mean_level))
+            if mean_level < self.GOAL:
                 limbs.rotate(-1)
 
 
 class Balancer(Player):
-    """Judges angle and speed by eye, and allows for its own pushes that have yet to show."""
+    """Keeps the pendulum upright.
 
+    It judges angle and speed by eye, and allows for its own pushes that have yet to show.
+    """
+
+    _ACTION_OF_PUSH: ClassVar = {-1: "left_hand", 0: REST, 1: "right_hand"}
     _EYE_RAD = 0.01
     _GLANCE_S, _SHORTEST_PUSH_S = 0.5, 4.0
     _FORESIGHT_S = 14.0
@@ -95,10 +110,12 @@ class Balancer(Player):
     _FELT_PUSH_RAD = 0.02
     """How far it believes that a second of pushing moves the pendulum in the end."""
 
-    def _play(self) -> Plan:
+    def _play(self) -> Actions:
         angles: deque[float] = deque(maxlen=5)
         pushes: deque[int] = deque(maxlen=round(_FELT_DELAY_S / self._GLANCE_S))
-        push, changed_s, falls = 0, -self._SHORTEST_PUSH_S, 0
+        push = 0
+        changed_s = -self._SHORTEST_PUSH_S
+        falls = 0
         while True:
             scene: PendulumScene = self._seen
             if scene.falls != falls:
@@ -108,11 +125,14 @@ class Balancer(Player):
             speed = (angles[-1] - angles[0]) / (self._GLANCE_S * max(len(angles) - 1, 3))
             coming = self._FELT_PUSH_RAD * self._GLANCE_S * sum(pushes)
             lean = angles[-1] + self._FORESIGHT_S * speed + coming
-            wanted = (lean < -self._TOLERATED_RAD) - (lean > self._TOLERATED_RAD)
+            wanted = 0
+            if abs(lean) > self._TOLERATED_RAD:
+                wanted = 1 if lean < 0 else -1
             if wanted != push and self._now_s - changed_s >= self._SHORTEST_PUSH_S:
-                push, changed_s = wanted, self._now_s
+                push = wanted
+                changed_s = self._now_s
             pushes.append(push)
-            yield from self._hold((REST, "right_hand", "left_hand")[push], self._GLANCE_S)
+            yield from self._hold(self._ACTION_OF_PUSH[push], self._GLANCE_S)
 
 
 class Typist(Player):
@@ -132,13 +152,13 @@ class Typist(Player):
         self._key_s = key_s
         self._aids = aids
 
-    def _play(self) -> Plan:
+    def _play(self) -> Actions:
         yield from self._hold(REST, 8)
         while (scene := self._seen).text.rstrip() != self._text:
             key = self._wanted(scene)
             column = min(key.columns, key=lambda column: abs(column - scene.cursor[0]))
             if (column, key.row) == scene.cursor:
-                yield from self._again(column)
+                yield from self._choose_again(column)
             for axis, goal in enumerate((column, key.row)):
                 if goal != scene.cursor[axis]:
                     yield from self._move(axis, scene.cursor[axis], goal)
@@ -148,6 +168,7 @@ class Typist(Player):
             yield from self._hold(REST, self._random.uniform(0.5, 1.5))  # To find the next key.
 
     def _wanted(self, scene: KeyboardScene) -> Key:
+        """Return the key to choose next: delete, an offered word, or a letter."""
         if not self._text.startswith(scene.text):
             return next(key for key in scene.keys if key.kind == "delete")
         to_come = self._text[len(scene.text) :]
@@ -157,8 +178,14 @@ class Typist(Player):
         )
         return next(fitting)
 
-    def _move(self, axis: int, start: int, goal: int) -> Plan:
-        limb, sign = self._LIMBS[axis][goal > start], 1 if goal > start else -1
+    def _limb(self, axis: int, start: int, goal: int) -> str:
+        """Return the limb that moves the cursor from `start` towards `goal` along an axis."""
+        backward, forward = self._LIMBS[axis]
+        return forward if goal > start else backward
+
+    def _move(self, axis: int, start: int, goal: int) -> Actions:
+        limb = self._limb(axis, start, goal)
+        sign = 1 if goal > start else -1
         if not self._aids:
             needed_s = abs(goal - start) * self._key_s
             error_s = _TIMING_ERROR * min(needed_s, _FELT_DELAY_S)
@@ -170,11 +197,11 @@ class Typist(Player):
         while sign * (goal - self._seen.ring[axis]) > early and self._now_s < give_up_s:
             yield limb
 
-    def _again(self, column: int) -> Plan:
+    def _choose_again(self, column: int) -> Actions:
         """Choose the key that the cursor is on."""
         aside = column + (1 if column == 0 else -1)
         if self._aids:
-            yield from self._hold(self._LIMBS[0][aside > column], self._TAP_S)
+            yield from self._hold(self._limb(0, column, aside), self._TAP_S)
         else:
             yield from self._move(0, column, aside)
             yield from self._move(0, aside, column)

@@ -11,6 +11,7 @@ from rtfmri.core.image import Array3D, Floats, Grid, SpatialImage, as_image
 
 @kernel("void(f4[:, :, ::1], f8[:, ::1], f4[:, :, ::1])")
 def _trilinear(source: Array3D, matrix: Floats, target: Array3D) -> None:
+    """Fill `target`. Both arrays are (z, y, x); `matrix` takes its (x, y, z) to the source's."""
     slices, rows, columns = source.shape
     for k, j, i in np.ndindex(target.shape):
         x = matrix[0, 0] * i + matrix[0, 1] * j + matrix[0, 2] * k + matrix[0, 3]

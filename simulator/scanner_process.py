@@ -1,4 +1,4 @@
-"""The virtual subject's body in a scanner, as a process of its own.
+"""The demo's scanner, with the virtual subject in it, as a process of its own.
 
 Each line of standard input is JSON: ``{"seed": 1, "pose": [...]}`` begins a run, and a list of
 the limbs that moved, at equal steps through one TR, is scanned and exported as a mosaic.
@@ -19,20 +19,22 @@ from simulator.subject import VirtualSubject
 
 
 def _activity(actions: list[str], tr_s: float, time_s: float) -> dict[str, float]:
+    """Return the limb that moves at a time, given `actions` at equal steps through its TR."""
     return {actions[int(time_s % tr_s / tr_s * len(actions))]: 1.0}
 
 
 def main(export: Path, tr_s: float) -> None:
+    """Scan into the folder `export`, as standard input says, until that is closed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The demo gets it too, and stops us in order.
     threadpool_limits(1)
     template_head()
     print("Ready", flush=True)
-    for order in map(json.loads, sys.stdin):
-        if isinstance(order, dict):
-            subject = VirtualSubject(order["seed"], tr_s=tr_s, pose=order["pose"])
+    for request in map(json.loads, sys.stdin):
+        if isinstance(request, dict):
+            subject = VirtualSubject(request["seed"], tr_s=tr_s, pose=request["pose"])
             writer = MosaicWriter(subject.series, next_series_number(export))
         else:
-            name, content = writer.encode(subject.scan(partial(_activity, order, tr_s)))
+            name, content = writer.encode(subject.scan(partial(_activity, request, tr_s)))
             (export / name).write_bytes(content)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rtfmri.core.errors import UserError
-from rtfmri.inputs.scanner.stored import find_runs
+from rtfmri.inputs.scanner.stored import StoredRun, find_runs
 from rtfmri.inputs.study.events import Event, events_text
 from rtfmri.outputs.recording.confounds import MOTION_COLUMNS
 from rtfmri.outputs.recording.settings import open_recording
@@ -54,15 +54,22 @@ def stored_runs(
         run.series = replace(run.series, tr_s=tr_s or run.series.tr_s)
         if run.series.tr_s is None:
             raise UserError("The files do not give the TR. Give --tr.")
-    if file_format is None and source.is_dir() and all(r.count == len(r.pieces) for r in runs):
+    if file_format is None and source.is_dir() and all(map(_has_files_for_each_volume, runs)):
         if need_encoding(faults):
             raise UserError("These faults change the scan itself, so they need a --format.")
         yield from exported(copied(source, runs, to, limit), faults, runs[0].series.tr_s or 0)
         return
+    end = limit or math.inf
+    left_out = recording.not_analysed if recording else ()
     for run in runs:
-        volumes = takewhile(lambda volume: volume.index < (limit or math.inf), run.volumes())
-        kept = (v for v in volumes if not recording or v.index not in recording.not_analysed)
+        volumes = takewhile(lambda volume: volume.index < end, run.volumes())
+        kept = (volume for volume in volumes if volume.index not in left_out)
         yield from scanned(run.series, kept, file_format or "nifti", next_series_number(to), faults)
+
+
+def _has_files_for_each_volume(run: StoredRun) -> bool:
+    """A 4D file has not, and cannot be copied volume by volume."""
+    return run.count == len(run.pieces)
 
 
 def write_truth(folder: Path, subject: VirtualSubject, events: Sequence[Event]) -> None:

@@ -1,4 +1,4 @@
-"""The virtual subject's T1 image."""
+"""The virtual subject's T1 image, for rehearsing the alignment to anatomy."""
 
 from functools import cache
 
@@ -11,10 +11,13 @@ from simulator.anatomy import template_head
 from simulator.sampling import sample
 
 # Relative brightness of grey matter, white matter and fluid in an MPRAGE image.
-_TISSUES, _SCALP = (520.0, 800.0, 170.0), 750.0
-_NOISE, _SHADING = 24.0, 0.25
+_TISSUES = (520.0, 800.0, 170.0)
+_SCALP = 750.0
+_NOISE_SD = 24.0
+_SHADING = 0.25
 _SHARPENING = 3
 _ANOTHER_DAY = (4.0, -11.0, 9.0, 0.14, -0.04, 0.06)
+"""Where the head lies in the T1 image: three shifts in mm, and three rotations in radians."""
 GRID = Grid((192, 232, 196), rigid_matrix([-96, -132, -86, 0, 0, 0]))
 
 
@@ -39,10 +42,10 @@ def shaded_and_noisy(image: Array3D, random: np.random.Generator) -> Array3D:
     """Add a coil's shading, of up to a quarter either way, and Rician noise."""
     x, y, z = np.ix_(*(np.linspace(-1, 1, size, dtype=np.float32) for size in image.shape))
     a, b, c, d = random.choice([-1, 1], 4) * random.uniform(0.5, 1, 4)
-    shape = np.float32(a) * x + np.float32(b) * np.sin(2 * y) + np.float32(c) * z * z
-    shape = shape + np.float32(d) * np.cos(2 * x + z)
-    shading = 1 + _SHADING * (2 * (shape - shape.min()) / np.ptp(shape) - 1)
-    real, imaginary = _NOISE * random.standard_normal((2, *image.shape), np.float32)
+    field = np.float32(a) * x + np.float32(b) * np.sin(2 * y) + np.float32(c) * z * z
+    field = field + np.float32(d) * np.cos(2 * x + z)
+    shading = 1 + _SHADING * (2 * (field - field.min()) / np.ptp(field) - 1)
+    real, imaginary = _NOISE_SD * random.standard_normal((2, *image.shape), np.float32)
     return as_image(np.hypot(image * shading + real, imaginary).round())
 
 

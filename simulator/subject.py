@@ -57,11 +57,35 @@ class Truth:
 
 
 class VirtualSubject:
-    """Gives one volume for each call of `scan`. Unless posed, the head starts out in MNI space.
+    """A simulated person in a scanner, who gives EPI volumes with a known ground truth.
 
-    `motion` scales the head's movement; 1 is a cooperative adult. `pose` puts the head elsewhere
-    from the start, and `slab` the slab, as on another day: both are six motion parameters.
-    `artefacts` adds those of `simulator.artefacts`.
+    Each call of `scan` gives one volume, and `perform` gives a run of them. The volumes hold the
+    BOLD response of four motor areas, head motion, drift, and thermal and physiological noise.
+
+    Parameters
+    ----------
+    seed
+        Fixes all noise and motion.
+    shape
+        The number of voxels along each axis. The field of view is always the same.
+    tr_s
+        The repetition time in seconds.
+    motion
+        Scales the head's movement; 1 is a cooperative adult.
+    pose
+        Where the head lies at the start, as on another day: three translations in mm and three
+        rotations in radians. By default it lies in MNI space.
+    slab
+        Moves the slab of slices likewise.
+    artefacts
+        Whether to add those of `simulator.artefacts`.
+
+    Attributes
+    ----------
+    series : Series
+        The grid and timing of its volumes.
+    truth : list of Truth
+        What happened during each volume so far.
     """
 
     def __init__(
@@ -137,7 +161,10 @@ class VirtualSubject:
         return Volume(self.series, index, as_image(np.sqrt(real**2 + imaginary**2).round()))
 
     def perform(self, events: Sequence[Event], volumes: int) -> Iterator[Volume]:
-        """Return the volumes of a run in which the subject follows `events`."""
+        """Return the volumes of a run in which the subject follows `events`.
+
+        Raises `UserError` if a condition is neither rest nor one of `simulator.paradigm.AREAS`.
+        """
         for name in conditions_of(events):
             if name not in (*AREAS, REST):
                 raise UserError(f"The virtual subject cannot do {name!r}. {suggest(name, AREAS)}")
@@ -173,7 +200,7 @@ class VirtualSubject:
         return np.sqrt(2) * np.sin(phases)
 
     def _move(self, index: int, breath: float) -> Floats:
-        """The head wanders, nods a little with each breath, and now and then shifts."""
+        """Return the head's motion: it wanders, nods with each breath, and now and then shifts."""
         if index == 0:
             return np.zeros(6)
         unit = np.array([0.5, 1, 1.5, 0.02, 0.008, 0.008])
@@ -216,13 +243,14 @@ class VirtualSubject:
 
 
 def _blob(name: str, points_mm: Floats) -> Floats:
+    """Return an area's profile, 1 at its centre, at (3, n) points in MNI space."""
     area = AREAS[name]
     squares = ((points_mm - np.array(area.centre_mm)[:, None]) ** 2).sum(axis=0) / area.sigma_mm**2
     return np.exp(-0.5 * squares)
 
 
 def slab_affine(shape: tuple[int, int, int]) -> Floats:
-    """The affine of a slightly tilted axial slab, in the LAS order that mosaics are read in."""
+    """Return the affine of a slightly tilted axial slab, in the LAS order of mosaics as read."""
     affine = rigid_matrix([*_SLAB_CENTRE_MM, _SLAB_TILT_RAD, 0, 0])
     affine[:3, :3] *= _FIELD_OF_VIEW_MM / shape * [-1, 1, 1]
     affine[:3, 3] -= affine[:3, :3] @ (np.array(shape) - 1) / 2

@@ -1,4 +1,4 @@
-"""Volumes as the files that each scanner writes."""
+"""Encoding volumes as the files that each scanner writes. `WRITERS` has a writer by format."""
 
 from collections.abc import Callable
 

@@ -24,18 +24,28 @@ class Variant:
     phase: bool = False
     echo: int = 1
     corrected: bool = False
+    """Whether the scanner has corrected it for motion."""
+
+    def image_type(self, *processing: str) -> list[str]:
+        """Return the values of DICOM's ImageType, with any that a vendor adds for `processing`."""
+        values = ["ORIGINAL", "PRIMARY", "P" if self.phase else "M", *processing]
+        if self.corrected:
+            values.append("MOCO")
+        return values
 
 
 PLAIN = Variant()
 
 
 class Writer(Protocol):
+    """Encodes the volumes of one series. It is made from the series, its number and a `Variant`."""
+
     def files(self, volume: Volume, slices: int | None = None) -> Files:
         """Encode a volume; with `slices`, one that the scanner was stopped in after so many."""
 
 
 def check_slab(series: Series) -> None:
-    """Scanners write square stacks of slices along the third axis."""
+    """Raise `UserError` unless the grid is an unsheared stack of slices along the third axis."""
     grid = series.grid
     directions = grid.affine[:3, :3] / grid.voxel_mm
     if not np.allclose(directions.T @ directions, np.eye(3), atol=1e-3):
@@ -47,7 +57,8 @@ def check_slab(series: Series) -> None:
 def to_integers(image: Array3D) -> tuple[np.ndarray, float, float]:
     """Return 16-bit values, slope and intercept. Whole numbers that fit are kept exactly."""
     image = np.nan_to_num(image, nan=0, posinf=0, neginf=0)
-    low, high = min(math.floor(image.min()), 0), float(image.max())
+    low = min(math.floor(image.min()), 0)
+    high = float(image.max())
     exact = high - low <= _LARGEST and np.array_equal(image, image.round())
     slope = 1.0 if exact else float(f"{1.0001 * (high - low) / _LARGEST:.6g}")
     return ((image - low) / slope).round().astype("<u2"), slope, low
@@ -55,4 +66,6 @@ def to_integers(image: Array3D) -> tuple[np.ndarray, float, float]:
 
 def cut(content: bytes, volume: Volume, slices: int | None) -> bytes:
     """Return as much of a file as `slices` of its volume's make up."""
-    return content[: slices and len(content) * slices // volume.data.shape[2]]
+    if slices is None:
+        return content
+    return content[: len(content) * slices // volume.data.shape[2]]

@@ -15,12 +15,14 @@ _RAS_TO_LPS = np.diag([-1.0, -1, 1, 1])
 
 
 def decimals(values: Iterable[float]) -> list[str]:
+    """Return numbers as DICOM decimal strings, which hold at most 16 characters."""
     return [format_number_as_ds(round(float(value), 9)) for value in values]
 
 
 def new_header(number: int, description: str, sop_class: uid.UID) -> Dataset:
     """Return the header of a new series."""
-    header, now = Dataset(), datetime.now()
+    header = Dataset()
+    now = datetime.now()
     header.file_meta = FileMetaDataset()
     header.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
     header.SOPClassUID = header.file_meta.MediaStorageSOPClassUID = sop_class
@@ -42,20 +44,24 @@ def file_content(header: Dataset) -> bytes:
 
 
 class DicomWriter:
-    """Holds the header of one series. Rows are written from the top, as scanners do."""
+    """The base of the DICOM writers, which holds the header and the geometry of one series.
+
+    `right`, `up` and `across` are the steps in LPS millimetres from one column, row and slice of
+    the volume to the next. Rows are written from the top, as scanners do.
+    """
 
     sop_class = uid.MRImageStorage
 
     def __init__(self, series: Series, number: int, variant: Variant) -> None:
         check_slab(series)
-        self.series, self.number = series, number
+        self.series = series
+        self.number = number
         self.tr_s = series.tr_s or 0.0
         self._began = datetime.now()
         self.columns, self.rows, self.slices = series.grid.shape
         self.right, self.up, self.across, self._origin = (_RAS_TO_LPS @ series.grid.affine)[:3].T
         header = self.header = new_header(number, variant.description, self.sop_class)
-        part, correction = "P" if variant.phase else "M", ["MOCO"] * variant.corrected
-        header.ImageType = ["ORIGINAL", "PRIMARY", part, "ND", *correction]
+        header.ImageType = variant.image_type("ND")
         header.Modality, header.PatientPosition = "MR", "HFS"
         header.FrameOfReferenceUID = uid.generate_uid()
         header.MRAcquisitionType, header.MagneticFieldStrength = "2D", 3
@@ -75,6 +81,7 @@ class DicomWriter:
         return self._began + timedelta(seconds=index * self.tr_s + offset_s)
 
     def add_plane(self, orientation: Dataset, measures: Dataset) -> None:
+        """Write the slices' orientation into one header, and the voxel size into another."""
         column_mm, row_mm, slice_mm = self.series.grid.voxel_mm
         orientation.ImageOrientationPatient = decimals(
             [*self.right / column_mm, *-self.up / row_mm]

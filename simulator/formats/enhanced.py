@@ -21,16 +21,19 @@ def _item(**fields: object) -> Dataset:
 def _nest(group: Dataset, block: int, element: int, representation: str, value: object) -> None:
     """Siemens keeps its own fields in a private sequence of a functional group."""
     inner = Dataset()
-    for holder, offset, kind, held in (
-        (inner, element, representation, value),
-        (group, 0xFE, "SQ", [inner]),
-    ):
-        holder.add_new((0x0021, block), "LO", _CREATORS[block])
-        holder.add_new((0x0021, block << 8 | offset), kind, held)
+    _add_private(inner, block, element, representation, value)
+    _add_private(group, block, 0xFE, "SQ", [inner])
+
+
+def _add_private(
+    header: Dataset, block: int, element: int, representation: str, value: object
+) -> None:
+    header.add_new((0x0021, block), "LO", _CREATORS[block])
+    header.add_new((0x0021, block << 8 | element), representation, value)
 
 
 class EnhancedWriter(DicomWriter):
-    """See `simulator.formats.base.Writer`."""
+    """Writes each volume as one multi-frame file, with a frame for each slice."""
 
     sop_class = uid.EnhancedMRImageStorage
 
@@ -66,7 +69,8 @@ class EnhancedWriter(DicomWriter):
         ]
 
     def files(self, volume: Volume, slices: int | None = None) -> Files:
-        header, frames = self.header, self._frames[:slices]
+        header = self.header
+        frames = self._frames[:slices]
         header.AcquisitionNumber = header.InstanceNumber = volume.index + 1
         header.AcquisitionDateTime = f"{self.taken(volume.index):%Y%m%d%H%M%S.%f}"
         for number, frame in enumerate(frames):

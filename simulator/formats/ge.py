@@ -6,7 +6,7 @@ from simulator.formats.dicom import DicomWriter, decimals, file_content
 
 
 class GeWriter(DicomWriter):
-    """See `simulator.formats.base.Writer`. Slice times are in TriggerTime."""
+    """Writes each slice of a volume as a file of its own. Slice times are in TriggerTime."""
 
     def __init__(self, series: Series, number: int, variant: Variant = PLAIN) -> None:
         super().__init__(series, number, variant)
@@ -19,7 +19,9 @@ class GeWriter(DicomWriter):
         parameters.add_new(0x2F, "SS", int(variant.phase))
 
     def files(self, volume: Volume, slices: int | None = None) -> Files:
-        header, times_s, files = self.header, self.series.slice_times_s, {}
+        header = self.header
+        times_s = self.series.slice_times_s
+        files = {}
         stored, *scale = to_integers(volume.data)
         header.RescaleSlope, header.RescaleIntercept = decimals(scale)
         for number, picture in enumerate(stored.T[:slices, ::-1]):
@@ -27,9 +29,8 @@ class GeWriter(DicomWriter):
             header.InStackPositionNumber = number + 1
             header.ImagePositionPatient = decimals(self.corner(number))
             if times_s:
-                header.TriggerTime = decimals(
-                    [1000 * (volume.index * self.tr_s + times_s[number])]
-                )[0]
+                trigger_ms = 1000 * (volume.index * self.tr_s + times_s[number])
+                header.TriggerTime = decimals([trigger_ms])[0]
             header.PixelData = picture.tobytes()
             files[f"s{self.number:04d}/i{image}.MRDC.{image}"] = file_content(header)
         return files

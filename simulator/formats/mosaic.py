@@ -28,11 +28,12 @@ def _csa(fields: Sequence[tuple[str, str, Sequence[object]]]) -> bytes:
 
 
 def siemens_name(series: int, index: int) -> str:
+    """Return the name that Siemens' real-time export gives a volume's file."""
     return f"001_{series:06d}_{index + 1:06d}.dcm"
 
 
 class MosaicWriter(DicomWriter):
-    """See `simulator.formats.base.Writer`."""
+    """Writes each volume as one picture, with its slices as tiles."""
 
     def __init__(self, series: Series, number: int, variant: Variant = PLAIN) -> None:
         super().__init__(series, number, variant)
@@ -54,7 +55,8 @@ class MosaicWriter(DicomWriter):
 
     def encode(self, volume: Volume) -> tuple[str, bytes]:
         """Return a file's name and content."""
-        header, taken = self.header, self.taken(volume.index)
+        header = self.header
+        taken = self.taken(volume.index)
         header.AcquisitionNumber = header.InstanceNumber = volume.index + 1
         header.AcquisitionDate, header.AcquisitionTime = f"{taken:%Y%m%d}", f"{taken:%H%M%S.%f}"
         stored, *scale = to_integers(volume.data)

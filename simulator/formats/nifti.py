@@ -10,15 +10,15 @@ from simulator.formats.base import PLAIN, Files, Variant, cut
 
 
 class NiftiWriter:
-    """See `simulator.formats.base.Writer`."""
+    """Writes each volume as a NIfTI file, after a JSON sidecar with the series' timing."""
 
     def __init__(self, series: Series, number: int, variant: Variant = PLAIN) -> None:
-        self._grid, self._number = series.grid, number
-        part, correction = "P" if variant.phase else "M", ["MOCO"] * variant.corrected
+        self._grid = series.grid
+        self._number = number
         kind = {
             "SeriesNumber": number,
             "SeriesDescription": variant.description,
-            "ImageType": ["ORIGINAL", "PRIMARY", part, *correction],
+            "ImageType": variant.image_type(),
             "EchoNumber": variant.echo,
         }
         self._sidecar = json.dumps(timing_fields(series) | kind).encode()

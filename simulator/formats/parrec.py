@@ -40,16 +40,20 @@ _HEADER = """\
 
 
 class DumpWriter:
-    """See `simulator.formats.base.Writer`. As in real dumps, only the slices' rows place the slab.
+    """Writes each volume as a PAR header and a REC file of voxels.
 
-    The format fixes the directions of the axes, so the volume may be stored flipped.
+    As in real dumps, only the slices' rows place the slab. The format fixes the directions of the
+    axes, so the volume may be stored flipped.
     """
 
     def __init__(self, series: Series, number: int, variant: Variant = PLAIN) -> None:
         check_slab(series)
-        self._series, self._number, self._variant = series, number, variant
+        self._series = series
+        self._number = number
+        self._variant = variant
         grid = series.grid
         psl = np.linalg.solve(parrec.PSL_TO_RAS, grid.affine)[:3]
+        # Of all orientations and flips, take the one that leaves the smallest rotation.
         turns = {
             (name, flips): (psl[:, :3] / grid.voxel_mm * flips) @ parrec.ACQ_TO_PSL[name][:3, :3].T
             for name, flips in product(_ORIENTATIONS, product((1, -1), repeat=3))
@@ -57,7 +61,8 @@ class DumpWriter:
         proper = (key for key, turn in turns.items() if np.linalg.det(turn) > 0)
         name, self._flips = max(proper, key=lambda key: np.trace(turns[key]))
         rl, ap, fh = Rotation.from_matrix(turns[name, self._flips]).as_euler("ZXY", degrees=True)
-        self._orientation, self._angles = _ORIENTATIONS[name], (ap, fh, rl)
+        self._orientation = _ORIENTATIONS[name]
+        self._angles = (ap, fh, rl)
         middle = (np.array(grid.shape[:2]) - 1) / 2
         slices = range(grid.shape[2])[:: self._flips[2]]
         self._centres = [psl @ [*middle, number, 1] for number in slices]
@@ -81,7 +86,9 @@ class DumpWriter:
         return {f"{stem}.par": content, f"{stem}.rec": cut(voxels, volume, slices)}
 
     def _row(self, index: int, number: int, centre: Floats, slope: float, intercept: float) -> str:
-        grid, variant = self._series.grid, self._variant
+        """Return the header's line for one slice."""
+        grid = self._series.grid
+        variant = self._variant
         row = np.zeros((), parrec.image_def_dtds["V4.2"])
         for name, value in {
             "slice number": number + 1,
