@@ -1,9 +1,16 @@
+"""Rehearsals with ``rtfmri simulate --fault``."""
+
 import nibabel as nib
 import numpy as np
 import pytest
 
 from rtfmri.core.errors import UserError
+from rtfmri.core.timing import Pacer
+from simulator.export import write
+from simulator.faults import FAULTS
 from simulator.formats import WRITERS
+from simulator.sources import stored_runs
+from tests.server.faults.simulated_time import simulated_server
 from tests.support import (
     assert_same_in_world,
     codes,
@@ -18,26 +25,35 @@ from tests.support import (
     write_files,
 )
 
+SETTINGS = {"scanner": {"volumes": 20}}
+SPEED = 10
+
+
+def rehearse_in_real_time(folder, run, file_format):
+    options = ("--format", file_format, "--fault", "all", "--speed", SPEED)
+    with server_thread(folder, SETTINGS) as client:
+        in_process("simulate", run, "--to", folder / "export", *options)
+        return until(client, "run_end", reason="complete")
+
+
+def rehearse_in_simulated_time(folder, run, file_format):
+    export = folder / "export"
+    with simulated_server(folder, SETTINGS) as server:
+        pacer = Pacer(SPEED, server.wait, server.clock.now)
+        for delivery in stored_runs(run, export, file_format, None, None, FAULTS):
+            if delivery.after_s:
+                pacer.wait(delivery.after_s)
+            write(delivery, export, lambda seconds: server.wait(seconds / SPEED))
+        return server.until("run_end", reason="complete")
+
 
 @pytest.mark.parametrize("file_format", WRITERS)
-def test_a_rehearsal_of_every_fault_loses_only_the_lost_volume(
-    tmp_path, export, volumes, file_format
-):
+@pytest.mark.usefixtures("export")
+def test_a_rehearsal_of_every_fault_loses_only_the_lost_volume(tmp_path, volumes, file_format):
     run = save_4d(tmp_path / "run.nii", volumes[:20])
-    with server_thread(tmp_path, {"scanner": {"volumes": 20}}) as client:
-        in_process(
-            "simulate",
-            run,
-            "--to",
-            export,
-            "--format",
-            file_format,
-            "--fault",
-            "all",
-            "--speed",
-            10,
-        )
-        messages = until(client, "run_end", reason="complete")
+    # One format is enough to try the command itself, which takes real seconds.
+    rehearse = rehearse_in_real_time if file_format == "mosaic" else rehearse_in_simulated_time
+    messages = rehearse(tmp_path, run, file_format)
     first, second = (message["run"] for message in of_type(messages, "run_end"))
     assert indices([m for m in messages if m["run"] == first]) == list(range(10))
     results = [m for m in of_type(messages, "volume") if m["run"] == second]

@@ -1,3 +1,5 @@
+"""The virtual subject's response, noise and motion, against its own ground truth."""
+
 import numpy as np
 import pytest
 from scipy import integrate
