@@ -162,9 +162,6 @@ class Canvas:
         return self._corner + self._scale * pygame.Vector2(point)
 
 
-Stage = Canvas
-
-
 def around(centre: Point, radius: float, angle: float) -> Point:
     """Return the point at `angle` radians, clockwise from the top."""
     return centre[0] + radius * math.sin(angle), centre[1] - radius * math.cos(angle)

@@ -16,13 +16,12 @@ from typing import Any, Protocol, Self
 
 import pygame
 
-from bci_apps import camera
 from bci_apps.cues import Cues
 from bci_apps.feed import Arrival
 from bci_apps.keyboard.app import Keyboard
-from bci_apps.link import Link
+from bci_apps.link import THUMBNAIL_SIZE, Link
 from bci_apps.pendulum import Pendulum
-from bci_apps.session import AppRunner
+from bci_apps.runner import AppRunner
 from bci_apps.thermometer import Thermometer
 from bci_apps.window import draw_frame
 from rtfmri.core.errors import UserError
@@ -177,7 +176,7 @@ class ClosedLoop:
                     wait(partial(released, partial(_is_result, kind, index - 1)))
                 runner.advance(now_s)
                 if link.camera.is_ready:
-                    screen = pygame.Surface(camera.SIZE)
+                    screen = pygame.Surface(THUMBNAIL_SIZE)
                     draw_frame(screen, runner)
                     link.camera.shoot(screen)
                 spectator.passed(runner, action, TR_S / _STEPS_PER_TR)

@@ -10,7 +10,7 @@ import pygame
 
 from bci_apps import paint
 from bci_apps.cues import Cues
-from bci_apps.session import AppRunner
+from bci_apps.runner import AppRunner
 from bci_apps.window import FRAME_S, NoDisplay, View, Window, draw_frame
 from rtfmri.core.messages import DEFAULT_PORT, Message
 from rtfmri.core.timing import Pacer, Stop, stop_on_signals
@@ -85,15 +85,15 @@ class OnScreen:
 
     def _draw(self, runner: AppRunner, reason: str | None, screen: pygame.Surface) -> None:
         draw_frame(screen, runner, reason)
-        stage = paint.Stage(screen)
-        stage.text(
+        canvas = paint.Canvas(screen)
+        canvas.text(
             f"Virtual subject, {self._speed:g}\u00d7 speed",
             (16, 10),
             15,
             paint.DIM,
             anchor="topleft",
         )
-        stage.text(
+        canvas.text(
             f"Doing: {paint.spoken(self._action).lower()}",
             (16, 30),
             15,
