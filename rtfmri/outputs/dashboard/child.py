@@ -6,7 +6,7 @@ import threading
 import time
 
 from rtfmri.core.worker import Parent
-from rtfmri.outputs.dashboard.board import Board
+from rtfmri.outputs.dashboard.state import DashboardState
 
 _NICENESS = 10
 _LAST_LOOK_S = 0.8
@@ -26,7 +26,7 @@ def _listen(bind: str, port: int) -> socket.socket:
             time.sleep(0.1)
 
 
-def _serve(listener: socket.socket, board: Board, token: str | None) -> None:
+def _serve(listener: socket.socket, board: DashboardState, token: str | None) -> None:
     """Browsers can queue meanwhile, so the server need not wait for these imports."""
     import uvicorn
 
@@ -57,7 +57,7 @@ def main() -> None:
     parent.send({"refusal": None})
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
-    board = Board(settings, parent.send)
+    board = DashboardState(settings, parent.send)
     _serve(listener, board, settings["token"])
     threading.Thread(target=board.keep_asking, daemon=True).start()
     for packet in packets:

@@ -14,7 +14,7 @@ _MOST_VOLUMES, _FEWEST_VOLUMES, _NEWEST_VOLUMES = 60, 10, 3
 _FWHM_MM, _RISE_FWHM_MM = 8.0, 12.0
 
 
-class Recent:
+class RecentActivity:
     """Smoothed courses of the brain's voxels. Call `update` first."""
 
     def __init__(self, mask: Mask, voxel_mm: Floats) -> None:

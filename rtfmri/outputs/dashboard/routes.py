@@ -15,7 +15,7 @@ from starlette.routing import Route
 from rtfmri.core.errors import UserError
 from rtfmri.core.limits import MAX_REQUEST_BYTES
 from rtfmri.core.messages import encode
-from rtfmri.outputs.dashboard.board import Board
+from rtfmri.outputs.dashboard.state import DashboardState
 
 if TYPE_CHECKING:
     from rtfmri.outputs.dashboard.scene import Scene
@@ -33,7 +33,7 @@ _REPORTS = {
 _NOTHING_YET = 204
 
 
-def make_app(board: Board) -> Starlette:
+def make_app(board: DashboardState) -> Starlette:
     async def state(request: Request) -> Response:
         query = request.query_params
         page = "operator" if query.get("page") == "operator" else "audience"

@@ -13,8 +13,8 @@ from rtfmri.core.messages import Message
 from rtfmri.core.worker import Packet
 from rtfmri.inputs.study.events import events_in
 from rtfmri.inputs.study.schema.general import GlmSettings
-from rtfmri.outputs.dashboard.recent import Recent
-from rtfmri.outputs.dashboard.solid import Solid
+from rtfmri.outputs.dashboard.recent_activity import RecentActivity
+from rtfmri.outputs.dashboard.textures import BrainTextures
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.realigned import Realigned
@@ -47,7 +47,7 @@ class Scene:
         self._lock = threading.Lock()
         self._newest: tuple[int, bytes] | None = None
         self._courses: dict[Voxel, list[float]] = {}
-        self._recent = Recent(self._mask, self._grid.voxel_mm)
+        self._recent = RecentActivity(self._mask, self._grid.voxel_mm)
 
     def geometry(self) -> Message:
         (box,) = ndimage.find_objects(self._mask.astype(np.int8))
@@ -114,8 +114,8 @@ class Scene:
         return read_written_image(path) if path and path.exists() else None
 
     @cached_property
-    def solid(self) -> Solid:
-        return Solid(self._reference, self._mask, self._t1)
+    def solid(self) -> BrainTextures:
+        return BrainTextures(self._reference, self._mask, self._t1)
 
     def light(self, z_maps: list[Packet | None]) -> bytes:
         """Return the light of the maps' activity, each in its colour, or else of any rise."""

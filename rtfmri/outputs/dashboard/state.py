@@ -28,7 +28,7 @@ _NOTICES = ("alert", "operator", "calibration", "localizer", "alignment")
 _UNUSED = ("roi", "analysis", "app_event")
 
 
-class Board:
+class DashboardState:
     """Holds the messages of the newest run, and the notices from before it."""
 
     def __init__(self, settings: Message, tell_server: Callable[[Message], None]) -> None:

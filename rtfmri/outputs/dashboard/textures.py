@@ -15,7 +15,7 @@ _FINE_MM, _MARGIN_MM = 1.5, 8.0
 _HALO_MM = 8.0
 
 
-class Solid:
+class BrainTextures:
     """All textures fill one box around the brain. The anatomy's is finer than the light's."""
 
     def __init__(self, reference: SpatialImage, mask: Mask, t1: SpatialImage | None) -> None:
