@@ -5,27 +5,29 @@ zeros from the run's end up to `padded_length`. One object serves one thread, an
 called inside `Backend.attempt`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rtfmri.compute.device import DeviceArray
-from rtfmri.core.image import Array3D, Indices
+from rtfmri.compute.device import DeviceArray, Float32Array
+from rtfmri.core.image import Indices
 
 _STEP = 16
 
 
 def padded_length(volumes: int) -> int:
-    """
+    """Return the width of the courses of a run, which is a whole number of vectors.
+
     >>> padded_length(80), padded_length(81)
     (80, 96)
     """
-    return -(-volumes // _STEP) * _STEP
+    return math.ceil(volumes / _STEP) * _STEP
 
 
-def padded(rows: NDArray[Any]) -> Array3D:
+def padded(rows: NDArray[Any]) -> Float32Array:
     """Return (rows, volumes) on the host in the form of courses."""
     result = np.zeros((len(rows), padded_length(rows.shape[1])), np.float32)
     result[:, : rows.shape[1]] = rows
@@ -33,8 +35,10 @@ def padded(rows: NDArray[Any]) -> Array3D:
 
 
 class CourseKernels(Protocol):
+    """The operations from which the permutation test and its detectors are built."""
+
     def surrogates(
-        self, innovations: Array3D, colouring: Array3D, nuisance: Array3D
+        self, innovations: Float32Array, colouring: Float32Array, nuisance: Float32Array
     ) -> Callable[[Indices], DeviceArray]:
         """Return a function from an order of the n volumes to noise. Arguments are on the host.
 

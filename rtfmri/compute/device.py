@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 DeviceArray = Any
 """An array in a device's memory: NumPy's on the CPU, and CuPy's on the GPU."""
+Float32Array = NDArray[np.float32]
+"""Single-precision numbers of any shape, on the host."""
 
 
 @dataclass(frozen=True)

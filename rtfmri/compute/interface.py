@@ -1,8 +1,11 @@
-"""What a compute back end must do.
+"""What a compute back end must do, and the small records that go in and out of it.
 
 Images and lists of voxels live on the back end's device. Callers can only pass them back, or work
 on lists with `Backend.device` inside `Backend.attempt`. Matrices, filter taps and other small
 arguments and results are NumPy arrays. No operation changes its inputs.
+
+In shapes, v counts voxels, g groups of voxels that share a design, and p the design's columns.
+A position in a flattened image counts as in a NIfTI file, with i fastest.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -37,7 +40,7 @@ class PhasePoints:
     """The filter, of at most 7 taps, correlated with the image along `axis`."""
     margin: Floats
     """(3,) how many voxels inside the slab a point must lie to count."""
-    mask_indices: DeviceArray
+    indices: DeviceArray
     """(n,) positions in the flattened image."""
     voxels: DeviceArray
     """(3, n) float32 voxel indices of the same points."""
@@ -61,7 +64,10 @@ class PhaseSums:
 
 @dataclass(frozen=True)
 class Basis:
-    """For each of g designs with p columns, the basis that makes both Hessians diagonal."""
+    """The basis in which the GLM is solved, for each of g designs with p columns.
+
+    It makes both Hessians diagonal: the plain one, and that of the lag-one products.
+    """
 
     vectors: Floats
     """(g, p, p); row j is basis vector j, or zero beyond the design's rank."""
@@ -79,7 +85,10 @@ class Basis:
 
 @dataclass(frozen=True)
 class ZTable:
-    """z as a function of s = sqrt(log(1 + |ratio|)), where ratio is `gain` times a strength."""
+    """A look-up table from a test's strength (see `VoxelSums.strengths`) to its z-score.
+
+    It holds z as a function of s = sqrt(log(1 + |ratio|)), where ratio is `gain` times a strength.
+    """
 
     gain: float
     first: float
@@ -91,13 +100,18 @@ class ZTable:
 
 
 class Peak(NamedTuple):
+    """The first largest value in a list of voxels, and how many values exceed a threshold."""
+
     position: int
     value: float
     count_above: int
 
 
 class VoxelSums(Protocol):
-    """The float64 running sums of v voxels, sorted into groups that each share a design."""
+    """The voxel-wise state of the incremental GLM.
+
+    It is the float64 running sums of v voxels, sorted into groups that each share a design.
+    """
 
     def accumulate(
         self,
@@ -141,7 +155,17 @@ class VoxelChanges(Protocol):
 
 
 class Backend(Hashable, Protocol):
-    """A device and its kernels."""
+    """A device, and the operations on images and lists of voxels that run on it.
+
+    One back end serves one thread. Those of different devices agree to rounding.
+
+    Attributes
+    ----------
+    name
+        "cpu", "cuda" or "array". A recording notes it.
+    device
+        The array library, for arithmetic on lists of voxels inside `attempt`.
+    """
 
     name: str
     device: Device
@@ -182,15 +206,15 @@ class Backend(Hashable, Protocol):
         """
 
     def take(
-        self, image: DeviceArray, mask_indices: DeviceArray, shares: DeviceArray | None = None
+        self, image: DeviceArray, indices: DeviceArray, shares: DeviceArray | None = None
     ) -> DeviceArray:
         """Return the values at (v,) positions in the flattened image.
 
         With `shares`, both are (c, v), and each result is a weighted sum of c values.
         """
 
-    def place(self, values: DeviceArray, mask_indices: DeviceArray, shape: Shape) -> DeviceArray:
-        """Return an image with `values` at the positions `mask_indices`, and zero elsewhere."""
+    def place(self, values: DeviceArray, indices: DeviceArray, shape: Shape) -> DeviceArray:
+        """Return an image with `values` at the positions `indices`, and zero elsewhere."""
 
     def moments(self, array: DeviceArray, minus: DeviceArray | None = None) -> Floats:
         """Return the (2, slices) mean and mean square of each slice. (v,) values are one slice."""
@@ -216,7 +240,10 @@ class Backend(Hashable, Protocol):
         """Return the kernels for whole time courses. The first call may have to compile them."""
 
     def voxel_sums(self, group_sizes: Sequence[int], columns: int) -> VoxelSums:
-        """Return empty running sums."""
+        """Return empty running sums, for groups of so many voxels and designs of `columns`."""
 
     def voxel_changes(self, scale: NDArray[np.float32], darkest: float) -> VoxelChanges:
-        """A change is (v,) `scale` times (value - baseline) / max(baseline, `darkest`)."""
+        """Return the empty running state of a classifier's features.
+
+        A change is (v,) `scale` times (value - baseline) / max(baseline, `darkest`).
+        """

@@ -1,4 +1,7 @@
-"""What every back end makes of a voxel mapping, on the host."""
+"""The geometry of resampling, which all back ends share and work out on the host.
+
+A mapping is a 4 x 4 matrix that takes the output's voxel indices to the input's.
+"""
 
 from collections.abc import Sequence
 

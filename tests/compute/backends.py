@@ -6,11 +6,9 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from unittest.mock import patch
 
-import numpy as np
 import pytest
-from scipy import ndimage
 
-from rtfmri.compute.array.backend import ArrayBackend
+from rtfmri.compute.array.backend import ArrayBackend, numpy_backend
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.cuda import opening
 from rtfmri.compute.device import Device
@@ -29,6 +27,12 @@ def plugged_in():
     with pytest.MonkeyPatch.context() as patches, patch.object(opening, "_has_driver"):
         for name, module in modules.items():
             patches.setitem(sys.modules, name, module)
+        yield card
+
+
+@pytest.fixture(name="card")
+def stand_in_card():
+    with plugged_in() as card:
         yield card
 
 
@@ -53,7 +57,7 @@ def every_backend(request):
             return opening.open_gpu()
     return {
         "cpu": CpuBackend,
-        "numpy": lambda: ArrayBackend(Device(np, ndimage, np.array)),
+        "numpy": numpy_backend,
         "strict": lambda: unfused(Card()),
         "gpu": real_gpu,
     }[request.param]()

@@ -60,12 +60,10 @@ def test_phase_sums_equal_the_formulas_of_the_thesis(backend, axis):
     points = select_points(backend, reference, grid, axis, [0, 1, 2], moves)
     sums = backend.phase_sums(backend.upload(moved), [points], np.eye(4), grid.shape)
 
-    mask_indices, jacobian = (
-        backend.download(points.mask_indices),
-        backend.download(points.jacobian),
-    )
+    indices = backend.download(points.indices)
+    jacobian = backend.download(points.jacobian)
     first, second = (
-        ndimage.convolve1d(image.astype(complex), points.taps[::-1], axis).ravel("F")[mask_indices]
+        ndimage.convolve1d(image.astype(complex), points.taps[::-1], axis).ravel("F")[indices]
         for image in (reference, moved)
     )
     difference = np.angle(first * second.conj())
@@ -78,19 +76,17 @@ def test_phase_sums_equal_the_formulas_of_the_thesis(backend, axis):
 
 
 def test_place_and_take_follow_the_order_of_a_nifti_file(backend):
-    mask_indices, values = backend.upload(np.array([1, 14])), backend.upload(np.float32([5, 7]))
-    image = backend.place(values, mask_indices, (2, 3, 4))
+    indices, values = backend.upload(np.array([1, 14])), backend.upload(np.float32([5, 7]))
+    image = backend.place(values, indices, (2, 3, 4))
     assert np.argwhere(backend.download(image)).tolist() == [[0, 1, 2], [1, 0, 0]]
-    assert backend.download(backend.take(image, mask_indices)).tolist() == [5, 7]
+    assert backend.download(backend.take(image, indices)).tolist() == [5, 7]
 
 
 def test_take_adds_up_shares(backend):
     image, random = noise((5, 4, 3)), np.random.default_rng(0)
-    mask_indices, shares = random.integers(60, size=(8, 19)), random.random((8, 19), np.float32)
-    result = backend.download(backend.take(*map(backend.upload, (image, mask_indices, shares))))
-    np.testing.assert_allclose(
-        result, (image.ravel("F")[mask_indices] * shares).sum(axis=0), atol=1e-6
-    )
+    indices, shares = random.integers(60, size=(8, 19)), random.random((8, 19), np.float32)
+    result = backend.download(backend.take(*map(backend.upload, (image, indices, shares))))
+    np.testing.assert_allclose(result, (image.ravel("F")[indices] * shares).sum(axis=0), atol=1e-6)
 
 
 @given(shapes, st.tuples(*[st.integers(1, 4)] * 3), st.sampled_from([1e-12, 1, 1e14]))

@@ -109,12 +109,10 @@ def test_the_server_collects_garbage_only_between_volumes(tmp_path, export, volu
 @pytest.mark.slow
 def test_the_kernels_work_without_wide_or_masked_instructions(tmp_path):
     script = """
-import numpy as np
-from scipy import ndimage
-from rtfmri.compute.array.backend import ArrayBackend, Device
+from rtfmri.compute.array.backend import numpy_backend
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.processing.device.self_test import self_test
-print(self_test(CpuBackend()).difference(self_test(ArrayBackend(Device(np, ndimage, np.array)))))
+print(self_test(CpuBackend()).difference(self_test(numpy_backend())))
 """
     generic = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     assert subprocess.check_output([sys.executable, "-c", script], env=generic) == b"None\n"

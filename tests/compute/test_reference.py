@@ -4,15 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
 
-from rtfmri.compute.array.backend import ArrayBackend
-from rtfmri.compute.device import Device
+from rtfmri.compute.array.backend import numpy_backend
 from rtfmri.core.image import as_image
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from tests.support import SHORT_EVENTS, assert_alike, run_pipeline, sphere
 
-REFERENCE = ArrayBackend(Device(np, ndimage, np.array))
+REFERENCE = numpy_backend()
 shapes = st.tuples(st.integers(1, 70), st.integers(1, 12), st.integers(1, 12))
 moves = st.tuples(*[st.floats(-90, 90)] * 3, *[st.floats(-0.5, 0.5)] * 3)
 

@@ -1,13 +1,13 @@
-"""Whole time courses."""
+"""The operations on whole time courses, for the permutation test, in array code."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from rtfmri.compute.courses import padded_length
-from rtfmri.compute.device import Device
+from rtfmri.compute.device import Device, Float32Array
 from rtfmri.compute.interface import DeviceArray
-from rtfmri.core.image import Array3D, Indices
+from rtfmri.core.image import Indices
 
 
 def lag_products(device: Device, residuals: DeviceArray, band: DeviceArray) -> DeviceArray:
@@ -20,21 +20,22 @@ def lag_products(device: Device, residuals: DeviceArray, band: DeviceArray) -> D
 
 
 class ArrayCourses:
-    """See `rtfmri.compute.courses.CourseKernels`."""
+    """Surrogates, spatial filters and fits. `rtfmri.compute.courses.CourseKernels` has details."""
 
     def __init__(self, device: Device) -> None:
-        self._device, self._xp = device, device.xp
+        self._device = device
+        self._xp = device.xp
 
     def surrogates(
-        self, innovations: Array3D, colouring: Array3D, nuisance: Array3D
+        self, innovations: Float32Array, colouring: Float32Array, nuisance: Float32Array
     ) -> Callable[[Indices], DeviceArray]:
         count, voxels = innovations.shape
-        new, model, removed = (
-            self._device.put(a, np.float32) for a in (innovations, colouring, nuisance)
-        )
+        white = self._device.put(innovations, np.float32)
+        model = self._device.put(colouring, np.float32)
+        removed = self._device.put(nuisance, np.float32)
 
         def draw(order: Indices) -> DeviceArray:
-            coloured = self._coloured(new, model, self._device.put(order, np.int32)).T
+            coloured = self._coloured(white, model, self._device.put(order, np.int32)).T
             courses = self._xp.zeros((voxels, padded_length(count)), np.float32)
             courses[:, :count] = coloured - (coloured @ removed.T) @ removed
             return courses
@@ -57,11 +58,17 @@ class ArrayCourses:
     def products(
         self, filtered: Sequence[DeviceArray], tested: DeviceArray
     ) -> tuple[DeviceArray, DeviceArray]:
-        stack, count = self._xp.stack, len(filtered)
-        pairs = [(i, j) for i in range(count) for j in range(i + 1)]
-        sums = {(i, j): (filtered[i] * filtered[j]).sum(axis=1) for i, j in pairs}
-        gram = [stack([sums[max(i, j), min(i, j)] for j in range(count)]) for i in range(count)]
-        return stack(gram), stack([tested @ each.T for each in filtered])
+        xp = self._xp
+        count = len(filtered)
+        sums = {}
+        for i in range(count):
+            for j in range(i + 1):
+                sums[i, j] = sums[j, i] = (filtered[i] * filtered[j]).sum(axis=1)
+        gram = []
+        for i in range(count):
+            gram.append(xp.stack([sums[i, j] for j in range(count)]))
+        effects = [tested @ each.T for each in filtered]
+        return xp.stack(gram), xp.stack(effects)
 
     def _coloured(
         self, innovations: DeviceArray, colouring: DeviceArray, order: DeviceArray

@@ -13,12 +13,18 @@ from rtfmri.compute.device import Device
 from rtfmri.compute.interface import Basis, DeviceArray
 from rtfmri.core.image import Floats
 
-_SETTLED, _LOOK_EVERY = 1e-6, 5
+_SETTLED = 1e-6
+"""The iteration ends once no AR(1) coefficient changes by more."""
+_LOOK_EVERY = 5
+"""Rounds between looks at that change, each of which waits for the device."""
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The least-squares fit, in float32, scaled to a residual sum of squares of 1."""
+class ScaledOlsFit:
+    """Each voxel's ordinary least-squares fit, from which its AR(1) fit is refined.
+
+    It is in float32 and in the `Basis`, scaled to a residual sum of squares of 1.
+    """
 
     betas: DeviceArray
     slopes: DeviceArray
@@ -32,7 +38,8 @@ class Fit:
     def refined(self, a: DeviceArray) -> tuple[DeviceArray, ...]:
         """Return the change in the betas that minimises the criterion, and its inverse Hessian.
 
-        Then follow the new residuals' sums of squares and of lag-one products.
+        `a` is the (v,) AR(1) coefficients. Two more results follow: the new residuals' sums of
+        squares and of lag-one products.
         """
         inverse = 1 / (1 + a * a - 2 * self.gamma * a * self.eigenvalues)
         change = -2 * self.gamma * a * self.slopes * inverse
@@ -42,7 +49,7 @@ class Fit:
 
 
 class ArrayVoxelSums:
-    """See `rtfmri.compute.interface.VoxelSums`."""
+    """The incremental GLM's running sums, in array code: a `rtfmri.compute.interface.VoxelSums`."""
 
     def __init__(self, device: Device, group_sizes: Sequence[int], columns: int) -> None:
         self._device = device
@@ -60,24 +67,28 @@ class ArrayVoxelSums:
         neighbour: tuple[DeviceArray, Floats] | None,
         sign: float,
     ) -> None:
-        now, design = values.astype(np.float64), self._by_voxel(rows)
+        now = values.astype(np.float64)
+        design = self._by_voxel(rows)
         self._plain[:-1] += design * (sign * now)
         self._plain[-1] += sign * now * now
         if neighbour is not None:
-            other, other_design = neighbour[0].astype(np.float64), self._by_voxel(neighbour[1])
+            other = neighbour[0].astype(np.float64)
+            other_design = self._by_voxel(neighbour[1])
             self._lagged[:-1] += other_design * (sign / 2 * now) + design * (sign / 2 * other)
             self._lagged[-1] += sign * now * other
 
     def solve(self, basis: Basis, rounds: int, unbiased: bool) -> DeviceArray:
         self._fit = self._project(basis)
-        share = self._by_voxel((unbiased / basis.dof).astype(np.float32))
+        shares = 1 / basis.dof if unbiased else np.zeros_like(basis.dof)
+        share = self._by_voxel(shares.astype(np.float32))
         rank = self._by_voxel((basis.count - basis.dof).astype(np.int32))
         return self._autocorrelation(share, rank, rounds)
 
     def strengths(
         self, autocorrelation: DeviceArray, noise_gamma: float, contrasts: Sequence[Floats]
     ) -> list[DeviceArray]:
-        xp, fit = self._device.xp, self._fit
+        xp = self._device.xp
+        fit = self._fit
         a = xp.clip(autocorrelation, -fit.bound, fit.bound)
         change, inverse, squares, products = fit.refined(a)
         noise = (1 + a * a) * squares - 2 * noise_gamma * a * products
@@ -85,6 +96,7 @@ class ArrayVoxelSums:
         return [self._explained(contrast, betas, inverse) / noise for contrast in contrasts]
 
     def _explained(self, contrast: Floats, betas: DeviceArray, inverse: DeviceArray) -> DeviceArray:
+        """Return the sum of squares that a contrast explains, with its sign if it has one row."""
         groups, rows, columns = contrast.shape
         pairs = (contrast[:, :, None] * contrast[:, None]).reshape(groups, -1, columns)
         effects = self._product(contrast.astype(np.float32), betas)
@@ -99,9 +111,10 @@ class ArrayVoxelSums:
             covariance = covariance[1:, 1:] - factors[:, None] * covariance[0, 1:]
         return explained
 
-    def _project(self, basis: Basis) -> Fit:
-        """The sums cancel to many digits here. What is left fits float32."""
-        xp, eigenvalues = self._device.xp, self._by_voxel(basis.eigenvalues)
+    def _project(self, basis: Basis) -> ScaledOlsFit:
+        """Fit in the basis. The sums cancel to many digits here. What is left fits float32."""
+        xp = self._device.xp
+        eigenvalues = self._by_voxel(basis.eigenvalues)
         betas = self._product(basis.vectors, self._plain[:-1])
         lagged = self._product(basis.vectors, self._lagged[:-1])
         slopes = lagged - eigenvalues * betas
@@ -109,15 +122,19 @@ class ArrayVoxelSums:
         products = self._lagged[-1] - (betas * (lagged + slopes)).sum(axis=0)
         # A voxel with no noise, to rounding, has nothing to be tested against.
         noisy = squares > 1e-13 * self._plain[-1] + 1e-60
-        scale = noisy / xp.sqrt(xp.where(noisy, squares, 1.0))
+        scale = xp.where(noisy, 1 / xp.sqrt(xp.where(noisy, squares, 1.0)), 0.0)
         parts = betas * scale, slopes * scale, products * scale * scale, eigenvalues
         betas, slopes, products, eigenvalues = (part.astype(np.float32) for part in parts)
         bound = self._by_voxel(basis.bound.astype(np.float32))
-        return Fit(betas, slopes, products, eigenvalues, bound, basis.gamma)
+        return ScaledOlsFit(betas, slopes, products, eigenvalues, bound, basis.gamma)
 
     def _autocorrelation(self, share: DeviceArray, rank: DeviceArray, rounds: int) -> DeviceArray:
-        """`share` is one over the degrees of freedom, or zero to leave the bias in."""
-        xp, fit = self._device.xp, self._fit
+        """Iterate towards each voxel's AR(1) coefficient.
+
+        `share` is one over the degrees of freedom, or zero to leave the bias in.
+        """
+        xp = self._device.xp
+        fit = self._fit
         used = xp.arange(fit.betas.shape[0])[:, None] < rank
         # A ratio of two unbiased sums still falls short, here by about a / dof.
         gain = fit.gamma * (1 + share)
@@ -126,7 +143,7 @@ class ArrayVoxelSums:
             earlier = a
             _, _, squares, products = fit.refined(a)
             noise = share * ((1 + a * a) * squares - 2 * a * products)
-            absorbed = used * noise / (1 + a * a - 2 * a * fit.eigenvalues)
+            absorbed = xp.where(used, noise / (1 + a * a - 2 * a * fit.eigenvalues), 0.0)
             lag = products + (fit.eigenvalues * absorbed).sum(axis=0)
             a = xp.clip(gain * lag / (squares + absorbed.sum(axis=0)), -fit.bound, fit.bound)
             if turn % _LOOK_EVERY == 0 and self._device.get(xp.abs(a - earlier).max()) < _SETTLED:

@@ -11,8 +11,9 @@ from rtfmri.compute.array.backend import NUMPY
 from rtfmri.compute.courses import CourseKernels
 from rtfmri.compute.cpu import filters, phase, resampling, voxels
 from rtfmri.compute.cpu.buffers import Buffers
-from rtfmri.compute.cpu.sums import CpuVoxelSums
+from rtfmri.compute.cpu.kalman import CpuVoxelSums
 from rtfmri.compute.cpu.threads import ThreadPool
+from rtfmri.compute.device import Float32Array
 from rtfmri.compute.interface import Peak, PhasePoints, PhaseSums, Result, Shape, ZTable
 from rtfmri.core.image import Array3D, Floats, Indices, as_image
 
@@ -23,13 +24,22 @@ def cache_folder() -> Path:
 
 
 class CpuBackend:
-    """See `rtfmri.compute.interface.Backend`. Its device arrays are NumPy arrays."""
+    """The back end of compiled kernels. `rtfmri.compute.interface.Backend` describes its methods.
+
+    Its device arrays are NumPy arrays.
+
+    Parameters
+    ----------
+    threads
+        How many threads may share the work on a large volume. It changes no result.
+    """
 
     name = "cpu"
     device = NUMPY
 
     def __init__(self, threads: int = 1) -> None:
-        self._buffers, self._pool = Buffers(), ThreadPool(threads)
+        self._buffers = Buffers()
+        self._pool = ThreadPool(threads)
 
     def attempt(self, work: Callable[[], Result]) -> Result:
         return work()
@@ -58,48 +68,54 @@ class CpuBackend:
     ) -> PhaseSums:
         return phase.phase_sums(image.T, filters, matrix, shape, self._buffers)
 
-    def take(self, image: Array3D, mask_indices: Indices, shares: Array3D | None = None) -> Array3D:
-        result = self._buffers.empty(mask_indices.shape[-1])
+    def take(
+        self, image: Array3D, indices: Indices, shares: Float32Array | None = None
+    ) -> Float32Array:
+        result = self._buffers.empty(indices.shape[-1])
         if shares is None:
-            voxels.take(image.ravel("F"), mask_indices, result)
+            voxels.take(image.ravel("F"), indices, result)
         else:
-            voxels.take_shares(image.ravel("F"), mask_indices, shares, result)
+            voxels.take_shares(image.ravel("F"), indices, shares, result)
         return result
 
-    def place(self, values: Array3D, mask_indices: Indices, shape: Shape) -> Array3D:
+    def place(self, values: Float32Array, indices: Indices, shape: Shape) -> Array3D:
         image = self._buffers.empty(*shape[::-1])
         image.fill(0)
-        voxels.place(values, mask_indices, image.ravel())
+        voxels.place(values, indices, image.ravel())
         return image.T
 
-    def moments(self, array: Array3D, minus: Array3D | None = None) -> Floats:
+    def moments(self, array: Float32Array, minus: Float32Array | None = None) -> Floats:
         count = array.shape[2] if array.ndim == 3 else 1
-        other, weight = (array, 0.0) if minus is None else (minus, -1.0)
+        if minus is None:
+            other, weight = array, 0.0
+        else:
+            other, weight = minus, -1.0
         result = np.empty((2, count))
         voxels.moments(array.T.reshape(count, -1), other.T.reshape(count, -1), weight, result)
         return result
 
     def combine(
-        self, weight: float, values: Array3D, other_weight: float, others: Array3D
-    ) -> Array3D:
+        self, weight: float, values: Float32Array, other_weight: float, others: Float32Array
+    ) -> Float32Array:
         result = self._buffers.empty(len(values))
         voxels.combine(weight, values, other_weight, others, result)
         return result
 
-    def weigh(self, weights: Array3D, values: Array3D) -> Floats:
+    def weigh(self, weights: Float32Array, values: Float32Array) -> Floats:
         return (weights @ values).astype(np.float64)
 
-    def z_scores(self, strengths: Array3D, table: ZTable) -> Array3D:
+    def z_scores(self, strengths: Float32Array, table: ZTable) -> Float32Array:
         result = self._buffers.empty(len(strengths))
-        span = table.first, table.last
-        voxels.z_scores(strengths, table.gain, *span, table.values, table.two_sided, result)
+        voxels.z_scores(
+            strengths, table.gain, table.first, table.last, table.values, table.two_sided, result
+        )
         return result
 
-    def peak(self, values: Array3D, threshold: float) -> Peak:
+    def peak(self, values: Float32Array, threshold: float) -> Peak:
         position = int(values.argmax())
         return Peak(position, float(values[position]), voxels.count_above(values, threshold))
 
-    def mean_distances(self, rows: Array3D) -> Array3D:
+    def mean_distances(self, rows: Float32Array) -> Float32Array:
         result = self._buffers.empty(*rows.shape)
         voxels.mean_distances(np.ascontiguousarray(rows), result)
         return result
@@ -117,14 +133,28 @@ class CpuBackend:
 
 
 class _CpuVoxelChanges:
-    """See `rtfmri.compute.interface.VoxelChanges`."""
+    """A classifier's running features, in one kernel: a `rtfmri.compute.interface.VoxelChanges`."""
 
     def __init__(self, scale: NDArray[np.float32], darkest: float, buffers: Buffers) -> None:
-        self._constants = scale, darkest
-        self._state = np.zeros(len(scale), np.float32), np.zeros((6, len(scale)), np.float32)
+        self._scale = scale
+        self._darkest = darkest
+        self._baseline = np.zeros(len(scale), np.float32)
+        self._products = np.zeros((6, len(scale)), np.float32)
         self._buffers = buffers
 
-    def step(self, values: Array3D, weight: float, offset: Floats, fit: Floats) -> Array3D:
-        result, head = self._buffers.empty(len(values)), np.array([offset, fit], np.float32)
-        voxels.changes(values, weight, *self._constants, *head, *self._state, result)
+    def step(
+        self, values: Float32Array, weight: float, offset: Floats, fit: Floats
+    ) -> Float32Array:
+        result = self._buffers.empty(len(values))
+        voxels.changes(
+            values,
+            weight,
+            self._scale,
+            self._darkest,
+            np.array(offset, np.float32),
+            np.array(fit, np.float32),
+            self._baseline,
+            self._products,
+            result,
+        )
         return result

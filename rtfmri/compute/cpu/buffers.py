@@ -13,13 +13,15 @@ _FORGET_AFTER = 2000
 """An idle buffer that none of so many requests has wanted belongs to an earlier run."""
 
 
-def fresh(*shape: int, dtype: DTypeLike) -> NDArray[Any]:
+def aligned_zeros(*shape: int, dtype: DTypeLike) -> NDArray[Any]:
     """Return zeros that begin on a cache line, for the state of one run. They cost nothing yet."""
     buffer = _Buffer(math.prod(shape) * np.dtype(dtype).itemsize)
     return np.ndarray(shape, dtype, buffer.memory, buffer.offset)
 
 
 class _Buffer:
+    """A block of bytes, which is in use while any array refers to it."""
+
     def __init__(self, size: int) -> None:
         self.memory = np.zeros(size + _CACHE_LINE, np.uint8)
         self.offset = -self.memory.ctypes.data % _CACHE_LINE
@@ -31,8 +33,9 @@ class _Buffer:
 
 
 class Buffers:
-    """Hands out memory that no array refers to any longer, so a result is the caller's to keep.
+    """A pool of memory for the kernels' results and scratch space.
 
+    It hands out memory that no array refers to any longer, so a result is the caller's to keep.
     Fresh memory would cost a page fault for each 1,024 voxels.
     """
 
@@ -49,7 +52,8 @@ class Buffers:
                 break
         else:
             self._forget()
-            self._by_size[size].append(buffer := _Buffer(size))
+            buffer = _Buffer(size)
+            self._by_size[size].append(buffer)
         buffer.last_request = self._requests
         return np.ndarray(shape, dtype, buffer.memory, buffer.offset)
 

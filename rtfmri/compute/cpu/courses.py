@@ -1,5 +1,9 @@
-"""Whole time courses. With time along the vectors, a spatial filter only adds whole rows."""
+"""The kernels on whole time courses, for the permutation test.
 
+With time along the vectors, a spatial filter only adds whole rows.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,8 +11,8 @@ from numpy import uint64
 from numpy.typing import NDArray
 
 from rtfmri.compute.courses import padded_length
-from rtfmri.compute.cpu.buffers import Buffers, fresh
-from rtfmri.compute.cpu.jit import inlined, kernel
+from rtfmri.compute.cpu.buffers import Buffers, aligned_zeros
+from rtfmri.compute.cpu.jit import inlined, strict_kernel
 from rtfmri.compute.cpu.lanes import (
     TILE,
     WIDE,
@@ -23,22 +27,26 @@ from rtfmri.compute.cpu.lanes import (
     transpose_tile,
     zeros,
 )
-from rtfmri.core.image import Array3D, Indices
+from rtfmri.compute.device import Float32Array
+from rtfmri.core.image import Indices
 
 _AHEAD = 4
 """Rows are fetched so many voxels before they are needed."""
 
 
-@kernel("void(f4[:, :, ::1], f4[:, :, :, ::1], f4[:, ::1], i8[::1], f4[:, ::1], f4[:, ::1])")
+@strict_kernel("void(f4[:, :, ::1], f4[:, :, :, ::1], f4[:, ::1], i8[::1], f4[:, ::1], f4[:, ::1])")
 def _surrogates(
-    innovations: Array3D,
-    colouring: Array3D,
-    nuisance: Array3D,
+    innovations: Float32Array,
+    colouring: Float32Array,
+    nuisance: Float32Array,
     order: Indices,
-    work: Array3D,
-    out: Array3D,
+    work: Float32Array,
+    out: Float32Array,
 ) -> None:
-    """The recursion runs over blocks of voxels side by side, and each block is then turned."""
+    """Colour permuted innovations, and take the nuisance regressors out.
+
+    The recursion runs over blocks of voxels side by side, and each block is then transposed.
+    """
     blocks, count, _ = innovations.shape
     stages, width = colouring.shape[1], out.shape[1]
     for block in range(blocks):
@@ -69,8 +77,10 @@ def _surrogates(
                 transpose_tile(work, t * WIDE + v, WIDE, out, (block * WIDE + v) * width + t, width)
 
 
-@kernel("void(f4[:, ::1], i4[:, ::1], f4[:, ::1], f4[:, ::1])")
-def _mix(courses: Array3D, neighbours: NDArray[np.int32], weights: Array3D, out: Array3D) -> None:
+@strict_kernel("void(f4[:, ::1], i4[:, ::1], f4[:, ::1], f4[:, ::1])")
+def _mix(
+    courses: Float32Array, neighbours: NDArray[np.int32], weights: Float32Array, out: Float32Array
+) -> None:
     width = courses.shape[1]
     voxels, reach = neighbours.shape
     whole = width - width % (WIDEST + WIDTH)
@@ -96,18 +106,28 @@ def _mix(courses: Array3D, neighbours: NDArray[np.int32], weights: Array3D, out:
 
 
 @inlined
-def _dot(one: Array3D, at: int, other: Array3D, other_at: int, width: int) -> float:
+def _dot(one: Float32Array, at: int, other: Float32Array, other_at: int, width: int) -> float:
     sums = zeros()
     for t in range(0, width, WIDTH):
         sums += load(one, at + t, WIDTH) * load(other, other_at + t, WIDTH)
     return total(sums)
 
 
-@kernel("void(f4[:, ::1], f4[:, ::1], f4[::1], f4[:, ::1], f4[:, ::1])")
-def _fit(courses: Array3D, tested: Array3D, band: Array3D, work: Array3D, out: Array3D) -> None:
-    """Residuals go through `work` in batches: a store cannot be read back at once at an offset."""
+@strict_kernel("void(f4[:, ::1], f4[:, ::1], f4[::1], f4[:, ::1], f4[:, ::1])")
+def _fit(
+    courses: Float32Array,
+    tested: Float32Array,
+    band: Float32Array,
+    work: Float32Array,
+    out: Float32Array,
+) -> None:
+    """Fit the tested regressors, and sum the residuals' squares and lagged products.
+
+    Residuals go through `work` in batches: a store cannot be read back at once at an offset.
+    """
     voxels, width = courses.shape
-    rows, (batch, pitch) = len(tested), work.shape
+    rows = len(tested)
+    batch, pitch = work.shape
     for first in range(0, voxels, batch):
         count = min(batch, voxels - first)
         for k in range(rows):
@@ -134,15 +154,17 @@ def _fit(courses: Array3D, tested: Array3D, band: Array3D, work: Array3D, out: A
             out[uint64(rows + 1), uint64(first + n)] = total(lagged)
 
 
-@kernel("void(f4[:, ::1], f4[:, ::1], f4[::1])")
-def _row_products(one: Array3D, other: Array3D, out: Array3D) -> None:
+@strict_kernel("void(f4[:, ::1], f4[:, ::1], f4[::1])")
+def _row_products(one: Float32Array, other: Float32Array, out: Float32Array) -> None:
     voxels, width = one.shape
     for v in range(voxels):
         out[v] = _dot(one, v * width, other, v * width, width)
 
 
-@kernel("void(f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1])")
-def _projections(courses: Array3D, tested: Array3D, out: Array3D, squares: Array3D) -> None:
+@strict_kernel("void(f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[::1])")
+def _projections(
+    courses: Float32Array, tested: Float32Array, out: Float32Array, squares: Float32Array
+) -> None:
     voxels, width = courses.shape
     for v in range(voxels):
         squares[v] = _dot(courses, v * width, courses, v * width, width)
@@ -151,42 +173,44 @@ def _projections(courses: Array3D, tested: Array3D, out: Array3D, squares: Array
 
 
 class CpuCourses:
-    """See `rtfmri.compute.courses.CourseKernels`."""
+    """Surrogates, spatial filters and fits. `rtfmri.compute.courses.CourseKernels` has details."""
 
     def __init__(self) -> None:
         self._buffers = Buffers()
 
     def surrogates(
-        self, innovations: Array3D, colouring: Array3D, nuisance: Array3D
-    ) -> Callable[[Indices], Array3D]:
+        self, innovations: Float32Array, colouring: Float32Array, nuisance: Float32Array
+    ) -> Callable[[Indices], Float32Array]:
         count, voxels = innovations.shape
         in_pairs = np.pad(nuisance, [(0, len(nuisance) % 2), (0, 0)])
-        given = (
-            _in_blocks(innovations),
-            _in_blocks(colouring),
-            np.ascontiguousarray(in_pairs, np.float32),
-        )
-        work = fresh(padded_length(count), WIDE, dtype=np.float32)
+        removed = np.ascontiguousarray(in_pairs, np.float32)
+        white = _in_blocks(innovations)
+        model = _in_blocks(colouring)
+        work = aligned_zeros(padded_length(count), WIDE, dtype=np.float32)
 
-        def draw(order: Indices) -> Array3D:
-            out = self._buffers.empty(len(given[0]) * WIDE, len(work))
-            _surrogates(*given, order.astype(np.int64), work, out)
+        def draw(order: Indices) -> Float32Array:
+            out = self._buffers.empty(len(white) * WIDE, len(work))
+            _surrogates(white, model, removed, order.astype(np.int64), work, out)
             return out[:voxels]
 
         return draw
 
-    def mix(self, courses: Array3D, neighbours: NDArray[np.int32], weights: Array3D) -> Array3D:
+    def mix(
+        self, courses: Float32Array, neighbours: NDArray[np.int32], weights: Float32Array
+    ) -> Float32Array:
         out = self._buffers.empty(len(neighbours), courses.shape[1])
         _mix(courses, neighbours, np.ascontiguousarray(weights), out)
         return out
 
-    def fit(self, courses: Array3D, tested: Array3D, band: Array3D) -> Array3D:
+    def fit(self, courses: Float32Array, tested: Float32Array, band: Float32Array) -> Float32Array:
         out = self._buffers.empty(len(tested) + 2, len(courses))
-        work = fresh(TILE, courses.shape[1] + padded_length(len(band)), dtype=np.float32)
+        work = aligned_zeros(TILE, courses.shape[1] + padded_length(len(band)), dtype=np.float32)
         _fit(courses, tested, band, work, out)
         return out
 
-    def products(self, filtered: Sequence[Array3D], tested: Array3D) -> tuple[Array3D, Array3D]:
+    def products(
+        self, filtered: Sequence[Float32Array], tested: Float32Array
+    ) -> tuple[Float32Array, Float32Array]:
         count, voxels = len(filtered), len(filtered[0])
         gram = self._buffers.empty(count, count, voxels)
         effects = self._buffers.empty(count, len(tested), voxels)
@@ -198,10 +222,10 @@ class CpuCourses:
         return gram, effects
 
 
-def _in_blocks(values: Array3D) -> Array3D:
+def _in_blocks(values: Float32Array) -> Float32Array:
     """Turn (..., v) into (blocks, ..., `WIDE`)."""
     *shape, voxels = values.shape
-    blocks = fresh(-(-voxels // WIDE), *shape, WIDE, dtype=np.float32)
+    blocks = aligned_zeros(math.ceil(voxels / WIDE), *shape, WIDE, dtype=np.float32)
     whole = voxels // WIDE
     blocks[:whole] = np.moveaxis(values[..., : whole * WIDE].reshape(*shape, whole, WIDE), -2, 0)
     blocks[whole:, ..., : voxels % WIDE] = values[..., whole * WIDE :]

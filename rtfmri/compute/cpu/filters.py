@@ -10,11 +10,12 @@ import numpy as np
 from numpy import uint64
 
 from rtfmri.compute.cpu.buffers import Buffers
-from rtfmri.compute.cpu.jit import inlined, kernel
+from rtfmri.compute.cpu.jit import inlined, strict_kernel
 from rtfmri.compute.cpu.lanes import WIDE, load_wide, store
 from rtfmri.compute.cpu.threads import Task, ThreadPool
+from rtfmri.compute.device import Float32Array
 from rtfmri.compute.interface import Shape
-from rtfmri.core.image import Array3D, Floats, Indices
+from rtfmri.core.image import Floats, Indices
 
 
 @lru_cache(maxsize=256)
@@ -29,7 +30,13 @@ def lines(size: int, reach: int, stride: int) -> Indices:
 
 @inlined
 def filter_across(
-    source: Array3D, starts: Indices, line: int, taps: Array3D, target: Array3D, to: int, count: int
+    source: Float32Array,
+    starts: Indices,
+    line: int,
+    taps: Float32Array,
+    target: Float32Array,
+    to: int,
+    count: int,
 ) -> None:
     """Write `count` weighted sums of the lines around `starts[line]`."""
     for n in range(0, count, WIDE):
@@ -44,7 +51,7 @@ def filter_across(
 
 @inlined
 def filter_along(
-    source: Array3D, at: int, taps: Array3D, target: Array3D, to: int, count: int
+    source: Float32Array, at: int, taps: Float32Array, target: Float32Array, to: int, count: int
 ) -> None:
     """Filter a row that has been padded. Up to a whole vector is read beyond its padding."""
     for n in range(0, count, WIDE):
@@ -57,7 +64,7 @@ def filter_along(
 
 @inlined
 def reflect_rows(
-    plane: Array3D, at: int, pitch: int, rows: int, along: Indices, reach: int
+    plane: Float32Array, at: int, pitch: int, rows: int, along: Indices, reach: int
 ) -> None:
     """Pad rows, of which the first begins `at`. `along` is `lines` for this reach."""
     columns = along.size - 2 * reach
@@ -69,21 +76,22 @@ def reflect_rows(
             plane[uint64(row + beyond)] = plane[uint64(row + right)]
 
 
-@kernel(
+@strict_kernel(
     "void(f4[:, :, ::1], UniTuple(f4[::1], 3), UniTuple(i8[::1], 3), UniTuple(i8, 3), f4[::1],"
     " f4[::1], f4[:, :, ::1], i8, i8)"
 )
 def _convolve(
-    image: Array3D,
-    taps: tuple[Array3D, Array3D, Array3D],
+    image: Float32Array,
+    taps: tuple[Float32Array, Float32Array, Float32Array],
     starts: tuple[Indices, Indices, Indices],
     steps: Shape,
-    plane: Array3D,
-    padded: Array3D,
-    result: Array3D,
+    plane: Float32Array,
+    padded: Float32Array,
+    result: Float32Array,
     first: int,
     stop: int,
 ) -> None:
+    """Write the slices `first` to `stop` of the result, filtered along k, then j, then i."""
     _, rows, columns = image.shape
     _, new_rows, new_columns = result.shape
     reach, pitch = taps[0].size - 1, starts[0].size
@@ -104,8 +112,8 @@ def _convolve(
 
 
 def convolve(
-    image: Array3D, taps: Sequence[Floats], steps: Shape, buffers: Buffers, pool: ThreadPool
-) -> Array3D:
+    image: Float32Array, taps: Sequence[Floats], steps: Shape, buffers: Buffers, pool: ThreadPool
+) -> Float32Array:
     """Filter, and keep one voxel in `steps` along i, j and k."""
     _, rows, columns = image.shape
     axes = zip(image.shape[::-1], taps, (1, columns, rows * columns), strict=True)
@@ -114,8 +122,9 @@ def convolve(
     result = buffers.empty(*image[:: steps[2], :: steps[1], :: steps[0]].shape)
 
     def prepare(first: int, stop: int) -> Task:
-        planes = buffers.empty(rows * columns), buffers.empty(rows * len(starts[0]) + WIDE)
-        return partial(_convolve, image, single, starts, steps, *planes, result, first, stop)
+        plane = buffers.empty(rows * columns)
+        padded = buffers.empty(rows * len(starts[0]) + WIDE)
+        return partial(_convolve, image, single, starts, steps, plane, padded, result, first, stop)
 
     pool.split(len(result), image.size // steps[2], prepare)
     return result

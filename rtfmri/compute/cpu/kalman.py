@@ -1,13 +1,19 @@
 """The voxel-wise part of the refined Kalman filter, in blocks of 16 voxels that share a design.
 
-`rtfmri.compute.array.kalman` has the same formulas in plain form.
+`rtfmri.compute.array.kalman` has the same formulas in plain form. Each row of `blocks` holds a
+block's group, its first voxel and its number of voxels.
 """
 
+from collections.abc import Sequence
+from functools import partial
+from itertools import accumulate
 from typing import Any
 
+import numpy as np
 from numpy import float32
 
-from rtfmri.compute.cpu.jit import inlined, kernel
+from rtfmri.compute.cpu.buffers import Buffers, aligned_zeros
+from rtfmri.compute.cpu.jit import inlined, strict_kernel
 from rtfmri.compute.cpu.lanes import (
     WIDTH,
     double,
@@ -22,12 +28,15 @@ from rtfmri.compute.cpu.lanes import (
     where,
     zeros,
 )
-from rtfmri.core.image import Array3D, Floats, Indices
+from rtfmri.compute.cpu.threads import Task, ThreadPool
+from rtfmri.compute.device import Float32Array
+from rtfmri.compute.interface import Basis
+from rtfmri.core.image import Floats, Indices
 
 _SETTLED = 2e-7
 _BLOCKS_AHEAD = 3
 
-Change = tuple[Array3D, Floats, Array3D, Floats, float, float]
+Change = tuple[Float32Array, Floats, Float32Array, Floats, float, float]
 """A volume's values and design rows, its neighbour's, and the signs of their sums."""
 _CHANGE = "Tuple((f4[::1], f8[:, ::1], f4[::1], f8[:, ::1], f8, f8))"
 
@@ -54,7 +63,8 @@ def _accumulate(sums: Floats, group: int, start: int, count: int, change: Change
     values, rows, other_values, other_rows, sign, lag_sign = change
     if sign == 0:
         return
-    columns, plain, lagged = rows.shape[1], sums[0], sums[1]
+    columns = rows.shape[1]
+    plain, lagged = sums[0], sums[1]
     now, other = double(load(values, start, count)), double(load(other_values, start, count))
     signed, half_now, half_other = sign * now, 0.5 * lag_sign * now, 0.5 * lag_sign * other
     for j in range(columns):
@@ -67,10 +77,15 @@ def _accumulate(sums: Floats, group: int, start: int, count: int, change: Change
 
 @inlined
 def _project(
-    sums: Floats, fit: Array3D, vectors: Floats, eigenvalues: Floats, work: Floats
+    sums: Floats, fit: Float32Array, vectors: Floats, eigenvalues: Floats, work: Floats
 ) -> None:
-    """The sums cancel to many digits here. What is left, scaled to unit residuals, fits float32."""
-    columns, plain, lagged, betas, slopes = len(vectors), sums[0], sums[1], work[0], work[1]
+    """Write a block's least-squares fit in the basis `vectors`.
+
+    The sums cancel to many digits here. What is left, scaled to unit residuals, fits float32.
+    """
+    columns = len(vectors)
+    plain, lagged = sums[0], sums[1]
+    betas, slopes = work[0], work[1]
     for j in range(0, columns, 2):  # Two rows for each load. An odd last row is done twice.
         _fetch_ahead(sums, 2 * j, 4, 8)
         _fetch_ahead(fit, 2 * j, 4, 16)
@@ -103,10 +118,11 @@ def _project(
 
 @inlined
 def _autocorrelation(
-    slopes: Array3D, eigenvalues: Array3D, share: Any, bound: Any, gamma: Any, rounds: int
+    slopes: Float32Array, eigenvalues: Float32Array, share: Any, bound: Any, gamma: Any, rounds: int
 ) -> Any:
-    """`eigenvalues` end at the design's rank."""
-    first_products, gain = _get(slopes, len(slopes) - 1), gamma * (1 + share)
+    """Iterate towards a block's AR(1) coefficients. `eigenvalues` end at the design's rank."""
+    first_products = _get(slopes, len(slopes) - 1)
+    gain = gamma * (1 + share)
     # The first round starts from a = 0, where it needs no sum over the voxel's own slopes.
     trace = float32(0)
     for j in range(eigenvalues.size):
@@ -134,28 +150,29 @@ def _autocorrelation(
     return a
 
 
-@kernel(f"void(i8[:, ::1], f8[:, :, :, ::1], {_CHANGE})")
-def add(blocks: Indices, sums: Floats, change: Change) -> None:
+@strict_kernel(f"void(i8[:, ::1], f8[:, :, :, ::1], {_CHANGE})")
+def _add(blocks: Indices, sums: Floats, change: Change) -> None:
     for block in range(len(blocks)):
         _accumulate(sums[block], blocks[block, 0], blocks[block, 1], blocks[block, 2], change)
 
 
-@kernel(
+@strict_kernel(
     f"void(i8[:, ::1], f8[:, :, :, ::1], f4[:, :, :, ::1], UniTuple({_CHANGE}, 2),"
     " Tuple((f8[:, :, ::1], f8[:, ::1], f4[:, ::1], f8[::1], f8[::1], i8, f8)), i8, b1,"
     " f8[:, :, ::1], f4[::1])"
 )
-def add_and_solve(
+def _add_and_solve(
     blocks: Indices,
     sums: Floats,
-    fit: Array3D,
+    fit: Float32Array,
     changes: tuple[Change, Change],
-    basis: tuple[Floats, Floats, Array3D, Floats, Floats, int, float],
+    basis: tuple[Floats, Floats, Float32Array, Floats, Floats, int, float],
     rounds: int,
     unbiased: bool,
     work: Floats,
-    result: Array3D,
+    result: Float32Array,
 ) -> None:
+    """Make two changes to the sums, fit each block, and write its AR(1) coefficients."""
     vectors, eigenvalues, single_eigenvalues, dof, bounds, volumes, gamma = basis
     for block in range(len(blocks)):
         group, start, count = blocks[block, 0], blocks[block, 1], blocks[block, 2]
@@ -163,13 +180,16 @@ def add_and_solve(
         _accumulate(sums[block], group, start, count, changes[1])
         _project(sums[block], fit[block], vectors[group], eigenvalues[group], work)
         used = single_eigenvalues[group, : volumes - int(dof[group])]
-        share, bound = float32(1 / dof[group] if unbiased else 0), float32(bounds[group])
+        share = float32(1 / dof[group] if unbiased else 0)
+        bound = float32(bounds[group])
         a = _autocorrelation(fit[block, 1], used, share, bound, float32(gamma), rounds)
         store(result, start, count, a)
 
 
 @inlined
-def _explained(weights: Array3D, betas: Array3D, inverses: Array3D, work: Array3D) -> Any:
+def _explained(
+    weights: Float32Array, betas: Float32Array, inverses: Float32Array, work: Float32Array
+) -> Any:
     """Return the sum of squares that a contrast explains, with its sign if it has one row."""
     rows, columns = weights.shape
     effects, covariance = work[:rows], work[rows:]
@@ -191,34 +211,36 @@ def _explained(weights: Array3D, betas: Array3D, inverses: Array3D, work: Array3
             factor = _get(covariance, later * rows + row) * inverse
             _set(effects, later, _get(effects, later) - factor * effect)
             for other in range(row + 1, later + 1):
-                at, part = later * rows + other, factor * _get(covariance, other * rows + row)
+                at = later * rows + other
+                part = factor * _get(covariance, other * rows + row)
                 _set(covariance, at, _get(covariance, at) - part)
     return explained
 
 
-@kernel(
+@strict_kernel(
     "void(i8[:, ::1], f4[:, :, :, ::1], f4[:, ::1], f8[::1], f4, f4, f4[::1], f4[:, :, ::1],"
     " i8[::1], f4[:, ::1], f4[:, ::1])"
 )
-def strengths(
+def _strengths(
     blocks: Indices,
-    fit: Array3D,
-    eigenvalues: Array3D,
+    fit: Float32Array,
+    eigenvalues: Float32Array,
     bounds: Floats,
     gamma: float,
     noise_gamma: float,
-    autocorrelation: Array3D,
-    weights: Array3D,
+    autocorrelation: Float32Array,
+    weights: Float32Array,
     edges: Indices,
-    work: Array3D,
-    result: Array3D,
+    work: Float32Array,
+    result: Float32Array,
 ) -> None:
-    """The rows of contrast n lie between `edges` n and n + 1 of `weights`."""
+    """Test each contrast. The rows of contrast n lie between `edges` n and n + 1 of `weights`."""
     columns = eigenvalues.shape[1]
     betas, inverses, rest = work[:columns], work[columns : 2 * columns], work[2 * columns :]
     for block in range(len(blocks)):
         group, start, count = blocks[block, 0], blocks[block, 1], blocks[block, 2]
-        plain, slopes, bound = fit[block, 0], fit[block, 1], float32(bounds[group])
+        plain, slopes = fit[block, 0], fit[block, 1]
+        bound = float32(bounds[group])
         a = minimum(maximum(load(autocorrelation, start, count), -bound), bound)
         level, pull = 1 + a * a, -2 * gamma * a
         squares, products = zeros() + 1, _get(slopes, columns)
@@ -235,3 +257,83 @@ def strengths(
         for n in range(len(result)):
             explained = _explained(weights[group, edges[n] : edges[n + 1]], betas, inverses, rest)
             store(result[n], start, count, explained * precision)
+
+
+class CpuVoxelSums:
+    """The incremental GLM's running sums, in blocks: a `rtfmri.compute.interface.VoxelSums`.
+
+    The sums outgrow the cache, so additions wait until they are fetched anyway, for solving.
+    """
+
+    def __init__(
+        self, group_sizes: Sequence[int], columns: int, buffers: Buffers, pool: ThreadPool
+    ) -> None:
+        self._buffers = buffers
+        self._pool = pool
+        starts = np.cumsum([0, *group_sizes])
+        self._voxels = int(starts[-1])
+        self._columns = columns
+        parts = []
+        for group, stop in enumerate(starts[1:]):
+            firsts = np.arange(starts[group], stop, WIDTH)
+            parts.append([np.full_like(firsts, group), firsts, np.minimum(stop - firsts, WIDTH)])
+        self._blocks = np.ascontiguousarray(np.hstack(parts).T, np.int64)
+        shape = (len(self._blocks), 2, columns + 1, WIDTH)
+        # Per block: X'y with y'y below it, then the same for lag-one products.
+        self._sums = aligned_zeros(*shape, dtype=np.float64)
+        # Per block: the least-squares fit, then its residuals' lag-one products with each basis
+        # vector and, below those, with themselves.
+        self._fit = aligned_zeros(*shape, dtype=np.float32)
+        self._pending: list[Change] = []
+
+    def accumulate(
+        self,
+        values: Float32Array,
+        rows: Floats,
+        neighbour: tuple[Float32Array, Floats] | None,
+        sign: float,
+    ) -> None:
+        if len(self._pending) == 2:
+            _add(self._blocks, self._sums, self._pending.pop(0))
+        if neighbour is None:  # The volume fills the neighbour's place, with a weight of zero.
+            self._pending.append((values, rows, values, rows, float(sign), 0.0))
+        else:
+            self._pending.append((values, rows, *neighbour, float(sign), float(sign)))
+
+    def solve(self, basis: Basis, rounds: int, unbiased: bool) -> Float32Array:
+        self._basis = basis
+        self._eigenvalues = basis.eigenvalues.astype(np.float32)
+        result = self._buffers.empty(self._voxels)
+        # The kernel takes exactly two changes. Of one whose signs are zero, it reads no array.
+        no_change = result, basis.eigenvalues, result, basis.eigenvalues, 0.0, 0.0
+        changes = (*self._pending, no_change, no_change)[:2]
+        self._pending = []
+        axes = basis.vectors, basis.eigenvalues, self._eigenvalues
+        basis_fields = (*axes, basis.dof, basis.bound, basis.count, basis.gamma)
+
+        def prepare(first: int, stop: int) -> Task:
+            work = self._buffers.empty(2, self._columns + 1, WIDTH, dtype=np.float64)
+            part = self._blocks[first:stop], self._sums[first:stop], self._fit[first:stop]
+            return partial(
+                _add_and_solve, *part, changes, basis_fields, rounds, unbiased, work, result
+            )
+
+        self._pool.split(len(self._blocks), self._voxels * self._columns, prepare)
+        return result
+
+    def strengths(
+        self, autocorrelation: Float32Array, noise_gamma: float, contrasts: Sequence[Floats]
+    ) -> list[Float32Array]:
+        result = self._buffers.empty(len(contrasts), self._voxels)
+        noise_model = self._eigenvalues, self._basis.bound, self._basis.gamma, noise_gamma
+        weights = np.ascontiguousarray(np.concatenate(contrasts, axis=1), np.float32)
+        rows = [contrast.shape[1] for contrast in contrasts]
+        tests = autocorrelation, weights, np.array([0, *accumulate(rows)], np.int64)
+
+        def prepare(first: int, stop: int) -> Task:
+            work = self._buffers.empty(2 * self._columns + max(rows) * (max(rows) + 1), WIDTH)
+            part = self._blocks[first:stop], self._fit[first:stop]
+            return partial(_strengths, *part, *noise_model, *tests, work, result)
+
+        self._pool.split(len(self._blocks), self._voxels * self._columns // 2, prepare)
+        return list(result)

@@ -5,6 +5,7 @@ vector types, which it maps to the registers of whichever processor it runs on. 
 a vector takes on its precision. Offsets count from the start of a C-ordered array, and are not
 checked.
 
+This is the module that leans on Numba's internals, and the likeliest to break with a new version.
 Numba's cache does not notice a change to this file: delete __pycache__ here after one.
 """
 
@@ -18,9 +19,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH, WIDE, WIDEST = 16, 32, 64
+"""The lanes of a vector from `load`, `load_wide` and `load_widest`."""
 TILE = 8
+"""The side of the square that `transpose_tile` copies."""
 
-_INT, _FAST = ir.IntType(32), ("fast",)
+_INT = ir.IntType(32)
+_FAST = ("fast",)
 _ROOT_HALF = 0x3F3504F3
 """The bits of sqrt(1 / 2) as a float32."""
 _ELEMENTS = {
@@ -31,19 +35,25 @@ _ELEMENTS = {
 
 
 class Lanes(types.Type):
+    """Numba's type for a vector of `width` float32, float64 or boolean elements."""
+
     def __init__(self, element: Any, width: int) -> None:
-        self.element, self.width = element, width
+        self.element = element
+        self.width = width
         self.vector = ir.VectorType(_ELEMENTS[element], width)
         super().__init__(f"Lanes({element}, {width})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """Tells Numba to hold `Lanes` as an LLVM vector."""
+
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         super().__init__(manager, lanes, lanes.vector)
 
 
 def _spread(builder: Any, scalar: Any, width: int) -> Any:
+    """Broadcast a scalar to all lanes."""
     empty = ir.VectorType(scalar.type, width)(ir.Undefined)
     one = builder.insert_element(empty, scalar, _INT(0))
     return builder.shuffle_vector(one, empty, ir.VectorType(_INT, width)(None))
@@ -56,12 +66,15 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -
 
 
 def _call(builder: Any, name: str, lanes: Lanes, result: Any, *arguments: Any) -> Any:
+    """Call an LLVM intrinsic. The braces in its `name` take the vector's type."""
     name = name.format(f"v{lanes.width}f{lanes.element.bitwidth}")
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
 def _binary(emit: Callable[..., Any], compares: bool = False) -> Any:
+    """Make a lane-wise function of two operands, of which one may be a scalar."""
+
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         lanes = left if isinstance(left, Lanes) else right
@@ -70,15 +83,19 @@ def _binary(emit: Callable[..., Any], compares: bool = False) -> Any:
             pairs = zip(values, signature.args, strict=True)
             return emit(builder, *(_as_lanes(context, builder, *pair, lanes) for pair in pairs))
 
-        return (Lanes(types.boolean, lanes.width) if compares else lanes)(left, right), generate
+        result = Lanes(types.boolean, lanes.width) if compares else lanes
+        return result(left, right), generate
 
     return apply
 
 
 def _define(symbols: tuple[Any, ...], apply: Any) -> None:
+    """Overload Python's operators for vectors."""
+
     def choose(left: Any, right: Any) -> Any:
-        applies = isinstance(left, Lanes) or isinstance(right, Lanes)
-        return (lambda left, right: apply(left, right)) if applies else None
+        if isinstance(left, Lanes) or isinstance(right, Lanes):
+            return lambda left, right: apply(left, right)
+        return None
 
     for symbol in symbols:
         overload(symbol, strict=False, jit_options={"forceinline": True})(choose)
@@ -122,9 +139,11 @@ def split(_: Any, lanes: Any) -> Any:
     """Write positive float32 numbers as m * 2**e, with m within a factor of sqrt(2) of one."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole = ir.VectorType(_INT, lanes.width)
-        bits, shift = builder.bitcast(values[0], whole), whole([_INT(23)] * lanes.width)
-        exponent = builder.ashr(builder.sub(bits, whole([_INT(_ROOT_HALF)] * lanes.width)), shift)
+        integers = ir.VectorType(_INT, lanes.width)
+        bits = builder.bitcast(values[0], integers)
+        shift = integers([_INT(23)] * lanes.width)  # The bits of the mantissa.
+        root_half = integers([_INT(_ROOT_HALF)] * lanes.width)
+        exponent = builder.ashr(builder.sub(bits, root_half), shift)
         mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), lanes.vector)
         parts = mantissa, builder.sitofp(exponent, lanes.vector)
         return context.make_tuple(builder, signature.return_type, parts)
@@ -149,7 +168,11 @@ def _conversion(element: Any, instruction: str) -> Any:
     @intrinsic
     def convert(_: Any, lanes: Any) -> Any:
         new = Lanes(element, lanes.width)
-        return new(lanes), lambda c, b, s, values: getattr(b, instruction)(*values, new.vector)
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(*values, new.vector)
+
+        return new(lanes), generate
 
     return convert
 
@@ -158,13 +181,19 @@ def _constant(numbers: list[int]) -> Any:
     @intrinsic
     def constant(_: Any) -> Any:
         lanes = Lanes(types.float32, WIDTH)
-        return lanes(), lambda *_: lanes.vector([lanes.vector.element(n) for n in numbers])
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return lanes.vector([lanes.vector.element(n) for n in numbers])
+
+        return lanes(), generate
 
     return constant
 
 
-single, double = _conversion(types.float32, "fptrunc"), _conversion(types.float64, "fpext")
-zeros, ramp = _constant([0] * WIDTH), _constant([*range(WIDTH)])
+single = _conversion(types.float32, "fptrunc")
+double = _conversion(types.float64, "fpext")
+zeros = _constant([0] * WIDTH)
+ramp = _constant(list(range(WIDTH)))
 
 
 def _access(context: Any, builder: Any, kind: Any, values: Any, lanes: Lanes) -> tuple[Any, ...]:
@@ -203,7 +232,9 @@ def _loader(width: int) -> Any:
     return load
 
 
-load, load_wide, load_widest = _loader(WIDTH), _loader(WIDE), _loader(WIDEST)
+load = _loader(WIDTH)
+load_wide = _loader(WIDE)
+load_widest = _loader(WIDEST)
 
 
 @intrinsic
@@ -243,9 +274,11 @@ def transpose_tile(
         rows = [builder.load(each, align=4) for each in addresses(source, *values[:3])]
         for bit in (4, 2, 1):  # Each round swaps one bit of the row's number with the column's.
             low = [TILE + n - bit if n & bit else n for n in range(TILE)]
-            for n in (n for n in range(TILE) if not n & bit):
-                pair = rows[n], rows[n + bit]
-                rows[n], rows[n + bit] = pick(*pair, low), pick(*pair, [m + bit for m in low])
+            high = [n + bit for n in low]
+            for n in range(TILE):
+                if not n & bit:
+                    pair = rows[n], rows[n + bit]
+                    rows[n], rows[n + bit] = pick(*pair, low), pick(*pair, high)
         for row, address in zip(rows, addresses(target, *values[3:]), strict=True):
             builder.store(row, address, align=4)
 

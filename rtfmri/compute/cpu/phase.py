@@ -1,4 +1,4 @@
-"""The sums of the phase fit (Eklund 2012, equations 5.9 to 5.16)."""
+"""The sums of the phase fit that estimates head motion (Eklund 2012, equations 5.9 to 5.16)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,18 +8,23 @@ from numpy import float32, uint64
 from numpy.typing import NDArray
 
 from rtfmri.compute.cpu.buffers import Buffers
-from rtfmri.compute.cpu.jit import inlined, kernel
+from rtfmri.compute.cpu.jit import inlined, strict_kernel
 from rtfmri.compute.cpu.lanes import WIDTH, load, maximum, minimum, sqrt, store, total, zeros
+from rtfmri.compute.device import Float32Array
 from rtfmri.compute.interface import PhasePoints, PhaseSums, Shape
 from rtfmri.compute.mappings import slab_bounds
-from rtfmri.core.image import Array3D, Floats, Indices
+from rtfmri.core.image import Floats, Indices
 
 _BLOCK = 512
 
 
 @inlined
 def _respond(
-    image: Array3D, mask_indices: Indices, stride: int, taps: NDArray[np.complex64], work: Array3D
+    image: Float32Array,
+    indices: Indices,
+    stride: int,
+    taps: NDArray[np.complex64],
+    work: Float32Array,
 ) -> None:
     """Put the real and imaginary response of a filter in the first two rows of `work`."""
     reach = taps.size // 2
@@ -27,8 +32,8 @@ def _respond(
     two = taps[reach + 2] if reach > 1 else np.complex64(0)
     three = taps[reach + 3] if reach > 2 else np.complex64(0)
     near, middle, far = uint64(stride), uint64(min(reach, 2) * stride), uint64(reach * stride)
-    for n in range(mask_indices.size):
-        at = uint64(mask_indices[n])
+    for n in range(indices.size):
+        at = uint64(indices[n])
         a, b, c = image[at + near], image[at + middle], image[at + far]
         x, y, z = image[at - near], image[at - middle], image[at - far]
         even = one.real * (a + x) + two.real * (b + y) + three.real * (c + z)
@@ -37,7 +42,7 @@ def _respond(
 
 
 @inlined
-def _coverage(voxels: Array3D, at: int, left: int, bounds: Array3D) -> Any:
+def _coverage(voxels: Float32Array, at: int, left: int, bounds: Float32Array) -> Any:
     """Weigh points by whether they lie within bounds, each a row that gives the distance inside.
 
     The weight fades over one voxel, so that the fit cannot flip between two sets of points.
@@ -52,20 +57,20 @@ def _coverage(voxels: Array3D, at: int, left: int, bounds: Array3D) -> Any:
     return maximum(weight, 0)
 
 
-@kernel(
+@strict_kernel(
     "void(f4[::1], i8[::1], i8, c8[::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, ::1],"
     " f4[:, ::1], f8[:, ::1])"
 )
 def _add_sums(
-    image: Array3D,
-    mask_indices: Indices,
+    image: Float32Array,
+    indices: Indices,
     stride: int,
     taps: NDArray[np.complex64],
-    voxels: Array3D,
-    bounds: Array3D,
-    reference: Array3D,
-    jacobian: Array3D,
-    work: Array3D,
+    voxels: Float32Array,
+    bounds: Float32Array,
+    reference: Float32Array,
+    jacobian: Float32Array,
+    work: Float32Array,
     sums: Floats,
 ) -> None:
     """Add to the Hessian, with the gradient as a further column and the two totals below.
@@ -76,10 +81,11 @@ def _add_sums(
     size, count = jacobian.shape
     for first in range(0, count, _BLOCK):
         length = min(_BLOCK, count - first)
-        _respond(image, mask_indices[first : first + length], stride, taps, work)
+        _respond(image, indices[first : first + length], stride, taps, work)
         agreement = weights = zeros()
         for n in range(0, length, WIDTH):
-            at, left = first + n, length - n
+            at = first + n
+            left = length - n
             even, odd = load(work, n, left), load(work, _BLOCK + n, left)
             was_even, was_odd = load(reference, at, left), load(reference, count + at, left)
             real, imaginary = was_even * even + was_odd * odd, was_odd * even - was_even * odd
@@ -94,9 +100,10 @@ def _add_sums(
                 store(work, (row + 2) * _BLOCK + n, WIDTH, load(jacobian, row * count + at, left))
         sums[size, 0] += total(agreement)
         sums[size, 1] += total(weights)
-        # Three columns at a time, which are as many as there are shifts, or turns, in a plane.
+        # Three columns at a time, which are as many as there are shifts, or rotations, in a plane.
         for row in range(size):
-            own, pull = (row + 2) * _BLOCK, zeros()
+            own = (row + 2) * _BLOCK
+            pull = zeros()
             for n in range(0, length, WIDTH):
                 pull += load(work, own + n, WIDTH) * load(work, _BLOCK + n, WIDTH)
             sums[row, size] += total(pull)
@@ -114,13 +121,18 @@ def _add_sums(
 
 
 def phase_sums(
-    image: Array3D, filters: Sequence[PhasePoints], matrix: Floats, shape: Shape, buffers: Buffers
+    image: Float32Array,
+    filters: Sequence[PhasePoints],
+    matrix: Floats,
+    shape: Shape,
+    buffers: Buffers,
 ) -> PhaseSums:
-    """`image` is C-ordered (k, j, i)."""
+    """Add up the normal equations over all filters. `image` is C-ordered (k, j, i)."""
     size = len(filters[0].jacobian)
-    sums, work = np.zeros((size + 1, size + 1)), buffers.empty(size + 4, _BLOCK)
+    sums = np.zeros((size + 1, size + 1))
+    work = buffers.empty(size + 4, _BLOCK)
     strides = 1, image.shape[2], image.shape[2] * image.shape[1]
     for points, bounds in zip(filters, slab_bounds(filters, matrix, shape), strict=True):
-        where = points.mask_indices, strides[points.axis], points.taps, points.voxels, bounds
+        where = points.indices, strides[points.axis], points.taps, points.voxels, bounds
         _add_sums(image.ravel(), *where, points.response, points.jacobian, work, sums)
     return PhaseSums(sums[:size, :size], sums[:size, size], sums[size, 0], sums[size, 1])

@@ -14,7 +14,7 @@ from numpy import float32, uint64
 
 from rtfmri.compute.cpu.buffers import Buffers
 from rtfmri.compute.cpu.filters import filter_across, filter_along, lines, reflect_rows
-from rtfmri.compute.cpu.jit import inlined, kernel
+from rtfmri.compute.cpu.jit import inlined, strict_kernel
 from rtfmri.compute.cpu.lanes import (
     WIDE,
     WIDTH,
@@ -27,9 +27,10 @@ from rtfmri.compute.cpu.lanes import (
     where,
 )
 from rtfmri.compute.cpu.threads import Task, ThreadPool
+from rtfmri.compute.device import Float32Array
 from rtfmri.compute.interface import Shape
 from rtfmri.compute.mappings import SPLINE_FIT, three_passes
-from rtfmri.core.image import Array3D, Floats, Indices
+from rtfmri.core.image import Floats, Indices
 
 _FIT = SPLINE_FIT.astype(np.float32)
 _REACH = len(_FIT) - 1
@@ -48,21 +49,19 @@ def _spline(before: Any, left: Any, right: Any, after: Any, t: Any) -> Any:
 
 @inlined
 def _along(
-    source: Array3D,
+    source: Float32Array,
     at: int,
     size: int,
     start: Any,
     slope: Any,
-    target: Array3D,
+    target: Float32Array,
     to: int,
     count: int,
 ) -> None:
     """Write whole vectors, whose number i is the row `at` read at `start` + `slope` * i."""
     drift = slope - float32(1)
-    cells, least = (
-        math.ceil(abs(drift) * (WIDTH - 1)),
-        min(drift * float32(WIDTH - 1), float32(0)),
-    )
+    cells = math.ceil(abs(drift) * (WIDTH - 1))
+    least = min(drift * float32(WIDTH - 1), float32(0))
     first = (5 * source[uint64(at)] + source[uint64(at + 1)]) * (1 / 6)
     last = (5 * source[uint64(at + size - 1)] + source[uint64(at + size - 2)]) * (1 / 6)
     for n in range(0, count, WIDTH):
@@ -84,12 +83,12 @@ def _along(
 
 @inlined
 def _across(
-    source: Array3D,
+    source: Float32Array,
     at: int,
     starts: Indices,
     start: Any,
     slope: Any,
-    target: Array3D,
+    target: Float32Array,
     to: int,
     count: int,
 ) -> None:
@@ -121,18 +120,18 @@ def _start(position: Floats, j: int, k: int) -> Any:
     return float32(position[1] * j + position[2] * k + position[3])
 
 
-@kernel(
+@strict_kernel(
     "void(f4[:, :, ::1], f8[:, ::1], b1, UniTuple(i8[::1], 3), f4[::1], f4[::1],"
     " f4[:, :, ::1], i8, i8)"
 )
 def _within_slices(
-    image: Array3D,
+    image: Float32Array,
     passes: Floats,
     sharp: bool,
     starts: tuple[Indices, Indices, Indices],
-    one: Array3D,
-    other: Array3D,
-    result: Array3D,
+    one: Float32Array,
+    other: Float32Array,
+    result: Float32Array,
     first: int,
     stop: int,
 ) -> None:
@@ -164,14 +163,16 @@ def _within_slices(
             _across(one if sharp else other, 0, row_starts, start, slope, result, to, width)
 
 
-@kernel("void(f4[:, :, ::1], f8[::1], b1, UniTuple(i8[::1], 2), f4[::1], f4[:, :, ::1], i8, i8)")
+@strict_kernel(
+    "void(f4[:, :, ::1], f8[::1], b1, UniTuple(i8[::1], 2), f4[::1], f4[:, :, ::1], i8, i8)"
+)
 def _between_slices(
-    image: Array3D,
+    image: Float32Array,
     position: Floats,
     sharp: bool,
     starts: tuple[Indices, Indices],
-    sheet: Array3D,
-    result: Array3D,
+    sheet: Float32Array,
+    result: Float32Array,
     first: int,
     stop: int,
 ) -> None:
@@ -179,9 +180,11 @@ def _between_slices(
     slices, _, width = image.shape
     new_slices, rows, columns = result.shape
     slice_starts, sheet_starts = starts
+    first_sample = slices if sharp else 0  # The spline's coefficients then go in front.
     for j in range(first, stop):
         for k in range(slices):
-            at, to = slice_starts[k + _REACH] + j * width, (slices * sharp + k) * width
+            at = slice_starts[k + _REACH] + j * width
+            to = (first_sample + k) * width
             for n in range(0, width, WIDTH):
                 store(sheet, to + n, WIDTH, load(image, at + n, WIDTH))
         if sharp:
@@ -189,35 +192,45 @@ def _between_slices(
             for k in range(slices):
                 filter_across(samples, sheet_starts, k + _REACH, _FIT, sheet, k * width, width)
         for k in range(new_slices):
-            start, slope, to = (
-                _start(position, j, k),
-                float32(position[0]),
-                (k * rows + j) * columns,
-            )
+            start, slope = _start(position, j, k), float32(position[0])
+            to = (k * rows + j) * columns
             _across(sheet, 0, sheet_starts, start, slope, result, to, columns)
 
 
 def resample(
-    image: Array3D, matrix: Floats, shape: Shape, sharp: bool, buffers: Buffers, pool: ThreadPool
-) -> Array3D:
+    image: Float32Array,
+    matrix: Floats,
+    shape: Shape,
+    sharp: bool,
+    buffers: Buffers,
+    pool: ThreadPool,
+) -> Float32Array:
+    """Return the image of (i, j, k) `shape` whose voxel x is `image` at voxel `matrix` @ x.
+
+    Raises `ValueError` for a mapping that would lead the kernels beyond their scratch space.
+    """
     passes = three_passes(matrix)
     if not (np.abs(passes).max() < 1e6 and abs(passes[0, 0] - 1) * WIDTH < _MOST_CELLS):
         raise ValueError("The mapping turns or stretches too far to be resampled in three passes.")
     slices, rows, columns = image.shape
-    width = -(-shape[0] // WIDTH) * WIDTH
+    width = math.ceil(shape[0] / WIDTH) * WIDTH
     in_plane = lines(columns, _REACH, 1), lines(columns, 2, 1), lines(rows, _REACH, width)
     across = lines(slices, _REACH, shape[1] * width), lines(slices, _REACH, width)
-    half_done, result = buffers.empty(slices, shape[1], width), buffers.empty(*shape[::-1])
+    half_done = buffers.empty(slices, shape[1], width)
+    result = buffers.empty(*shape[::-1])
 
     def within(first: int, stop: int) -> Task:
         size = rows * max(columns + 2 * WIDTH, width) + 2 * _SLACK
         planes = buffers.empty(size), buffers.empty(size)
-        given = image, passes, sharp, in_plane, *planes, half_done
-        return partial(_within_slices, *given, first, stop)
+        return partial(
+            _within_slices, image, passes, sharp, in_plane, *planes, half_done, first, stop
+        )
 
     def between(first: int, stop: int) -> Task:
-        given = half_done, passes[2], sharp, across, buffers.empty(2 * slices * width), result
-        return partial(_between_slices, *given, first, stop)
+        sheet = buffers.empty(2 * slices * width)
+        return partial(
+            _between_slices, half_done, passes[2], sharp, across, sheet, result, first, stop
+        )
 
     pool.split(slices, image.size, within)
     pool.split(shape[1], result.size, between)

@@ -12,17 +12,21 @@ Task = Callable[[], Any]
 
 
 def cores() -> int:
-    """Return how many this process may use."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return count or 1
+    """Return how many processor cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 class ThreadPool:
-    """No sum spans two parts, so results do not depend on the number of threads."""
+    """Runs the parts of one kernel's work side by side, on the caller's thread and some more.
+
+    No sum spans two parts, so results do not depend on the number of threads.
+    """
 
     def __init__(self, threads: int) -> None:
         self._threads = threads
-        self._helpers = ThreadPoolExecutor(max(threads - 1, 1), "rtfmri-compute")
+        self._executor = ThreadPoolExecutor(max(threads - 1, 1), "rtfmri-compute")
 
     def split(self, count: int, numbers: int, prepare: Callable[[int, int], Task]) -> None:
         """Work through `count` items that hold so many `numbers` in all.
@@ -31,7 +35,7 @@ class ThreadPool:
         """
         parts = max(min(self._threads, count, numbers // _LEAST_SHARE), 1)
         own, *others = [prepare(count * n // parts, count * (n + 1) // parts) for n in range(parts)]
-        futures = [self._helpers.submit(task) for task in others]
+        futures = [self._executor.submit(task) for task in others]
         own()
         if futures:
             for future in wait(futures).done:

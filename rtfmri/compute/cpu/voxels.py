@@ -1,6 +1,7 @@
 """Single passes over lists of voxels. LLVM vectorises most of them by itself.
 
 Indices are unsigned: a signed one makes Numba test for wrap-around, which would prevent that.
+Each kernel does the work of the method of `rtfmri.compute.interface.Backend` that it is named for.
 """
 
 from typing import Any
@@ -8,36 +9,41 @@ from typing import Any
 import numpy as np
 from numpy import float32, float64, int32, uint32, uint64
 
-from rtfmri.compute.cpu.jit import inlined, kernel
+from rtfmri.compute.cpu.jit import inlined, strict_kernel
 from rtfmri.compute.cpu.lanes import WIDTH, load, maximum, split, sqrt, store, where, zeros
-from rtfmri.core.image import Array3D, Floats, Indices
+from rtfmri.compute.device import Float32Array
+from rtfmri.core.image import Floats, Indices
 
 _BLOCK = 1024
 
 
-@kernel("void(f4[::1], i8[::1], f4[::1])")
-def take(image: Array3D, mask_indices: Indices, result: Array3D) -> None:
-    for n in range(mask_indices.size):
-        result[n] = image[uint64(mask_indices[n])]
+@strict_kernel("void(f4[::1], i8[::1], f4[::1])")
+def take(image: Float32Array, indices: Indices, result: Float32Array) -> None:
+    for n in range(indices.size):
+        result[n] = image[uint64(indices[n])]
 
 
-@kernel("void(f4[::1], i8[:, ::1], f4[:, ::1], f4[::1])")
-def take_shares(image: Array3D, mask_indices: Indices, shares: Array3D, result: Array3D) -> None:
+@strict_kernel("void(f4[::1], i8[:, ::1], f4[:, ::1], f4[::1])")
+def take_shares(
+    image: Float32Array, indices: Indices, shares: Float32Array, result: Float32Array
+) -> None:
     for n in range(result.size):
-        result[n] = shares[0, n] * image[uint64(mask_indices[0, n])]
-    for row in range(1, len(mask_indices)):
+        result[n] = shares[0, n] * image[uint64(indices[0, n])]
+    for row in range(1, len(indices)):
         for n in range(result.size):
-            result[n] += shares[row, n] * image[uint64(mask_indices[row, n])]
+            result[n] += shares[row, n] * image[uint64(indices[row, n])]
 
 
-@kernel("void(f4[::1], i8[::1], f4[::1])")
-def place(values: Array3D, mask_indices: Indices, image: Array3D) -> None:
-    for n in range(mask_indices.size):
-        image[uint64(mask_indices[n])] = values[n]
+@strict_kernel("void(f4[::1], i8[::1], f4[::1])")
+def place(values: Float32Array, indices: Indices, image: Float32Array) -> None:
+    for n in range(indices.size):
+        image[uint64(indices[n])] = values[n]
 
 
-@kernel("void(f4[:, ::1], f4[:, ::1], f4, f8[:, ::1])")
-def moments(slices: Array3D, others: Array3D, other_weight: float, result: Floats) -> None:
+@strict_kernel("void(f4[:, ::1], f4[:, ::1], f4, f8[:, ::1])")
+def moments(
+    slices: Float32Array, others: Float32Array, other_weight: float, result: Floats
+) -> None:
     count = slices.shape[1]
     for k in range(len(slices)):
         total = squares = 0.0
@@ -48,25 +54,30 @@ def moments(slices: Array3D, others: Array3D, other_weight: float, result: Float
         result[0, k], result[1, k] = total / count, squares / count
 
 
-@kernel("void(f4, f4[::1], f4, f4[::1], f4[::1])")
+@strict_kernel("void(f4, f4[::1], f4, f4[::1], f4[::1])")
 def combine(
-    weight: float, values: Array3D, other_weight: float, others: Array3D, result: Array3D
+    weight: float,
+    values: Float32Array,
+    other_weight: float,
+    others: Float32Array,
+    result: Float32Array,
 ) -> None:
     for n in range(result.size):
         result[n] = weight * values[n] + other_weight * others[n]
 
 
-@kernel("i8(f4[::1], f4)")
-def count_above(values: Array3D, threshold: float) -> int:
+@strict_kernel("i8(f4[::1], f4)")
+def count_above(values: Float32Array, threshold: float) -> int:
     count = 0
     for n in range(values.size):
-        count += values[n] > threshold
+        if values[n] > threshold:
+            count += 1
     return count
 
 
 @inlined
 def _log(x: Any, less_one: Any) -> Any:
-    """`less_one` is x - 1, with the digits that x has lost."""
+    """Return the natural logarithm. `less_one` is x - 1, with the digits that x has lost."""
     mantissa, exponent = split(x)
     rest = where(exponent * exponent > 0, mantissa - 1, less_one)
     r = rest / (2 + rest)
@@ -74,18 +85,19 @@ def _log(x: Any, less_one: Any) -> Any:
     return np.log(2) * exponent + r * (2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7))))
 
 
-@kernel("void(f4[::1], f4, f4, f4, f4[::1], b1, f4[::1])")
+@strict_kernel("void(f4[::1], f4, f4, f4, f4[::1], b1, f4[::1])")
 def z_scores(
-    strengths: Array3D,
+    strengths: Float32Array,
     gain: float,
     first: float,
     last: float,
-    table: Array3D,
+    table: Float32Array,
     two_sided: bool,
-    result: Array3D,
+    result: Float32Array,
 ) -> None:
-    """See `rtfmri.compute.interface.ZTable`."""
-    density, last_cell = float32(table.size - 1) / (last - first), uint32(table.size - 2)
+    """Interpolate linearly in the values of a `rtfmri.compute.interface.ZTable`."""
+    density = float32(table.size - 1) / (last - first)
+    last_cell = uint32(table.size - 2)
     for start in range(0, result.size, _BLOCK):
         stop = min(start + _BLOCK, result.size)
         for n in range(start, stop, WIDTH):
@@ -96,28 +108,27 @@ def z_scores(
             store(result, n, stop - n, maximum((x - first) * density, 0))
         for n in range(uint64(start), uint64(stop)):
             cell = uint32(min(uint32(int32(result[n])), last_cell))  # Even a NaN stays inside.
-            below = table[cell]
-            result[n] = below + (result[n] - float32(int32(cell))) * (
-                table[cell + uint32(1)] - below
-            )
-        for n in range(start, stop * two_sided, WIDTH):
-            z = load(result, n, stop - n)
-            store(result, n, stop - n, where(load(strengths, n, stop - n) > 0, z, 0 - z))
+            below, above = table[cell], table[cell + uint32(1)]
+            result[n] = below + (result[n] - float32(int32(cell))) * (above - below)
+        if two_sided:
+            for n in range(start, stop, WIDTH):
+                z = load(result, n, stop - n)
+                store(result, n, stop - n, where(load(strengths, n, stop - n) > 0, z, 0 - z))
 
 
-@kernel("void(f4[::1], f4, f4[::1], f4, f4[::1], f4[::1], f4[::1], f4[:, ::1], f4[::1])")
+@strict_kernel("void(f4[::1], f4, f4[::1], f4, f4[::1], f4[::1], f4[::1], f4[:, ::1], f4[::1])")
 def changes(
-    values: Array3D,
+    values: Float32Array,
     weight: float,
-    scale: Array3D,
+    scale: Float32Array,
     darkest: float,
-    offset: Array3D,
-    fit: Array3D,
-    baseline: Array3D,
-    products: Array3D,
-    result: Array3D,
+    offset: Float32Array,
+    fit: Float32Array,
+    baseline: Float32Array,
+    products: Float32Array,
+    result: Float32Array,
 ) -> None:
-    """See `rtfmri.compute.interface.VoxelChanges`."""
+    """Do `rtfmri.compute.interface.VoxelChanges.step`, which updates `baseline` and `products`."""
     for n in range(0, values.size, WIDTH):
         left = values.size - n
         value, mean = load(values, n, left), load(baseline, n, left)
@@ -131,12 +142,13 @@ def changes(
         store(result, n, left, rest)
 
 
-@kernel("void(f4[:, ::1], f4[:, ::1])")
-def mean_distances(rows: Array3D, result: Array3D) -> None:
+@strict_kernel("void(f4[:, ::1], f4[:, ::1])")
+def mean_distances(rows: Float32Array, result: Float32Array) -> None:
     count, size = rows.shape
     for v in range(0, size, WIDTH):
         for n in range(count):
-            own, sums = load(rows, n * size + v, size - v), zeros()
+            own = load(rows, n * size + v, size - v)
+            sums = zeros()
             for other in range(count):
                 step = load(rows, other * size + v, size - v) - own
                 sums += maximum(step, 0 - step)

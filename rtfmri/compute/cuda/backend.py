@@ -16,34 +16,41 @@ SOURCE = resources.files(__package__).joinpath("kernels.cu").read_text("utf-8")
 _THREADS = 256
 
 
-class _Kernel:
-    """Takes the input arrays, then the result, the number of threads, whole numbers and fractions.
+class _CudaKernel:
+    """One function of kernels.cu, as a callable that returns a new array of a `shape`.
 
+    In C, it takes the input arrays, then the result, the number of threads, integers and floats.
     There is a thread for each value of the result, unless `count` is given.
     """
 
     def __init__(self, device: Device, name: str) -> None:
-        self._xp, self._kernel = device.xp, device.xp.RawKernel(SOURCE, name)
+        self._xp = device.xp
+        self._kernel = device.xp.RawKernel(SOURCE, name)
 
     def __call__(
         self,
         arrays: Sequence[DeviceArray],
         shape: Sequence[int],
-        whole: Sequence[int],
-        fractions: Sequence[float] = (),
+        integers: Sequence[int],
+        floats: Sequence[float] = (),
         count: int | None = None,
     ) -> DeviceArray:
         # CuPy checks nothing here: it passes bare pointers, and Python numbers as 64 bits.
         inputs = [self._xp.ascontiguousarray(array) for array in arrays]
-        result, count = self._xp.empty(tuple(shape), np.float32), count or math.prod(shape)
-        numbers = (*map(np.int32, (count, *whole)), *map(np.float32, fractions))
-        self._kernel((-(-count // _THREADS),), (_THREADS,), (*inputs, result, *numbers))
+        result = self._xp.empty(tuple(shape), np.float32)
+        if count is None:
+            count = math.prod(shape)
+        numbers = (*map(np.int32, (count, *integers)), *map(np.float32, floats))
+        blocks = math.ceil(count / _THREADS)
+        self._kernel((blocks,), (_THREADS,), (*inputs, result, *numbers))
         return result
 
 
 class _FusedSums(ArrayVoxelSums):
+    """The GLM's running sums, with the whole AR(1) iteration in one kernel."""
+
     def __init__(
-        self, device: Device, group_sizes: Sequence[int], columns: int, kernel: _Kernel
+        self, device: Device, group_sizes: Sequence[int], columns: int, kernel: _CudaKernel
     ) -> None:
         super().__init__(device, group_sizes, columns)
         self._kernel = kernel
@@ -55,36 +62,46 @@ class _FusedSums(ArrayVoxelSums):
 
 
 class _FusedCourses(ArrayCourses):
+    """The operations on time courses, with one kernel to colour noise and one to mix rows."""
+
     def __init__(self, device: Device) -> None:
         super().__init__(device)
-        self._coloured_kernel, self._mix_kernel = (
-            _Kernel(device, "coloured"),
-            _Kernel(device, "mix"),
-        )
+        self._coloured_kernel = _CudaKernel(device, "coloured")
+        self._mix_kernel = _CudaKernel(device, "mix")
 
     def mix(
         self, courses: DeviceArray, neighbours: DeviceArray, weights: DeviceArray
     ) -> DeviceArray:
-        (voxels, reach), width = neighbours.shape, courses.shape[1]
+        voxels, reach = neighbours.shape
+        width = courses.shape[1]
         return self._mix_kernel([courses, neighbours, weights], (voxels, width), [width, reach])
 
     def _coloured(
         self, innovations: DeviceArray, colouring: DeviceArray, order: DeviceArray
     ) -> DeviceArray:
-        shape, arrays = innovations.shape, [innovations, colouring, order]
-        sizes = [shape[0], colouring.shape[0] - 1]
-        return self._coloured_kernel(arrays, shape, sizes, count=shape[1])
+        volumes, voxels = innovations.shape
+        lags = colouring.shape[0] - 1
+        arrays = [innovations, colouring, order]
+        return self._coloured_kernel(arrays, (volumes, voxels), [volumes, lags], count=voxels)
 
 
 class CudaBackend(ArrayBackend):
-    """See `rtfmri.compute.interface.Backend`."""
+    """The back end for NVIDIA cards. `rtfmri.compute.interface.Backend` describes its methods.
+
+    Get one from `rtfmri.compute.cuda.opening.open_gpu`, which also translates CuPy's errors.
+
+    Parameters
+    ----------
+    device
+        CuPy.
+    """
 
     name = "cuda"
 
     def __init__(self, device: Device) -> None:
         super().__init__(device)
-        self._spline_kernel = _Kernel(device, "spline_pass")
-        self._autocorrelation_kernel = _Kernel(device, "autocorrelation")
+        self._spline_kernel = _CudaKernel(device, "spline_pass")
+        self._autocorrelation_kernel = _CudaKernel(device, "autocorrelation")
 
     def courses(self) -> ArrayCourses:
         return _FusedCourses(self.device)
@@ -95,6 +112,7 @@ class CudaBackend(ArrayBackend):
     def _spline_pass(
         self, image: DeviceArray, position: Sequence[float], axis: int, length: int
     ) -> DeviceArray:
-        size, shape = image.shape[2 - axis], list(image.shape)
+        size = image.shape[2 - axis]
+        shape = list(image.shape)
         shape[2 - axis] = length
         return self._spline_kernel([image], shape, [shape[2], shape[1], axis, size], position)

@@ -21,7 +21,8 @@ def open_gpu() -> Backend:
         raise NoDevice("no NVIDIA driver is installed")
     if find_spec("cupy") is None:
         raise NoDevice('CuPy is not installed: pip install "rtfmri[cuda12]", or "rtfmri[cuda13]"')
-    return cast(Backend, _Guarded(_guard(_start)()))
+    backend = _guard(_start)()
+    return cast(Backend, _Guarded(backend))
 
 
 def _has_driver() -> bool:
@@ -48,7 +49,10 @@ def _start() -> CudaBackend:
 
 
 def _guard(call: Callable[..., Any]) -> Callable[..., Any]:
-    """CuPy's errors have no common base, and most leave the device unusable."""
+    """Make each error of a call a `DeviceError`.
+
+    CuPy's errors have no common base, and most leave the device unusable.
+    """
 
     def guarded(*arguments: Any, **options: Any) -> Any:
         try:
@@ -63,7 +67,7 @@ def _guard(call: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Guarded:
-    """Stands in for a back end, and for the running states that it returns."""
+    """A proxy that guards each method of a back end, and of the running states that it returns."""
 
     def __init__(self, inner: object) -> None:
         self._inner = inner

@@ -5,15 +5,15 @@ compiling, or make them give wrong numbers. The array back end has no such risk,
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
 
 from rtfmri.compute.array.backend import numpy_backend
 from rtfmri.compute.courses import padded
+from rtfmri.compute.device import Float32Array
 from rtfmri.compute.interface import Backend
-from rtfmri.core.image import Array3D
 from rtfmri.processing.device.self_test import SelfTestResult, self_test
 
 _LONGEST_REASON = 160
@@ -43,15 +43,16 @@ def open_kernels(threads: int) -> tuple[Backend, SelfTestResult]:
     with _as_kernel_error("its kernels fail the start-up check"):
         backend = CpuBackend(threads)
         result = self_test(backend)
-        samples = _weighted_samples(backend)
-        passed_before = cache_folder() / f"checked-{_digest(result, samples)}"
+        optional = _optional_results(backend)
+        digest = _digest([*result.numbers.values(), *optional.values()])
+        passed_before = cache_folder() / f"checked-{digest}"
         if passed_before.exists():
             return backend, result
 
     reference = numpy_backend()
     difference = result.difference(self_test(reference))
-    if difference is None and not _agree(samples, _weighted_samples(reference)):
-        difference = "interpolated values"
+    if difference is None:
+        difference = _difference(optional, _optional_results(reference))
     if difference is not None:
         raise KernelError(f"its kernels give wrong {difference} in the start-up check")
     with suppress(OSError):  # The next start then compares again.
@@ -71,9 +72,9 @@ def check_course_kernels(backend: Backend) -> None:
         backend.courses()
     with _as_kernel_error("its kernels for the permutation test fail their check"):
         found = _course_results(backend)
-    for kind, expected in _course_results(numpy_backend()).items():
-        if not _agree(found[kind], expected):
-            raise KernelError(f"its kernels for the permutation test give wrong {kind}")
+    difference = _difference(found, _course_results(numpy_backend()))
+    if difference is not None:
+        raise KernelError(f"its kernels for the permutation test give wrong {difference}")
 
 
 @contextmanager
@@ -86,27 +87,34 @@ def _as_kernel_error(what: str) -> Iterator[None]:
         raise KernelError(f"{what} ({type(error).__name__}: {first_line})") from error
 
 
-def _digest(result: SelfTestResult, samples: Array3D) -> str:
-    digest = hashlib.sha256(samples.tobytes())
-    for values in result.numbers.values():
+def _digest(arrays: Iterable[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for values in arrays:
         digest.update(values.tobytes())
     return digest.hexdigest()[:32]
 
 
-def _agree(found: Array3D, expected: Array3D) -> bool:
-    return found.shape == expected.shape and np.allclose(found, expected, _TOLERANCE, _TOLERANCE)
+def _difference(found: dict[str, Float32Array], expected: dict[str, Float32Array]) -> str | None:
+    """Name the first kind of result that differs by more than rounding could explain."""
+    for kind, values in expected.items():
+        if not np.allclose(found[kind], values, rtol=_TOLERANCE, atol=_TOLERANCE):
+            return kind
+    return None
 
 
-def _weighted_samples(backend: Backend) -> Array3D:
-    """Use the one kernel of a live run that the self-test does not reach."""
+def _optional_results(backend: Backend) -> dict[str, Float32Array]:
+    """Use the kernels that a live run needs only with some settings, as the self-test may not."""
     random = np.random.default_rng(0)
     image = backend.upload(random.random((5, 4, 3), np.float32))
     indices = backend.upload(random.integers(60, size=(8, 37)))
     weights = backend.upload(random.random((8, 37), np.float32))
-    return backend.download(backend.take(image, indices, weights))
+    return {
+        "interpolated values": backend.download(backend.take(image, indices, weights)),
+        "robust weights": backend.download(backend.mean_distances(weights)),
+    }
 
 
-def _course_results(backend: Backend) -> dict[str, Array3D]:
+def _course_results(backend: Backend) -> dict[str, Float32Array]:
     """Use each kernel once. The sizes fill whole vectors and leave a part of one."""
     volumes, voxels, ar_order = 90, 37, 2
     random = np.random.default_rng(0)
@@ -128,5 +136,4 @@ def _course_results(backend: Backend) -> dict[str, Array3D]:
         "fits": kernels.fit(mixed, tested, band),
         "covariances": gram,
         "effects": effects,
-        "distances": backend.mean_distances(backend.upload(innovations[:5])),
     }

@@ -67,7 +67,7 @@ def select_points(
         axis=axis,
         taps=taps,
         margin=margin.astype(float),
-        mask_indices=backend.upload(mask_indices),
+        indices=backend.upload(mask_indices),
         voxels=backend.upload(voxels.astype(np.float32)),
         response=backend.upload(np.array([response.real, response.imag], np.float32)),
         jacobian=backend.upload((displacements * phase_gradient).sum(axis=1).astype(np.float32)),

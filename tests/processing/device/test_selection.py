@@ -19,7 +19,7 @@ from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.outputs.recording.recorder import Recorder
 from rtfmri.processing.device.selection import Devices, open_devices
 from rtfmri.server.runner import Runner
-from tests.compute.backends import real_gpu
+from tests.compute.backends import real_gpu, stand_in_card  # noqa: F401
 from tests.support import (
     HAND_EVENTS,
     SHORT_EVENTS,
@@ -54,6 +54,7 @@ def test_auto_falls_back_and_says_why_and_cuda_refuses(card, monkeypatch, reason
     assert devices.backend.name == "cpu"
     assert reason in str(devices)
     assert devices.gpu_is_faulty == (reason in ("cudaErrorLaunchFailure", "z-scores differ"))
+    assert devices.warnings() == ([("gpu_unused", str(devices))] if devices.gpu_is_faulty else [])
     with pytest.raises(UserError, match=f"{reason}.*--device cpu"):
         open_devices(ComputeSettings(device="cuda"))
 
