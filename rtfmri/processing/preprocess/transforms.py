@@ -1,6 +1,12 @@
-"""Head motion as matrices and as six parameters."""
+"""Head motion as matrices and as six parameters.
+
+The Euler angles are nibabel's, whose functions list them from z to x. SciPy's `Rotation` gives the
+same, but would add about 0.2 ms to each volume's feedback.
+"""
 
 import numpy as np
+from nibabel.affines import from_matvec
+from nibabel.eulerangles import euler2mat, mat2euler
 from numpy.typing import ArrayLike
 
 from rtfmri.core.image import Floats, Grid
@@ -19,15 +25,8 @@ def rigid_matrix(motion: ArrayLike) -> Floats:
     array([0., 1., 5., 1.])
     """
     parameters = np.asarray(motion, float)
-    matrix = np.eye(4)
-    matrix[:3, 3] = parameters[:3]
-    for axis, angle in enumerate(parameters[3:]):
-        first, second = (axis + 1) % 3, (axis + 2) % 3
-        turn = np.eye(4)
-        turn[first, first] = turn[second, second] = np.cos(angle)
-        turn[second, first], turn[first, second] = np.sin(angle), -np.sin(angle)
-        matrix = matrix @ turn
-    return matrix
+    x, y, z = parameters[3:]
+    return from_matvec(euler2mat(z, y, x), parameters[:3])
 
 
 def nearest_rotation(linear: Floats) -> Floats:
@@ -38,13 +37,8 @@ def nearest_rotation(linear: Floats) -> Floats:
 
 def motion_parameters(matrix: Floats) -> Floats:
     """Invert `rigid_matrix`. A matrix that also stretches gives its nearest rotation."""
-    turn = nearest_rotation(matrix[:3, :3])
-    angles = [
-        np.arctan2(-turn[1, 2], turn[2, 2]),
-        np.arcsin(np.clip(turn[0, 2], -1, 1)),
-        np.arctan2(-turn[0, 1], turn[0, 0]),
-    ]
-    return np.concatenate([matrix[:3, 3], angles]) + 0.0  # Adding zero turns -0.0 into 0.0.
+    z, y, x = mat2euler(nearest_rotation(matrix[:3, :3]))
+    return np.array([*matrix[:3, 3], x, y, z]) + 0.0  # Adding zero turns -0.0 into 0.0.
 
 
 def generators(grid: Grid, axes: list[int], affine: bool) -> Floats:
@@ -61,7 +55,8 @@ def generators(grid: Grid, axes: list[int], affine: bool) -> Floats:
         shift = np.zeros((4, 4))
         shift[:3, 3] = direction
         moves.append(shift)
-        for other in directions if affine else directions[:n]:
+        partners = directions if affine else directions[:n]  # A rotation for each pair of axes.
+        for other in partners:
             linear = np.outer(direction, other) / radius_mm
             move = np.zeros((4, 4))
             move[:3, :3] = linear if affine else linear - linear.T
@@ -71,8 +66,12 @@ def generators(grid: Grid, axes: list[int], affine: bool) -> Floats:
 
 
 def finite_move(move: Floats) -> Floats:
-    """Cayley's transform: close to the matrix exponential, as exactly rigid, and far cheaper."""
-    identity, half = np.eye(4), move / 2
+    """Return the 4 x 4 matrix of a weighted sum of `generators`.
+
+    This is Cayley's transform: close to the matrix exponential, as exactly rigid, and far cheaper.
+    """
+    identity = np.eye(4)
+    half = move / 2
     return np.asarray(np.linalg.solve(identity - half, identity + half), np.float64)
 
 
