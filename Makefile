@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-install lint bench bench-align cuda-check install-all
+.PHONY: demo test test-slow test-lowest test-install lint bench bench-align cuda-check install-all
 
 demo: .venv/run.installed
 	$(BIN)/rtfmri demo $(ARGS)
@@ -13,6 +13,13 @@ test: .venv/dev.installed
 
 test-slow: .venv/dev.installed
 	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m slow $(ARGS)
+
+# Two packages hold files that are read by their paths. `make test` tries the newest versions.
+LOWEST = $(shell sed -nE 's/^ *"(nilearn|matplotlib)>=(.*)",/\1==\2/p' pyproject.toml)
+test-lowest: .venv/dev.installed
+	rm -rf .venv/lowest
+	$(BIN)/python -m pip install --quiet --no-deps --target .venv/lowest $(LOWEST)
+	PYTHONPATH=.venv/lowest $(BIN)/python -m pytest --noconftest -W ignore tests/test_bundled_files.py
 
 test-install:
 	PYTHON=$(PYTHON) .ci/try-installs

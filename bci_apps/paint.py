@@ -46,8 +46,30 @@ def spoken(label: str) -> str:
     return label[:1].upper() + label[1:].replace("_", " ")
 
 
+def bundled_font(bold: bool) -> Path:
+    """Return where Matplotlib is known to keep DejaVu Sans. It does not promise to."""
+    spec = find_spec("matplotlib")
+    assert spec is not None
+    assert spec.origin is not None
+    name = "DejaVuSans-Bold.ttf" if bold else "DejaVuSans.ttf"
+    return Path(spec.origin).parent / "mpl-data" / "fonts" / "ttf" / name
+
+
+def font_file(bold: bool) -> Path:
+    """Return Matplotlib's DejaVu Sans, which covers far more scripts than pygame's own font."""
+    # Importing Matplotlib would add half a second to an app's start, so its file is tried first.
+    path = bundled_font(bold)
+    if path.exists():
+        return path
+    from matplotlib.font_manager import FontProperties, findfont
+
+    wanted = FontProperties(family="DejaVu Sans", weight="bold" if bold else "normal")
+    return Path(findfont(wanted))
+
+
 @cache
 def _font(pixels: int, bold: bool) -> pygame.font.Font:
+<<<<<<< Updated upstream
     """Load DejaVu, which comes with Matplotlib and covers far more scripts than pygame's font."""
     pygame.font.init()
     spec = find_spec("matplotlib")
@@ -57,6 +79,12 @@ def _font(pixels: int, bold: bool) -> pygame.font.Font:
         if path.exists():
             return pygame.font.Font(path, pixels)
     return pygame.font.Font(None, pixels)
+=======
+    pygame.font.init()
+    if find_spec("matplotlib") is None:  # A stimulus computer may have only what the apps import.
+        return pygame.font.Font(None, pixels)
+    return pygame.font.Font(font_file(bold), pixels)
+>>>>>>> Stashed changes
 
 
 @lru_cache(maxsize=512)

@@ -1,4 +1,4 @@
-"""The MNI template and its tissue maps, which ship inside nilearn. It is not imported for them."""
+"""The MNI template and its tissue maps, which ship inside nilearn."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -59,14 +59,31 @@ def _coarse_brain() -> SpatialImage:
 
 
 def read_map(kind: str) -> SpatialImage:
-    """Return "t1", "gm" or "wm" as it ships, scaled to reach 1."""
+    """Return the template's "t1", "gm" or "wm" image, cut to the brain and scaled to reach 1."""
+    cut = _nilearn_image(kind).slicer[_BOX]
+    data = as_image(cut.dataobj)
+    return SpatialImage(data / data.max(), Grid(data.shape, cut.affine))
+
+
+def bundled_file(kind: str) -> Path:
+    """Return where nilearn is known to keep an image of the template. It does not promise to."""
     spec = find_spec("nilearn")
     assert spec is not None
     assert spec.origin is not None
-    folder = Path(spec.origin).parent / "datasets" / "data"
-    image = nib.Nifti1Image.from_filename(
-        folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
-    )
-    cut = image.slicer[_BOX]
-    data = as_image(cut.dataobj)
-    return SpatialImage(data / data.max(), Grid(data.shape, cut.affine))
+    name = f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
+    return Path(spec.origin).parent / "datasets" / "data" / name
+
+
+def _nilearn_image(kind: str) -> nib.Nifti1Image:
+    # Importing nilearn would add over a second to the server's start, so its file is tried first.
+    path = bundled_file(kind)
+    if path.exists():
+        return nib.Nifti1Image.from_filename(path)
+    from nilearn import datasets
+
+    loaders = {
+        "t1": datasets.load_mni152_template,
+        "gm": datasets.load_mni152_gm_template,
+        "wm": datasets.load_mni152_wm_template,
+    }
+    return loaders[kind](resolution=1)
