@@ -2,13 +2,13 @@
 
 import socket
 import subprocess
-import sys
 import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
 
+from rtfmri.core.entry_points import module_command
 from rtfmri.core.errors import UserError
 
 _LONGEST_STOP_S = 20.0
@@ -32,8 +32,7 @@ class Child:
         self._role = role
         self._stopped = False
         self._last_lines: deque[str] = deque(maxlen=5)
-        # -P keeps a folder of the user's, such as "calibration", from hiding a package.
-        command = [sys.executable, "-P", "-m", module, *map(str, arguments)]
+        command = [*module_command(module), *map(str, arguments)]
         self._process = subprocess.Popen(
             command,
             bufsize=0,

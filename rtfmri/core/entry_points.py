@@ -6,6 +6,7 @@ lab's own ``calibration.py`` there would be imported in place of ours. Ours are 
 they are: in a wheel, an editable install and a checkout alike, they lie beside ``rtfmri``.
 """
 
+import runpy
 import sys
 from importlib.metadata import EntryPoint
 from importlib.util import find_spec, module_from_spec, spec_from_file_location
@@ -48,6 +49,26 @@ def load_entry_point(entry: EntryPoint) -> Any:
     return entry.load()
 
 
+def module_command(module: str) -> list[str]:
+    """Return the command that runs a module in a new process, as ``python -m`` does.
+
+    The new process makes the checks of `load_entry_point` for all of our packages first. Add the
+    module's arguments at the end.
+    """
+    # -P leaves out the working folder, but PYTHONPATH still applies.
+    return [sys.executable, "-P", "-m", __name__, module]
+
+
+def _run_module() -> None:
+    module = sys.argv.pop(1)
+    try:
+        for package in _OWN_PACKAGES:
+            _ensure_own(package)
+    except ShadowedPackageError as error:
+        sys.exit(f"Error: {error}")
+    runpy.run_module(module, run_name="__main__", alter_sys=True)
+
+
 def _ensure_own(package: str) -> None:
     """Make sure that importing `package` gives ours, or raise `ShadowedPackageError`."""
     own_file = _ROOT / package / "__init__.py"
@@ -72,3 +93,7 @@ def _import_from_file(package: str, init_file: Path) -> None:
     module = module_from_spec(spec)
     sys.modules[package] = module
     spec.loader.exec_module(module)
+
+
+if __name__ == "__main__":
+    _run_module()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from typing import Literal, Protocol, get_args
 
+from rtfmri.core.entry_points import load_entry_point
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import SpatialImage
 from rtfmri.core.model import Model
@@ -152,5 +153,5 @@ class Schedule:
 
 def _load_trainer() -> Trainer:
     for entry in entry_points(group="rtfmri.analyses", name="calibration"):
-        return entry.load()()
+        return load_entry_point(entry)()
     raise UserError("The package that trains classifiers is missing. Install rtfmri again.")

@@ -2,15 +2,16 @@
 
 import os
 import shutil
+import subprocess
 import sys
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 
 import pytest
 
-from rtfmri.core.entry_points import load_entry_point
+from rtfmri.core.entry_points import load_entry_point, module_command
 from rtfmri.core.errors import UserError
-from tests.support import rtfmri
+from tests.support import free_port, in_process, rtfmri
 
 ROOT = Path(__file__).parents[2]
 COMMANDS = {
@@ -98,6 +99,31 @@ def test_a_plain_folder_stops_nothing_and_its_scripts_are_not_run(lab, ours):
     options = {"cwd": lab, "env": environment(*folders)}
     assert rtfmri("paradigm", "left_hand", "--out", "events.tsv", **options).stderr == ""
     assert (lab / "events.tsv").exists()
+
+
+def test_a_child_process_runs_our_module_and_not_a_script_in_a_plain_folder(lab):
+    write_script(lab / "simulator/children.py")
+    subprocess.run(module_command("simulator.children"), cwd=lab, env=environment(lab), check=True)
+
+
+def test_a_child_process_names_the_file_in_its_way(lab):
+    path = write_script(lab / "simulator.py")
+    command = module_command("simulator.children")
+    done = subprocess.run(command, env=environment(lab, ROOT), capture_output=True, text=True)
+    assert done.returncode == 1
+    assert f"{path} is in the way" in done.stderr
+
+
+def test_a_server_with_calibration_runs_names_the_file_in_its_way(lab, export, monkeypatch):
+    path = write_script(lab / "calibration.py")
+    for module in ("calibration", "calibration.live"):
+        monkeypatch.delitem(sys.modules, module, raising=False)
+    monkeypatch.syspath_prepend(lab)
+    study = ROOT / "examples/bci/study.toml"
+    arguments = ("--study", study, "--watch", export, "--out", lab / "out", "--port", free_port())
+    with pytest.raises(UserError, match="is in the way") as raised:
+        in_process("serve", *arguments)
+    assert str(path) in str(raised.value)
 
 
 def test_a_copy_of_the_source_in_the_working_folder_is_in_nobodys_way(lab):
