@@ -69,22 +69,11 @@ def font_file(bold: bool) -> Path:
 
 @cache
 def _font(pixels: int, bold: bool) -> pygame.font.Font:
-<<<<<<< Updated upstream
     """Load DejaVu, which comes with Matplotlib and covers far more scripts than pygame's font."""
-    pygame.font.init()
-    spec = find_spec("matplotlib")
-    name = "DejaVuSans-Bold.ttf" if bold else "DejaVuSans.ttf"
-    if spec is not None and spec.origin is not None:
-        path = Path(spec.origin).parent / "mpl-data/fonts/ttf" / name
-        if path.exists():
-            return pygame.font.Font(path, pixels)
-    return pygame.font.Font(None, pixels)
-=======
     pygame.font.init()
     if find_spec("matplotlib") is None:  # A stimulus computer may have only what the apps import.
         return pygame.font.Font(None, pixels)
     return pygame.font.Font(font_file(bold), pixels)
->>>>>>> Stashed changes
 
 
 @lru_cache(maxsize=512)
