@@ -1,4 +1,4 @@
-"""The process that serves the pages."""
+"""The entry point of the process that serves the pages. `host` starts it."""
 
 import os
 import socket
@@ -9,13 +9,14 @@ from rtfmri.core.worker import Parent
 from rtfmri.outputs.dashboard.state import DashboardState
 
 _NICENESS = 10
-_LAST_LOOK_S = 0.8
+_LINGER_S = 0.8
 """Time for open pages to fetch the end of the last run."""
 _HANDOVER_S = 2.0
 """Time for the dashboard of a server that was just killed to let go of the port."""
 
 
 def _listen(bind: str, port: int) -> socket.socket:
+    """Open the port, and try again for a moment if it is taken."""
     deadline = time.monotonic() + _HANDOVER_S
     while True:
         try:
@@ -26,14 +27,15 @@ def _listen(bind: str, port: int) -> socket.socket:
             time.sleep(0.1)
 
 
-def _serve(listener: socket.socket, board: DashboardState, token: str | None) -> None:
-    """Browsers can queue meanwhile, so the server need not wait for these imports."""
+def _serve(listener: socket.socket, state: DashboardState, token: str | None) -> None:
+    """Start the web server on a thread of its own."""
+    # The port is open and browsers can queue, so the server need not wait for these imports.
     import uvicorn
 
     from rtfmri.outputs.dashboard.guard import Guard
     from rtfmri.outputs.dashboard.routes import make_app
 
-    app = Guard(make_app(board), token, listener.getsockname()[1])
+    app = Guard(make_app(state), token, listener.getsockname()[1])
     config = uvicorn.Config(
         app, log_level="error", ws="none", lifespan="off", proxy_headers=False, server_header=False
     )
@@ -41,9 +43,11 @@ def _serve(listener: socket.socket, board: DashboardState, token: str | None) ->
 
 
 def main() -> None:
+    """Serve the pages until the server closes the pipe. Its first packet holds the settings."""
     parent = Parent()
     packets = iter(parent)
-    if (first := next(packets, None)) is None:
+    first = next(packets, None)
+    if first is None:
         return
     settings = first.fields
     bind, port = settings["bind"], settings["port"]
@@ -57,12 +61,13 @@ def main() -> None:
     parent.send({"refusal": None})
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
-    board = DashboardState(settings, parent.send)
-    _serve(listener, board, settings["token"])
-    threading.Thread(target=board.keep_asking, daemon=True).start()
+    state = DashboardState(settings, parent.send)
+    _serve(listener, state, settings["token"])
+    threading.Thread(target=state.keep_reporting_what_is_shown, daemon=True).start()
     for packet in packets:
-        board.take(packet)
-    time.sleep(_LAST_LOOK_S if board.is_watched else 0)
+        state.take(packet)
+    if state.is_watched:
+        time.sleep(_LINGER_S)
     os._exit(0)  # A stalled page's thread must not be waited for.
 
 

@@ -1,4 +1,4 @@
-"""Who may see the pages and work the controls."""
+"""Access control: who may see the pages and work the controls."""
 
 import ipaddress
 import secrets
@@ -21,10 +21,22 @@ _HEADERS = {
 
 
 class Guard:
-    """Keeps other web sites out, and with a `token`, everyone who lacks it."""
+    """ASGI middleware that keeps other web sites out, and adds security headers to each response.
+
+    Parameters
+    ----------
+    app
+        Answers the requests that are let in.
+    token
+        The secret that a browser must first give in a page's address, and then in a cookie.
+        With None, only requests that name this computer as their host are let in.
+    port
+        The dashboard's port.
+    """
 
     def __init__(self, app: ASGIApp, token: str | None, port: int) -> None:
-        self._app, self._token = app, token
+        self._app = app
+        self._token = token
         self._cookie = f"rtfmri-{port}"  # Cookies do not tell ports apart.
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -36,10 +48,16 @@ class Guard:
             await send(message)
 
         request = Request(scope)
-        answer = _from_elsewhere(request) or self._unauthorised(request) or self._app
+        response: Response | None
+        if _is_forbidden_cross_site(request):
+            response = PlainTextResponse("Only the dashboard's own pages may ask.", 403)
+        else:
+            response = self._authenticate(request)
+        answer = self._app if response is None else response
         await answer(scope, receive, send_guarded)
 
-    def _unauthorised(self, request: Request) -> Response | None:
+    def _authenticate(self, request: Request) -> Response | None:
+        """Return None to let a request in, or else a refusal or the redirect that logs it in."""
         if self._token is None:
             # Another site can point a name of its own at this computer, and be same-origin with it.
             if _is_local(request.headers.get("host", "")):
@@ -58,22 +76,25 @@ class Guard:
         return secrets.compare_digest((given or "").encode(), (self._token or "").encode())
 
 
-def _from_elsewhere(request: Request) -> Response | None:
-    """Another site may link to a page, and do nothing else."""
+def _is_forbidden_cross_site(request: Request) -> bool:
+    """Tell whether another site may be behind a request. It may link to a page, and no more."""
     headers = request.headers
     own_origin = f"http://{headers.get('host')}"
-    foreign = headers.get("origin", own_origin) != own_origin
-    foreign |= headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
-    is_link = headers.get("sec-fetch-dest") == "document" and request.scope["path"] in PAGES
+    has_other_origin = headers.get("origin", own_origin) != own_origin
+    has_other_site = headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
+    is_foreign = has_other_origin or has_other_site
     if request.method in ("GET", "HEAD"):
-        allowed = is_link or not foreign
-    else:  # No form can send JSON, and a script that tries must first ask, and is refused.
-        allowed = not foreign and headers.get("content-type") == "application/json"
-    return None if allowed else PlainTextResponse("Only the dashboard's own pages may ask.", 403)
+        is_link = headers.get("sec-fetch-dest") == "document" and request.scope["path"] in PAGES
+        return is_foreign and not is_link
+    # No form can send JSON, and a script that tries must first ask, and is refused.
+    return is_foreign or headers.get("content-type") != "application/json"
 
 
 def _is_local(host: str) -> bool:
-    name = host.rpartition(":")[0] if host.rpartition(":")[2].isdigit() else host
+    """Tell whether a Host header, with or without a port, names the loopback interface."""
+    name, _, port = host.rpartition(":")
+    if not port.isdigit():
+        name = host
     try:
         return name.lower() == "localhost" or ipaddress.ip_address(name.strip("[]")).is_loopback
     except ValueError:

@@ -1,4 +1,4 @@
-"""The server's end of the dashboard. Nothing is passed on until a volume's work is done."""
+"""The server's end of the dashboard: it starts the pages' process and passes results on to it."""
 
 import os
 import secrets
@@ -17,12 +17,13 @@ from rtfmri.processing.preprocess.preprocessor import AnalysisSpace
 
 TOKEN_VARIABLE = "RTFMRI_DASHBOARD_TOKEN"
 _SHORTEST_TOKEN = 16
-_START_S, _FAREWELL_S = 60.0, 2.0
+_START_TIMEOUT_S = 60.0
+_STOP_TIMEOUT_S = 2.0
 _MAPS_EVERY_S = 0.3
 
 
 class ShownRun(Protocol):
-    """The run in progress, or else the last."""
+    """What the dashboard needs of the run that it shows: the one in progress, or else the last."""
 
     files: RunFiles | None
 
@@ -35,7 +36,29 @@ class ShownRun(Protocol):
 
 
 class Dashboard:
-    """Making it starts its process, and refuses a port that is taken. Use ``with``."""
+    """The server's handle on the dashboard's process. Use it in a ``with``.
+
+    Making it starts the process. Messages are only collected by `publish`, and are passed on by
+    `refresh` once a volume's work is done, so that the pages never delay feedback. If the dashboard
+    is switched off, or its process has ended, the methods do nothing.
+
+    Parameters
+    ----------
+    study
+        The settings. The pages are served two ports above ``network.port``.
+
+    Attributes
+    ----------
+    url : str or None
+        The address of the operator's page, with the token if one is needed.
+    watched : bool
+        Whether a page is open that shows the apps' pictures.
+
+    Raises
+    ------
+    UserError
+        If the port is taken, or the token in the environment is unfit.
+    """
 
     def __init__(self, study: StudySettings) -> None:
         settings = study.dashboard
@@ -43,16 +66,20 @@ class Dashboard:
         self._unsent: list[Message] = []
         self._space: AnalysisSpace | None = None
         self._alignment: RunFiles | None = None
-        self._wanted: list[list] = []
-        self._maps_are_old, self._maps_due = False, 0.0
+        self._wanted_maps: list[tuple[str, bool]] = []
+        """The contrast of each map that a page shows, and whether it is of the sliding window."""
+        self._maps_are_old = False
+        self._maps_due_s = 0.0
         self.watched = False
-        """Whether a page is open that shows the apps' pictures."""
         self.url: str | None = None
         if not settings.enabled:
             return
-        port, token = study.network.port + 2, _token(study)
+        port = study.network.port + 2
+        token = _token(study)
         host = "127.0.0.1" if settings.bind == "0.0.0.0" else settings.bind
-        self.url = f"http://{host}:{port}/{f'?token={token}' if token else ''}"
+        self.url = f"http://{host}:{port}/"
+        if token:
+            self.url += f"?token={token}"
         self._worker = Worker("rtfmri.outputs.dashboard.child")
         self._worker.send(
             {
@@ -67,8 +94,8 @@ class Dashboard:
                 "bridges": list(study.bridges.chosen()),
             }
         )
-        if refusal := self._worker.refusal(_START_S):
-            self._worker.close(_FAREWELL_S)
+        if refusal := self._worker.refusal(_START_TIMEOUT_S):
+            self._worker.close(_STOP_TIMEOUT_S)
             raise UserError(f"The dashboard cannot be opened: {refusal}.")
 
     def __enter__(self) -> Self:
@@ -77,13 +104,15 @@ class Dashboard:
     def __exit__(self, *exception: object) -> None:
         if self._worker is not None:
             self._send_messages()
-            self._worker.close(_FAREWELL_S)
+            self._worker.close(_STOP_TIMEOUT_S)
 
     def publish(self, message: Message) -> None:
+        """Keep a message for the next `refresh`."""
         if self._worker is not None:
             self._unsent.append(message)
 
     def tell(self, kind: str, **fields: object) -> None:
+        """Send a packet at once. `state.DashboardState.take` lists the kinds."""
         if self._worker is not None:
             self._worker.send({"kind": kind, **fields})
 
@@ -95,43 +124,54 @@ class Dashboard:
         space, files = source.space, source.files
         if space is not self._space and space is not None and files is not None:
             self._space = space
-            fields: Message = {"kind": "space", "run": files.name, "folder": str(files.folder)}
-            rois = sum(
-                (roi.data for roi in source.roi_images()), unmask(0, space.mask_indices, space.grid)
-            )
-            images = (space.reference.data, unmask(1, space.mask_indices, space.grid), rois)
-            fields |= space.reference.geometry()
-            self._worker.send(fields, [image.tobytes("F") for image in images])
-        if self._maps_are_old and self._worker.is_idle and time.monotonic() > self._maps_due:
-            self._maps_are_old, self._maps_due = False, time.monotonic() + _MAPS_EVERY_S
-            for contrast, window in self._wanted:
+            self._send_space(files, space, source.roi_images())
+        if self._maps_are_old and self._worker.is_idle and time.monotonic() > self._maps_due_s:
+            self._maps_are_old = False
+            self._maps_due_s = time.monotonic() + _MAPS_EVERY_S
+            for contrast, window in self._wanted_maps:
                 self._send_map(source, contrast, window)
 
     def show_anatomy(self, files: RunFiles | None) -> None:
         """Name the alignment of the reference that is shown, if it has one."""
         if files != self._alignment:
             self._alignment = files
-            self.tell("alignment", name=files and files.name)
+            self.tell("alignment", name=None if files is None else files.name)
 
     def take_news(self) -> Iterator[Message]:
-        """Yield the operator's orders, and an alert if the process has ended."""
+        """Yield the operator's commands, and an alert if the process has ended."""
         try:
-            while self._worker is not None and (news := self._worker.receive(0)):
-                if news["type"] == "wanted":
-                    self._wanted, self.watched = news["maps"], news["pictures"]
+            while self._worker is not None and (message := self._worker.receive(0)):
+                if message["type"] == "wanted":
+                    self._wanted_maps = message["maps"]
+                    self.watched = message["pictures"]
                     self._maps_are_old = True
                 else:
-                    yield news
+                    yield message
         except WorkerGone as error:
-            self._worker, self.watched = None, False
+            self._worker = None
+            self.watched = False
             text = f"The dashboard is off until rtfmri is restarted: {error}."
             yield alert("warning", "dashboard_failed", text)
 
     def _send_messages(self) -> None:
         messages, self._unsent = self._unsent, []
         if messages:
-            self._maps_are_old |= any(message["type"] == "activation" for message in messages)
+            if any(message["type"] == "activation" for message in messages):
+                self._maps_are_old = True
             self.tell("messages", messages=messages)
+
+    def _send_space(
+        self, files: RunFiles, space: AnalysisSpace, rois: Iterable[SpatialImage]
+    ) -> None:
+        """Send a run's reference image, its brain mask, and the sum of its ROIs."""
+        assert self._worker is not None
+        brain = unmask(1, space.mask_indices, space.grid)
+        in_rois = unmask(0, space.mask_indices, space.grid)
+        for roi in rois:
+            in_rois = in_rois + roi.data
+        fields: Message = {"kind": "space", "run": files.name, "folder": str(files.folder)}
+        blobs = [image.tobytes("F") for image in (space.reference.data, brain, in_rois)]
+        self._worker.send(fields | space.reference.geometry(), blobs)
 
     def _send_map(self, source: ShownRun, contrast: str, window: bool) -> None:
         try:
@@ -139,12 +179,16 @@ class Dashboard:
         except UserError:  # The GPU has failed. The next volume moves the run to the CPU.
             return
         if found is not None and self._worker is not None:
-            fields = {"kind": "map", "contrast": contrast, "window": window, "index": found[0]}
-            self._worker.send(fields | found[1].geometry(), [found[1].data.tobytes("F")])
+            index, z_map = found
+            fields = {"kind": "map", "contrast": contrast, "window": window, "index": index}
+            self._worker.send(fields | z_map.geometry(), [z_map.data.tobytes("F")])
 
 
 def _token(study: StudySettings) -> str | None:
-    """With keys, even this computer's users are not trusted."""
+    """Return the secret that a browser must give, or None if none is needed.
+
+    It is needed beyond loopback. With network keys, even this computer's users are not trusted.
+    """
     if is_loopback(study.dashboard.bind, "dashboard") and study.network.keys is None:
         return None
     token = os.environ.get(TOKEN_VARIABLE) or secrets.token_hex(16)

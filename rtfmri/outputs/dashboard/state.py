@@ -1,4 +1,4 @@
-"""All that the pages can be told. Any thread may call any method."""
+"""What the dashboard knows of the server, kept for the pages to ask for."""
 
 import base64
 import queue
@@ -8,9 +8,10 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from rtfmri.core.messages import Message, encode
 from rtfmri.core.worker import Packet
@@ -20,51 +21,89 @@ from rtfmri.outputs.recording.layout import RunFiles
 if TYPE_CHECKING:
     from rtfmri.outputs.dashboard.scene import Scene
 
-_PAGE_MESSAGES = 5000
+MapKey = tuple[str, bool]
+"""A z-map's contrast, and whether it is of the sliding window and not of the whole run."""
+_Key = TypeVar("_Key")
+
+_MESSAGES_PER_ANSWER = 5000
 _KEPT_NOTICES = 200
-_WANTED_S, _PRESENT_S, _ORDER_S = 2.0, 3.0, 10.0
+_PAGE_TIMEOUT_S = 2.0
+"""A page or a map that has not been asked for in so long is no longer shown."""
+_APP_TIMEOUT_S = 3.0
+"""An app that has been silent for so long is no longer listed."""
+_REPLY_TIMEOUT_S = 10.0
+_REPORT_EVERY_S = 0.1
 _MOST_APPS = 20
-_NOTICES = ("alert", "operator", "calibration", "localizer", "alignment")
-_UNUSED = ("roi", "analysis", "app_event")
+_NOTICE_TYPES = ("alert", "operator", "calibration", "localizer", "alignment")
+"""The messages that stay in the pages' log when another run begins."""
+_UNSHOWN_TYPES = ("roi", "analysis", "app_event")
+
+
+@dataclass
+class _AppPresence:
+    """When an app was last heard from, and the newest JPEG picture of its screen."""
+
+    seen_s: float = 0.0
+    picture: bytes | None = None
+    picture_count: int = 0
 
 
 class DashboardState:
-    """Holds the messages of the newest run, and the notices from before it."""
+    """Holds the newest run's messages and maps for the pages, and passes their commands on.
+
+    Notices, such as alerts, are kept from earlier runs too. Any thread may call any method.
+
+    Parameters
+    ----------
+    settings
+        The first packet from `rtfmri.outputs.dashboard.host.Dashboard`.
+    tell_server
+        Sends a message to the server's process.
+    """
 
     def __init__(self, settings: Message, tell_server: Callable[[Message], None]) -> None:
-        self._settings, self._tell_server = settings, tell_server
+        self._settings = settings
+        self._tell_server = tell_server
         self._lock = threading.Lock()
         self._epoch = secrets.token_hex(4)
         """Changes whenever `_log` begins anew, so that a page knows to do so too."""
         self._log: list[bytes] = []
+        """The messages for the pages, each as JSON."""
         self._notices: deque[bytes] = deque(maxlen=_KEPT_NOTICES)
-        self._start: Message = {}
+        self._run_start: Message = {}
         self._volumes: list[Message] = []
         self._space: Packet | None = None
+        """The run's reference image, brain mask and ROIs."""
         self._alignment: str | None = None
         self._scene: Scene | None = None
-        self._maps: dict[tuple[str, bool], Packet] = {}
-        self._wanted: dict[tuple[str, bool] | str, float] = {}
+        self._maps: dict[MapKey, Packet] = {}
+        self._maps_asked_s: dict[MapKey, float] = {}
+        self._pages_asked_s: dict[str, float] = {}
         self._schedule: Message = {}
-        self._apps: dict[str, Message] = {}
+        self._apps: dict[str, _AppPresence] = {}
+        """By name, with the one last heard from at the end."""
         self._replies: dict[int, queue.SimpleQueue[Message]] = {}
-        self._orders = count()
+        self._command_numbers = count()
 
     @property
     def is_watched(self) -> bool:
-        return bool(self._wanted)
+        """Whether any page is open."""
+        return bool(self._pages_asked_s)
 
     def take(self, packet: Packet) -> None:
         """Take in a packet from the server."""
         fields = packet.fields
+        kind = fields["kind"]
         with self._lock:
-            if (kind := fields["kind"]) == "messages":
+            if kind == "messages":
                 for message in fields["messages"]:
-                    self._add(message)
-            elif kind == "space" and fields["run"] == self._start.get("run"):
-                self._space, self._scene = packet, None
+                    self._add_message(message)
+            elif kind == "space" and fields["run"] == self._run_start.get("run"):
+                self._space = packet
+                self._scene = None
             elif kind == "alignment":
-                self._alignment, self._scene = fields["name"], None
+                self._alignment = fields["name"]
+                self._scene = None
             elif kind == "map":
                 self._maps[fields["contrast"], fields["window"]] = packet
             elif kind == "schedule":
@@ -74,15 +113,30 @@ class DashboardState:
             elif kind == "reply" and fields["id"] in self._replies:
                 self._replies[fields["id"]].put(fields)
 
-    def state(self, epoch: str, since: int, maps: list[tuple[str, bool]], page: str) -> bytes:
-        """Return JSON with the messages that a page lacks, and note what it is showing."""
-        now = time.monotonic()
+    def poll(self, epoch: str, since: int, maps: list[MapKey], page: str) -> bytes:
+        """Return JSON with the messages that a page lacks, and note what it is showing.
+
+        Parameters
+        ----------
+        epoch
+            From the page's last answer. If the log has begun anew since, it gets all messages.
+        since
+            How many messages it has.
+        maps
+            The z-maps that it shows. The answer gives the volume index that each has reached.
+        page
+            "operator" or "audience".
+        """
+        now_s = time.monotonic()
         with self._lock:
-            known = [key for key in maps if key[0] in self._start.get("contrasts", ())]
-            self._wanted |= dict.fromkeys([*known, page], now)
-            since = since if epoch == self._epoch else 0
-            messages = self._log[since : since + _PAGE_MESSAGES]
-            limits = ("fd_alert_mm", "censor_fd_mm", "bridges")
+            self._pages_asked_s[page] = now_s
+            for contrast, window in maps:
+                if contrast in self._run_start.get("contrasts", ()):
+                    self._maps_asked_s[contrast, window] = now_s
+            if epoch != self._epoch:
+                since = 0
+            messages = self._log[since : since + _MESSAGES_PER_ANSWER]
+            settings = self._settings
             head = {
                 "epoch": self._epoch,
                 "now": time.time(),
@@ -90,17 +144,19 @@ class DashboardState:
                 "schedule": self._schedule,
                 "has_images": self._space is not None,
                 "alignment": self._alignment,
-                "maps": [
-                    self._maps[key].fields["index"] if key in self._maps else None for key in maps
-                ],
+                "maps": [self._map_index(key) for key in maps],
                 "apps": [
-                    {"name": name, "pictures": app["pictures"]}
+                    {"name": name, "pictures": app.picture_count}
                     for name, app in self._apps.items()
-                    if now - app["seen"] < _PRESENT_S
+                    if now_s - app.seen_s < _APP_TIMEOUT_S
                 ],
-                **{key: self._settings[key] for key in limits},
-                **{key: self._settings["glm"][key] for key in ("threshold_z", "window_volumes")},
+                "fd_alert_mm": settings["fd_alert_mm"],
+                "censor_fd_mm": settings["censor_fd_mm"],
+                "bridges": settings["bridges"],
+                "threshold_z": settings["glm"]["threshold_z"],
+                "window_volumes": settings["glm"]["window_volumes"],
             }
+        # The messages are JSON already, so they are put in before the closing brace.
         return encode(head)[:-1] + b',"messages":[' + b",".join(messages) + b"]}"
 
     def scene(self) -> "Scene | None":
@@ -111,69 +167,99 @@ class DashboardState:
         with self._lock:
             if self._scene is None and self._space is not None:
                 aligned = self._files(self._alignment)
-                settings = self._settings | {"t1": aligned and aligned[BRAIN]}
-                self._scene = Scene(self._space, self._start, self._volumes, settings)
+                settings = self._settings | {"t1": None if aligned is None else aligned[BRAIN]}
+                self._scene = Scene(self._space, self._run_start, self._volumes, settings)
             return self._scene
 
     def z_map(self, contrast: str, window: bool) -> Packet | None:
+        """Return the newest such map that the server has sent."""
         return self._maps.get((contrast, window))
 
     def picture(self, app: str) -> bytes | None:
-        return self._apps.get(app, {}).get("picture")
+        """Return the newest picture of an app's screen, as JPEG."""
+        presence = self._apps.get(app)
+        return None if presence is None else presence.picture
 
     def report_path(self, of_alignment: bool) -> Path | None:
         """Return where the page of the newest run, or of its alignment, is or will be."""
-        files = self._files(self._alignment if of_alignment else self._start.get("run"))
+        files = self._files(self._alignment if of_alignment else self._run_start.get("run"))
         return None if files is None else files[layout.REPORT]
 
-    def order(self, order: Message) -> Message:
-        """Pass an order to the server, and wait for its reply."""
-        number, replies = next(self._orders), queue.SimpleQueue[Message]()
+    def send_command(self, command: Message) -> Message:
+        """Pass one of the operator's commands to the server, and wait for its reply."""
+        number = next(self._command_numbers)
+        replies = queue.SimpleQueue[Message]()
         self._replies[number] = replies
-        self._tell_server({"type": "order", "id": number, "order": order})
+        self._tell_server({"type": "order", "id": number, "order": command})
         try:
-            return replies.get(timeout=_ORDER_S)
+            return replies.get(timeout=_REPLY_TIMEOUT_S)
         except queue.Empty:
             return {"ok": False, "text": "The server is busy, and will do this when it can."}
         finally:
             with self._lock:
                 del self._replies[number]
 
-    def keep_asking(self) -> None:
+    def keep_reporting_what_is_shown(self) -> None:
         """Tell the server what open pages show, so that it sends no maps or pictures in vain."""
-        asked: Message = {"maps": [], "pictures": False}
+        reported: Message = {"maps": [], "pictures": False}
         while True:
-            time.sleep(0.1)
+            time.sleep(_REPORT_EVERY_S)
             with self._lock:
-                since = time.monotonic() - _WANTED_S
-                self._wanted = {key: at for key, at in self._wanted.items() if at > since}
-                maps = sorted(key for key in self._wanted if isinstance(key, tuple))
-                wanted = {"maps": maps, "pictures": "operator" in self._wanted}
-            if wanted != asked:
-                self._tell_server({"type": "wanted", **(asked := wanted)})
+                self._maps_asked_s = _still_asked_for(self._maps_asked_s)
+                self._pages_asked_s = _still_asked_for(self._pages_asked_s)
+                wanted = {
+                    "maps": sorted(self._maps_asked_s),
+                    "pictures": "operator" in self._pages_asked_s,
+                }
+            if wanted != reported:
+                reported = wanted
+                self._tell_server({"type": "wanted", **wanted})
 
     def _files(self, name: str | None) -> RunFiles | None:
         return None if name is None else RunFiles(Path(self._settings["out"]) / name, name)
 
-    def _add(self, message: Message) -> None:
+    def _map_index(self, key: MapKey) -> int | None:
+        return self._maps[key].fields["index"] if key in self._maps else None
+
+    def _add_message(self, message: Message) -> None:
         kind = message["type"]
         if kind == "run_start":
-            self._epoch, self._log = secrets.token_hex(4), list(self._notices)
-            self._start, self._volumes, self._maps = message, [], {}
-            self._space = self._scene = None
+            self._begin_run(message)
         elif kind == "volume":
+            # The scene needs the realignment matrix, and the pages do not.
             self._volumes.append({key: message[key] for key in ("index", "matrix", "usable")})
             message = {key: value for key, value in message.items() if key != "matrix"}
         elif kind == "app_event" and message["app"] != "operator":
             self._note_app(message["app"], None)
-        if kind not in _UNUSED:
+        if kind not in _UNSHOWN_TYPES:
             self._log.append(encode(message))
-        if kind in _NOTICES:
+        if kind in _NOTICE_TYPES:
             self._notices.append(self._log[-1])
 
-    def _note_app(self, name: str, picture: str | None) -> None:
-        app = self._apps.pop(name, {"pictures": 0}) | {"seen": time.monotonic()}
-        with suppress(ValueError):
-            if picture:
-                app |= {"picture": base64.b64decode(picture), "pictures": app["pictures"] + 1}
-        self._apps = dict([*self._apps.items(), (name, app)][-_MOST_APPS:])
+    def _begin_run(self, run_start: Message) -> None:
+        self._epoch = secrets.token_hex(4)
+        self._log = list(self._notices)
+        self._run_start = run_start
+        self._volumes = []
+        self._maps = {}
+        self._space = None
+        self._scene = None
+
+    def _note_app(self, name: str, picture_base64: str | None) -> None:
+        app = self._apps.get(name, _AppPresence())
+        app.seen_s = time.monotonic()
+        if picture_base64:
+            with suppress(ValueError):
+                app.picture = base64.b64decode(picture_base64)
+                app.picture_count += 1
+        self._apps.pop(name, None)
+        self._apps[name] = app
+        if len(self._apps) > _MOST_APPS:
+            longest_silent = next(iter(self._apps))
+            del self._apps[longest_silent]
+
+
+def _still_asked_for(asked_s: dict[_Key, float]) -> dict[_Key, float]:
+    """Return the entries that a page has asked for lately."""
+    oldest_s = time.monotonic() - _PAGE_TIMEOUT_S
+    return {key: time_s for key, time_s in asked_s.items() if time_s > oldest_s}
