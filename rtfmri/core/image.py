@@ -140,6 +140,8 @@ class Series:
     """True if the timing is in doubt, and the next volume's header may put it right."""
     warnings: tuple[str, ...] = ()
     """Doubts about the headers, for the operator."""
+    oriented: bool = True
+    """False if the header gives no orientation, so that left and right may be swapped."""
 
     def confirmed_by(self, later: "Series") -> "Series":
         """Return this series with a later volume's timing, if that is the surer."""

@@ -21,7 +21,7 @@ _MNI_SHAPES = {(91, 109, 91), (182, 218, 182), (181, 217, 181), (193, 229, 193),
 def read_image(path: Path, role: str, warnings: list[str] | None = None) -> SpatialImage:
     """With a list for `warnings` about where it lies, the image must be of one volume."""
     image = read_first_volume(path, role, alone=warnings is not None)
-    if warnings is not None and any("orientation" in text for text in image.series.warnings):
+    if warnings is not None and not image.series.oriented:
         warnings.append(f"The {role} has no orientation in its header, and may be misplaced.")
     data = as_image(np.nan_to_num(image.data, nan=0, posinf=0, neginf=0))
     if not (data > 0).any():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rtfmri.inputs.scanner.reader import FileReader
-from rtfmri.inputs.scanner.stored import find_runs
+from rtfmri.inputs.scanner.stored import find_runs, read_first_volume
 from tests.support import codes, edited, mosaics, write_files
 
 AFFINE = np.diag([2.0, 3, 4, 1])
@@ -56,6 +56,14 @@ def test_sidecars(tmp_path, sidecar, tr_s, times_s, warning):
     assert (series.tr_s, series.slice_times_s) == (tr_s, times_s)
     assert warning in " ".join(series.warnings)
     assert bool(series.warnings) == bool(warning)
+
+
+@pytest.mark.parametrize("affine", [AFFINE, None])
+def test_a_nifti_file_without_sform_or_qform_is_not_oriented(tmp_path, affine):
+    nib.Nifti1Image(VALUES[..., 0], affine).to_filename(tmp_path / "mask.nii")
+    series = read_first_volume(tmp_path / "mask.nii", "mask").series
+    assert series.oriented == (affine is not None)
+    assert ("gives no orientation" in " ".join(series.warnings)) == (affine is None)
 
 
 def test_a_folder_gives_its_runs_in_order_and_says_what_it_left_out(tmp_path, volumes):

@@ -268,6 +268,7 @@ def test_pairs_equal_nibabel(tmp_path, kind, ending, whole_run):
     np.testing.assert_allclose(found, expected, rtol=1e-6)
     np.testing.assert_allclose(series.grid.affine, loaded[0].affine)
     assert ("left and right" in "".join(series.warnings)) == (kind is nib.AnalyzeImage)
+    assert series.oriented == (kind is not nib.AnalyzeImage)
 
 
 @pytest.mark.parametrize("first", [0, 1005])

@@ -31,7 +31,6 @@ _ANALYZE_STARTS = (_ANALYZE_SIZE.to_bytes(4, "little"), _ANALYZE_SIZE.to_bytes(4
 _LARGEST_OFFSET = 2**26
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
 _SECONDS_PER_UNIT = {8: 1.0, 16: 1e-3, 24: 1e-6}
-_NO_ORIENTATION = "The {} header gives no orientation: left and right may be swapped."
 
 
 def _header_class(start: bytes) -> tuple[type[nib.AnalyzeHeader], bool]:
@@ -117,12 +116,18 @@ def _describe_analyze(
     header: nib.AnalyzeHeader, path: Path, data: Path, shape: tuple[int, ...]
 ) -> Series:
     """SPM keeps the orientation in a ``.mat`` file."""
-    affine, warnings = header.get_best_affine(), [_NO_ORIENTATION.format("Analyze")]
-    if matrix := pairs.beside(path, ".mat"):
-        names = {"header": str(path), "image": str(data), "mat": str(matrix)}
+    affine = header.get_best_affine()
+    if mat_file := pairs.beside(path, ".mat"):
+        names = {"header": str(path), "image": str(data), "mat": str(mat_file)}
         files = nib.Spm2AnalyzeImage.make_file_map(names)
-        affine, warnings = nib.Spm2AnalyzeImage.from_file_map(files).affine, []
-    return Series(f"{shape}", checked_grid(shape, affine), warnings=tuple(warnings))
+        affine = nib.Spm2AnalyzeImage.from_file_map(files).affine
+    series = Series(f"{shape}", checked_grid(shape, affine))
+    return series if mat_file else _without_orientation(series, "Analyze")
+
+
+def _without_orientation(series: Series, form: str) -> Series:
+    text = f"The {form} header gives no orientation: left and right may be swapped."
+    return replace(series, oriented=False, warnings=(*series.warnings, text))
 
 
 def _describe(header: nib.Nifti1Header, shape: tuple[int, ...]) -> Series:
@@ -131,9 +136,6 @@ def _describe(header: nib.Nifti1Header, shape: tuple[int, ...]) -> Series:
         header["pixdim"][0] = 1  # The standard reads any other value as 1; nibabel refuses it.
     affine = header.get_best_affine()
     affine[:3] *= _MM_PER_UNIT.get(units & 7, 1.0)
-    warnings = []
-    if not header["sform_code"] and not header["qform_code"]:
-        warnings.append(_NO_ORIENTATION.format("NIfTI"))
     # The shortest decimal that the stored float32 stands for: 1.97, not 1.97000003.
     tr_s = float(str(header["pixdim"][4])) * _SECONDS_PER_UNIT.get(units & 56, 0.0)
     slice_axis = header.get_dim_info()[2]
@@ -142,14 +144,16 @@ def _describe(header: nib.Nifti1Header, shape: tuple[int, ...]) -> Series:
         times = header.get_slice_times()
         if None not in times and units & 56 in _SECONDS_PER_UNIT:
             times_s = tuple(float(time) * _SECONDS_PER_UNIT[units & 56] for time in times)
-    return Series(
+    series = Series(
         f"{shape}",
         checked_grid(shape, affine),
         tr_s=tr_s if 0 < tr_s <= LONGEST_TR_S else None,
         slice_times_s=times_s,
         slice_axis=2 if slice_axis is None else slice_axis,
-        warnings=tuple(warnings),
     )
+    if not header["sform_code"] and not header["qform_code"]:
+        return _without_orientation(series, "NIfTI")
+    return series
 
 
 def _with_assumed_tr(series: Series, step: float) -> Series:
