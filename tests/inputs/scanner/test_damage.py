@@ -135,6 +135,19 @@ def test_a_file_that_hangs_its_decoder_is_refused_and_the_next_is_read(data, tmp
     assert read(tmp_path / "a").shape == (64, 64, 35, 1)
 
 
+def test_a_decoder_that_died_between_files_is_replaced_and_ends_with_its_owner(data):
+    ((_, content),) = real_files(data, "siemens_ts_jpegls")
+    decoder = JpegDecoder()
+    expected = decoder.decode(content)
+    decoder._worker._process.kill()
+    decoder._worker._process.wait()
+    np.testing.assert_array_equal(decoder.decode(content), expected)
+    assert expected.any()
+    worker = decoder._worker
+    del decoder
+    assert not worker.is_alive
+
+
 class Sink:
     def __init__(self):
         self.runs, self.alerts = [], []

@@ -1,85 +1,81 @@
-"""Decoding JPEG pixels in a process of their own, as a damaged file can hang or crash a decoder.
+"""Decoding JPEG, JPEG-LS and JPEG 2000 pixels in a child process.
 
-This file is that process too, and so imports nothing of rtfmri's.
+The decoders are C libraries that a damaged file can hang or crash, which must not stop the server.
+This module is also the child's program. Whatever it imports delays the first compressed volume, so
+it imports none of the readers.
 """
 
 import faulthandler
+import gc
 import io
-import signal
-import subprocess
-import sys
 import weakref
-from contextlib import suppress
-from typing import IO
 
 import numpy as np
-import pydicom
 
-_LEAST_PATIENCE_S, _BYTES_PER_S = 3.0, 5e5
-_DAMAGED = b"!"
-"""The reply in place of pixels. An empty one means that the process has ended."""
+from rtfmri.core.worker import Parent, Worker, WorkerGone
 
-
-def _send(stream: IO[bytes], content: bytes) -> None:
-    stream.write(len(content).to_bytes(8, "little"))
-    stream.write(content)
-    stream.flush()
-
-
-def _receive(stream: IO[bytes]) -> bytes:
-    """Return nothing if the other side has gone."""
-    size = int.from_bytes(stream.read(8), "little")
-    content = stream.read(size)
-    return content if len(content) == size else b""
-
-
-def _end(process: subprocess.Popen[bytes]) -> None:
-    process.kill()
-    with suppress(OSError), process:
-        pass
+_BASE_TIMEOUT_S = 3.0
+_SLOWEST_BYTES_PER_S = 5e5
+"""A decoder counts as hung after the base timeout plus its file's time at this rate."""
 
 
 class JpegDecoder:
-    """Starts its process when first needed, and again after a file has ended it."""
+    """Decodes the pixels of compressed DICOM files.
+
+    Its process starts when first needed, and again after a file has ended it. The process ends
+    when the decoder is garbage collected.
+    """
 
     def __init__(self) -> None:
-        self._process: subprocess.Popen[bytes] | None = None
+        self._worker: Worker | None = None
 
     def decode(self, content: bytes) -> np.ndarray | None:
-        """Return the pixels of a DICOM file, or None if they are damaged."""
-        if self._process is None or self._process.poll() is not None:
-            pipe, command = subprocess.PIPE, [sys.executable, "-P", __file__]
-            self._process = subprocess.Popen(
-                command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL
-            )
-            self._end_process = weakref.finalize(self, _end, self._process)
-        assert self._process.stdin is not None
-        assert self._process.stdout is not None
-        reply = b""
-        with suppress(OSError):
-            _send(self._process.stdin, content)
-            reply = _receive(self._process.stdout)
-        if not reply:
-            self._end_process()
-        return None if reply in (b"", _DAMAGED) else np.load(io.BytesIO(reply))
+        """Return the stored pixel values of a whole DICOM file, or None if they are damaged."""
+        worker = self._running_worker()
+        worker.send({}, [content])
+        try:
+            # No timeout here: the child ends itself if its decoder hangs.
+            reply = worker.receive_packet(timeout_s=None)
+        except WorkerGone:
+            return None
+        assert reply is not None
+        if reply.fields["damaged"]:
+            return None
+        return np.frombuffer(reply.blobs[0], reply.fields["dtype"]).reshape(reply.fields["shape"])
+
+    def _running_worker(self) -> Worker:
+        if self._worker is None or not self._worker.is_alive:
+            if self._worker is not None:
+                self._close_worker()
+            # pydicom's warnings quote header values, which may name the patient.
+            self._worker = Worker(__name__, discard_output=True)
+            self._close_worker: weakref.finalize = weakref.finalize(self, self._worker.close, 0)
+        return self._worker
 
 
-def _serve() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The server has files to finish after Ctrl-C.
-    replies, sys.stdout = sys.stdout.buffer, sys.stderr
-    while content := _receive(sys.stdin.buffer):
-        faulthandler.dump_traceback_later(
-            _LEAST_PATIENCE_S + len(content) / _BYTES_PER_S, exit=True
-        )
+def main() -> None:
+    """Be the child: answer each file with its pixels."""
+    parent = Parent()
+    # Garbage collections during this import free next to nothing, and take a tenth of the start.
+    gc.disable()
+    import pydicom
+
+    gc.freeze()
+    gc.enable()
+    for _, (content,) in parent:
+        # faulthandler's watchdog needs no GIL, which a hung decoder may hold. So it also ends a
+        # child whose server has been killed.
+        timeout_s = _BASE_TIMEOUT_S + len(content) / _SLOWEST_BYTES_PER_S
+        faulthandler.dump_traceback_later(timeout_s, exit=True)
         try:
             pixels = pydicom.dcmread(io.BytesIO(content), force=True).pixel_array
-            np.save(saved := io.BytesIO(), pixels)
-            reply = saved.getvalue()
         except Exception:
-            reply = _DAMAGED
+            parent.send({"damaged": True})
+        else:
+            fields = {"damaged": False, "dtype": pixels.dtype.str, "shape": pixels.shape}
+            parent.send(fields, [pixels.tobytes()])
         faulthandler.cancel_dump_traceback_later()
-        _send(replies, reply)
 
 
 if __name__ == "__main__":
-    _serve()
+    main()
