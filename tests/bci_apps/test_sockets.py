@@ -11,7 +11,6 @@ from bci_apps.link import Link
 from bci_apps.pendulum import Pendulum
 from bci_apps.runner import AppRunner
 from rtfmri.core.model import model_bytes
-from rtfmri.inputs.study.events import events_text
 from rtfmri.outputs.net.service import Service
 from tests.bci_apps.drivers import CLASSES
 from tests.support import (
@@ -19,39 +18,42 @@ from tests.support import (
     PATIENCE_S,
     command,
     free_port,
+    in_process,
     mosaics,
     of_type,
     recorded_messages,
     rtfmri,
-    server_process,
+    server_thread,
     until,
     write_files,
 )
 
 
-def test_the_apps_record_what_they_showed(outcome, hands, tmp_path):
-    export, model, events = tmp_path / "export", tmp_path / "model.npz", tmp_path / "events.tsv"
-    export.mkdir()
+@pytest.fixture(autouse=True)
+def quick_service(monkeypatch):
+    """Shorten the wait for a heartbeat, which an app needs before it takes any message."""
+    monkeypatch.setattr("rtfmri.outputs.net.service._HEARTBEAT_S", 0.05)
+
+
+def test_the_apps_record_what_they_showed(outcome, hands, export, tmp_path):
+    model = tmp_path / "model.npz"
     model.write_bytes(model_bytes(outcome.model))
-    events.write_text(events_text(HAND_EVENTS))
-    (tmp_path / "study.toml").write_text("scanner.end_after_s = 200")
-    options = ["--watch", export, "--out", tmp_path / "out", "--model", model, "--events", events]
-    options += ["--study", tmp_path / "study.toml"]
-    with server_process(*options) as (server, client), ExitStack() as stack:
-        apps = []
-        for name in ("cues", "pendulum", "keyboard"):
-            app = subprocess.Popen(command("app", name, "--port", server.port, "--runs", 1))
-            stack.callback(app.wait)
-            stack.callback(app.kill)
-            apps.append(app)
-        heard, files = set(), iter(mosaics(hands))
-        while not {("cues", "cue"), ("pendulum", "shown"), ("keyboard", "notice")} <= heard:
-            write_files(export, [next(files)])
-            while message := client.receive(0.4):
-                heard.add((message.get("app"), message.get("name")))
-        rtfmri("ask", "Wie geht's? <b>", "--port", server.port)
-        until(client, "app_event", app="keyboard", name="question")
-        server.terminate()
+    settings = {"scanner": {"end_after_s": 200}, "classifier": {"model": model}}
+    with ExitStack() as stack:
+        with server_thread(tmp_path, settings, HAND_EVENTS) as client:
+            apps = []
+            for name in ("cues", "pendulum", "keyboard"):
+                app = subprocess.Popen(command("app", name, "--port", client.port, "--runs", 1))
+                stack.callback(app.wait)
+                stack.callback(app.kill)
+                apps.append(app)
+            heard, files = set(), iter(mosaics(hands))
+            while not {("cues", "cue"), ("pendulum", "shown"), ("keyboard", "notice")} <= heard:
+                write_files(export, [next(files)])
+                while message := client.receive(0.4):
+                    heard.add((message.get("app"), message.get("name")))
+            in_process("ask", "Wie geht's? <b>", "--port", client.port)
+            until(client, "app_event", app="keyboard", name="question")
         assert [app.wait(PATIENCE_S) for app in apps] == [0, 0, 0]
 
     recorded = of_type(recorded_messages(tmp_path / "out"), "app_event")
@@ -105,7 +107,9 @@ def test_old_results_are_stale_and_new_ones_fresh_whatever_the_servers_clock(mon
             assert app.result.index == 25
 
 
-def test_an_app_outlives_its_server():
+def test_an_app_outlives_its_server(monkeypatch):
+    monkeypatch.setattr("bci_apps.link._QUIET_AFTER_S", 0.8)
+    monkeypatch.setattr("rtfmri.outputs.net.client._FIRST_CONTACT_S", 0.01)
     port, app, events = free_port(), Pendulum(), []
     with Link("test", port) as link:
         runner = AppRunner(app, link)

@@ -68,13 +68,17 @@ def test_a_client_that_stalls_gets_every_message_once_though_zeromq_drops_some(p
             assert plain.recv_multipart()[0] == b"heartbeat"
             publish(service, 8000, size=4000)
             topics = []
-            while plain.poll(100):
-                topics.append(plain.recv_multipart()[0])
+            while True:
+                topic, body = plain.recv_multipart()
+                topics.append(topic)
+                if topic == b"heartbeat" and json.loads(body)["seq"] == 8000:
+                    break
         assert topics.count(b"volume") < 8000
         assert seqs(client, 8000) == list(range(1, 8001))
         assert client.receive(0.2) is None
 
 
+@pytest.mark.usefixtures("no_server_yet")
 @pytest.mark.parametrize("before_contact", [1, 3, 9])
 def test_a_client_survives_a_restart_whatever_the_new_numbers(port, before_contact):
     notices = []
@@ -109,6 +113,7 @@ def test_a_client_that_sleeps_through_a_restart_gets_both_servers_messages(port,
         assert seqs(client, 2, run="new") == [1, 2, 3, 1, 2]
 
 
+@pytest.mark.usefixtures("no_server_yet")
 def test_what_arrived_before_the_server_left_is_delivered_later(port):
     with Client(port, quiet_after_s=0.7, on_notice=lambda *_: None) as client:
         with Service("127.0.0.1", port) as service:
@@ -117,6 +122,7 @@ def test_what_arrived_before_the_server_left_is_delivered_later(port):
         assert seqs(client, 4) == [1, 2, 3, 4]
 
 
+@pytest.mark.usefixtures("no_server_yet")
 def test_the_client_tells_when_the_server_goes_quiet_and_comes_back(port):
     notices = []
     options = {"quiet_after_s": 1.0, "on_notice": lambda code, text: notices.append(code)}

@@ -42,7 +42,8 @@ def test_a_client_without_the_right_key_gets_nothing_and_is_told(tmp_path, who):
         ) as service,
         Client(port, key=key, **options) as client,
     ):
-        assert client.receive(1.2) is None
+        while not client.quiet:
+            assert client.receive(0.05) is None
         with pytest.raises(TimeoutError):
             client.send_event("app", "name", timeout_s=0.2)
         assert service.take_events() == []
