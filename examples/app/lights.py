@@ -12,12 +12,14 @@ class Lights(App):
         self.start()
 
     def start(self) -> None:
-        self.lit, self.changes = "rest", 0
+        self.lit = "rest"
+        self.changes = 0
 
     def update(self, dt_s: float) -> None:
         result = self.result
         if result and result.label != self.lit and result.probabilities[result.label] > self.sure:
-            self.lit, self.changes = result.label, self.changes + 1
+            self.lit = result.label
+            self.changes += 1
             self.report("lit", label=self.lit, changes=self.changes)
 
     def draw(self, screen: pygame.Surface) -> None:

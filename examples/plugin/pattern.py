@@ -6,27 +6,37 @@ from rtfmri import PluginRun, PluginVolume
 
 
 class Pattern:
-    """A new object is made for each run, from the study's `options`."""
+    """Correlates each volume's pattern in `roi` with the mean one of `condition` so far.
+
+    A new object is made for each run, from the study's `options`.
+    """
 
     def __init__(self, roi: str, condition: str, lag_s: float = 5.0) -> None:
-        self.roi, self.condition, self.lag_s = roi, condition, lag_s
+        self.roi = roi
+        self.condition = condition
+        self.lag_s = lag_s
 
     def start(self, run: PluginRun) -> None:
         self.inside = run.rois[self.roi] > 0
-        self.lag = round(self.lag_s / (run.tr_s or 2.0))
+        self.lag_volumes = round(self.lag_s / (run.tr_s or 2.0))
         self.conditions: dict[int, str] = {}
         self.rest: list[np.ndarray] = []
         self.task: list[np.ndarray] = []
 
     def step(self, volume: PluginVolume) -> dict[str, float] | None:
-        pattern, result = volume.smoothed[self.inside], None
+        pattern = volume.smoothed[self.inside]
+        result = None
         if self.rest and self.task:
             rest = np.mean(self.rest, axis=0)
             template = np.mean(self.task, axis=0) - rest
             result = {"similarity": np.corrcoef(pattern - rest, template)[0, 1]}
         self.conditions[volume.index] = volume.condition
-        cause = self.conditions.get(volume.index - self.lag)
-        (self.task if cause == self.condition else self.rest).append(pattern)
+        # The BOLD response lags, so a volume shows the condition of an earlier one.
+        cause = self.conditions.get(volume.index - self.lag_volumes)
+        if cause == self.condition:
+            self.task.append(pattern)
+        else:
+            self.rest.append(pattern)
         return result
 
     def end(self) -> dict[str, int]:

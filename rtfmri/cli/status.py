@@ -25,28 +25,46 @@ _STYLES = {"info": "", "warning": "yellow", "error": "bold red"}
 
 
 def printable(text: str) -> str:
+    """Replace what a terminal could take for a control code with "?"."""
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 def _plain(text: str, style: str = "") -> Text:
-    """Users' text is never read as markup or as a terminal's control codes."""
+    """Wrap text for Rich, so that none of it is read as markup or as a control code."""
     return Text(printable(text), style)
 
 
 class StatusDisplay:
-    """See `rtfmri.server.publishers.Display`. With no `live` panel, it only prints lines."""
+    """Shows the operator a server's messages in the terminal.
+
+    It is a `rtfmri.server.publishers.Display`: `show` only takes note, since it is on the feedback
+    path, and `refresh` prints and draws.
+
+    Parameters
+    ----------
+    live
+        Where to draw the panel. With None, only lines are printed.
+
+    Attributes
+    ----------
+    errors : int
+        How many alerts of the level ``error`` it has been given.
+    """
 
     def __init__(self, live: Live | None) -> None:
         self._live = live
         self._lines: list[tuple[str, str]] = []
+        """Lines that wait for `refresh`, each with its style."""
         self._latest: dict[str, Message] = {}
-        self._recent: deque[Message] = deque(maxlen=_TRACE_VOLUMES)
+        """By type, the newest message of the run."""
+        self._recent_volumes: deque[Message] = deque(maxlen=_TRACE_VOLUMES)
         self._feedback: dict[str, Message] = {}
-        self._drawn = 0.0
+        self._drawn_at_s = 0.0
         self._changed = True
         self.errors = 0
 
     def say(self, text: str, style: str = "") -> None:
+        """Print a line at once. With no panel, one that has a style goes to standard error."""
         # A closed terminal or pipe is no reason to stop in the middle of a scan.
         with suppress(OSError):
             if self._live:
@@ -55,18 +73,20 @@ class StatusDisplay:
                 print(printable(text), file=sys.stderr if style else sys.stdout, flush=True)
 
     def show(self, message: Message) -> None:
+        """Note a message, for the next `refresh`."""
         kind = message["type"]
         if kind == "run_start":
             self._latest.clear()
-            self._recent.clear()
+            self._recent_volumes.clear()
             self._feedback.clear()
             role = f", for {message['role']}" if message.get("role") else ""
-            self._lines.append((f"{message['run']} began{role}: {_geometry(message)}.", ""))
+            self._lines.append((f"{message['run']} began{role}: {_describe_scan(message)}.", ""))
         elif kind == "run_end":
-            self._lines.append((_summary(message), ""))
+            self._lines.append((_describe_end(message), ""))
             self._lines += [(f"  {name}: {text}", "") for name, text in self._peaks("contrasts")]
         elif kind == "alert":
-            self.errors += message["level"] == "error"
+            if message["level"] == "error":
+                self.errors += 1
             text = f"{message['level'].capitalize()}: {message['text']} [{message['code']}]"
             self._lines.append((text, _STYLES[message["level"]]))
         elif kind == "calibration":
@@ -76,23 +96,29 @@ class StatusDisplay:
         elif kind == "feedback":
             self._feedback[message["name"]] = message
         elif kind == "volume":
-            self._recent.append(message)
+            self._recent_volumes.append(message)
         self._latest[kind] = message
         self._changed = True
 
     def show_now(self, message: Message) -> None:
+        """Note a message and print it at once, where no feedback is waiting."""
         self.show(message)
         self.refresh()
 
     def recall(self, messages: Iterable[Message]) -> None:
+        """Take in the messages from before a restart, without printing their lines again."""
         for message in messages:
             self.show(message)
         self._lines.clear()
 
     def refresh(self) -> None:
-        lines, self._lines = self._lines, []
-        if self._live and self._changed and (lines or time.monotonic() - self._drawn > _REDRAW_S):
-            self._drawn, self._changed = time.monotonic(), False
+        """Print the waiting lines, and redraw the panel if that is due."""
+        lines = self._lines
+        self._lines = []
+        is_due = bool(lines) or time.monotonic() - self._drawn_at_s > _REDRAW_S
+        if self._live and self._changed and is_due:
+            self._drawn_at_s = time.monotonic()
+            self._changed = False
             with suppress(OSError):
                 # Room is left for an echoed ^C, which would otherwise wrap and tear the panel.
                 self._live.update(self._panel(min(self._live.console.width - 4, 90)), refresh=True)
@@ -103,38 +129,46 @@ class StatusDisplay:
         start = self._latest.get("run_start")
         if start is None or "run_end" in self._latest:
             return Panel("Waiting for a run. Ctrl-C stops.", border_style="dim", expand=False)
-        rows = [("Scan", _geometry(start))]
-        if self._recent:
-            volume = self._recent[-1]
-            total = f" of {start['volumes']}" if start["volumes"] else ""
-            shifts = " ".join(f"{value:+.2f}" for value in volume["motion"][:3])
-            turns = " ".join(f"{math.degrees(value):+.2f}" for value in volume["motion"][3:])
-            heights = (int(len(_TRACE) * each["fd"] / _TRACE_FULL_MM) for each in self._recent)
-            trace = "".join(_TRACE[min(height, len(_TRACE) - 1)] for height in heights)
-            typical_ms = median(each["latency_ms"] for each in self._recent)
-            rows += [
-                ("Volumes", f"{volume['index'] + 1}{total}"),
-                ("Motion", f"{shifts} mm   {turns} deg"),
-                ("FD", f"{volume['fd']:.2f} mm  {trace}"),
-                ("DVARS", f"{volume['dvars']:.1f}"),
-                ("Latency", f"{volume['latency_ms']:.0f} ms (median {typical_ms:.0f})"),
-                *self._class(),
-                *((name, _gauge(feedback)) for name, feedback in self._feedback.items()),
-                *self._peaks("contrasts"),
-                *((f"{name} (window)", text) for name, text in self._peaks("window")),
-            ]
+        rows = [("Scan", _describe_scan(start))]
+        if self._recent_volumes:
+            rows += self._volume_rows(start["volumes"])
+            rows += self._result_rows()
         table = Table.grid(padding=(0, 2))
         for label, text in rows:
             table.add_row(_plain(label, "bold"), _plain(text))
         title = _plain(start["run"])
         return Panel(table, title=title, title_align="left", border_style="cyan", width=width)
 
-    def _class(self) -> Iterator[tuple[str, str]]:
-        if result := self._latest.get("classification"):
-            yield "Class", f"{result['label']} ({result['probabilities'][result['label']]:.0%})"
+    def _volume_rows(self, expected_volumes: int | None) -> list[tuple[str, str]]:
+        """Return the panel's labels and texts for the newest volume's motion and quality."""
+        volume = self._recent_volumes[-1]
+        total = f" of {expected_volumes}" if expected_volumes else ""
+        translations = " ".join(f"{value:+.2f}" for value in volume["motion"][:3])
+        rotations = " ".join(f"{math.degrees(value):+.2f}" for value in volume["motion"][3:])
+        trace = "".join(_trace_bar(each["fd"]) for each in self._recent_volumes)
+        median_ms = median(each["latency_ms"] for each in self._recent_volumes)
+        return [
+            ("Volumes", f"{volume['index'] + 1}{total}"),
+            ("Motion", f"{translations} mm   {rotations} deg"),
+            ("FD", f"{volume['fd']:.2f} mm  {trace}"),
+            ("DVARS", f"{volume['dvars']:.1f}"),
+            ("Latency", f"{volume['latency_ms']:.0f} ms (median {median_ms:.0f})"),
+        ]
 
-    def _peaks(self, which: str) -> Iterator[tuple[str, str]]:
-        for name, peak in self._latest.get("activation", {}).get(which, {}).items():
+    def _result_rows(self) -> list[tuple[str, str]]:
+        """Return the panel's labels and texts for the class, the feedback and the maps."""
+        rows = []
+        if result := self._latest.get("classification"):
+            label = result["label"]
+            rows.append(("Class", f"{label} ({result['probabilities'][label]:.0%})"))
+        rows += [(name, _gauge(feedback)) for name, feedback in self._feedback.items()]
+        rows += self._peaks("contrasts")
+        rows += [(f"{name} (window)", text) for name, text in self._peaks("window")]
+        return rows
+
+    def _peaks(self, field: str) -> Iterator[tuple[str, str]]:
+        """Yield each contrast's name and its peak in words, from a field of ``activation``."""
+        for name, peak in self._latest.get("activation", {}).get(field, {}).items():
             if peak is None:
                 yield name, "not estimable yet"
             else:
@@ -143,18 +177,23 @@ class StatusDisplay:
                 yield name, f"peak z {peak['peak_z']:.1f} at ({place}) mm, {active} voxels active"
 
 
+def _trace_bar(fd_mm: float) -> str:
+    height = int(len(_TRACE) * fd_mm / _TRACE_FULL_MM)
+    return _TRACE[min(height, len(_TRACE) - 1)]
+
+
 def _gauge(feedback: Message) -> str:
     bar = ("█" * round(_GAUGE_CELLS * feedback["level"])).ljust(_GAUGE_CELLS, "·")
     held = f" (held: {feedback['reason'].replace('_', ' ')})" if feedback["held"] else ""
     return f"{bar} {feedback['value']:+.2f} in {feedback['condition']}{held}"
 
 
-def _geometry(start: Message) -> str:
+def _describe_scan(start: Message) -> str:
     matrix = " x ".join(map(str, start["shape"]))
     return f"{matrix}, TR {start['tr']:g} s" if start["tr"] else f"{matrix}, TR unknown"
 
 
-def _summary(end: Message) -> str:
+def _describe_end(end: Message) -> str:
     counts = ("received", "analysed", "skipped", "unusable", "missing")
     listed = ", ".join(f"{end[name]} {name}" for name in counts if end[name] or name == "analysed")
     return f"{end['run']} {ENDINGS[end['reason']]}. Volumes: {listed}."
