@@ -209,7 +209,7 @@ def simulated_server(folder, settings=None, events=(), runs=None):
     clock = server.clock
     with (
         mock.patch("rtfmri.inputs.scanner.watcher.Observer", server.file_events.make_observer),
-        mock.patch("rtfmri.outputs.net.service._FAREWELL_S", 0),  # There is no subscriber.
+        mock.patch("rtfmri.outputs.net.service._SHUTDOWN_GRACE_S", 0),  # Nobody subscribes.
         ThreadPoolExecutor(1) as thread,
     ):
         serving = thread.submit(serve, study, server.display, stop, runs=runs, clock=clock)
