@@ -18,7 +18,7 @@ from rtfmri.outputs.recording.writing import write_image
 from rtfmri.processing.preprocess.mask import brain_mask
 from rtfmri.processing.registration.alignment import Alignment, align
 from rtfmri.processing.registration.head import study_head
-from rtfmri.processing.registration.sampling import points_in, points_of, rimmed, sample
+from rtfmri.processing.registration.sampling import mask_points, sample, voxel_centres, zero_padded
 from rtfmri.processing.registration.template import load_template
 
 _WARPS = ("rtfmri warp", "ANTsPy SyN")
@@ -74,9 +74,11 @@ def virtual(seed: int, python: Path | None) -> None:
     print(f"Virtual subject {seed}")
     truth = transform(person.to_t1, points)
     show(found | (peers(python, *pair) if python else {}), truth, truth, "from the truth")
-    everywhere = points_of(person.t1.grid)[:, ::11]
+    everywhere = voxel_centres(person.t1.grid)[:, ::11]
     assert alignment.head is not None
-    shares = np.array([sample(rimmed(each), everywhere) for each in alignment.head.tissues.shares])
+    shares = np.array(
+        [sample(zero_padded(each), everywhere) for each in alignment.head.tissues.shares]
+    )
     scores = dice(shares, person.tissues(transform(np.linalg.inv(person.to_t1), everywhere)))
     print("  Dice of grey matter, white matter and CSF:", *(f"{each:.3f}" for each in scores))
     direct = align(person.epi, None).warp.to_mni(np.float32(points))
@@ -85,9 +87,9 @@ def virtual(seed: int, python: Path | None) -> None:
 
 def real(folder: Path, python: Path | None) -> None:
     t1, epi = (read_image(folder / name, "image") for name in ("T1w.nii.gz", "bold.nii.gz"))
-    points = points_in(SpatialImage(as_image(brain_mask(epi.data)), epi.grid))
+    points = mask_points(SpatialImage(as_image(brain_mask(epi.data)), epi.grid))
     template = load_template()
-    pair = t1, epi, points, (mni_mm := points_in(template.brain))
+    pair = t1, epi, points, (mni_mm := mask_points(template.brain))
     found, alignment = ours(*pair)
     found |= peers(python, *pair) if python else {}
     print("The localizer")

@@ -13,12 +13,12 @@ from rtfmri.outputs.report.templates import template
 from rtfmri.processing.registration.alignment import Alignment
 from rtfmri.processing.registration.sampling import (
     Points,
-    holds,
-    moved,
-    points_in,
-    rimmed,
+    in_field_of_view,
+    mask_points,
     sample,
     smoothed,
+    transform_points,
+    zero_padded,
 )
 from rtfmri.processing.registration.template import load_template
 
@@ -32,10 +32,13 @@ _VIEWS = {
 _SHARES = (0.22, 0.4, 0.57, 0.76)
 """Where the slices lie. None is on the midline, which shows little but fluid."""
 
-Reader = Callable[[Points], Array3D]
+Sampler = Callable[[Points], Array3D]
+"""Gives an image's values at points of the EPI's world."""
 
 
 class Strip(NamedTuple):
+    """A row of slices from one direction, with the sides of the head at its edges."""
+
     title: str
     left: str
     right: str
@@ -45,16 +48,22 @@ class Strip(NamedTuple):
 def page_html(
     name: str, alignment: Alignment, rois: Mapping[str, SpatialImage], summary: Message, used: bool
 ) -> str:
-    """Only the brain and 5 mm around it are taken from the T1 image, so no face is shown."""
-    mni, warp, epi = load_template(), alignment.warp, alignment.epi
-    brain = warp.from_mni(points_in(mni.brain))
-    scanned = brain[:, holds(epi.grid, brain)]
-    whole, slab = _Slicer(brain), _Slicer(scanned if scanned.shape[1] > 1 else brain)
+    """Return the page: the anatomy's outlines on the EPI, the template's on the T1, and each ROI.
 
-    near = rimmed(smoothed(mni.brain, 4.0))
+    Only the brain and 5 mm around it are taken from the T1 image, so no face is shown.
+    """
+    mni = load_template()
+    warp = alignment.warp
+    epi = alignment.epi
+    brain = warp.from_mni(mask_points(mni.brain))
+    scanned = brain[:, in_field_of_view(epi.grid, brain)]
+    whole = _Slicer(brain)
+    slab = _Slicer(scanned if scanned.shape[1] > 1 else brain)
+
+    near = zero_padded(smoothed(mni.brain, 4.0))
 
     def of_epi(points: Points) -> Array3D:
-        return sample(epi, points) * holds(epi.grid, points)
+        return sample(epi, points) * in_field_of_view(epi.grid, points)
 
     def of_t1(points: Points) -> Array3D:
         return alignment.anatomy_at(points, "t1")[0] * (sample(near, warp.to_mni(points)) > 0.1)
@@ -66,17 +75,21 @@ def page_html(
 
     def template_outlines(points: Points) -> dict[str, Array3D]:
         there = warp.to_mni(points)
-        return {"white": sample(mni.tissues[1], there), "brain": sample(rimmed(mni.brain), there)}
+        return {
+            "white": sample(mni.tissues[1], there),
+            "brain": sample(zero_padded(mni.brain), there),
+        }
 
     def roi_view(roi: SpatialImage) -> str:
         def outline(points: Points) -> dict[str, Array3D]:
-            voxels = moved(roi.grid.inverse, points)
+            voxels = transform_points(roi.grid.inverse, points)
             inside = ndimage.map_coordinates(roi.data > 0, voxels, order=0, mode="grid-constant")
             return {"roi": inside}
 
-        inside = points_in(roi)
+        inside = mask_points(roi)
         # The voxel nearest the middle, since the middle of two halves lies in neither.
-        middle = inside[:, np.square(inside.T - np.median(inside, axis=1)).sum(axis=1).argmin()]
+        distances = np.square(inside.T - np.median(inside, axis=1)).sum(axis=1)
+        middle = inside[:, distances.argmin()]
         planes = [(axis, float(middle[axis])) for axis in _VIEWS]
         return whole.picture(planes, of_t1 if alignment.head else of_epi, outline)
 
@@ -94,7 +107,7 @@ def page_html(
 
 
 class _Slicer:
-    """Upright planes through the box that holds some points."""
+    """Draws axial, coronal and sagittal planes through the box that holds some points."""
 
     def __init__(self, points: Points) -> None:
         self._points = points
@@ -102,7 +115,7 @@ class _Slicer:
         self._axes = [np.arange(*ends, _PIXEL_MM) for ends in zip(low, high, strict=True)]
 
     def strips(
-        self, greys: Reader, outlines: Callable[[Points], dict[str, Array3D]]
+        self, greys: Sampler, outlines: Callable[[Points], dict[str, Array3D]]
     ) -> list[Strip]:
         strips = []
         for axis, view in _VIEWS.items():
@@ -114,7 +127,7 @@ class _Slicer:
     def picture(
         self,
         planes: Sequence[tuple[int, float]],
-        greys: Reader,
+        greys: Sampler,
         outlines: Callable[[Points], dict[str, Array3D]],
     ) -> str:
         """Return planes side by side. An outline runs where its image crosses one half."""
@@ -123,11 +136,12 @@ class _Slicer:
         # The gap above a lower tile is filled with a point that no image reaches.
         gaps = (np.full((3, height - tile.shape[1], tile.shape[2]), 1e4) for tile in tiles)
         points = np.dstack([np.hstack(pair) for pair in zip(gaps, tiles, strict=True)])
-        shape, mask_indices = points.shape[1:], points.reshape(3, -1).astype(np.float32)
-        values = greys(mask_indices).reshape(shape)
+        shape = points.shape[1:]
+        pixel_points = points.reshape(3, -1).astype(np.float32)
+        values = greys(pixel_points).reshape(shape)
         white = np.percentile(values[values > 0], 99) if (values > 0).any() else 1
         pixels = np.repeat(230 * np.clip(values / white, 0, 1)[..., None], 3, axis=2)
-        for kind, image in outlines(mask_indices).items():
+        for kind, image in outlines(pixel_points).items():
             inside = image.reshape(shape) > 0.5
             edge = inside & ~ndimage.binary_erosion(inside, iterations=2 if kind == "roi" else 1)
             pixels[edge] = rgb(COLOURS[kind])

@@ -1,4 +1,4 @@
-"""Aligning to one EPI, and writing all that comes of it."""
+"""Writing an alignment's files: its images, transforms, ROIs, page and summary."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ from rtfmri.outputs.recording.writing import image_bytes, write_atomically, writ
 from rtfmri.processing.feedback.roi_placement import PlacedRoi, place_roi
 from rtfmri.processing.registration import template
 from rtfmri.processing.registration.alignment import Alignment
-from rtfmri.processing.registration.sampling import Points, points_of, shaped
+from rtfmri.processing.registration.sampling import Points, to_image, voxel_centres
 
 _ADVICE = "Move the slab, or choose another region."
 _LABELS = ("GM", "WM", "CSF")
@@ -35,6 +35,7 @@ class Regions:
 
 
 def _place_all(alignment: Alignment, wanted: Mapping[str, Region | Tissue]) -> Regions:
+    """Bring each region from MNI space, or each tissue, onto the EPI's grid."""
     regions = Regions()
     for name, each in wanted.items():
         region = alignment.tissue_mask(each) if isinstance(each, str) else alignment.region(each)
@@ -53,15 +54,19 @@ def save(
     wanted: Mapping[str, Region | Tissue],
     force: bool = False,
 ) -> Message:
-    """Write the files, and return the summary. A failure gets only that and its page."""
+    """Place the `wanted` ROIs, write the files, and return the summary.
+
+    An alignment that has failed gets only its summary and its page, unless `force` is given.
+    """
     used = force or alignment.failure is None
     regions = _place_all(alignment, wanted if used else {})
     summary = summary_of(alignment, regions)
     if used and alignment.head:
         summary["t1_to_epi"] = np.linalg.inv(alignment.to_t1).tolist()
     try:
-        for ending, content in _contents(alignment, regions) if used else ():
-            write_atomically(files[ending], content)
+        if used:
+            for ending, content in _contents(alignment, regions):
+                write_atomically(files[ending], content)
         images = {name: roi.image() for name, roi in regions.placed.items()}
         page = page_html(files.name, alignment, images, summary, used)
         write_atomically(files[layout.REPORT], page.encode())
@@ -72,6 +77,7 @@ def save(
 
 
 def summary_of(alignment: Alignment, regions: Regions) -> Message:
+    """Return what the summary's JSON file holds."""
     return {
         "format_version": names.FORMAT_VERSION,
         "versions": VERSIONS,
@@ -86,8 +92,9 @@ def summary_of(alignment: Alignment, regions: Regions) -> Message:
 
 
 def mni_points(alignment: Alignment) -> DisplacementField:
+    """Return the transform from each voxel of the EPI to its place in MNI space."""
     grid = alignment.epi.grid
-    return _point_map(alignment, grid, alignment.warp.to_mni(points_of(grid)))
+    return _displacement_field(alignment, grid, alignment.warp.to_mni(voxel_centres(grid)))
 
 
 def _brain_image(alignment: Alignment) -> SpatialImage:
@@ -99,6 +106,7 @@ def _brain_image(alignment: Alignment) -> SpatialImage:
 
 
 def _contents(alignment: Alignment, regions: Regions) -> Iterator[tuple[str, bytes]]:
+    """Yield the end of each file's name, and its bytes."""
     yield layout.REFERENCE, image_bytes(alignment.epi)
     if alignment.head is not None:
         brain = _brain_image(alignment)
@@ -107,11 +115,11 @@ def _contents(alignment: Alignment, regions: Regions) -> Iterator[tuple[str, byt
         yield names.T1_TO_EPI, affine_content(alignment.to_t1)
     yield layout.MNI_POINTS, mni_points(alignment).content()
     grid = alignment.warp.field.grid
-    there = alignment.warp.from_mni(points_of(grid))
-    yield names.EPI_TO_MNI, _point_map(alignment, grid, there).content()
+    there = alignment.warp.from_mni(voxel_centres(grid))
+    yield names.EPI_TO_MNI, _displacement_field(alignment, grid, there).content()
     for label, shares in zip(_LABELS, alignment.tissues, strict=True):
         yield names.tissue_ending(label, "probseg"), image_bytes(shares)
-        mask = shaped(shares.data > 0.5, shares.grid)
+        mask = to_image(shares.data > 0.5, shares.grid)
         yield names.tissue_ending(label, "mask"), image_bytes(mask, np.uint8)
     for label, tissue in _PURE.items():
         mask = alignment.tissue_mask(tissue)
@@ -120,6 +128,7 @@ def _contents(alignment: Alignment, regions: Regions) -> Iterator[tuple[str, byt
         yield names.roi_ending(name), image_bytes(roi.image())
 
 
-def _point_map(alignment: Alignment, grid: Grid, there: Points) -> DisplacementField:
-    shifts_mm = (there - points_of(grid)).T.reshape((*grid.shape, 3), order="F")
+def _displacement_field(alignment: Alignment, grid: Grid, there: Points) -> DisplacementField:
+    """Return the field that takes the centres of a grid's voxels to the points `there`."""
+    shifts_mm = (there - voxel_centres(grid)).T.reshape((*grid.shape, 3), order="F")
     return DisplacementField(grid, shifts_mm.astype(float), alignment.head is not None)

@@ -1,4 +1,4 @@
-"""An anatomy in the world of an EPI, and whether it can be trusted there."""
+"""Aligning an EPI to a T1 image or the template, and judging whether the result can be trusted."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,23 +9,23 @@ from scipy import ndimage
 from rtfmri.core.image import Array3D, Floats, Mask, SpatialImage, as_image, inverse
 from rtfmri.core.rois import Region, Sphere, Tissue
 from rtfmri.processing.preprocess.mask import brain_mask
-from rtfmri.processing.registration import normalising
-from rtfmri.processing.registration.agreement import explained
 from rtfmri.processing.registration.head import Head, Unalignable
 from rtfmri.processing.registration.linear import epi_to
+from rtfmri.processing.registration.nonlinear import LEVELS_FOR_EPI, warp_template
 from rtfmri.processing.registration.sampling import (
     Points,
     blurred_to,
-    box_around,
+    bounding_grid,
     corners_of,
     local_mean,
-    moved,
-    points_of,
-    rimmed,
     sample,
-    shaped,
     smoothed,
+    to_image,
+    transform_points,
+    voxel_centres,
+    zero_padded,
 )
+from rtfmri.processing.registration.similarity import detail_agreement
 from rtfmri.processing.registration.template import load_template
 from rtfmri.processing.registration.warp import Warp
 
@@ -41,34 +41,52 @@ _PURE_WHITE, _PURE_FLUID = 0.9, 0.75
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """With no `head`, the template stands in for the T1 image."""
+    """Where a person's anatomy and MNI space lie in the world of one EPI.
+
+    Attributes
+    ----------
+    epi
+        The image that was aligned.
+    head
+        The T1 image and its tissues. If None, the template stands in for them.
+    warp
+        Between MNI space and the EPI's world.
+    to_t1
+        4 x 4. Takes a point of the EPI to its place in the T1 image.
+    agreement
+        The correlation, from 0 to 1, of the EPI's fine detail with the anatomy's.
+    needed
+        The least agreement that would have passed.
+    failure
+        Why the alignment cannot be trusted, for the operator, or None if it can.
+    """
 
     epi: SpatialImage
     head: Head | None
     warp: Warp
-    """Between MNI space and the EPI's world."""
     to_t1: Floats
-    """Takes a point of the EPI to its like in the T1 image."""
     agreement: float
     needed: float
-    """The least agreement that would have passed."""
     failure: str | None
 
     def anatomy_at(self, points: Points, images: str = "t1", fwhm_mm: float = 0) -> list[Array3D]:
         """Read "t1", "brain" or "tissues" at points of the EPI's world, blurred to a voxel size."""
         if self.head is None:
-            template, where = load_template(), self.warp.to_mni(points)
+            template = load_template()
+            where = self.warp.to_mni(points)
             t1, brain, tissues = template.t1, template.t1, template.tissues
         else:
-            found, where = self.head.tissues, moved(self.to_t1, points)
+            found = self.head.tissues
+            where = transform_points(self.to_t1, points)
             t1, brain, tissues = self.head.t1, found.corrected, found.shares
         chosen = {"t1": [t1], "brain": [brain], "tissues": tissues}[images]
-        return [sample(rimmed(blurred_to(each, fwhm_mm)), where) for each in chosen]
+        return [sample(zero_padded(blurred_to(each, fwhm_mm)), where) for each in chosen]
 
     def on_epi(self, images: str) -> list[SpatialImage]:
+        """Return "t1", "brain" or "tissues" on the EPI's grid. Only the tissues are several."""
         grid = self.epi.grid
-        values = self.anatomy_at(points_of(grid), images, grid.voxel_mm.mean())
-        return [shaped(each, grid) for each in values]
+        values = self.anatomy_at(voxel_centres(grid), images, grid.voxel_mm.mean())
+        return [to_image(each, grid) for each in values]
 
     @cached_property
     def tissues(self) -> list[SpatialImage]:
@@ -77,39 +95,61 @@ class Alignment:
 
     def tissue_mask(self, tissue: Tissue) -> SpatialImage:
         """Return all of the grey matter, or as much of another tissue as is free of it."""
-        grid, (grey, white, fluid) = self.epi.grid, (each.data for each in self.tissues)
-        if tissue != "csf":
-            return shaped(grey > 0.5 if tissue == "grey_matter" else white > _PURE_WHITE, grid)
+        grid = self.epi.grid
+        grey, white, fluid = (each.data for each in self.tissues)
+        if tissue == "grey_matter":
+            return to_image(grey > 0.5, grid)
+        if tissue == "white_matter":
+            return to_image(white > _PURE_WHITE, grid)
         # The fluid in the folds lies too close to the cortex, so only the ventricles are taken.
-        template, points = load_template(), self.warp.to_mni(points_of(grid))
-        deep = sample(rimmed(smoothed(template.brain, 8.0)), points) > 0.99
+        template = load_template()
+        points = self.warp.to_mni(voxel_centres(grid))
+        deep = sample(zero_padded(smoothed(template.brain, 8.0)), points) > 0.99
         wide = sample(smoothed(template.tissues[2], 2.5), points) > 0.4
-        return shaped((fluid.ravel("F") > _PURE_FLUID) & deep & wide, grid)
+        return to_image((fluid.ravel("F") > _PURE_FLUID) & deep & wide, grid)
 
     def region(self, mni: Region) -> SpatialImage:
         """Return a region of MNI space at 1 mm in the EPI's world, even beyond the slab."""
         if isinstance(mni, Sphere):
-            centre, radius_mm = (
-                np.array(mni.centre_mm, np.float32)[:, None],
-                max(mni.radius_mm, 1.2),
-            )
+            centre = np.array(mni.centre_mm, np.float32)[:, None]
+            radius_mm = max(mni.radius_mm, 1.2)
             corners = np.hstack([centre - radius_mm, centre + radius_mm])
         else:
-            corners = corners_of(rimmed(mni).grid)
+            corners = corners_of(zero_padded(mni).grid)
         whole = corners_of(load_template().brain.grid)
         corners = np.clip(corners, whole.min(axis=1)[:, None], whole.max(axis=1)[:, None])
-        grid = box_around(self.warp.from_mni(points_of(box_around(corners, 3.0))), 1.0, 2.0)
-        points = self.warp.to_mni(points_of(grid))
+        in_epi = self.warp.from_mni(voxel_centres(bounding_grid(corners, 3.0)))
+        grid = bounding_grid(in_epi, 1.0, margin_mm=2.0)
+        points = self.warp.to_mni(voxel_centres(grid))
         if isinstance(mni, Sphere):
-            return shaped(np.linalg.norm(points - centre, axis=0) <= radius_mm, grid)
-        voxels = moved(mni.grid.inverse, points)
-        return shaped(
-            ndimage.map_coordinates(mni.data, voxels, order=0, mode="grid-constant"), grid
-        )
+            return to_image(np.linalg.norm(points - centre, axis=0) <= radius_mm, grid)
+        voxels = transform_points(mni.grid.inverse, points)
+        values = ndimage.map_coordinates(mni.data, voxels, order=0, mode="grid-constant")
+        return to_image(values, grid)
 
 
 def align(epi: SpatialImage, head: Head | None, affine: bool = False) -> Alignment:
-    """Return the best fit, which may have a `failure`. Raises `Unalignable` if there is none."""
+    """Register an EPI to a person's head, or to the template, and judge the result.
+
+    Parameters
+    ----------
+    epi
+        One volume, such as a run's motion reference.
+    head
+        From `study_head`, or None to fit the template to the EPI itself, which is less exact.
+    affine
+        Whether the fit to a head may stretch and shear. The fit to the template always does.
+
+    Returns
+    -------
+    Alignment
+        The best fit, which may have a `failure`.
+
+    Raises
+    ------
+    Unalignable
+        If the slab is too thin, or shows no brain.
+    """
     thinnest_mm = _THINNEST_MM if head else _THINNEST_WITHOUT_T1_MM
     thickness_mm = min(epi.grid.voxel_mm * epi.grid.shape)
     if thickness_mm < thinnest_mm or min(epi.grid.shape) < 3:
@@ -117,59 +157,77 @@ def align(epi: SpatialImage, head: Head | None, affine: bool = False) -> Alignme
             f"The EPI's slab is too thin to be placed: {thickness_mm:.0f} mm, of the "
             f"{thinnest_mm:g} mm and 3 slices that are needed. Align to a thicker EPI."
         )
-    if np.count_nonzero(brain := brain_mask(epi.data)) < 100:
+    brain = brain_mask(epi.data)
+    if np.count_nonzero(brain) < 100:
         raise Unalignable("No brain is found in the EPI.")
-    even = _without_shading(epi, brain)
+    corrected = _bias_corrected(epi, brain)
     if head is None:
-        return _to_template(epi, even, brain)
-    to_t1 = epi_to(even, brain, head.tissues.corrected, own=True, affine=affine)
-    warp, template = head.warp.then(inverse(to_t1)), load_template()
-    own = _Candidate(even, brain, head.tissues.corrected, to_t1)
-    agreement = own.agreement([head.tissues.corrected, *head.tissues.shares], to_t1)
-    average = own.agreement([template.t1, *template.tissues], inverse(warp.matrix))
-    ratio = _OVER_TEMPLATE_IF_SURE if agreement >= _SURE_AGREEMENT else _OVER_TEMPLATE
-    needed = max(_LEAST_AGREEMENT, ratio * average)
-    failure = own.objection("T1 image", agreement, needed)
-    advice = " Check that both are of this person, and that neither is mirrored."
-    return Alignment(epi, head, warp, to_t1, agreement, needed, failure and failure + advice)
+        return _to_template(epi, corrected, brain)
+    return _to_head(epi, corrected, brain, head, affine)
 
 
-def _to_template(epi: SpatialImage, even: SpatialImage, brain: Mask) -> Alignment:
+def _to_head(
+    epi: SpatialImage, corrected: SpatialImage, brain: Mask, head: Head, affine: bool
+) -> Alignment:
     template = load_template()
-    to_mni = epi_to(even, brain, template.t1, own=False, affine=True)
-    fit = _Candidate(even, brain, template.brain, to_mni)
-    agreement = fit.agreement([template.t1, *template.tissues], to_mni)
-    failure = fit.objection("template", agreement, _LEAST_WITHOUT_T1)
-    warp = normalising.warp_to(even, inverse(to_mni), normalising.FOR_EPI)
-    advice = " Check that it shows a brain, or give a T1 image."
-    return Alignment(
-        epi, None, warp, to_mni, agreement, _LEAST_WITHOUT_T1, failure and failure + advice
-    )
+    to_t1 = epi_to(corrected, brain, head.tissues.corrected, own=True, affine=affine)
+    warp = head.warp.then(inverse(to_t1))
+    check = _FitCheck(corrected, brain, head.tissues.corrected, to_t1)
+    agreement = check.agreement([head.tissues.corrected, *head.tissues.shares], to_t1)
+    with_template = check.agreement([template.t1, *template.tissues], inverse(warp.matrix))
+    ratio = _OVER_TEMPLATE_IF_SURE if agreement >= _SURE_AGREEMENT else _OVER_TEMPLATE
+    needed = max(_LEAST_AGREEMENT, ratio * with_template)
+    failure = check.failure("T1 image", agreement, needed)
+    if failure is not None:
+        failure += " Check that both are of this person, and that neither is mirrored."
+    return Alignment(epi, head, warp, to_t1, agreement, needed, failure)
 
 
-def _without_shading(epi: SpatialImage, brain: Mask) -> SpatialImage:
+def _to_template(epi: SpatialImage, corrected: SpatialImage, brain: Mask) -> Alignment:
+    template = load_template()
+    to_mni = epi_to(corrected, brain, template.t1, own=False, affine=True)
+    check = _FitCheck(corrected, brain, template.brain, to_mni)
+    agreement = check.agreement([template.t1, *template.tissues], to_mni)
+    failure = check.failure("template", agreement, _LEAST_WITHOUT_T1)
+    if failure is not None:
+        failure += " Check that it shows a brain, or give a T1 image."
+    warp = warp_template(corrected, inverse(to_mni), LEVELS_FOR_EPI)
+    return Alignment(epi, None, warp, to_mni, agreement, _LEAST_WITHOUT_T1, failure)
+
+
+def _bias_corrected(epi: SpatialImage, brain: Mask) -> SpatialImage:
+    """Divide out the coil's shading."""
     darkest = np.median(epi.data[brain]) / 5
     shading = np.maximum(local_mean(epi, as_image(brain), _SHADING_MM), darkest)
     return SpatialImage(as_image(np.maximum(epi.data, 0) / shading), epi.grid)
 
 
-class _Candidate:
-    """Judges where a `matrix` puts an EPI within a `solid`, which is zero outside the brain."""
+class _FitCheck:
+    """Judges where a `matrix` puts an EPI within an `anatomy`, which is zero outside the brain."""
 
-    def __init__(self, epi: SpatialImage, brain: Mask, solid: SpatialImage, matrix: Floats) -> None:
-        self._epi, self._points = epi, points_of(epi.grid)
-        soft = rimmed(smoothed(SpatialImage(as_image(solid.data > 0), solid.grid), 4.0))
-        depth = shaped(sample(soft, moved(matrix, self._points)), epi.grid).data
-        self._deep, inside = brain & (depth > 0.95), depth > 0.5
-        self._overlap = 2 * (brain & inside).sum() / (brain.sum() + inside.sum())
+    def __init__(
+        self, epi: SpatialImage, brain: Mask, anatomy: SpatialImage, matrix: Floats
+    ) -> None:
+        self._epi = epi
+        self._points = voxel_centres(epi.grid)
+        soft = zero_padded(smoothed(SpatialImage(as_image(anatomy.data > 0), anatomy.grid), 4.0))
+        depth = to_image(sample(soft, transform_points(matrix, self._points)), epi.grid).data
+        self._deep = brain & (depth > 0.95)
+        inside = depth > 0.5
+        self._overlap = 2 * (brain & inside).sum() / (brain.sum() + inside.sum())  # Dice's.
 
     def agreement(self, images: list[SpatialImage], matrix: Floats) -> float:
-        grid, points = self._epi.grid, moved(matrix, self._points)
-        blurred = (rimmed(blurred_to(image, grid.voxel_mm.mean())) for image in images)
-        maps = [shaped(sample(image, points), grid).data for image in blurred]
-        return explained(self._epi, maps, self._deep)
+        """Return how well images, in the world to which `matrix` leads, explain the EPI."""
+        grid = self._epi.grid
+        points = transform_points(matrix, self._points)
+        maps = []
+        for image in images:
+            blurred = zero_padded(blurred_to(image, grid.voxel_mm.mean()))
+            maps.append(to_image(sample(blurred, points), grid).data)
+        return detail_agreement(self._epi, maps, self._deep)
 
-    def objection(self, what: str, agreement: float, needed: float) -> str | None:
+    def failure(self, what: str, agreement: float, needed: float) -> str | None:
+        """Say what is wrong with the fit, if anything. `what` names the anatomy."""
         if self._overlap < _LEAST_OVERLAP:
             return f"The brains in the EPI and the {what} overlap by only {self._overlap:.0%}."
         if agreement < needed:

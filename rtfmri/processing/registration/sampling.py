@@ -1,4 +1,4 @@
-"""Reading images at any points, and blurring them. Points are (3, n) world millimetres."""
+"""Interpolating and smoothing images, and making grids. Points are (3, n) world millimetres."""
 
 from itertools import product
 
@@ -6,8 +6,9 @@ import numpy as np
 from numpy import uint64
 from numpy.typing import ArrayLike, NDArray
 
-from rtfmri.compute.cpu.backend import CpuBackend
-from rtfmri.compute.cpu.jit import inlined, kernel
+from rtfmri.compute.cpu.jit import Function, inlined, is_compiled, kernel
+from rtfmri.compute.interface import Backend
+from rtfmri.core.errors import UserError
 from rtfmri.core.image import (
     Array3D,
     Floats,
@@ -18,13 +19,30 @@ from rtfmri.core.image import (
     flat_indices,
     transform,
 )
+from rtfmri.processing.device.selection import cpu_factory
 from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA, gaussian_taps
 
 Points = NDArray[np.float32]
 
 
+def cpu_backend() -> Backend:
+    """Return a new back end on the CPU: the compiled kernels, or NumPy if they are broken."""
+    make_backend = cpu_factory()
+    return make_backend()
+
+
+def require_compiled(*kernels: Function) -> None:
+    """Raise `UserError` if Numba has not compiled these loops. In Python they would take hours."""
+    if not all(is_compiled(each) for each in kernels):
+        raise UserError(
+            "Alignment needs Numba, which does not work here. "
+            "Install again with --constraint constraints.txt."
+        )
+
+
 @inlined
 def _cell(at: float, size: int) -> tuple[int, int, float]:
+    """Return the two voxels around a position on an axis, and the weight of the second."""
     held = min(max(at, 0.0), size - 1.0)
     low = int(held)
     return uint64(low), uint64(min(low + 1, size - 1)), held - low  # type: ignore[return-value]
@@ -34,7 +52,10 @@ def _cell(at: float, size: int) -> tuple[int, int, float]:
 def value_and_slope(
     image: Array3D, matrix: Floats, points: Points, n: int
 ) -> tuple[float, float, float, float]:
-    """Interpolate a (k, j, i) image trilinearly at `matrix` @ point n. Its faces go on outwards."""
+    """Return the value of a (k, j, i) image at `matrix` @ point n, and its slopes along i, j, k.
+
+    The interpolation is trilinear. Beyond the image, its faces go on outwards.
+    """
     a, b, c = points[0, n], points[1, n], points[2, n]
     slices, rows, columns = image.shape
     i, ii, x = _cell(matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c + matrix[0, 3], columns)
@@ -64,71 +85,86 @@ def _sample(image: Array3D, matrix: Floats, points: Points, values: Array3D) -> 
 
 def sample(image: SpatialImage, points: ArrayLike) -> Array3D:
     """Return the (n,) values at some points. Beyond the image, they are those of its faces."""
+    require_compiled(_sample)
     where = np.ascontiguousarray(points, np.float32)
     values = np.empty(where.shape[1], np.float32)
     _sample(as_image(image.data).T, image.grid.inverse, where, values)
     return values
 
 
-def moved(matrix: NDArray[np.floating], points: Points) -> Points:
-    """As `volume.transform`, in single precision."""
+def transform_points(matrix: NDArray[np.floating], points: Points) -> Points:
+    """Apply a 4 x 4 matrix to points, as `rtfmri.core.image.transform` does, in float32."""
     single = matrix.astype(np.float32)
     return single[:3, :3] @ points + single[:3, 3:]
 
 
-def points_of(grid: Grid) -> Points:
+def voxel_centres(grid: Grid) -> Points:
     """Return the centres of all voxels, in the order of the flattened image."""
-    return moved(grid.affine, np.indices(grid.shape[::-1], np.float32)[::-1].reshape(3, -1))
+    voxels = np.indices(grid.shape[::-1], np.float32)[::-1].reshape(3, -1)
+    return transform_points(grid.affine, voxels)
 
 
-def points_in(image: SpatialImage) -> Points:
+def mask_points(image: SpatialImage) -> Points:
     """Return some thousands of the places where an image is above zero."""
     mask_indices = flat_indices(image.data > 0)
-    return image.grid.world(mask_indices[:: len(mask_indices) // 20_000 | 1]).astype(np.float32)
+    stride = (len(mask_indices) // 20_000) | 1  # An odd one does not fall into step with the rows.
+    return image.grid.world(mask_indices[::stride]).astype(np.float32)
 
 
 def corners_of(grid: Grid) -> Floats:
+    """Return the centres of the eight corner voxels."""
     ends = product(*((0, size - 1) for size in grid.shape))
     return transform(grid.affine, np.array(list(ends), float).T)
 
 
-def shaped(values: ArrayLike, grid: Grid) -> SpatialImage:
+def to_image(values: ArrayLike, grid: Grid) -> SpatialImage:
+    """Return the image that has one value for each voxel, in the order of the flattened image."""
     return SpatialImage(as_image(np.reshape(values, grid.shape, order="F")), grid)
 
 
 def resampled(image: SpatialImage, grid: Grid) -> SpatialImage:
-    return shaped(sample(image, points_of(grid)), grid)
+    """Return an image on another grid of the same world, by trilinear interpolation."""
+    return to_image(sample(image, voxel_centres(grid)), grid)
 
 
-def rimmed(image: SpatialImage) -> SpatialImage:
+def zero_padded(image: SpatialImage) -> SpatialImage:
     """Return an image with a rim of zeros, so that it is zero everywhere beyond itself."""
     data = as_image(np.pad(image.data, 1))
     return SpatialImage(data, image.grid.part((-1, -1, -1), data.shape))
 
 
-def holds(grid: Grid, points: Points) -> Mask:
+def in_field_of_view(grid: Grid, points: Points) -> Mask:
     """Tell which points lie in a voxel of a grid."""
-    at = moved(grid.inverse, points)
+    at = transform_points(grid.inverse, points)
     inside = (at > -0.5) & (at < np.array(grid.shape, np.float32)[:, None] - 0.5)
     return inside[0] & inside[1] & inside[2]
 
 
-def box_around(points: ArrayLike, step_mm: float, margin_mm: float = 0) -> Grid:
-    """Return an upright grid that holds the points."""
-    low, high = np.min(points, axis=1) - margin_mm, np.max(points, axis=1) + margin_mm
+def bounding_grid(points: ArrayLike, step_mm: float, margin_mm: float = 0) -> Grid:
+    """Return a grid along the RAS+ axes, with cubic voxels, that holds the points.
+
+    A negative margin shrinks it, at most to a single voxel in the middle.
+    """
+    low = np.min(points, axis=1) - margin_mm
+    high = np.max(points, axis=1) + margin_mm
     affine = np.diag([step_mm, step_mm, step_mm, 1.0])
     affine[:3, 3] = np.minimum(low, (low + high) / 2)
-    return Grid(tuple(np.ceil(np.maximum(high - low, 0) / step_mm).astype(int) + 1), affine)
+    shape = np.ceil(np.maximum(high - low, 0) / step_mm).astype(int) + 1
+    return Grid(tuple(shape), affine)
 
 
-def stepped(grid: Grid, steps: Floats) -> Grid:
+def coarser_grid(grid: Grid, steps: Floats) -> Grid:
     """Return a grid within the same slab, whose voxels are `steps` times as large."""
-    return Grid(tuple((np.array(grid.shape) - 1) // steps + 1), grid.affine @ np.diag([*steps, 1]))
+    shape = (np.array(grid.shape) - 1) // steps + 1
+    return Grid(tuple(shape), grid.affine @ np.diag([*steps, 1]))
 
 
 def smoothed(image: SpatialImage, sigma_mm: float | Floats) -> SpatialImage:
+    """Return an image after a Gaussian filter, of one width or of one for each axis."""
     taps = gaussian_taps(sigma_mm / image.grid.voxel_mm, reach_sigmas=3)
-    return SpatialImage(CpuBackend().convolve(as_image(image.data), taps), image.grid)
+    backend = cpu_backend()
+    result = backend.convolve(backend.upload(as_image(image.data)), taps)
+    return SpatialImage(backend.download(result), image.grid)
 
 
 def blurred_to(image: SpatialImage, fwhm_mm: float) -> SpatialImage:
@@ -139,14 +175,12 @@ def blurred_to(image: SpatialImage, fwhm_mm: float) -> SpatialImage:
 
 def coarsened(image: SpatialImage, voxel_mm: float, fwhm_mm: float) -> SpatialImage:
     """Return a blurred image whose voxels are no smaller than this."""
-    grid = stepped(image.grid, np.maximum(voxel_mm / image.grid.voxel_mm, 1))
+    grid = coarser_grid(image.grid, np.maximum(voxel_mm / image.grid.voxel_mm, 1))
     return resampled(blurred_to(image, fwhm_mm), grid)
 
 
 def local_mean(image: SpatialImage, weights: Array3D, sigma_mm: float) -> Array3D:
     """Return the weighted mean around each voxel: normalised convolution."""
-    total, weight = (
-        smoothed(SpatialImage(each, image.grid), sigma_mm).data
-        for each in (image.data * weights, weights)
-    )
+    total = smoothed(SpatialImage(image.data * weights, image.grid), sigma_mm).data
+    weight = smoothed(SpatialImage(weights, image.grid), sigma_mm).data
     return as_image(total / np.maximum(weight, 1e-6))

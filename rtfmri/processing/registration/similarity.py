@@ -1,5 +1,10 @@
-"""Mutual information between two images, and the rigid or affine move that makes it greatest."""
+"""Two measures of how well images of different contrasts match.
 
+Linear registration maximises `MutualInformation`. Its result is then judged by `detail_agreement`,
+which took no part in the search.
+"""
+
+from collections.abc import Sequence
 from copy import copy
 
 import numpy as np
@@ -10,10 +15,19 @@ from scipy import optimize
 from rtfmri.compute.cpu.jit import kernel
 from rtfmri.core.image import Array3D, Floats, Indices, Mask, SpatialImage, as_image, flat_indices
 from rtfmri.processing.preprocess.transforms import finite_move
-from rtfmri.processing.registration.sampling import Points, sample, value_and_slope
+from rtfmri.processing.registration.sampling import (
+    Points,
+    local_mean,
+    require_compiled,
+    sample,
+    value_and_slope,
+)
 
 _BRIGHTEST_PERCENTILE = 99.5
 _REACH_MM = 25.0
+_FINE_MM, _COARSE_MM = 1.5, 5.0
+"""An image's detail is the difference between Gaussian filters with these sigmas."""
+_FEWEST_VOXELS = 300
 
 
 @kernel("void(f4[:, :, ::1], f8[:, ::1], f4[:, ::1], i8[::1], f8[:, ::1], f4[:, ::1])")
@@ -49,27 +63,45 @@ def _slope(points: Points, rows: Indices, logs: Floats, found: Array3D, slope: F
             slope[axis, 3] += pull
 
 
-class Information:
-    """Compares `count` points of a `fixed` image's `region` with a `moving` image.
+class MutualInformation:
+    """The mutual information of two images, as a function of the transform between them.
 
-    A matrix takes a point of the fixed image to where it lies in the moving one.
+    A transform is a 4 x 4 matrix that takes a point of the fixed image to where it lies in the
+    moving one.
+
+    Parameters
+    ----------
+    fixed, moving
+        The images. They may have any contrasts, but not much shading.
+    region
+        The voxels of `fixed` that may be compared.
+    count
+        How many of them are drawn, at most. The draw is always the same.
+    bins
+        The number of grey levels of the joint histogram, for each image.
+
+    Attributes
+    ----------
+    points
+        (3, n) millimetres: the voxels that were drawn.
     """
 
     def __init__(
         self, fixed: SpatialImage, region: Mask, moving: SpatialImage, count: int, bins: int
     ) -> None:
-        random, mask_indices = np.random.default_rng(0), flat_indices(region)
-        mask_indices = np.sort(
-            random.choice(mask_indices, min(count, len(mask_indices)), replace=False)
-        )
-        self.points = np.ascontiguousarray(fixed.grid.world(mask_indices), np.float32)
+        require_compiled(_count, _slope)
+        random = np.random.default_rng(0)
+        candidates = flat_indices(region)
+        drawn = np.sort(random.choice(candidates, min(count, len(candidates)), replace=False))
+        self.points = np.ascontiguousarray(fixed.grid.world(drawn), np.float32)
         self._rows = _levels(sample(fixed, self.points), bins).round().astype(np.intp)
         self._image = as_image(_levels(moving.data, bins)).T
         self._to_voxels = moving.grid.inverse
         self._bins = bins
-        self._found = np.empty((len(mask_indices), 4), np.float32)
+        # For each point, the moving image's value and three slopes at the latest transform.
+        self._found = np.empty((len(drawn), 4), np.float32)
 
-    def thinned(self, every: int) -> "Information":
+    def thinned(self, every: int) -> "MutualInformation":
         """Return a quicker and rougher comparison, of only some of the points."""
         other = copy(self)
         other.points = np.ascontiguousarray(self.points[:, ::every])
@@ -80,7 +112,9 @@ class Information:
         """Return the information in nats."""
         return self._measure(matrix)[0]
 
-    def climb(self, start: Floats, moves: Floats, stiffness: float = 0, steps: int = 60) -> Floats:
+    def maximise(
+        self, start: Floats, moves: Floats, stiffness: float = 0, steps: int = 60
+    ) -> Floats:
         """Return the best matrix near `start`. See `transforms.generators` for `moves`.
 
         `stiffness` is the cost, in nats, of the squared strain that is added to the start's.
@@ -106,6 +140,7 @@ class Information:
         return start @ finite_move(np.tensordot(best.x, moves, 1))
 
     def _measure(self, matrix: Floats) -> tuple[float, Floats]:
+        """Return the information, and its logarithmic term for each cell of the histogram."""
         counts = np.zeros((self._bins, self._bins + 2))
         _count(self._image, self._to_voxels @ matrix, self.points, self._rows, counts, self._found)
         shares = counts / len(self._rows) + 1e-12
@@ -115,6 +150,29 @@ class Information:
 
 def _levels(values: Array3D, bins: int) -> NDArray[np.float32]:
     """Scale values to lie from 0 to the last bin."""
-    some = values.ravel("K")[:: max(values.size // 100_000, 1) | 1]
-    top = np.percentile(some[some > 0], _BRIGHTEST_PERCENTILE) if (some > 0).any() else 1
+    stride = (values.size // 100_000) | 1  # An odd one does not fall into step with the rows.
+    some = values.ravel("K")[::stride]
+    positive = some[some > 0]
+    top = np.percentile(positive, _BRIGHTEST_PERCENTILE) if len(positive) else 1
     return np.clip(values * np.float32((bins - 1) / top), 0, bins - 1)
+
+
+def detail_agreement(image: SpatialImage, maps: Sequence[Array3D], where: Mask) -> float:
+    """Return the multiple correlation of an image's fine detail with that of maps on its grid.
+
+    Any two brains have outlines that register well, so `where` should leave the outline out.
+    """
+    if np.count_nonzero(where) < _FEWEST_VOXELS:
+        return 0.0
+    weights = as_image(where)
+
+    def blurred(data: Array3D, sigma_mm: float) -> Array3D:
+        return local_mean(SpatialImage(data, image.grid), weights, sigma_mm)[where]
+
+    fine = blurred(image.data, _FINE_MM)
+    coarse = blurred(image.data, _COARSE_MM)
+    detail = (fine - coarse) / (np.abs(fine) + np.abs(coarse) + 1e-20)  # Free of shading.
+    map_details = [blurred(each, _FINE_MM) - blurred(each, _COARSE_MM) for each in maps]
+    design = np.array(map_details, float).T
+    fitted = design @ np.linalg.lstsq(design, detail, rcond=1e-3)[0]
+    return float(np.linalg.norm(fitted) / (np.linalg.norm(detail) + 1e-20))

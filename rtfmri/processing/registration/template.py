@@ -20,7 +20,7 @@ _BOX = np.s_[15:182, 15:220, :166]
 
 @dataclass(frozen=True)
 class Template:
-    """Images from 0 to 1 at 1 mm. All are zero outside the brain."""
+    """The average brain of MNI space: images from 0 to 1 at 1 mm, and zero outside the brain."""
 
     t1: SpatialImage
     brain: SpatialImage
@@ -30,6 +30,7 @@ class Template:
 
 @cache
 def load_template() -> Template:
+    """Read the template, once in each process."""
     t1, grey, white = map(read_map, ("t1", "gm", "wm"))
     brain = as_image(t1.data > 0.1)
     fluid = np.maximum(1 - grey.data - white.data, 0)

@@ -14,7 +14,7 @@ from rtfmri.inputs.study.images import read_image
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from rtfmri.processing.registration.alignment import align
 from rtfmri.processing.registration.head import Unalignable, study_head
-from rtfmri.processing.registration.sampling import points_in, points_of, rimmed, sample
+from rtfmri.processing.registration.sampling import mask_points, sample, voxel_centres, zero_padded
 
 pytestmark = pytest.mark.usefixtures("cpu")  # It holds BLAS to one thread.
 
@@ -42,17 +42,17 @@ def test_a_virtual_person_is_recovered_and_a_stranger_is_not():
     assert mean_distance_mm(transform(found.to_t1, points), true_t1) < 0.5
     assert mean_distance_mm(found.warp.to_mni(points), true_mni) < 1
     assert mean_distance_mm(found.warp.from_mni(true_mni), points) < 1
-    assert head.warp.field.expansion().min() > 0
+    assert head.warp.field.jacobian_determinant().min() > 0
 
-    everywhere = points_of(person.t1.grid)[:, ::31]
-    shares = np.array([sample(rimmed(each), everywhere) for each in head.tissues.shares])
+    everywhere = voxel_centres(person.t1.grid)[:, ::31]
+    shares = np.array([sample(zero_padded(each), everywhere) for each in head.tissues.shares])
     assert min(dice(shares, person.tissues(transform(inverse(person.to_t1), everywhere)))) > 0.85
     for tissue, name in ((1, "white_matter"), (2, "csf")):
-        pure = points_in(found.tissue_mask(name))
+        pure = mask_points(found.tissue_mask(name))
         assert pure.shape[1] > 50
         assert person.tissues(pure)[tissue].mean() > 0.95
 
-    middle = points_in(found.region(Sphere((38, -22, 56), 5))).mean(axis=1, keepdims=True)
+    middle = mask_points(found.region(Sphere((38, -22, 56), 5))).mean(axis=1, keepdims=True)
     assert mean_distance_mm(person.to_mni(middle), [[38], [-22], [56]]) < 1
 
     stretch = np.diag([1, 1.05, 1, 1])
@@ -77,7 +77,7 @@ def test_a_real_t1_lands_in_one_place_and_places_the_place_area(data):
     t1, epi = (read_image(folder / name, "image") for name in ("T1w.nii.gz", "bold.nii.gz"))
     head = study_head(t1)
     found = align(epi, head)
-    points = points_in(SpatialImage(as_image(found.tissues[0].data > 0.5), epi.grid))
+    points = mask_points(SpatialImage(as_image(found.tissues[0].data > 0.5), epi.grid))
     random, landings = np.random.default_rng(3), []
     for _ in range(10):
         pose = random_pose(random, 20, 15, points.mean(axis=1))
