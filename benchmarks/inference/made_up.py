@@ -9,9 +9,14 @@ from rtfmri.compute.interface import Backend
 from rtfmri.core.image import Array3D, Floats, Grid, flat_indices
 from rtfmri.inputs.study.events import Event
 from rtfmri.inputs.study.schema.general import GlmSettings, InferenceSettings
-from rtfmri.offline.permutation.corrected import Corrected, permutation_test
+from rtfmri.offline.permutation.corrected import PermutationResult, permutation_test
 from rtfmri.offline.permutation.detectors import DETECTORS
-from rtfmri.offline.permutation.null_distribution import NullDistribution, Permuter, Scorer, Targets
+from rtfmri.offline.permutation.null_distribution import (
+    NullDistribution,
+    ObservedScores,
+    Permuter,
+    Scorer,
+)
 from rtfmri.offline.permutation.problem import Problem
 from rtfmri.offline.permutation.setup import Scan, noise_of, set_up_problem
 from rtfmri.offline.permutation.voxels import Voxels
@@ -100,8 +105,10 @@ def scores(cpu: Backend, scan: Scan, method: str, fwhm_mm: float) -> Array3D:
     return Scorer(cpu, problem).observed(values)
 
 
-def tested(cpu: Backend, scan: Scan, settings: InferenceSettings, fwhm_mm: float) -> Corrected:
-    def permute(problem: Problem, targets: Targets, count: int) -> NullDistribution:
+def tested(
+    cpu: Backend, scan: Scan, settings: InferenceSettings, fwhm_mm: float
+) -> PermutationResult:
+    def permute(problem: Problem, targets: ObservedScores, count: int) -> NullDistribution:
         return Permuter(cpu, problem, targets)(range(count))
 
     problem, values = posed(cpu, scan, settings.method, fwhm_mm, settings.ar_order)

@@ -13,7 +13,7 @@ from rtfmri.compute.cpu.threads import cores
 from rtfmri.inputs.study.schema.general import ComputeSettings
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.executors import ThreadExecutor, permute
-from rtfmri.offline.permutation.null_distribution import Permuter, Targets, order_of
+from rtfmri.offline.permutation.null_distribution import ObservedScores, Permuter, order_of
 from rtfmri.offline.permutation.problem import Problem
 from rtfmri.offline.permutation.setup import Scan
 from rtfmri.processing.device.selection import open_devices
@@ -37,7 +37,7 @@ def main() -> None:
     for method in DETECTORS:
         scan = Scan(values, made_up.design_of(events, VOLUMES, method), voxels)
         problems[method], _ = made_up.posed(devices.cpu, scan, method, FWHM_MM)
-    targets = Targets(0, random.standard_normal(len(voxels.mask_indices), np.float32), 3.09)
+    targets = ObservedScores(0, random.standard_normal(len(voxels.mask_indices), np.float32), 3.09)
     permuters = {name: Permuter(devices.backend, each, targets) for name, each in problems.items()}
 
     plains = {"trimmed SciPy": Plain(problems["glm"], True), "plain SciPy": Plain(problems["glm"])}
@@ -63,7 +63,7 @@ def main() -> None:
     _scaling(problems["glm"], targets, (10, 20) if arguments.quick else (1000, 10_000))
 
 
-def _scaling(problem: Problem, targets: Targets, counts: tuple[int, int]) -> None:
+def _scaling(problem: Problem, targets: ObservedScores, counts: tuple[int, int]) -> None:
     def run(count: int, threads: int) -> None:
         permute(problem, targets, count, [ThreadExecutor(CpuBackend, threads)], print, int)
 

@@ -11,7 +11,7 @@ from rtfmri.core.messages import Message
 from rtfmri.offline.analyze.jobs import Job
 from rtfmri.offline.analyze.locating import Location
 from rtfmri.offline.permutation import thresholds
-from rtfmri.offline.permutation.corrected import Corrected
+from rtfmri.offline.permutation.corrected import PermutationResult
 from rtfmri.offline.permutation.noise import NoiseModel
 from rtfmri.offline.permutation.voxels import Voxels
 from rtfmri.outputs.recording.transforms import DisplacementField
@@ -33,7 +33,7 @@ class Threshold:
 class ContrastResult:
     """The test of one contrast."""
 
-    test: Corrected
+    test: PermutationResult
     voxels: Voxels
     smoothness_mm: Floats
     alpha: float

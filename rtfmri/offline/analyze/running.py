@@ -10,13 +10,12 @@ from rtfmri.offline.analyze.checks import check_anatomy, warnings
 from rtfmri.offline.analyze.findings import AnalysisResults, ContrastResult
 from rtfmri.offline.analyze.jobs import Job
 from rtfmri.offline.analyze.locating import locate
-from rtfmri.offline.permutation.anatomy import tissue_contrast
 from rtfmri.offline.permutation.collecting import TimeSeriesCollector
 from rtfmri.offline.permutation.corrected import permutation_test
 from rtfmri.offline.permutation.executors import Executor, GpuExecutor, ThreadExecutor, permute
-from rtfmri.offline.permutation.null_distribution import NullDistribution, Targets
+from rtfmri.offline.permutation.null_distribution import NullDistribution, ObservedScores
 from rtfmri.offline.permutation.problem import Problem
-from rtfmri.offline.permutation.setup import noise_of, set_up_problem
+from rtfmri.offline.permutation.setup import noise_of, set_up_problem, tissue_contrast
 from rtfmri.processing.device.selection import Devices
 from rtfmri.processing.glm.analysis import not_estimable
 
@@ -72,7 +71,7 @@ class Analyser:
                 continue
 
             def work(
-                problem: Problem, targets: Targets, count: int, name: str = name
+                problem: Problem, targets: ObservedScores, count: int, name: str = name
             ) -> NullDistribution:
                 with self.progress(name, count) as advance:
                     return permute(problem, targets, count, self._executors, self._tell, advance)

@@ -19,7 +19,7 @@ _LARGEST_REFLECTION = 0.95
 
 
 def autocorrelations(courses: Values, lags: int) -> Floats:
-    """Return (lags + 1, v), from lag zero."""
+    """Return the (lags + 1, v) autocorrelations of (n, v) courses, from lag zero."""
     n = len(courses)
     sums = [np.einsum("tv,tv->v", courses[lag:], courses[: n - lag]) for lag in range(lags + 1)]
     return np.array(sums, np.float64) / np.maximum(sums[0], 1e-30)
@@ -28,18 +28,21 @@ def autocorrelations(courses: Values, lags: int) -> Floats:
 def levinson(correlations: Floats, length: int = 0) -> tuple[Floats, Floats]:
     """Return the nearest stable model, and its own autocorrelations at `length` lags or more."""
     stages, count = correlations.shape
-    model, own = np.zeros((stages, stages, count)), np.ones((max(stages, length), count))
+    model = np.zeros((stages, stages, count))
+    own = np.ones((max(stages, length), count))
     model[0, 0] = 1
     for k in range(1, len(own)):
         known = min(k, stages) - 1
-        before, variance = model[known, 1 : known + 1], model[known, 0] ** 2
+        before = model[known, 1 : known + 1]
+        variance = model[known, 0] ** 2
         own[k] = (before * own[k - known : k][::-1]).sum(axis=0)
         if k < stages:
             reflection = (correlations[k] - own[k]) / variance
             reflection = np.clip(reflection, -_LARGEST_REFLECTION, _LARGEST_REFLECTION)
             own[k] += reflection * variance
             model[k, 0] = np.sqrt(variance * (1 - reflection**2))
-            model[k, 1:k], model[k, k] = before - reflection * before[::-1], reflection
+            model[k, 1:k] = before - reflection * before[::-1]
+            model[k, k] = reflection
     return model, own
 
 
@@ -49,10 +52,12 @@ def fit_model(observed: Floats, basis: Floats) -> Floats:
     Fitting takes slow noise away, so the observed ones are too low. Each round corrects them, with
     the longer lags that the last round's model implies.
     """
-    stages, length = len(observed), min(basis.shape[1], _LONGEST_MEMORY)
+    stages = len(observed)
+    length = min(basis.shape[1], _LONGEST_MEMORY)
     matrix = lag_matrix(basis, stages, length)
     inverse = np.linalg.inv(matrix[:, :stages])
-    direct, spill = inverse @ observed, inverse @ matrix[:, stages:]
+    direct = inverse @ observed
+    spill = inverse @ matrix[:, stages:]
     correlations = direct / np.maximum(direct[0], 1e-30)
     for _ in range(_ROUNDS):
         from_tail = spill @ levinson(correlations, length)[1][stages:]
@@ -61,8 +66,9 @@ def fit_model(observed: Floats, basis: Floats) -> Floats:
 
 
 def whiten(courses: Values, model: Floats) -> Values:
-    """Return what is new in each value. A model of one course serves for all."""
-    result, cast = np.empty_like(courses), model.astype(courses.dtype)
+    """Return each value's innovation, at unit variance. A model of one course serves for all."""
+    result = np.empty_like(courses)
+    cast = model.astype(courses.dtype)
     for t in range(len(courses)):
         known = min(t, len(model) - 1)
         predicted = (cast[known, 1 : known + 1] * courses[t - known : t][::-1]).sum(axis=0)

@@ -12,7 +12,7 @@ from typing import Any
 from rtfmri.core.errors import UserError, cause
 from rtfmri.offline.permutation import remote
 from rtfmri.offline.permutation.executors import ExecutorFailed
-from rtfmri.offline.permutation.null_distribution import NullDistribution, Targets
+from rtfmri.offline.permutation.null_distribution import NullDistribution, ObservedScores
 from rtfmri.offline.permutation.problem import Problem, packed, unpacked
 
 CONNECT_S = 10.0
@@ -23,41 +23,48 @@ _BATCHES_PER_THREAD = 4
 
 
 class DaskExecutor:
-    """See `rtfmri.offline.permutation.executors.Executor`. Dask itself gives a lost worker's batches to others."""
+    """The `Executor` for a Dask cluster, from `connected`.
+
+    Dask itself gives a lost worker's batches to others.
+    """
 
     def __init__(self, client: Any) -> None:
         self._client = client
 
     def work(
-        self, problem: Problem, targets: Targets, batches: Sequence[range]
+        self, problem: Problem, observed: ObservedScores, batches: Sequence[range]
     ) -> Iterator[tuple[range, NullDistribution]]:
         try:
-            yield from self._work(problem, targets, iter(batches), len(batches))
+            yield from self._work(problem, observed, iter(batches), len(batches))
         except Exception as error:
-            reason = cause(error).splitlines()[0].rstrip(".: ")
-            reason = reason if self._client.status == "running" else "its scheduler is lost"
+            if self._client.status == "running":
+                reason = cause(error).splitlines()[0].rstrip(".: ")
+            else:
+                reason = "its scheduler is lost"
             raise ExecutorFailed(
                 "dask_failed", f"The Dask cluster has failed ({reason})."
             ) from error
 
     def _work(
-        self, problem: Problem, targets: Targets, waiting: Iterator[range], count: int
+        self, problem: Problem, observed: ObservedScores, waiting: Iterator[range], count: int
     ) -> Iterator[tuple[range, NullDistribution]]:
         from distributed import wait
 
-        submit, token = self._client.submit, uuid.uuid4().hex
-        job = submit(remote.hold, packed(problem), packed(targets), version("rtfmri"), pure=False)
+        submit = self._client.submit
+        token = uuid.uuid4().hex
+        job = submit(remote.hold, packed(problem), packed(observed), version("rtfmri"), pure=False)
         running: dict[Any, range] = {}
-        manned_at = time.monotonic()
+        worker_seen_at = time.monotonic()
         while count:
-            if threads := sum(self._client.nthreads().values()):
-                manned_at = time.monotonic()
-            elif time.monotonic() - manned_at > PATIENCE_S:
+            threads = sum(self._client.nthreads().values())
+            if threads:
+                worker_seen_at = time.monotonic()
+            elif time.monotonic() - worker_seen_at > PATIENCE_S:
                 raise TimeoutError(f"it has had no worker for {PATIENCE_S:g} s")
             room = _BATCHES_PER_THREAD * max(threads, 1) - len(running)
             for batch in islice(waiting, max(room, 0)):
-                task = remote.permute_batch, job, token, batch.start, batch.stop
-                running[submit(*task, pure=False)] = batch
+                task = submit(remote.permute_batch, job, token, batch.start, batch.stop, pure=False)
+                running[task] = batch
             with suppress(TimeoutError):
                 wait(list(running), _LOOK_S, "FIRST_COMPLETED")
             for future in [future for future in running if future.done()]:
@@ -67,7 +74,7 @@ class DaskExecutor:
 
 @contextmanager
 def connected(address: str) -> Iterator[DaskExecutor]:
-    """Dask's own settings apply, such as those for TLS."""
+    """Connect to a scheduler. Dask's own settings apply, such as those for TLS."""
     try:
         import dask
         from distributed import Client

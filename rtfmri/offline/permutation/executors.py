@@ -13,7 +13,12 @@ from rtfmri.compute.cpu.threads import cores
 from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.core.errors import cause
 from rtfmri.core.messages import Send, alert
-from rtfmri.offline.permutation.null_distribution import NullDistribution, Permuter, Scorer, Targets
+from rtfmri.offline.permutation.null_distribution import (
+    NullDistribution,
+    ObservedScores,
+    Permuter,
+    Scorer,
+)
 from rtfmri.offline.permutation.problem import Problem
 
 _LARGEST_BATCH, _FEWEST_BATCHES = 50, 100
@@ -24,39 +29,49 @@ _ROUNDING_Z = 0.005
 
 
 class ExecutorFailed(Exception):
-    """Its arguments are an alert's code and first sentence."""
+    """An executor cannot go on. The arguments are an alert's code and its first sentence."""
 
 
 class Executor(Protocol):
+    """A place where permutations are computed."""
+
     def work(
-        self, problem: Problem, targets: Targets, batches: Sequence[range]
+        self, problem: Problem, observed: ObservedScores, batches: Sequence[range]
     ) -> Iterator[tuple[range, NullDistribution]]:
-        """Yield each batch of permutations once, in any order, or raise `ExecutorFailed` part-way."""
+        """Yield each batch's result once, in any order, or raise `ExecutorFailed` part-way."""
 
 
 class ThreadExecutor:
-    """Each thread has a back end of its own, and whole permutations."""
+    """Computes on this computer's threads, each with its own back end and whole permutations.
 
-    def __init__(self, make_backend: Callable[[], Backend], most: int | None = None) -> None:
-        self._make_backend, self._most = make_backend, most
+    Without `threads`, there is one for each core, or fewer if memory is short.
+    """
+
+    def __init__(self, make_backend: Callable[[], Backend], threads: int | None = None) -> None:
+        self._make_backend = make_backend
+        self._threads = threads
 
     def work(
-        self, problem: Problem, targets: Targets, batches: Sequence[range]
+        self, problem: Problem, observed: ObservedScores, batches: Sequence[range]
     ) -> Iterator[tuple[range, NullDistribution]]:
-        count = self._most or min(cores(), _threads_that_fit(problem))
-        own, ended, waiting = threading.local(), threading.Event(), iter(batches)
+        count = self._threads or min(cores(), _threads_that_fit(problem))
+        own = threading.local()
+        ended = threading.Event()
+        waiting = iter(batches)
 
         def do(batch: range) -> tuple[range, NullDistribution]:
             if not hasattr(own, "permuter"):
-                own.permuter = Permuter(self._make_backend(), problem, targets)
+                own.permuter = Permuter(self._make_backend(), problem, observed)
             return batch, own.permuter(batch, lambda: not ended.is_set())
 
         running: set[Future[tuple[range, NullDistribution]]] = set()
         with ThreadPoolExecutor(count, "permutations") as pool:
             try:
-                while running := running | {
-                    pool.submit(do, batch) for batch in islice(waiting, 2 * count - len(running))
-                }:
+                while True:
+                    for batch in islice(waiting, 2 * count - len(running)):
+                        running.add(pool.submit(do, batch))
+                    if not running:
+                        break
                     # Without a timeout, Windows would not notice Ctrl-C.
                     done, running = wait(running, 0.5, FIRST_COMPLETED)
                     yield from (future.result() for future in done)
@@ -65,20 +80,21 @@ class ThreadExecutor:
 
 
 class GpuExecutor:
-    """It is trusted with a problem only if its first permutation is the CPU's."""
+    """Computes on the GPU, if its first permutation of a problem agrees with the CPU's."""
 
     def __init__(self, gpu: Backend, cpu: Backend) -> None:
-        self._gpu, self._cpu = gpu, cpu
+        self._gpu = gpu
+        self._cpu = cpu
 
     def work(
-        self, problem: Problem, targets: Targets, batches: Sequence[range]
+        self, problem: Problem, observed: ObservedScores, batches: Sequence[range]
     ) -> Iterator[tuple[range, NullDistribution]]:
-        expected = Scorer(self._cpu, problem).permuted(targets.seed, 0)
+        expected = Scorer(self._cpu, problem).permuted(observed.seed, 0)
         try:
-            found = Scorer(self._gpu, problem).permuted(targets.seed, 0)
+            found = Scorer(self._gpu, problem).permuted(observed.seed, 0)
             if not np.abs(found - expected).mean() < _ROUNDING_Z:
                 raise DeviceError("its scores differ from the CPU's")
-            yield from ThreadExecutor(lambda: self._gpu, 1).work(problem, targets, batches)
+            yield from ThreadExecutor(lambda: self._gpu, 1).work(problem, observed, batches)
         except Exception as error:
             reason = error if isinstance(error, DeviceError) else cause(error)
             raise ExecutorFailed("gpu_failed", f"The GPU has failed ({reason}).") from error
@@ -86,19 +102,24 @@ class GpuExecutor:
 
 def permute(
     problem: Problem,
-    targets: Targets,
+    observed: ObservedScores,
     count: int,
     executors: list[Executor],
     send: Send,
     advance: Callable[[int], object],
 ) -> NullDistribution:
-    """Give the work to the first of `executors`. One that fails is removed, and the next finishes."""
+    """Return the null distribution of `count` permutations.
+
+    The first of `executors` gets the work. One that fails is removed from the list, an alert goes
+    to `send`, and the next finishes. `advance` is told the size of each batch that is done.
+    """
     size = int(np.clip(count // _FEWEST_BATCHES, 1, _LARGEST_BATCH))
-    due = dict.fromkeys(range(first, min(first + size, count)) for first in range(0, count, size))
+    batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    due = dict.fromkeys(batches)  # A set that keeps its order.
     total = NullDistribution(np.zeros((count, 3)), np.zeros(len(problem.mask_indices), np.int32))
     while due:
         try:
-            for batch, null_distribution in executors[0].work(problem, targets, list(due)):
+            for batch, null_distribution in executors[0].work(problem, observed, list(due)):
                 del due[batch]
                 total.maxima[batch.start : batch.stop] = null_distribution.maxima
                 total.reached[:] += null_distribution.reached
@@ -111,7 +132,7 @@ def permute(
 
 
 def _threads_that_fit(problem: Problem) -> int:
-    """Half the memory is left to others."""
+    """Return how many threads half of the memory can serve."""
     memory = _GUESSED_MEMORY
     if hasattr(os, "sysconf"):
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

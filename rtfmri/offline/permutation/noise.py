@@ -26,7 +26,10 @@ _CHECKED_LAGS = 10
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """`values` and `design` are whitened by one model for the whole brain, before all else."""
+    """The autoregressive model of a run's noise, and the whitened residuals that are permuted.
+
+    `values` and `design` are whitened by one model for the whole brain, before all else.
+    """
 
     values: Array3D
     """(n, v), not smoothed."""
@@ -45,6 +48,7 @@ class NoiseModel:
 def model_noise(
     values: Array3D, design: Floats, voxels: Voxels, fwhm_mm: float, order: int, cpu: Backend
 ) -> NoiseModel:
+    """Fit AR models of an `order` to what the (n, p) `design` leaves of the (n, v) `values`."""
     smooth = _smoother(voxels, fwhm_mm, cpu)
     basis = basis_of(design)
     smoothed = smooth(_residuals(values, basis))
@@ -94,16 +98,20 @@ def _smoother(voxels: Voxels, fwhm_mm: float, cpu: Backend) -> Callable[[Array3D
     passes = voxels.gaussian_passes(fwhm_mm)
 
     def smooth(values: Array3D) -> Array3D:
-        courses, kernels = padded(values.T), cpu.courses()
-        for each in passes:
-            courses = kernels.mix(courses, *each)
+        kernels = cpu.courses()
+        courses = padded(values.T)
+        for neighbours, weights in passes:
+            courses = kernels.mix(courses, neighbours, weights)
         return np.ascontiguousarray(courses[:, : len(values)].T)
 
     return smooth
 
 
 def _smoothness_mm(noise: Array3D, voxels: Voxels) -> Floats:
-    """Take the correlation of neighbours to be that of smoothed white noise. Without any, zero."""
+    """Return the noise's FWHM along each axis, or zero along one that has no neighbours.
+
+    The correlation of neighbours is taken to be that of smoothed white noise.
+    """
     unit = noise / np.maximum(np.linalg.norm(noise, axis=0), 1e-30)
     table, present = voxels.faces()
     widths = np.zeros(3)

@@ -1,4 +1,4 @@
-"""From a run's time courses to the problem of each contrast."""
+"""Setting the test up: from a run's time courses to the `Problem` of each contrast."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Array3D, Floats
+from rtfmri.core.image import Array3D, Floats, SpatialImage
 from rtfmri.inputs.study.contrasts import check_one_row
 from rtfmri.inputs.study.schema.general import InferenceSettings
 from rtfmri.offline.permutation.detectors import DETECTORS
@@ -29,10 +29,11 @@ class Scan:
     """(n, p): the conditions, their derivatives if the detector allows a delay, and the rest."""
     voxels: Voxels
     anatomy: Array3D | None = None
-    """See `Problem`."""
+    """(v,) from `tissue_contrast`, to guide the bilateral filter."""
 
 
 def check_method(method: str, fwhm_mm: float, contrasts: Mapping[str, Floats]) -> None:
+    """Raise `UserError` if a detector cannot work with this smoothing, or on these contrasts."""
     if DETECTORS[method].shapes_filter and not fwhm_mm:
         raise UserError(f"The method {method!r} adapts the smoothing, so --smooth cannot be 0.")
     if not DETECTORS[method].parametric:
@@ -40,8 +41,12 @@ def check_method(method: str, fwhm_mm: float, contrasts: Mapping[str, Floats]) -
 
 
 def noise_of(scan: Scan, settings: InferenceSettings, fwhm_mm: float, cpu: Backend) -> NoiseModel:
-    volumes, rank, order = len(scan.values), len(basis_of(scan.design)), settings.ar_order
-    if volumes < (needed := rank + _FEWEST_DOF + _DOF_PER_LAG * order):
+    """Model a run's noise. Raises `UserError` if it has too few volumes for that."""
+    volumes = len(scan.values)
+    rank = len(basis_of(scan.design))
+    order = settings.ar_order
+    needed = rank + _FEWEST_DOF + _DOF_PER_LAG * order
+    if volumes < needed:
         raise UserError(
             f"It has {volumes} usable volumes. With {rank} regressors and an --ar-order of "
             f"{order}, the test needs {needed}."
@@ -52,11 +57,13 @@ def noise_of(scan: Scan, settings: InferenceSettings, fwhm_mm: float, cpu: Backe
 def set_up_problem(
     scan: Scan, noise: NoiseModel, weights: Floats, method: str, fwhm_mm: float
 ) -> Problem | None:
-    """Take (rows, conditions) weights. Return None if the run cannot estimate them."""
-    contrast = np.kron(np.eye(1 + DETECTORS[method].allows_delay), weights)
+    """Return the problem of (rows, conditions) weights, or None if they cannot be estimated."""
+    copies = 2 if DETECTORS[method].allows_delay else 1  # The second is for the derivatives.
+    contrast = np.kron(np.eye(copies), weights)
     wide = np.zeros((len(contrast), noise.design.shape[1]))
     wide[:, : contrast.shape[1]] = contrast
-    if (hypothesis := hypothesis_of(noise.design, wide)) is None:
+    hypothesis = hypothesis_of(noise.design, wide)
+    if hypothesis is None:
         return None
     voxels = scan.voxels
     return Problem(
@@ -74,3 +81,14 @@ def set_up_problem(
         noise.colouring,
         noise.innovations,
     )
+
+
+def tissue_contrast(t1: SpatialImage, voxels: Voxels) -> Array3D:
+    """Return the (v,) intensities of a brain on the run's grid, for the bilateral detector.
+
+    Their unit is half the range of their quartiles. Grey and white matter then lie about two apart,
+    whatever the sequence.
+    """
+    values = t1.data.ravel("F")[voxels.mask_indices]
+    spread = np.ptp(np.percentile(values, [25, 75]))
+    return (2 * values / (spread or 1)).astype(np.float32)

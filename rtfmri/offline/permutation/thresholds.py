@@ -9,9 +9,11 @@ from rtfmri.core.image import Floats, unmask
 from rtfmri.offline.permutation.voxels import Voxels
 
 _HEIGHTS = np.arange(0, 8, 0.001)
+_SETS_OF_AXES = ((), (0,), (1,), (2,), (0, 1), (0, 2), (1, 2), (0, 1, 2))
 
 
 def bonferroni(count: int, alpha: float) -> float:
+    """Return the one-sided critical z for `count` tests."""
     return float(-special.ndtri(alpha / count))
 
 
@@ -30,7 +32,8 @@ def random_field(resels: Floats, alpha: float) -> float:
     >>> round(random_field([1, 4 * radius, 2 * np.pi * radius**2, 1e6 / 20**3], 0.05), 2)
     4.16
     """
-    z, expected = _HEIGHTS, resels[0] * special.ndtr(-_HEIGHTS)
+    z = _HEIGHTS
+    expected = resels[0] * special.ndtr(-z)
     for dimension, hermite in enumerate((1, z, z * z - 1), 1):
         density = (2 * np.log(2) / np.pi) ** (dimension / 2) * hermite * stats.norm.pdf(z)
         expected = expected + resels[dimension] * density
@@ -40,8 +43,9 @@ def random_field(resels: Floats, alpha: float) -> float:
 def resel_counts(voxels: Voxels, smoothness_mm: Floats) -> Floats:
     """Return the mask's sizes in 0 to 3 dimensions, from its points, edges, faces and cubes."""
     steps = voxels.grid.voxel_mm / np.maximum(smoothness_mm, 1e-9)
-    mask, counts = unmask(1, voxels.mask_indices, voxels.grid) > 0, np.zeros(4)
-    for spanned in (axes for size in range(4) for axes in combinations(range(3), size)):
+    mask = unmask(1, voxels.mask_indices, voxels.grid) > 0
+    counts = np.zeros(4)
+    for spanned in _SETS_OF_AXES:
         cells = mask
         for axis in spanned:
             cells = np.delete(cells, 0, axis) & np.delete(cells, -1, axis)

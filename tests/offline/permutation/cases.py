@@ -10,10 +10,10 @@ from rtfmri.compute.cpu.backend import CpuBackend
 
 
 @cache
-def small_problem(method, mask_indices=False, t1=False):
+def small_problem(method, single_slice=False, t1=False):
     """Return a problem and its values. Voxels are unequal, and volumes no multiple of 16."""
     random = np.random.default_rng(5)
-    voxels = made_up.ellipsoid((14, 9, 1) if mask_indices else (11, 5, 4), 100, (4, 3, 5))
+    voxels = made_up.ellipsoid((14, 9, 1) if single_slice else (11, 5, 4), 100, (4, 3, 5))
     noise = scenes.simulated(voxels, random, 53)
     if t1:
         noise = replace(noise, anatomy=random.standard_normal(100, np.float32))

@@ -8,8 +8,7 @@ from scipy import optimize
 
 from benchmarks.inference.plain import Plain
 from rtfmri.offline.permutation.detectors import bilateral as bilateral_settings
-from rtfmri.offline.permutation.detectors.cca import DELAY_S
-from rtfmri.offline.permutation.detectors.nonlocal_cca import APART_MM
+from rtfmri.offline.permutation.detectors.cca import APART_MM, DELAY_S
 from rtfmri.processing.glm import robust as robust_settings
 from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA
 

@@ -14,15 +14,15 @@ from rtfmri.inputs.study.schema.general import InferenceSettings
 from rtfmri.offline.permutation import thresholds
 from rtfmri.offline.permutation.corrected import permutation_test
 from rtfmri.offline.permutation.executors import GpuExecutor, ThreadExecutor, permute
-from rtfmri.offline.permutation.null_distribution import Scorer, Targets
+from rtfmri.offline.permutation.null_distribution import ObservedScores, Scorer
 from tests.compute.backends import plugged_in
 from tests.offline.permutation.cases import small_problem
 from tests.support import codes
 
 
-def tally_of(executors, count=60, send=pytest.fail, method="glm"):
+def null_of(executors, count=60, send=pytest.fail, method="glm"):
     problem, values = small_problem(method)
-    targets = Targets(1, Scorer(CpuBackend(), problem).observed(values), 1.7)
+    targets = ObservedScores(1, Scorer(CpuBackend(), problem).observed(values), 1.7)
     return permute(problem, targets, count, executors, send, int)
 
 
@@ -77,7 +77,7 @@ def test_the_familywise_error_is_the_nominal_one(method, runs):
 
 
 def test_the_number_of_threads_changes_nothing():
-    one, three = (tally_of([ThreadExecutor(CpuBackend, count)]) for count in (1, 3))
+    one, three = (null_of([ThreadExecutor(CpuBackend, count)]) for count in (1, 3))
     assert np.array_equal(one.maxima, three.maxima)
     assert np.array_equal(one.reached, three.reached)
 
@@ -86,7 +86,7 @@ def test_no_map_is_kept_of_any_permutation():
     def peak(count):
         tracemalloc.start()
         try:
-            tally_of([ThreadExecutor(CpuBackend, 1)], count)
+            null_of([ThreadExecutor(CpuBackend, 1)], count)
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
@@ -98,13 +98,13 @@ def test_no_map_is_kept_of_any_permutation():
 
 @pytest.mark.parametrize("fault", [None, "at once", "part-way", "wrong numbers"])
 def test_the_cpu_finishes_what_a_gpu_cannot(cpu, fault):
-    alerts, expected = [], tally_of([ThreadExecutor(CpuBackend)], 30)
+    alerts, expected = [], null_of([ThreadExecutor(CpuBackend)], 30)
     with plugged_in() as card:
         executors = [GpuExecutor(open_gpu(), cpu), ThreadExecutor(CpuBackend)]
         card.operations_left = {"at once": 0, "part-way": 1500}.get(fault, float("inf"))
         if fault == "wrong numbers":
             card.replaced["cupy.abs"] = np.negative
-        found = tally_of(executors, 30, alerts.append)
+        found = null_of(executors, 30, alerts.append)
     assert codes(alerts) == ["gpu_failed"] * bool(fault)
     np.testing.assert_allclose(found.maxima, expected.maxima, atol=1e-3)
     assert np.array_equal(found.reached, expected.reached)

@@ -14,7 +14,7 @@ from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.core.errors import UserError
 from rtfmri.offline.permutation import dask_executor
 from rtfmri.offline.permutation.executors import ThreadExecutor, permute
-from rtfmri.offline.permutation.null_distribution import Scorer, Targets
+from rtfmri.offline.permutation.null_distribution import ObservedScores, Scorer
 from tests.offline.permutation.cases import small_problem
 from tests.support import PATIENCE_S, codes, free_port, in_process, rtfmri
 
@@ -53,7 +53,7 @@ def cluster(tmp_path):
 def same_as_at_home(address, meanwhile=int):
     """Return the alerts. `meanwhile` is told how many of 600 permutations are done."""
     (problem, values), alerts, done = small_problem("cca"), [], []
-    job = problem, Targets(9, Scorer(CpuBackend(), problem).observed(values), 2.0), 600
+    job = problem, ObservedScores(9, Scorer(CpuBackend(), problem).observed(values), 2.0), 600
 
     def advance(count):
         done.append(count)

@@ -1,4 +1,4 @@
-"""What every detector is."""
+"""The base class of the detectors, with the steps that they share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,7 +14,25 @@ from rtfmri.processing.glm.noise import TINY, NoiseScale
 
 
 class Detector(ABC):
-    """Turns unsmoothed courses, free of nuisance, into (v,) scores. It serves one thread."""
+    """Scores the activity of each voxel, in the data or in one permutation of them.
+
+    Calling it turns unsmoothed time courses, free of nuisance and laid out as in
+    `rtfmri.compute.courses`, into (v,) scores on the device. One object serves one thread.
+
+    Parameters
+    ----------
+    backend
+        Where to compute.
+    problem
+        The voxels, the hypothesis and the width of the smoothing.
+
+    Attributes
+    ----------
+    kernels, xp
+        The back end's operations on time courses, and its array module.
+    tested
+        The tested regressors, as time courses on the device.
+    """
 
     parametric: ClassVar[bool] = False
     """Whether its scores are z-scores as they stand, for contrasts of any number of rows."""
@@ -24,8 +42,10 @@ class Detector(ABC):
     """Whether it tests the response's derivative as a second row."""
 
     def __init__(self, backend: Backend, problem: Problem) -> None:
-        self.backend, self.problem = backend, problem
-        self.kernels, self.xp = backend.courses(), backend.device.xp
+        self.backend = backend
+        self.problem = problem
+        self.kernels = backend.courses()
+        self.xp = backend.device.xp
         self.tested = self.put(padded(problem.tested))
         self._band = self.put(problem.hypothesis.band(len(problem.colouring) - 1, problem.rows))
         self._scale = NoiseScale(
@@ -44,25 +64,32 @@ class Detector(ABC):
 
     @abstractmethod
     def measure(self, courses: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
-        """Return explained over unexplained sums of squares, and the noise's `memory`."""
+        """Return each voxel's `strengths`, and the `memory` of its noise. Both are (v,)."""
 
     def put(self, array: ArrayLike) -> DeviceArray:
+        """Return a float32 copy on the device."""
         return self.backend.device.put(array, np.float32)
 
     def fit(self, courses: DeviceArray) -> DeviceArray:
-        """See `rtfmri.compute.courses.CourseKernels.fit`."""
+        """Fit the tested regressors, as `rtfmri.compute.courses.CourseKernels.fit` describes."""
         return self.kernels.fit(courses, self.tested, self._band)
 
     def memory(self, fit: DeviceArray) -> DeviceArray:
-        """See `rtfmri.processing.glm.noise.NoiseScale.ratio`."""
+        """Return how much the autocorrelation that is left in a `fit` widens its effects.
+
+        `rtfmri.processing.glm.noise.NoiseScale.ratio` has the details.
+        """
         return self._scale.ratio(fit[-2:], self.problem.hypothesis.dof)
 
     def strengths(self, effects: DeviceArray, fit: DeviceArray) -> DeviceArray:
+        """Return explained over unexplained sums of squares, with the sign of the effects."""
         return effects * self.xp.abs(effects) / (fit[-2] + TINY)
 
     def gaussian(self, fwhm_mm: float) -> Callable[[DeviceArray], DeviceArray]:
+        """Return a function that smooths time courses in space, within the mask."""
         tables = self.problem.voxels.gaussian_passes(fwhm_mm)
-        passes = [tuple(map(self.backend.upload, each)) for each in tables]
+        upload = self.backend.upload
+        passes = [(upload(neighbours), upload(weights)) for neighbours, weights in tables]
 
         def smooth(courses: DeviceArray) -> DeviceArray:
             for neighbours, weights in passes:

@@ -10,7 +10,9 @@ SIGNAL_SIGMA = 2.0
 """The tolerated difference of two correlations with the model, in standard errors of one."""
 
 
-class Bilateral(Detector):
+class BilateralDetector(Detector):
+    """Weighs a neighbour by its distance, and by how alike its activity and its anatomy are."""
+
     shapes_filter = True
 
     def prepare(self) -> None:
@@ -21,13 +23,15 @@ class Bilateral(Detector):
         weights = present * np.exp(-(places**2).sum(axis=1) / 2).astype(np.float32)
         if problem.anatomy is not None:
             weights *= np.exp(-((problem.anatomy[table] - problem.anatomy[:, None]) ** 2) / 2)
-        self._neighbours, self._weights = self.backend.upload(table), self.backend.upload(weights)
+        self._neighbours = self.backend.upload(table)
+        self._weights = self.backend.upload(weights)
         self._gain = (problem.hypothesis.dof / 2) ** 0.5 / SIGNAL_SIGMA
 
     def measure(self, courses: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
         xp = self.xp
         squares, effects = self.kernels.products([courses], self.tested)
         signal = self._gain * effects[0, 0] / xp.sqrt(squares[0, 0] + TINY)
+        # In place, since these arrays hold every neighbour of every voxel.
         apart = xp.take(signal, self._neighbours)
         apart -= signal[:, None]
         apart *= -apart

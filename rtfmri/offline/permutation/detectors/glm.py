@@ -7,6 +7,8 @@ from rtfmri.processing.glm.robust import RobustFit
 
 
 class GlmDetector(Detector):
+    """The general linear model: a t-test, or an F-test for a contrast of several rows."""
+
     parametric = True
 
     def prepare(self) -> None:
@@ -20,6 +22,8 @@ class GlmDetector(Detector):
 
 
 class RobustDetector(Detector):
+    """A fit that gives little weight to outlying volumes."""
+
     def prepare(self) -> None:
         self._smooth = self.gaussian(self.problem.fwhm_mm)
         self._robust = RobustFit(self.backend, self.problem.tested[0], self.tested.shape[1])

@@ -16,41 +16,55 @@ from rtfmri.processing.glm.noise import TINY
 Pair = tuple[Any, Any]
 _RIDGE = 1e-5
 """Where a voxel has few neighbours, its filters are all alike."""
+_FORBIDDEN = -2.0
+"""Stands for the correlation of a solution that is not allowed. Any other is greater."""
 
 
 @dataclass(frozen=True)
-class Canonical:
-    """Each array has a value for each voxel."""
+class CcaSolution:
+    """The best filter and response of each voxel. Each array has a value for each voxel."""
 
     correlation: DeviceArray
     weights: list[DeviceArray]
     """Of each filter. The course that they make has unit length."""
     response: Pair
+    """The cosine and sine of its angle in the plane of the two tested regressors."""
 
 
 def restricted_cca(
     xp: Any, gram: DeviceArray, effects: DeviceArray, angles: Sequence[float], *, free: bool = False
-) -> Canonical:
+) -> CcaSolution:
     """Take the results of `CourseKernels.products`, and the two `angles` that bound the response.
 
     No filter's weight is negative, unless the weights are `free`.
     """
     count = gram.shape[0]
-    sizes = [count] if free else range(1, count + 1)
-    best: list[DeviceArray] = []
-    for chosen in (each for size in sizes for each in combinations(range(count), size)):
+    subsets: list[tuple[int, ...]] = []
+    for size in [count] if free else range(1, count + 1):
+        subsets += combinations(range(count), size)
+
+    zero = 0 * gram[0, 0]
+    best = CcaSolution(zero + _FORBIDDEN, [zero] * count, (zero, zero))
+    for chosen in subsets:
         for correlation, weights, response in _solutions(xp, gram, effects, angles, chosen, free):
-            found = [correlation, *(weights.get(n, 0.0) for n in range(count)), *response]
-            better = correlation > (best[0] if best else -2.0)
-            best = [
-                xp.where(better, _like(correlation, new), old)
-                for new, old in zip(found, best or [0 * correlation] * len(found), strict=True)
-            ]
-    return Canonical(best[0], best[1:-2], (best[-2], best[-1]))
+            every_weight = [weights.get(n, zero) for n in range(count)]
+            best = _better_of(xp, best, CcaSolution(correlation, every_weight, response))
+    return best
 
 
-def _like(array: DeviceArray, value: Any) -> DeviceArray:
-    return 0 * array + value if isinstance(value, float) else value
+def _better_of(xp: Any, old: CcaSolution, new: CcaSolution) -> CcaSolution:
+    """Choose voxel by voxel. Of two equals, the old one stays."""
+    better = new.correlation > old.correlation
+
+    def choose(new_values: Any, old_values: DeviceArray) -> DeviceArray:
+        if isinstance(new_values, float):  # The response at an edge is the same in all voxels.
+            new_values = 0 * old_values + new_values
+        return xp.where(better, new_values, old_values)
+
+    weights = [choose(*pair) for pair in zip(new.weights, old.weights, strict=True)]
+    cosine = choose(new.response[0], old.response[0])
+    sine = choose(new.response[1], old.response[1])
+    return CcaSolution(choose(new.correlation, old.correlation), weights, (cosine, sine))
 
 
 def _solutions(
@@ -61,7 +75,7 @@ def _solutions(
     chosen: Sequence[int],
     free: bool,
 ) -> Iterator[tuple[DeviceArray, dict[int, DeviceArray], Pair]]:
-    """Yield the best at each edge of the responses, and between. What is not allowed gets -2."""
+    """Yield the best at each edge of the responses, and between. Some may be `_FORBIDDEN`."""
     lower, white = _whitened(xp, gram, effects, chosen)
     across = sum(first * second for first, second in white)
     along = sum(first * first - second * second for first, second in white)
@@ -78,8 +92,9 @@ def _solutions(
         for i in reversed(range(len(chosen))):
             known = sum(lower[j, i] * weights[chosen[j]] for j in range(i + 1, len(chosen)))
             weights[chosen[i]] = (parts[i] / correlation - known) / lower[i, i]
-        for weight in () if free else weights.values():
-            correlation = xp.where(weight < 0, -2.0, correlation)
+        if not free:
+            for weight in weights.values():
+                correlation = xp.where(weight < 0, _FORBIDDEN, correlation)
         yield correlation, weights, response
 
 
