@@ -19,6 +19,8 @@ _CARPET_VOXELS, _CARPET_COLUMNS = 240, 600
 
 @dataclass(frozen=True)
 class ClusterRow:
+    """One line of a map's table of clusters."""
+
     peak_z: float
     peak_mm: list[float]
     voxels: int
@@ -27,49 +29,54 @@ class ClusterRow:
 
 @dataclass(frozen=True)
 class MapView:
+    """What the report shows of one contrast: its slices, and its clusters."""
+
     name: str
     is_f: bool
     picture: str
     edges: tuple[str, str]
     full_z: float
+    """Where the colours end."""
     clusters: list[ClusterRow]
 
 
 def clusters_of(z_map: SpatialImage, threshold_z: float) -> list[ClusterRow]:
     """Return the clusters of either sign, joined face to face, with the strongest peak first."""
-    grid, voxel_ml, found = z_map.grid, z_map.grid.voxel_ml, []
+    grid = z_map.grid
+    scores = z_map.data.ravel("F")
+    found = []
     for sign in (1, -1):
         labels = ndimage.label(sign * z_map.data > max(threshold_z, 0))[0].ravel("F")
-        mask_indices, scores = np.flatnonzero(labels), z_map.data.ravel("F")
-        mask_indices = mask_indices[np.argsort(-sign * scores[mask_indices], kind="stable")]
-        _, firsts, sizes = np.unique(labels[mask_indices], return_index=True, return_counts=True)
-        found += [
-            ClusterRow(
-                float(scores[at]), grid.world(at[None])[:, 0].tolist(), size, size * voxel_ml
-            )
-            for at, size in zip(mask_indices[firsts], sizes.tolist(), strict=True)
-            if size >= FEWEST_VOXELS
-        ]
+        members = np.flatnonzero(labels)
+        falling = members[np.argsort(-sign * scores[members], kind="stable")]
+        _, firsts, sizes = np.unique(labels[falling], return_index=True, return_counts=True)
+        for peak, size in zip(falling[firsts], sizes.tolist(), strict=True):
+            if size >= FEWEST_VOXELS:
+                peak_mm = grid.world(peak[None])[:, 0].tolist()
+                found.append(ClusterRow(float(scores[peak]), peak_mm, size, size * grid.voxel_ml))
     return sorted(found, key=lambda cluster: -abs(cluster.peak_z))
 
 
 def map_views(run: Stored) -> list[MapView]:
+    """Return a view of each contrast whose z-map was saved."""
     if run.space is None or not run.start["contrasts"]:
         return []
-    threshold_z, views = max(run.study["glm"]["threshold_z"], 0), []
+    threshold_z = max(run.study["glm"]["threshold_z"], 0)
     slices = Slices(run.space.reference)
+    views = []
     for name in run.start["contrasts"]:
-        if (z_map := run.results.image(layout.z_map_ending(name, False))) is not None:
-            if is_f := name in run.results.f_contrasts:
-                z_map = SpatialImage(np.maximum(z_map.data, 0), z_map.grid)
-            full_z = max(np.ceil(float(np.abs(z_map.data).max())), np.ceil(threshold_z) + 2)
-            active = SpatialImage(
-                as_image(np.maximum(np.abs(z_map.data) - threshold_z, 0)), z_map.grid
-            )
-            picture = slices.picture(z_map, slices.strongest(active, _SLICES), threshold_z, full_z)
-            views.append(
-                MapView(name, is_f, picture, slices.edges, full_z, clusters_of(z_map, threshold_z))
-            )
+        z_map = run.results.image(layout.z_map_ending(name, False))
+        if z_map is None:
+            continue
+        is_f = name in run.results.f_contrasts
+        if is_f:  # A negative z only means a small F.
+            z_map = SpatialImage(np.maximum(z_map.data, 0), z_map.grid)
+        sizes = np.abs(z_map.data)
+        full_z = max(np.ceil(float(sizes.max())), np.ceil(threshold_z) + 2)
+        excess = SpatialImage(as_image(np.maximum(sizes - threshold_z, 0)), z_map.grid)
+        picture = slices.picture(z_map, slices.strongest(excess, _SLICES), threshold_z, full_z)
+        clusters = clusters_of(z_map, threshold_z)
+        views.append(MapView(name, is_f, picture, slices.edges, full_z, clusters))
     return views
 
 
@@ -90,18 +97,17 @@ def carpet(run: Stored) -> str | None:
     columns = np.linspace(0, run.length - 1, min(run.length, _CARPET_COLUMNS)).round().astype(int)
     present = np.array([index in by_index for index in columns])
     volumes = [by_index[index] for index in columns[present]]
-    sound = np.array([volume["usable"] for volume in volumes], bool)
-    if sound.sum() < 4 or not len(space.mask_indices):
+    usable = np.array([volume["usable"] for volume in volumes], bool)
+    if usable.sum() < 4 or not len(space.mask_indices):
         return None
-    grid, mask = space.grid, unmask(1, space.mask_indices, space.grid)
-    mask_indices = np.random.default_rng(0).permutation(space.mask_indices)[:_CARPET_VOXELS]
+    mask = unmask(1, space.mask_indices, space.grid)
+    drawn = np.random.default_rng(0).permutation(space.mask_indices)[:_CARPET_VOXELS]
     depths = ndimage.distance_transform_cdt(np.pad(mask, 1))[1:-1, 1:-1, 1:-1].ravel("F")
-    values = run.realigned.at(
-        volumes, grid.world(mask_indices[np.argsort(depths[mask_indices], kind="stable")])
-    )
+    by_depth = drawn[np.argsort(depths[drawn], kind="stable")]
+    values = run.realigned.at(volumes, space.grid.world(by_depth))
     trends = np.vander(columns[present], 2)
-    values -= trends @ np.linalg.lstsq(trends[sound], values[sound])[0]
-    values /= np.maximum(values[sound].std(axis=0), 1e-9)
-    greys = np.full((len(columns), len(mask_indices)), 255.0)
+    values -= trends @ np.linalg.lstsq(trends[usable], values[usable])[0]
+    values /= np.maximum(values[usable].std(axis=0), 1e-9)
+    greys = np.full((len(columns), len(drawn)), 255.0)
     greys[present] = 127.5 * (1 + np.clip(values / CARPET_SD, -1, 1))
     return png(greys.T)
