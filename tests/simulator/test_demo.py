@@ -4,13 +4,16 @@ import os
 import re
 import subprocess
 import time
+from collections import deque
+from types import SimpleNamespace
 
 import pytest
 
 from bci_apps.cues import Cue
+from bci_apps.pendulum import Dynamics
 from rtfmri.core.errors import UserError
 from simulator.games import make_game
-from simulator.players import REACTION_S, CueFollower
+from simulator.players import REACTION_S, Balancer, CueFollower
 from tests.support import PATIENCE_S, command, of_type, only, recorded_messages, rtfmri
 
 
@@ -26,11 +29,37 @@ def events(folder, name):
     return [event["data"] for event in found if event["name"] == name]
 
 
-def test_the_pendulum_stands_twice_as_long_as_it_would_alone(tmp_path):
+def without_a_display():
     hidden = ("DISPLAY", "WAYLAND_DISPLAY")
     environment = {name: value for name, value in os.environ.items() if name not in hidden}
-    environment["SDL_VIDEODRIVER"] = "x11"
-    done = rtfmri("demo", "--seconds", 140, "--seed", 7, "--out", tmp_path, env=environment)
+    return environment | {"SDL_VIDEODRIVER": "x11"}
+
+
+def test_the_shortest_demo_closes_the_loop(tmp_path):
+    """With this seed, the subject tries the limb that works in its only block."""
+    options = ["--seconds", 40, "--seed", 2, "--out", tmp_path]
+    said = rtfmri("demo", "thermometer", *options, env=without_a_display()).stdout
+    assert "There is no display, so the demo runs headless" in said
+    assert "Found how to raise the thermometer. Block by block: left hand" in said
+    scenes = [event["scene"] for event in events(tmp_path / "run-002", "shown")]
+    assert max(scene["level"] or 0 for scene in scenes) > 0.6
+
+
+def test_the_virtual_subject_balances_the_pendulum_though_its_pushes_come_late():
+    step_s, delay_s = 0.1, 5.0
+    push_of = {"left_hand": -1, "rest": 0, "right_hand": 1}
+    dynamics, player = Dynamics(7), Balancer(7)
+    pushes = deque([0] * round(delay_s / step_s))
+    for step in range(round(420 / step_s)):
+        action = player.look(SimpleNamespace(angle=dynamics.angle, falls=0), step * step_s)
+        pushes.append(push_of[action])
+        fell_after_s = dynamics.step(pushes.popleft(), step_s)
+        assert fell_after_s is None
+
+
+@pytest.mark.slow
+def test_the_pendulum_stands_twice_as_long_as_it_would_alone(tmp_path):
+    done = rtfmri("demo", "--seconds", 140, "--seed", 7, "--out", tmp_path, env=without_a_display())
     assert "There is no display, so the demo runs headless" in done.stdout
     assert "without a fall" in done.stdout
     assert len(events(tmp_path / "run-001", "cue")) == 13

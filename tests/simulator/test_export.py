@@ -48,7 +48,7 @@ def stacked(volumes):
 @pytest.mark.parametrize("file_format", ["mosaic", "enhanced", "ge"])
 def test_dcm2niix_and_rtfmri_read_the_dicom_correctly(tmp_path, volumes, turn, file_format):
     image = nib.Nifti1Image(stacked(volumes[:3]), volumes[0].series.grid.affine)
-    image = image.slicer[2:-3, :, 1:].as_reoriented(turn)
+    image = image.slicer[2:-3:2, ::2, 1::2].as_reoriented(turn)
     times_s = tuple(np.linspace(0, 1.9, image.shape[2]).round(3))
     series = Series("test", Grid(image.shape, image.affine), 2.0, times_s)
     run = [Volume(series, n, as_image(image.dataobj[..., n])) for n in range(3)]

@@ -12,6 +12,7 @@ from simulator.formats import WRITERS
 from simulator.sources import stored_runs
 from tests.server.faults.simulated_time import simulated_server
 from tests.support import (
+    SHORT_EVENTS,
     assert_same_in_world,
     codes,
     in_process,
@@ -21,12 +22,19 @@ from tests.support import (
     only,
     save_4d,
     server_thread,
+    small_run,
     until,
     write_files,
 )
 
 SETTINGS = {"scanner": {"volumes": 20}}
 SPEED = 10
+
+
+@pytest.fixture(scope="module")
+def volumes():
+    """Twenty volumes of few slices, since GE writes a file for each slice of each twin."""
+    return small_run(1, SHORT_EVENTS, 20, shape=(32, 32, 8))
 
 
 def rehearse_in_real_time(folder, run, file_format):
@@ -50,7 +58,7 @@ def rehearse_in_simulated_time(folder, run, file_format):
 @pytest.mark.parametrize("file_format", WRITERS)
 @pytest.mark.usefixtures("export")
 def test_a_rehearsal_of_every_fault_loses_only_the_lost_volume(tmp_path, volumes, file_format):
-    run = save_4d(tmp_path / "run.nii", volumes[:20])
+    run = save_4d(tmp_path / "run.nii", volumes)
     # One format is enough to try the command itself, which takes real seconds.
     rehearse = rehearse_in_real_time if file_format == "mosaic" else rehearse_in_simulated_time
     messages = rehearse(tmp_path, run, file_format)
