@@ -24,6 +24,16 @@ from tests.support import (
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
+_UNWANTED_FEATURES = (
+    # The address bar's hidden pop-ups take Chromium a second of CPU for every window.
+    "WebUIOmniboxPopup,WebUIOmniboxAimPopup,"
+    # Ours replaces Playwright's own list, which keeps the browser predictable and off the network.
+    "AimEnabled,AvoidCorsURLLoaderRestartOnRedirect,AvoidUnnecessaryBeforeUnloadCheckSync,"
+    "DestroyProfileOnBrowserClose,HttpsFirstBalancedModeAutoEnable,HttpsUpgrades,LensOverlay,"
+    "MediaRouter,NetworkTimeServiceQuerying,OptimizationHints,PaintHolding,PreconnectToSearch,"
+    "SuppressFullscreenFromUnfocusedView,TcpPortRandomizationWin,ThirdPartyStoragePartitioning"
+)
+
 
 @pytest.fixture(scope="session")
 def data():
@@ -59,9 +69,8 @@ def browser():
         skip_outside_ci("Chromium is not installed")
     expect.set_options(timeout=1000 * PATIENCE_S)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=found, args=["--enable-unsafe-swiftshader"]
-        )
+        options = ["--enable-unsafe-swiftshader", f"--disable-features={_UNWANTED_FEATURES}"]
+        yield playwright.chromium.launch(executable_path=found, args=options)
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 import http.client
 import io
 import json
-import time
 from contextlib import contextmanager
 from urllib.parse import urlencode
 
@@ -12,6 +11,11 @@ from PIL import Image
 
 from rtfmri.inputs.study.file import merge
 from tests.support import PATIENCE_S, server_thread
+
+_JUMP_THE_CLOCK = """() => {
+  const now = performance.now.bind(performance);
+  performance.now = () => now() + 600;
+}"""
 
 
 @contextmanager
@@ -47,9 +51,10 @@ def order(client, **fields):
 
 
 def end_run(page):
+    """Click twice. Between the clicks the page's clock jumps, so that they are no double click."""
     page.click("#end")
     page.mouse.down()
-    time.sleep(0.6)
+    page.evaluate(_JUMP_THE_CLOCK)
     page.mouse.up()
 
 

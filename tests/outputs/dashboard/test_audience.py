@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from tests.outputs.bridges.wire import eventually
 from tests.outputs.dashboard.site import dashboard, get, pixels, warm
-from tests.support import HAND_EVENTS, MARKUP, mosaics, of_type, until, write_files
+from tests.support import HAND_EVENTS, MARKUP, of_type, until, write_files
 
 
 @pytest.fixture
@@ -38,7 +38,7 @@ def assert_the_operator_sees_the_t1(client, page):
     "t1", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["epi", "t1"]
 )
 def test_activity_glows_on_its_side_and_a_seed_follows_the_pointer(
-    tmp_path, export, page, hands, t1, t1_file
+    tmp_path, export, page, hand_files, t1, t1_file
 ):
     events = [replace(e, condition=e.condition.replace("_hand", MARKUP)) for e in HAND_EVENTS]
     study = {"glm": {"window_volumes": 80}, "scanner": {"volumes": 100}}
@@ -47,7 +47,7 @@ def test_activity_glows_on_its_side_and_a_seed_follows_the_pointer(
         page.goto(f"{client.url}/audience")
         expect(page.locator("#state")).to_have_text("Waiting for the scanner")
         assert pixels(page)[130:230, 270:370].max() < 70
-        write_files(export, mosaics(hands[:100]))
+        write_files(export, hand_files[:100])
         if not of_type(until(client, "run_end"), "alignment") and t1:
             until(client, "alignment")
         expect(page.locator("#about")).to_contain_text("the last 160 seconds")

@@ -38,7 +38,7 @@ def other_site(tmp_path):
     (tmp_path / "site").mkdir()
     handler = partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "site")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever).start()
+        threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.01}).start()
         yield server.server_port
         server.shutdown()
 

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
+import pytest
 from playwright.sync_api import expect
 
 from rtfmri.core.messages import ENDINGS, alert
@@ -52,12 +53,12 @@ def close_after_its_server(page):
     page.errors[:] = [text for text in page.errors if "net::ERR_" not in text]
 
 
-def test_a_run_from_waiting_to_its_report(tmp_path, export, page, hands, outcome):
+def test_a_run_from_waiting_to_its_report(tmp_path, export, page, hand_files, outcome):
     (tmp_path / "model.npz").write_bytes(model_bytes(outcome.model))
     study = {"classifier": {"model": tmp_path / "model.npz"}, "rois": {"motor": sphere()}}
     study |= {"scanner": {"volumes": 100}, "glm": {"window_volumes": 50}}
     plots = ("#plot-feedback-0", "#plot-classes", "#plot-fd", "#plot-latency", "#voxel")
-    files, state, caption = mosaics(hands[:100]), page.locator("#state"), page.locator("#voxel b")
+    files, state, caption = hand_files[:100], page.locator("#state"), page.locator("#voxel b")
     with dashboard(tmp_path, study, HAND_EVENTS) as client:
         page.goto(client.url)
         expect(state).to_have_text("Waiting")
@@ -116,8 +117,8 @@ def test_a_run_from_waiting_to_its_report(tmp_path, export, page, hands, outcome
         page.close()
 
 
-def test_each_control(tmp_path, export, page, hands):
-    reply, files = page.locator("#reply"), mosaics(hands)
+def test_each_control(tmp_path, export, page, hands, hand_files):
+    reply, files = page.locator("#reply"), hand_files
     with dashboard(tmp_path, events=HAND_EVENTS) as client:
         page.goto(client.url)
         page.click("[data-role=calibration]")
@@ -128,6 +129,14 @@ def test_each_control(tmp_path, export, page, hands):
         expect(reply).to_have_text("The next run is a calibration run.")
         write_files(export, files[:120])
         assert until(client, "run_start")[-1]["role"] == "calibration"
+
+        # A double click only arms the button. The seconds until it disarms are put to use.
+        expect(page.locator("#end")).to_be_enabled()
+        page.evaluate(
+            "document.querySelector('#end').click(); document.querySelector('#end').click()"
+        )
+        expect(page.locator("#end")).to_have_text("Click again to end run-001")
+
         expect_points(page, 120, "#voxel")
         expect(page.locator("#voxel b")).to_have_text(RIGHT_OF_THE_MIDLINE)
 
@@ -147,10 +156,6 @@ def test_each_control(tmp_path, export, page, hands):
         assert (origin["contrast"], origin["threshold_z"]) == ("left_hand", 3)
         expect(page.locator("#image-note")).to_have_text("ROIs are outlined.")
 
-        page.evaluate(
-            "document.querySelector('#end').click(); document.querySelector('#end').click()"
-        )
-        expect(page.locator("#end")).to_have_text("Click again to end run-001")
         expect(page.locator("#end")).to_have_text("End the run")
         assert client.status()["state"] == "running"
         end_run(page)
@@ -183,6 +188,22 @@ def test_each_control(tmp_path, export, page, hands):
         page.close()
 
 
+def test_a_lost_server_is_shown_until_another_takes_its_place(page):
+    settings = validate({"network": {"port": free_port()}})
+    with Dashboard(settings) as first:
+        first.tell("schedule", next="feedback")
+        page.goto(first.url)
+        expect(page.locator("#state")).to_have_text("Waiting")
+    expect(page.locator("#state")).to_have_text("No server")
+    expect(page.locator("[data-role=localizer]")).to_be_disabled()
+    with Dashboard(settings) as second:
+        second.tell("schedule", next="localizer")
+        expect(page.locator("[aria-pressed=true]")).to_have_text("Localizer")
+        expect(page.locator("#state")).to_have_text("Waiting")
+        close_after_its_server(page)
+
+
+@pytest.mark.slow
 def test_a_lost_server_is_shown_and_its_successor_remembers_the_orders(tmp_path, page, hands):
     (tmp_path / "events.tsv").write_text(events_text(HAND_EVENTS))
     (tmp_path / "study.toml").write_text("glm.events = 'events.tsv'\nscanner.end_after_s = 3600")

@@ -60,14 +60,14 @@ def test_maps_courses_and_seeds_are_right_whatever_the_order_of_the_axes(tmp_pat
         assert glow[at((-30, -70, 10))] < 50
 
 
-def test_without_events_the_light_is_where_the_signal_has_just_risen(tmp_path, export, hands):
-    files, first = mosaics(hands), HAND_EVENTS[0]
+def test_without_events_the_light_is_where_the_signal_has_just_risen(tmp_path, export, hand_files):
+    first = HAND_EVENTS[0]
     side = 1 if first.condition == "left_hand" else -1
     with dashboard(tmp_path) as client:
         glows = []
         for seconds in (first.onset_s, first.onset_s + 14):
             count = int(seconds / 2)
-            write_files(export, files[:count])
+            write_files(export, hand_files[:count])
             eventually(lambda: len(of_type(get(client, "state")["messages"], "volume")) == count)  # noqa: B023
             solid, affine = get(client, "solid"), get(client, "grid")["affine"]
             light = np.frombuffer(fetch(client, "/api/light").content, np.uint8)
