@@ -25,7 +25,7 @@ using std::max, std::min;
 struct { int x; } blockIdx, blockDim, threadIdx;
 """
 _HOST_LAUNCH = """
-extern "C" void launch(int blocks, int threads, {parameters}) {{
+extern "C" void launch_{name}(int blocks, int threads, {parameters}) {{
     blockDim.x = threads;
     for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
         for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) {name}({names});
@@ -147,27 +147,32 @@ for _name in (*_OPERATORS, "__matmul__", "__neg__", "__lt__", "__gt__", *_METHOD
 
 
 @cache
-def _on_host(code, name):
-    """Return a function that runs a kernel's threads in turn, and its parameters' C types."""
-    parameters = re.search(rf"__global__ void {name}\((.*?)\)", code, re.DOTALL)[1]
-    declared = re.findall(r"(\w+)(\*?) (\w+)\s*(?:,|$)", parameters)
-    names = ", ".join(each for _, _, each in declared)
-    source = _HOST_PRELUDE + code + _HOST_LAUNCH.format(**locals())
+def _on_host(code):
+    """Return by name a function that runs a kernel's threads in turn, and its parameters' types."""
+    source = _HOST_PRELUDE + code
+    declared = {}
+    for name, parameters in re.findall(r"__global__ void (\w+)\((.*?)\)", code, re.DOTALL):
+        declared[name] = re.findall(r"(\w+)(\*?) (\w+)\s*(?:,|$)", parameters)
+        names = ", ".join(each for _, _, each in declared[name])
+        source += _HOST_LAUNCH.format(name=name, parameters=parameters, names=names)
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder) / "kernel.so"
         flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-x", "c++", "-", "-o", library]
         subprocess.run(["c++", *flags], input=source, text=True, check=True)
-        return ctypes.CDLL(library).launch, declared
+        loaded = ctypes.CDLL(library)
+    return {name: (loaded[f"launch_{name}"], declared[name]) for name in declared}
 
 
 class _RawKernel:
     def __init__(self, card, code, name):
         card.note("cupy.RawKernel", [code, name])
-        self._card, self._source = card, (code, name)
+        self._card = card
+        self._code = code
+        self._name = name
 
     def __call__(self, grid, block, arguments):
         self._card.note("cupy.RawKernel.__call__", [self, grid, block, arguments])
-        launch, declared = _on_host(*self._source)
+        launch, declared = _on_host(self._code)[self._name]
         passed = []
         for value, (kind, pointer, name) in zip(arguments, declared, strict=True):
             if pointer:

@@ -1,5 +1,7 @@
 """The filter against batch solutions written with n x n matrices."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import optimize, signal, stats
@@ -53,6 +55,23 @@ def f_statistic(contrast, beta, covariance, variance):
     return effect @ np.linalg.solve(contrast @ covariance @ contrast.T, effect) / variance / 2
 
 
+@cache
+def by_the_paper(last):
+    """Return one voxel's AR(1) coefficient and its z of each contrast, for all back ends."""
+    design, values = problem(0)
+    indices, course = np.arange(last + 1), values[:, last % VOXELS]
+    a = optimize.minimize_scalar(
+        lambda a: batch(design, course, indices, a)[2],
+        bounds=(-0.6, 0.6),
+        options={"xatol": 1e-7},
+    ).x
+    beta, covariance, minimum = batch(design, course, indices, a)
+    variance = minimum / len(indices)
+    z = (T_CONTRAST @ beta / np.sqrt(variance * T_CONTRAST @ covariance @ T_CONTRAST.T)).item()
+    chi_squared = 2 * f_statistic(F_CONTRAST, beta, covariance, variance)
+    return a, z, stats.norm.isf(stats.chi2.sf(chi_squared, 2))
+
+
 def test_the_papers_estimator_minimises_its_criterion_at_every_length(backend):
     design, values = problem(0)
     fit = RefinedKalman(backend, [VOXELS], 5, pooling=None)
@@ -60,21 +79,11 @@ def test_the_papers_estimator_minimises_its_criterion_at_every_length(backend):
         fit.update(last, backend.upload(values[last]), design[last : last + 1])
         if last < 19:
             continue
-        indices, voxel = np.arange(last + 1), last % VOXELS
-        a = optimize.minimize_scalar(
-            lambda a, *fixed: batch(*fixed, a)[2],
-            args=(design, values[:, voxel], indices),
-            bounds=(-0.6, 0.6),
-            options={"xatol": 1e-7},
-        ).x
-        beta, covariance, minimum = batch(design, values[:, voxel], indices, a)
-        variance = minimum / len(indices)
-        z = (T_CONTRAST @ beta / np.sqrt(variance * T_CONTRAST @ covariance @ T_CONTRAST.T)).item()
-        chi_squared = 2 * f_statistic(F_CONTRAST, beta, covariance, variance)
+        voxel = last % VOXELS
+        a, z, z_of_f = by_the_paper(last)
         assert fit.autocorrelation()[voxel] == pytest.approx(a, abs=1e-4)
         assert z_of(backend, fit, T_CONTRAST)[voxel] == pytest.approx(z, abs=2e-3)
-        expected = stats.norm.isf(stats.chi2.sf(chi_squared, 2))
-        assert z_of(backend, fit, F_CONTRAST)[voxel] == pytest.approx(expected, abs=5e-3)
+        assert z_of(backend, fit, F_CONTRAST)[voxel] == pytest.approx(z_of_f, abs=5e-3)
 
 
 @pytest.mark.parametrize("window", [None, 30])

@@ -1,5 +1,7 @@
 """Each back end against the array code on NumPy, on cases that SciPy has no answer for."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -28,16 +30,26 @@ def test_any_turn_of_voxels_of_any_shape_up_to_the_edges(backend, shape, new, mo
     np.testing.assert_allclose(ours, expected, atol=2e-4)
 
 
+@pytest.fixture(scope="session")
+def whole_run(volumes):
+    """Analyses a run once for each back end and kind of motion, so the reference's is shared."""
+
+    @cache
+    def analyse(backend, motion):
+        contrasts = {"t": "left_hand", "F": "left_hand; right_hand"}
+        settings = {"glm": {"contrasts": contrasts, "window_volumes": 16}}
+        settings["preprocess"] = {"motion": motion}
+        settings["rois"] = {"motor": sphere(), "white": sphere((26, -10, 32))}
+        settings["denoise"] = {"masks": ["white"], "slice_timing": True}
+        return run_pipeline(backend, volumes[:20], settings, SHORT_EVENTS)
+
+    return analyse
+
+
 @pytest.mark.parametrize("motion", ["rigid", "affine"])
-def test_a_whole_run(backend, volumes, motion):
-    contrasts = {"t": "left_hand", "F": "left_hand; right_hand"}
-    settings = {"glm": {"contrasts": contrasts, "window_volumes": 16}}
-    settings["preprocess"] = {"motion": motion}
-    settings["rois"] = {"motor": sphere(), "white": sphere((26, -10, 32))}
-    settings["denoise"] = {"masks": ["white"], "slice_timing": True}
-    (ours, messages), (expected, wanted) = (
-        run_pipeline(each, volumes[:20], settings, SHORT_EVENTS) for each in (backend, REFERENCE)
-    )
+def test_a_whole_run(backend, whole_run, motion):
+    ours, messages = whole_run(backend, motion)
+    expected, wanted = whole_run(REFERENCE, motion)
     assert_alike(messages, wanted)
     assert len(ours.maps) == 4
     for key, z_map in expected.maps.items():
