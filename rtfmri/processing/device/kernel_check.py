@@ -119,7 +119,8 @@ def _course_results(backend: Backend) -> dict[str, Float32Array]:
     volumes, voxels, ar_order = 90, 37, 2
     random = np.random.default_rng(0)
     innovations = random.standard_normal((volumes, voxels), np.float32)
-    colouring = random.random((ar_order + 1, ar_order + 1, voxels), np.float32) / 2
+    colouring = random.random((ar_order + 1, ar_order + 1, voxels), np.float32)
+    colouring /= 2
     orthonormal = np.linalg.qr(random.standard_normal((volumes, 5), np.float32))[0].T
     nuisance, tested = orthonormal[:3], backend.upload(padded(orthonormal[3:]))
     neighbours = backend.upload(random.integers(voxels, size=(voxels, 3), dtype=np.int32))
