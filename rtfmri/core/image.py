@@ -1,7 +1,8 @@
-"""Volumes and where they lie.
+"""Images, their grids in world space, and the volumes and series of a scan.
 
 World coordinates are RAS+ millimetres. Images are float32 arrays indexed (i, j, k) and stored in
-Fortran order, as in a NIfTI file, so that each slice is contiguous.
+Fortran order, as in a NIfTI file, so that each slice is contiguous. The voxels of a mask are
+listed by their `mask_indices`: their positions in the image when it is flattened in that order.
 """
 
 from collections.abc import Mapping
@@ -17,7 +18,7 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
 LONGEST_TR_S = 60.0
-_ENDS = np.minimum, np.maximum
+"""A longer TR is taken for a mistake, such as milliseconds given as seconds."""
 
 
 def as_image(values: ArrayLike) -> Array3D:
@@ -26,7 +27,22 @@ def as_image(values: ArrayLike) -> Array3D:
 
 
 class Grid:
-    """The shape of an image, and the affine that takes its voxel indices to world points."""
+    """The shape of an image, and the affine that takes its voxel indices to world points.
+
+    Parameters
+    ----------
+    shape
+        The number of voxels along i, j and k. Any further axes are ignored.
+    affine
+        Of shape (4, 4). It takes the indices of a voxel to its centre in RAS+ millimetres.
+
+    Attributes
+    ----------
+    inverse
+        Of shape (4, 4). It takes world points to voxel indices.
+    voxel_mm
+        Of shape (3,): the size of a voxel along each axis.
+    """
 
     def __init__(self, shape: tuple[int, ...], affine: ArrayLike) -> None:
         self.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
@@ -37,10 +53,11 @@ class Grid:
 
     @property
     def voxel_ml(self) -> float:
+        """The volume of a voxel, in millilitres."""
         return float(abs(np.linalg.det(self.affine))) / 1000
 
     def part(self, first: ArrayLike, shape: ArrayLike) -> "Grid":
-        """Return so many of these voxels, from one on. They may lie beyond this grid."""
+        """Return the box of `shape` voxels that begins at voxel `first`. It may reach outside."""
         affine = self.affine.copy()
         affine[:3, 3] += affine[:3, :3] @ np.asarray(first)
         return Grid(tuple(np.asarray(shape)), affine)
@@ -60,13 +77,18 @@ class Grid:
     def within(self, other: "Grid") -> Mask:
         """Tell which voxels have their centre in a voxel of another grid."""
         inside = np.ones(self.shape, bool, "F")
-        last = np.array(self.shape) - 1
-        for row, size in zip(other.inverse @ self.affine, other.shape, strict=False):
-            lowest, highest = (row[3] + end(row[:3] * last, 0).sum() for end in _ENDS)
+        last_voxel = np.array(self.shape) - 1
+        to_other = other.inverse @ self.affine
+        # Each row gives a voxel's index along one axis of the other grid.
+        for row, size in zip(to_other[:3], other.shape, strict=True):
+            spans = row[:3] * last_voxel
+            lowest = row[3] + np.minimum(spans, 0).sum()
+            highest = row[3] + np.maximum(spans, 0).sum()
             if lowest <= -0.5 or highest >= size - 0.5:
-                i, j, k = (row[n] * np.arange(self.shape[n]) for n in range(3))
-                rest = (k[:, None] + j + row[3])[:, :, None]
-                inside &= ((i > -0.5 - rest) & (i < size - 0.5 - rest)).T
+                from_i, from_j, from_k = (row[n] * np.arange(self.shape[n]) for n in range(3))
+                # Moving the other terms to the bounds spares a float array the size of the image.
+                rest = (from_k[:, None] + from_j + row[3])[:, :, None]
+                inside &= ((from_i > -0.5 - rest) & (from_i < size - 0.5 - rest)).T
         return inside
 
 
@@ -76,6 +98,7 @@ def transform(matrix: NDArray[np.floating], points: Floats) -> Floats:
 
 
 def inverse(matrix: Floats) -> Floats:
+    """Return the inverse of a matrix, as float64."""
     return np.linalg.inv(matrix).astype(np.float64)
 
 
@@ -85,7 +108,8 @@ def median_of(values: Array3D) -> float:
     >>> median_of(np.float32([4, 1, 9, 2])), median_of(np.float32([4, 1, 9]))
     (3.0, 4.0)
     """
-    return float(np.sort(values)[[(len(values) - 1) // 2, len(values) // 2]].mean())
+    middle = [(len(values) - 1) // 2, len(values) // 2]
+    return float(np.sort(values)[middle].mean())
 
 
 def flat_indices(mask: Mask) -> Indices:
@@ -108,43 +132,48 @@ class SpatialImage:
     grid: Grid
 
     def geometry(self) -> dict[str, Any]:
-        """Return what `from_bytes` needs, for JSON."""
+        """Return the shape and affine, as fields of a message for `from_bytes`."""
         return {"shape": self.grid.shape, "affine": self.grid.affine}
 
     @classmethod
     def from_bytes(cls, geometry: Mapping[str, Any], content: bytes) -> "SpatialImage":
-        """Take voxels in Fortran order."""
+        """Rebuild an image from its `geometry` and its float32 voxels in Fortran order."""
         grid = Grid(geometry["shape"], geometry["affine"])
-        return cls(
-            as_image(np.frombuffer(content, np.float32).reshape(grid.shape, order="F")), grid
-        )
+        data = np.frombuffer(content, np.float32).reshape(grid.shape, order="F")
+        return cls(as_image(data), grid)
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """What the volumes of one run have in common."""
+    """What the volumes of one run have in common: their grid, their timing and their identity."""
 
     key: str
     """Tells series apart, also from one start of the server to the next."""
     grid: Grid
     tr_s: float | None = None
+    """The time from one volume to the next, if the headers give it."""
     slice_times_s: tuple[float, ...] | None = None
     """When each slice along `slice_axis` is taken, from the start of its volume."""
     slice_axis: int = 2
     number: int | None = None
     """The series number shown on the scanner's console."""
     scanner_corrected: bool = False
+    """True for the copy of a run that the scanner has corrected for motion."""
     identified: bool = True
     """False if only file names say that the volumes belong together."""
     provisional: bool = False
     """True if the timing is in doubt, and the next volume's header may put it right."""
     warnings: tuple[str, ...] = ()
-    """Doubts about the headers, for the operator."""
+    """What is wrong with the headers, in sentences for the operator."""
     oriented: bool = True
     """False if the header gives no orientation, so that left and right may be swapped."""
 
+    def with_warning(self, text: str) -> "Series":
+        """Return this series with one more warning."""
+        return replace(self, warnings=(*self.warnings, text))
+
     def confirmed_by(self, later: "Series") -> "Series":
-        """Return this series with a later volume's timing, if that is the surer."""
+        """Return this series with a later volume's timing, if only that is beyond doubt."""
         if not self.provisional or later.provisional:
             return self
         return replace(self, tr_s=later.tr_s, slice_times_s=later.slice_times_s, provisional=False)
@@ -152,8 +181,10 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """One volume as received. `index` counts from the first that the scanner stored."""
+    """One volume of a run, as it was received."""
 
     series: Series
     index: int
+    """Counts from 0 at the first volume that the scanner stored."""
     data: Array3D
+    """Its intensities, of the shape of ``series.grid``."""

@@ -10,7 +10,7 @@ from rtfmri.cli.doctor.findings import Finding
 from rtfmri.cli.doctor.setup import matrix_text
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
-from rtfmri.inputs.scanner.refusals import refusal
+from rtfmri.inputs.scanner.alerts import refusal
 from rtfmri.inputs.scanner.stored import StoredRun, Survey, passed_over, survey
 from rtfmri.inputs.scanner.volume_file import ImageFileError, SeriesInfo
 from rtfmri.inputs.study.study import Plan, plan_for_run, selection_of
@@ -61,9 +61,11 @@ class Site:
         found = self._survey
         subject = "Series" if label.number is None else f"Series {label.number}"
         name = label.description if found.reader.namer.is_safe(label.description) else ""
-        what = f"{f'{name!r}, ' if name else ''}{label.form}, {len(found.files[label])} file(s)."
+        what = f"{label.format_name}, {len(found.files[label])} file(s)."
+        if name:
+            what = f"{name!r}, {what}"
         objection = self._selection.objection(label)
-        runs = [run for run in found.runs if run.label == label]
+        runs = [run for run in found.runs if run.info == label]
         if not runs and objection:
             yield Finding("skip", subject, f"{what} Left out: {objection}.")
         elif not runs:

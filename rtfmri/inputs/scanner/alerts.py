@@ -1,8 +1,20 @@
-"""What the operator is told about volumes that do not fit into their run."""
+"""What the operator is told about files that give no volume, and volumes that fit no run."""
 
 from rtfmri.core.image import Volume
 from rtfmri.core.messages import Message, alert
 from rtfmri.inputs.scanner.numbering import NAMING_ADVICE
+from rtfmri.inputs.scanner.volume_file import ImageFileError, IncompleteFile, SeriesSkipped
+
+
+def refusal(error: ImageFileError | SeriesSkipped, name: str) -> Message:
+    """A file gives no volume. `name` is what `FileNamer` calls it, or one of its series' files."""
+    if isinstance(error, SeriesSkipped | IncompleteFile):
+        name = f"{name} and those like it" if error.number is None else f"series {error.number}"
+    if isinstance(error, SeriesSkipped):
+        return alert("info", "series_skipped", f"Skipped {name}: {error}.")
+    if isinstance(error, IncompleteFile):
+        return alert("warning", "volume_incomplete", f"A volume of {name} is not whole: {error}.")
+    return alert("warning", "unreadable_file", f"Cannot read {name}: {error}.")
 
 
 def silence(seconds: float, more_expected: bool) -> Message:
@@ -10,12 +22,12 @@ def silence(seconds: float, more_expected: bool) -> Message:
     return alert("warning" if more_expected else "info", "no_volumes", text)
 
 
-def late(volume: Volume) -> Message:
+def late_in_run(volume: Volume) -> Message:
     text = f"Volume {volume.index} came too late to be analysed. It is recorded."
     return alert("warning", "volume_late", text, volume.index)
 
 
-def straggler(volume: Volume) -> Message:
+def late_after_run(volume: Volume) -> Message:
     text = f"Volume {volume.index} of an earlier run came after its end, and is not recorded."
     return alert("warning", "volume_late", text)
 
@@ -36,7 +48,7 @@ def stray(index: int, own_series: bool) -> Message:
     return alert("warning", "volume_stray", f"Left out a lone volume {index}, {place}.")
 
 
-def copies() -> Message:
+def series_repeated() -> Message:
     text = "Files of a finished run came again, and are dropped. To rehearse, use a new subfolder."
     return alert("info", "series_repeated", text)
 

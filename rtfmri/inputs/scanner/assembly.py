@@ -7,18 +7,20 @@ from typing import Protocol
 
 from rtfmri.core.image import Array3D, Series, Volume
 from rtfmri.core.messages import Message
-from rtfmri.inputs.scanner import notices
-from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, ArrivedVolume, RunOrder, checksum
+from rtfmri.inputs.scanner import alerts
+from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, ArrivedVolume, RunBuffer, checksum
 from rtfmri.inputs.scanner.volume_file import remember
 
 BY_OPERATOR = "operator"
 """The reason for the end of a run that was cut short."""
-_PROOF_VOLUMES = 3
+_VOLUMES_TO_REOPEN = 3
 """How many volumes in a row show that an earlier series is really running again."""
-_STRAY_S = 10.0
-"""How long a volume that fits no run is kept, for others to bear it out."""
-_LAST_VOLUMES, _OVERTAKING_S = 2, 1.0
-"""The next series' first volume waits this long, if a run lacks only this many."""
+_KEEP_STRAY_S = 10.0
+"""How long a volume that fits no run is kept, for others to confirm it."""
+_LAST_VOLUMES = 2
+"""A run that lacks only this many volumes may have been overtaken by the next series."""
+_OVERTAKING_S = 1.0
+"""How long the first volume of that series then waits for them."""
 
 
 class RunSink(Protocol):
@@ -27,15 +29,20 @@ class RunSink(Protocol):
     def begin(self, series: Series) -> int | None:
         """Begin a run. Return its number of volumes, if that is not simply the study's."""
 
-    def analyse(self, volume: Volume, noticed: float) -> None: ...
+    def analyse(self, volume: Volume, noticed: float) -> None:
+        """Analyse and record a volume, whose file was found at the time `noticed`."""
+
     def amend(self, volume: Volume) -> None:
         """Record a volume that is too late to be analysed."""
 
     def recall(self, index: int) -> Array3D | None:
         """Return a volume as it is recorded."""
 
-    def end(self, reason: str) -> None: ...
-    def send(self, message: Message) -> None: ...
+    def end(self, reason: str) -> None:
+        """End the run, for one of the reasons that ``run_end`` can give."""
+
+    def send(self, message: Message) -> None:
+        """Send an alert."""
 
 
 @dataclass(frozen=True)
@@ -43,20 +50,42 @@ class RunLimits:
     """The study's settings that bear on when a run, or the server, ends."""
 
     volumes: int | None = None
+    """The number of volumes at which a run is complete."""
     end_after_s: float | None = None
+    """How much silence ends a run."""
     tr_s: float | None = None
+    """The TR, in place of the headers'."""
     runs: int | None = None
+    """The number of runs after which no more are begun."""
 
 
 class RunAssembler:
-    """Takes volumes of any series in any order, and drives one run at a time."""
+    """Takes volumes of any series in any order, and drives one run at a time.
+
+    Call `add` for each volume, and `tick` in between, so that gaps and silence are given up on.
+    One odd file must never end a run that is going well, so a volume of another series may be held
+    back until more follow, or until the current run falls silent.
+
+    Parameters
+    ----------
+    sink
+        Gets the runs, and the alerts about volumes that are late, changed or left out.
+    limits
+        When a run ends, and how many there are.
+
+    Attributes
+    ----------
+    ended
+        The number of runs that have ended.
+    """
 
     def __init__(self, sink: RunSink, limits: RunLimits) -> None:
         self._sink = sink
         self._limits = limits
-        self._runs: dict[str, RunOrder] = {}
-        self._current: RunOrder | None = None
-        self._doubtful: list[ArrivedVolume] = []
+        self._runs: dict[str, RunBuffer] = {}
+        """The latest runs, ended or not, by series key."""
+        self._current: RunBuffer | None = None
+        self._candidates: list[ArrivedVolume] = []
         """Volumes that begin another run only if more follow, with none of this run between."""
         self._strays: dict[str, ArrivedVolume] = {}
         """Lone volumes from the middle of an unknown series: overtakers, or damaged headers."""
@@ -75,20 +104,25 @@ class RunAssembler:
     @property
     def holding(self) -> bool:
         """Whether any volume has been taken and is not recorded yet."""
-        return bool(self._doubtful or self._strays or (self._current and self._current.held))
+        return bool(self._candidates or self._strays or (self._current and self._current.held))
 
     @property
     def patience_s(self) -> float:
         """How much silence ends the current run."""
         if (run := self._current) is None:
             return math.inf
-        return self._limits.end_after_s or max(60.0 if run.length else 15.0, 5 * run.tr_s)
+        if self._limits.end_after_s:
+            return self._limits.end_after_s
+        # If the run's length is known, silence before its end is more likely to be a stall.
+        least_s = 60.0 if run.length else 15.0
+        return max(least_s, 5 * run.tr_s)
 
     def has_ended(self, key: str) -> bool:
         """Tell whether a series has been a run, and is not one now."""
         return key in self._runs and key != self.running
 
     def has(self, key: str, index: int) -> bool:
+        """Tell whether a volume of the series with this key has come."""
         return key in self._runs and index in self._runs[key].checksums
 
     def recall(self, key: str, index: int) -> Array3D | None:
@@ -106,10 +140,26 @@ class RunAssembler:
         now: float | None,
         was_cut_short: bool = False,
     ) -> None:
-        """Remember a run from before a restart. With a time `now`, the sink has resumed it."""
+        """Remember a run from before a restart.
+
+        Parameters
+        ----------
+        series
+            The run's series.
+        checksums
+            The `checksum` of each recorded volume, by index.
+        length
+            The number of volumes at which it is complete, if known.
+        now
+            The time, if the sink has resumed the run. None if the run has ended.
+        was_cut_short
+            Whether the operator ended it, so that the rest of its series is not wanted.
+        """
         run = self._new_run(series, now or 0.0)
-        run.checksums, run.next_index = checksums, max(checksums, default=-1) + 1
-        run.length, run.begun = length, True
+        run.checksums = checksums
+        run.next_index = max(checksums, default=-1) + 1
+        run.length = length
+        run.begun = True
         remember(self._runs, series.key, run)
         if was_cut_short:
             self._refuse_rest(run)
@@ -118,26 +168,26 @@ class RunAssembler:
             self._advance(None)
 
     def add(self, arrival: ArrivedVolume) -> None:
-        """Take one volume."""
+        """Take one volume. It is passed on at once if it is the next of the current run."""
         volume = arrival.volume
         run = self._runs.get(volume.series.key)
         if self.done:
             return
         if run is None:
-            self._newcomer(arrival)
+            self._add_of_new_series(arrival)
         elif run is not self._current and run.is_surplus(volume.index):
-            self._tell_once(run, notices.surplus(run.length))
+            self._alert_once(run, alerts.surplus(run.length))
         elif volume.index in run.checksums:
-            self._repeat(run, arrival)
+            self._add_repeat(run, arrival)
         elif run is self._current:
-            self._drop_doubtful()
+            self._drop_candidates()
             self._accept(run, arrival)
         elif volume.index < run.next_index:
-            self._sink.send(notices.straggler(volume))
+            self._sink.send(alerts.late_after_run(volume))
         elif self._current is None:
             self._open([arrival], continuing=run)
-        elif self._doubt(arrival) >= _PROOF_VOLUMES:
-            self._open(self._take_doubtful(), continuing=run)
+        elif self._add_candidate(arrival) >= _VOLUMES_TO_REOPEN:
+            self._open(self._take_candidates(), continuing=run)
 
     def tick(self, now: float, writing: bool = False) -> None:
         """Give up on volumes that are overdue, and on a run that has gone silent.
@@ -146,17 +196,17 @@ class RunAssembler:
         """
         self._advance(now, writing)
         self._settle_strays(now)
-        self._settle_doubtful(now)
+        self._settle_candidates(now)
         if (run := self._current) is None:
             return
-        if now - run.heard >= self.patience_s:
+        if now - run.last_noticed >= self.patience_s:
             self.end_run("silence")
         elif run.begun and run.is_late(now):
-            self._tell_once(run, notices.silence(now - run.heard, run.length is not None))
+            self._alert_once(run, alerts.silence(now - run.last_noticed, run.length is not None))
 
     def end_run(self, reason: str) -> None:
         """End the current run, if any, after its held volumes."""
-        while (run := self._current) and (arrival := run.take_rest()):
+        while (run := self._current) and (arrival := run.take_remaining()):
             self._pass_on(run, arrival)
         if self._current is not None:
             self._finish(self._current, reason)
@@ -167,16 +217,16 @@ class RunAssembler:
             self.end_run(BY_OPERATOR)
             self._refuse_rest(run)
 
-    def _refuse_rest(self, run: RunOrder) -> None:
+    def _refuse_rest(self, run: RunBuffer) -> None:
         """Make all later volumes surplus, without an alert."""
         run.length = run.next_index
-        run.told.add(notices.surplus(run.length)["code"])
+        run.alerts_sent.add(alerts.surplus(run.length)["code"])
 
-    def _new_run(self, series: Series, heard: float, source: Path | None = None) -> RunOrder:
+    def _new_run(self, series: Series, noticed: float, source: Path | None = None) -> RunBuffer:
         tr_s = self._limits.tr_s or series.tr_s or TYPICAL_TR_S
-        return RunOrder(series, tr_s, self._limits.volumes, heard, source)
+        return RunBuffer(series, tr_s, self._limits.volumes, noticed, source)
 
-    def _open(self, arrivals: list[ArrivedVolume], continuing: RunOrder | None = None) -> None:
+    def _open(self, arrivals: list[ArrivedVolume], continuing: RunBuffer | None = None) -> None:
         """Make a series the current one. The sink hears of it when its first volume is due."""
         self.end_run("next_series")
         if self.done:
@@ -186,33 +236,35 @@ class RunAssembler:
         run.begun = False
         self._current = remember(self._runs, run.series.key, run)
         for arrival in arrivals:
-            if run is self._current:
+            if run is self._current:  # An earlier one of them may have completed it.
                 self._accept(run, arrival)
 
-    def _accept(self, run: RunOrder, arrival: ArrivedVolume) -> None:
+    def _accept(self, run: RunBuffer, arrival: ArrivedVolume) -> None:
+        """Take a volume into the current run."""
         volume = arrival.volume
         run.checksums[volume.index] = checksum(volume)
-        run.heard = max(run.heard, arrival.noticed)
-        run.told.discard("no_volumes")
+        run.last_noticed = max(run.last_noticed, arrival.noticed)
+        run.alerts_sent.discard("no_volumes")
         if volume.index >= run.next_index:
             run.held[volume.index] = arrival
             self._advance(None)
         elif run.begun:
             self._sink.amend(volume)
-            self._sink.send(notices.late(volume))
+            self._sink.send(alerts.late_in_run(volume))
         else:
-            self._sink.send(notices.straggler(volume))
+            self._sink.send(alerts.late_after_run(volume))
 
     def _advance(self, now: float | None, writing: bool = False) -> None:
+        """Pass on the current run's volumes that are due."""
         while (run := self._current) and (arrival := run.take_next(now, writing)):
             self._pass_on(run, arrival)
         if run is not None and run.is_surplus(run.next_index):
             self._finish(run, "complete")
 
-    def _pass_on(self, run: RunOrder, arrival: ArrivedVolume) -> None:
+    def _pass_on(self, run: RunBuffer, arrival: ArrivedVolume) -> None:
         if run.is_surplus(arrival.volume.index):
             self._finish(run, "complete")
-            self._tell_once(run, notices.surplus(run.length))
+            self._alert_once(run, alerts.surplus(run.length))
             return
         if not run.begun:
             run.begun = True
@@ -221,124 +273,137 @@ class RunAssembler:
         if run.is_surplus(run.next_index):
             self._finish(run, "complete")
 
-    def _finish(self, run: RunOrder, reason: str) -> None:
-        self._drop_doubtful()
-        left, run.held, self._current = run.held, {}, None
-        for index in left:
+    def _finish(self, run: RunBuffer, reason: str) -> None:
+        self._drop_candidates()
+        self._current = None
+        left_over, run.held = run.held, {}
+        for index in left_over:
             del run.checksums[index]
             if not run.is_surplus(index):
-                self._sink.send(notices.stray(index, True))
+                self._sink.send(alerts.stray(index, own_series=True))
         if run.begun:
             self.ended += 1
             self._sink.end(reason)
-        if any(map(run.is_surplus, left)):
-            self._tell_once(run, notices.surplus(run.length))
+        if any(run.is_surplus(index) for index in left_over):
+            self._alert_once(run, alerts.surplus(run.length))
 
-    def _newcomer(self, arrival: ArrivedVolume) -> None:
-        """One odd file must not end a run that goes on, nor the next run's first its last."""
-        series, run = arrival.volume.series, self._current
-        almost_over = run is not None and run.is_surplus(run.next_index + _LAST_VOLUMES)
-        if earlier := self._strays.pop(series.key, None):
+    def _add_of_new_series(self, arrival: ArrivedVolume) -> None:
+        """Begin a run with a volume, or hold it back if it might end the current run wrongly."""
+        volume = arrival.volume
+        run = self._current
+        if earlier := self._strays.pop(volume.series.key, None):
             self._open([earlier, arrival])
-        elif run is None or (series.identified and arrival.volume.index == 0 and not almost_over):
+        elif run is None:
             self._open([arrival])
-        elif series.identified:
-            self._strays[series.key] = arrival
-        elif self._doubt(arrival) > 1:
-            self._open(self._take_doubtful())
+        elif not volume.series.identified:
+            if self._add_candidate(arrival) > 1:
+                self._open(self._take_candidates())
+        elif volume.index == 0 and not run.is_surplus(run.next_index + _LAST_VOLUMES):
+            self._open([arrival])
+        else:
+            self._strays[volume.series.key] = arrival
 
     def _settle_strays(self, now: float) -> None:
+        """Begin a run with a lone volume that has waited long enough, or drop it."""
         for key, stray in list(self._strays.items()):
-            run, waited_s = self._current, now - stray.noticed
+            run = self._current
+            waited_s = now - stray.noticed
             if stray.volume.index == 0:
-                begins = run is None or waited_s >= _OVERTAKING_S
-            else:
-                outlived = run is None or run.heard > stray.noticed + run.tr_s / 2
-                begins = run is not None and not outlived and run.is_late(now)
-                if outlived and waited_s > _STRAY_S:
-                    self._sink.send(notices.stray(self._strays.pop(key).volume.index, False))
-            if begins:
+                if run is None or waited_s >= _OVERTAKING_S:
+                    self._open([self._strays.pop(key)])
+            elif run is None or run.last_noticed > stray.noticed + run.tr_s / 2:
+                # The scan went on without it, so its header is likely to be damaged.
+                if waited_s > _KEEP_STRAY_S:
+                    del self._strays[key]
+                    self._sink.send(alerts.stray(stray.volume.index, own_series=False))
+            elif run.is_late(now):
                 self._open([self._strays.pop(key)])
 
-    def _settle_doubtful(self, now: float) -> None:
-        """Only when the current run has lost its beat may a doubtful one take its place."""
-        if not self._doubtful or (self._current and not self._current.is_late(now)):
+    def _settle_candidates(self, now: float) -> None:
+        """Begin a run with the candidates, or drop them, unless the current run is keeping pace."""
+        if not self._candidates or (self._current and not self._current.is_late(now)):
             return
-        earlier = self._runs.get(self._doubtful[0].volume.series.key)
+        earlier = self._runs.get(self._candidates[0].volume.series.key)
         if earlier is None or self._is_rehearsal(earlier):
-            self._open(self._take_doubtful())
-        elif now - self._doubtful[-1].noticed > max(_STRAY_S, 3 * earlier.tr_s):
-            self._drop_doubtful()
+            self._open(self._take_candidates())
+        elif now - self._candidates[-1].noticed > max(_KEEP_STRAY_S, 3 * earlier.tr_s):
+            self._drop_candidates()
 
-    def _is_rehearsal(self, run: RunOrder) -> bool:
-        """Tell whether the doubtful volumes are enough of a run's start to be it over again."""
-        first = self._doubtful[0].volume
-        same = checksum(first) == run.checksums.get(0)
-        return same and len(self._doubtful) >= min(_PROOF_VOLUMES, len(run.checksums))
+    def _is_rehearsal(self, run: RunBuffer) -> bool:
+        """Tell whether the candidates repeat enough of a run's start to be that run over again."""
+        same_start = checksum(self._candidates[0].volume) == run.checksums.get(0)
+        return same_start and len(self._candidates) >= min(_VOLUMES_TO_REOPEN, len(run.checksums))
 
-    def _repeat(self, run: RunOrder, arrival: ArrivedVolume) -> None:
-        """A volume again: a second copy, a corrected file, or the same names used for a new run."""
-        volume, running = arrival.volume, run is self._current
+    def _add_repeat(self, run: RunBuffer, arrival: ArrivedVolume) -> None:
+        """Take an index again: a second copy, a corrected file, or a new run under old names."""
+        volume = arrival.volume
+        running = run is self._current
+        identified = run.series.identified
+        just_begun = running and run.next_index <= 1
         if checksum(volume) == run.checksums[volume.index]:
-            self._copy(run, arrival)
-        elif (
-            volume.index == 0 and not run.series.identified and (not running or run.next_index > 1)
-        ):
+            self._add_copy(run, arrival)
+        elif not identified and volume.index == 0 and not just_begun:
+            # A converter is writing its next run over the files of the last.
             self._open([arrival])
-        elif not running and volume.index == self._doubted(run) and run.series.identified:
-            if self._doubt(arrival) > 1:
-                self._open(self._take_doubtful())
+        elif identified and not running and volume.index == self._candidate_count(run):
+            # An ended series is starting over, with other voxels.
+            if self._add_candidate(arrival) > 1:
+                self._open(self._take_candidates())
         elif volume.index in run.held:
             self._accept(run, arrival)
         else:
             run.checksums[volume.index] = checksum(volume)
-            if corrected := running and run.begun:
+            can_amend = running and run.begun
+            if can_amend:
                 self._sink.amend(volume)
-            self._sink.send(notices.changed(volume, corrected))
+            self._sink.send(alerts.changed(volume, corrected=can_amend))
 
-    def _copy(self, run: RunOrder, arrival: ArrivedVolume) -> None:
-        """Copies are dropped, unless they are a rehearsal that plays the same files again."""
-        index, ended = arrival.volume.index, run is not self._current
+    def _add_copy(self, run: RunBuffer, arrival: ArrivedVolume) -> None:
+        """Drop an exact copy, unless it is part of a rehearsal that plays the same files again."""
         if arrival.backlog:
             return
-        if index == 0 and run.is_resent(arrival) and (run.series.identified or not ended):
-            if ended and self._current is None:
-                self._tell_once(run, notices.copies())
-            return
+        index = arrival.volume.index
+        running = run is self._current
         if index == 0:
-            self._drop_doubtful()
-        if index == self._doubted(run):
-            self._doubt(arrival)
+            if run.is_resent(arrival) and (run.series.identified or running):
+                if self._current is None:
+                    self._alert_once(run, alerts.series_repeated())
+                return
+            self._drop_candidates()
+        if index == self._candidate_count(run):
+            self._add_candidate(arrival)
             if self._current is None and self._is_rehearsal(run):
-                self._open(self._take_doubtful())
+                self._open(self._take_candidates())
 
-    def _doubted(self, run: RunOrder) -> int:
-        """Count the doubtful volumes of a run's series."""
-        return sum(arrival.volume.series.key == run.series.key for arrival in self._doubtful)
+    def _candidate_count(self, run: RunBuffer) -> int:
+        """Count the candidates of a run's series."""
+        return sum(arrival.volume.series.key == run.series.key for arrival in self._candidates)
 
-    def _doubt(self, arrival: ArrivedVolume) -> int:
+    def _add_candidate(self, arrival: ArrivedVolume) -> int:
         """Hold a volume back. Return how many of its series have now come in a row."""
-        if self._doubtful and self._doubtful[0].volume.series.key != arrival.volume.series.key:
-            self._drop_doubtful()
-        self._doubtful.append(arrival)
-        return len(self._doubtful)
+        if self._candidates and self._candidates[0].volume.series.key != arrival.volume.series.key:
+            self._drop_candidates()
+        self._candidates.append(arrival)
+        return len(self._candidates)
 
-    def _take_doubtful(self) -> list[ArrivedVolume]:
-        doubtful, self._doubtful = self._doubtful, []
-        return doubtful
+    def _take_candidates(self) -> list[ArrivedVolume]:
+        candidates, self._candidates = self._candidates, []
+        return candidates
 
-    def _drop_doubtful(self) -> None:
-        for volume in (arrival.volume for arrival in self._take_doubtful()):
+    def _drop_candidates(self) -> None:
+        """Give up on the candidates, and report those that were not mere copies."""
+        for arrival in self._take_candidates():
+            volume = arrival.volume
             run = self._runs.get(volume.series.key)
             if run is None:
                 if self._current is not None:
-                    self._tell_once(self._current, notices.foreign_nifti())
+                    self._alert_once(self._current, alerts.foreign_nifti())
             elif volume.index not in run.checksums:
-                self._sink.send(notices.straggler(volume))
+                self._sink.send(alerts.late_after_run(volume))
             elif checksum(volume) != run.checksums[volume.index]:
-                self._sink.send(notices.changed(volume, corrected=False))
+                self._sink.send(alerts.changed(volume, corrected=False))
 
-    def _tell_once(self, run: RunOrder, message: Message) -> None:
-        if message["code"] not in run.told:
-            run.told.add(message["code"])
+    def _alert_once(self, run: RunBuffer, message: Message) -> None:
+        if message["code"] not in run.alerts_sent:
+            run.alerts_sent.add(message["code"])
             self._sink.send(message)

@@ -1,4 +1,4 @@
-"""Putting the volumes of one run in order. Nothing here reads a clock."""
+"""Putting the volumes of one run in order. Nothing here reads a clock: times are passed in."""
 
 import zlib
 from dataclasses import dataclass, field
@@ -8,23 +8,33 @@ from rtfmri.core.image import Series, Volume
 
 TYPICAL_TR_S = 2.0
 """For deciding how long to wait, where no TR is known."""
-_LONGEST_WAIT_S = 1.0
+
+# How long an early volume waits for those before it. Before a run has begun, no feedback is being
+# held up, so its first volume gets longer. So does a file that is known to be on its way.
+_MAX_WAIT_S = 1.0
 _WAIT_FOR_WRITER_S = 2.0
-_FIRST_WAIT_S, _FIRST_WAIT_FOR_WRITER_S = 3.0, 15.0
-"""Before a run has begun, no feedback is being held up, so its first volume gets longer."""
-_SPARE_VOLUMES = 2
+_FIRST_WAIT_S = 3.0
+_FIRST_WAIT_FOR_WRITER_S = 15.0
+
 _LATE_TRS = 3
-_NEIGHBOURS = range(1, 5)
-_LONGEST_LAST_GAP = 32
+"""After so many TRs without a volume, a run is late."""
+_MAX_VOLUMES_AHEAD = 2
+"""How far a volume's index may be ahead of the clock, and still be believed."""
+_CONFIRMING_STEPS = range(1, 5)
+"""A volume so many after one that is further ahead confirms its index."""
+_MAX_LAST_GAP = 32
+"""At the end of a run, a lone volume is believed after a gap of up to this many."""
 
 
 @dataclass(frozen=True)
 class ArrivedVolume:
-    """A volume, and when it was noticed, in seconds."""
+    """A volume of a live scan, and how it came."""
 
     volume: Volume
     noticed: float
+    """When its file was found, in seconds."""
     source: Path = Path()
+    """Its file, or that of its last slice."""
     rewritten: bool = False
     """Whether its file had been there before."""
     backlog: bool = False
@@ -32,39 +42,51 @@ class ArrivedVolume:
 
 
 def checksum(volume: Volume) -> int:
+    """Return a number by which to tell a second copy of a volume from a changed one."""
     return zlib.crc32(volume.data.T.data)
 
 
 @dataclass
-class RunOrder:
-    """What has come of one series, and what is held back because it came early."""
+class RunBuffer:
+    """Holds the volumes of one series that came early, and gives them out in order.
+
+    It also remembers what has come, so that repeats are known even after the run has ended.
+    """
 
     series: Series
     tr_s: float
     length: int | None
-    heard: float
+    """The number of volumes at which the run is complete, if that is known."""
+    last_noticed: float
     """When its latest volume was noticed."""
     source: Path | None = None
     """The file of its first volume, which is not known after a restart."""
     begun: bool = False
+    """Whether the sink has been told of the run."""
     next_index: int = 0
     checksums: dict[int, int] = field(default_factory=dict)
+    """Of every volume that has come, by index."""
     held: dict[int, ArrivedVolume] = field(default_factory=dict)
-    told: set[str] = field(default_factory=set)
+    """The volumes that have not been given out yet, by index."""
+    alerts_sent: set[str] = field(default_factory=set)
     """The codes of the alerts that are not to be sent again."""
-    _advanced: float | None = None
-    """When the volume that was last passed on had been noticed."""
+    _last_taken_noticed: float | None = None
+    """When the volume that was last given out had been noticed."""
 
     def is_surplus(self, index: int) -> bool:
+        """Tell whether a volume lies beyond the end of the run."""
         return self.length is not None and index >= self.length
 
     def is_late(self, now: float) -> bool:
-        return now - self.heard >= max(_LATE_TRS * self.tr_s, 2.0)
+        """Tell whether volumes have stopped coming at the pace of the scan."""
+        return now - self.last_noticed >= max(_LATE_TRS * self.tr_s, 2.0)
 
     def is_resent(self, copy: ArrivedVolume) -> bool:
         """Tell whether a copy came over its original or beside it, and not in a cleared folder."""
-        if copy.rewritten or self.source is None:
-            return copy.rewritten
+        if copy.rewritten:
+            return True
+        if self.source is None:
+            return False
         return copy.source.parent == self.source.parent and copy.source != self.source
 
     def take_next(self, now: float | None, writing: bool = False) -> ArrivedVolume | None:
@@ -74,20 +96,27 @@ class RunOrder:
         """
         if not self.held:
             return None
-        first = self.held[index := min(self.held)]
+        index = min(self.held)
+        first = self.held[index]
         waited_s = 0.0 if now is None else now - first.noticed
-        if index > self.next_index and (waited_s < self._wait_s(writing) or self._stray(first)):
+        after_gap = index > self.next_index
+        if after_gap and (waited_s < self._wait_s(writing) or self._is_stray(first)):
             return None
-        unsure = not self.begun and first.volume.series.provisional and len(self.held) == 1
-        return None if unsure and waited_s < 1.5 * self.tr_s + 1 else self._pop(index)
+        # If the timing in the first header is in doubt, the second volume's may put it right.
+        needs_second = not self.begun and first.volume.series.provisional and len(self.held) == 1
+        if needs_second and waited_s < 1.5 * self.tr_s + 1:
+            return None
+        return self._take(index)
 
-    def take_rest(self) -> ArrivedVolume | None:
+    def take_remaining(self) -> ArrivedVolume | None:
         """Return the next volume without waiting, unless its number must be wrong."""
         if not self.held:
             return None
-        first = self.held[index := min(self.held)]
-        far = self.begun and index > self.next_index + _LONGEST_LAST_GAP
-        return None if far and self._stray(first) else self._pop(index)
+        index = min(self.held)
+        far_ahead = self.begun and index > self.next_index + _MAX_LAST_GAP
+        if far_ahead and self._is_stray(self.held[index]):
+            return None
+        return self._take(index)
 
     def settled_series(self, first: Volume) -> Series:
         """Return the series of the volume that begins the run, with the surest timing."""
@@ -95,19 +124,26 @@ class RunOrder:
             return first.series
         return first.series.confirmed_by(self.held[min(self.held)].volume.series)
 
-    def _pop(self, index: int) -> ArrivedVolume:
+    def _take(self, index: int) -> ArrivedVolume:
         arrival = self.held.pop(index)
-        self.next_index, self._advanced = index + 1, arrival.noticed
+        self.next_index = index + 1
+        self._last_taken_noticed = arrival.noticed
         return arrival
 
     def _wait_s(self, writing: bool) -> float:
         if not self.begun:
             return _FIRST_WAIT_FOR_WRITER_S if writing else _FIRST_WAIT_S
-        return _WAIT_FOR_WRITER_S if writing else min(self.tr_s, _LONGEST_WAIT_S)
+        return _WAIT_FOR_WRITER_S if writing else min(self.tr_s, _MAX_WAIT_S)
 
-    def _stray(self, arrival: ArrivedVolume) -> bool:
-        """A damaged header can give any number. The clock or the next volumes must bear it out."""
+    def _is_stray(self, arrival: ArrivedVolume) -> bool:
+        """Tell whether neither the clock nor later volumes confirm a volume's index.
+
+        A damaged header can give any number.
+        """
         index = arrival.volume.index
-        since_s = 0.0 if self._advanced is None else max(arrival.noticed - self._advanced, 0)
-        in_time = index - self.next_index <= _SPARE_VOLUMES + since_s / self.tr_s
-        return not in_time and not any(index + step in self.held for step in _NEIGHBOURS)
+        elapsed_s = 0.0
+        if self._last_taken_noticed is not None:
+            elapsed_s = max(arrival.noticed - self._last_taken_noticed, 0)
+        if index - self.next_index <= _MAX_VOLUMES_AHEAD + elapsed_s / self.tr_s:
+            return False
+        return not any(index + step in self.held for step in _CONFIRMING_STEPS)

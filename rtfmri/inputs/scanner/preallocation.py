@@ -6,72 +6,103 @@ files of its series do. A blank volume looks the same, so the doubt never lasts 
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-from rtfmri.inputs.scanner.formats.geometry import place
+from rtfmri.inputs.scanner.formats.geometry import PositionKey, position_key
 from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.reader import natural_order
 from rtfmri.inputs.scanner.volume_file import Slice, VolumeFile, remember
 
 _MARGIN_SLICES = 0.25
-_CLOSED_WAIT_S, _WAIT_S = 1.0, 8.0
-_OVERTAKEN_WAIT_S, _FIRST_OVERTAKEN_WAIT_S = 0.3, 3.0
-_REMEMBERED = 4096
+"""By how much the zeros at the end of whole files may differ."""
+_WAIT_S = 8.0
+_CLOSED_WAIT_S = 1.0
+"""For a file that its writer has closed."""
+_OVERTAKEN_WAIT_S = 0.3
+"""For a suspect, once a later file of its series has come."""
+_UNSURE_OVERTAKEN_WAIT_S = 3.0
+"""The same, if the suspect had no file to be compared with, or the later file is one too."""
+_MAX_REMEMBERED = 4096
+
+
+class _Peers(NamedTuple):
+    """Names the files that should end alike: those of a series, or of one slice of it."""
+
+    series_key: str
+    position: PositionKey | None
 
 
 @dataclass
 class _Suspect:
     file: FileEvent
-    kind: tuple[str, object]
-    zero_tail: float
+    peers: _Peers
+    zero_tail_slices: float
     order: tuple[int, list[tuple[str, int]]]
-    first: bool
-    until: float
+    """Sorts its peers in the order of the scan."""
+    is_first: bool
+    """Whether none of its peers had been accepted when it came."""
+    deadline: float
 
 
-class FillCheck:
+class PreallocationCheck:
     """Learns how each series' files end, and holds back the `suspects` that end in more zeros."""
 
     def __init__(self) -> None:
-        self._usual: dict[object, float] = {}
+        self._usual_tails: dict[_Peers, float] = {}
         self.suspects: dict[Path, _Suspect] = {}
 
-    def passes(self, file: FileEvent, key: str, contents: VolumeFile | Slice, now: float) -> bool:
+    def passes(
+        self, file: FileEvent, series_key: str, contents: VolumeFile | Slice, now: float
+    ) -> bool:
         """Tell whether to use a file now. If not, `due` will return it unless it changes."""
-        kind = (key, place(contents.position) if isinstance(contents, Slice) else None)
         self.suspects.pop(file.path, None)
-        usual, tail = self._usual.get(kind), contents.zero_tail
-        number = contents.instance if isinstance(contents, Slice) else contents.index
-        order = (number or 0, natural_order(file.path))
-        earlier = [
-            each for each in self.suspects.values() if each.kind == kind and each.order < order
-        ]
-        if usual is not None:
-            suspect = tail > usual + _MARGIN_SLICES
-        else:  # Masked images end in empty slices, so a close counts for more than that.
-            slices = 1 if isinstance(contents, Slice) else contents.series.grid.shape[2]
-            suspect = tail >= (slices if file.closed else 1)
-        until = now + (_CLOSED_WAIT_S if file.closed else _WAIT_S)
-        for each in earlier:
-            wait_s = _FIRST_OVERTAKEN_WAIT_S if each.first or suspect else _OVERTAKEN_WAIT_S
-            each.until = min(each.until, now + wait_s)
-            if abs(each.zero_tail - tail) <= _MARGIN_SLICES:  # They may be how this series looks.
-                until = min(until, each.until)
-        if suspect:
-            self.suspects[file.path] = _Suspect(file, kind, tail, order, usual is None, until)
+        if isinstance(contents, Slice):
+            peers = _Peers(series_key, position_key(contents.position))
+            number = contents.instance
+            slice_count = 1
         else:
-            remember(self._usual, kind, tail, _REMEMBERED)
-        return not suspect
+            peers = _Peers(series_key, None)
+            number = contents.index or 0
+            slice_count = contents.series.grid.shape[2]
+        order = (number, natural_order(file.path))
+
+        tail = contents.zero_tail_slices
+        usual_tail = self._usual_tails.get(peers)
+        if usual_tail is not None:
+            is_suspect = tail > usual_tail + _MARGIN_SLICES
+        elif file.closed:  # Masked images end in empty slices, so a close counts for more.
+            is_suspect = tail >= slice_count
+        else:
+            is_suspect = tail >= 1
+
+        deadline = now + (_CLOSED_WAIT_S if file.closed else _WAIT_S)
+        for other in self.suspects.values():
+            if other.peers != peers or other.order >= order:
+                continue
+            wait_s = _UNSURE_OVERTAKEN_WAIT_S if other.is_first or is_suspect else _OVERTAKEN_WAIT_S
+            other.deadline = min(other.deadline, now + wait_s)
+            if abs(other.zero_tail_slices - tail) <= _MARGIN_SLICES:
+                deadline = min(deadline, other.deadline)  # This may be how the series looks.
+
+        if is_suspect:
+            is_first = usual_tail is None
+            self.suspects[file.path] = _Suspect(file, peers, tail, order, is_first, deadline)
+        else:
+            remember(self._usual_tails, peers, tail, _MAX_REMEMBERED)
+        return not is_suspect
 
     def due(self, now: float) -> list[FileEvent]:
-        """Return the files that have been doubted for long enough."""
-        return self._give_up([path for path, each in self.suspects.items() if now >= each.until])
+        """Release the files that have been held for long enough."""
+        return self._release([each for each in self.suspects.values() if now >= each.deadline])
 
-    def superseded(self, key: str) -> list[FileEvent]:
-        """Return the files of every series but this one."""
-        return self._give_up([path for path, each in self.suspects.items() if each.kind[0] != key])
+    def superseded(self, series_key: str) -> list[FileEvent]:
+        """Release the files of every series but this one."""
+        others = [each for each in self.suspects.values() if each.peers.series_key != series_key]
+        return self._release(others)
 
-    def _give_up(self, paths: list[Path]) -> list[FileEvent]:
-        due = [self.suspects.pop(path) for path in paths]
-        for each in due:
-            remember(self._usual, each.kind, each.zero_tail, _REMEMBERED)
-        return [each.file for each in due]
+    def _release(self, suspects: list[_Suspect]) -> list[FileEvent]:
+        """Accept files as they are, and their ends as usual from here on."""
+        for each in suspects:
+            del self.suspects[each.file.path]
+            remember(self._usual_tails, each.peers, each.zero_tail_slices, _MAX_REMEMBERED)
+        return [each.file for each in suspects]

@@ -7,60 +7,59 @@ import re
 import unicodedata
 from pathlib import Path
 
-from pydicom import Dataset
-
-from rtfmri.inputs.scanner.formats import dicom
-
-_DETAILS = ("PatientName", "PatientID", "PatientBirthDate", "OtherPatientIDs")
-_SHORTEST = 3
+_MIN_SUBSTRING_LENGTH = 3
+"""A shorter detail would be found by chance inside many a name."""
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ø": "oe", "å": "aa"})
 _SCANNERS_OWN_NAME = re.compile(r"(?:[\d\W_]|MRDC|MRe?|IMA?|dcm|Dump|par|rec|i)*+", re.IGNORECASE)
 # Siemens' archive export: NAME.MR.PROTOCOL.0007.0001.<date and time>.IMA
 _SIEMENS_EXPORT = re.compile(r".*\.MR\.[^.]*\.(\d+)\.(\d+)\.", re.IGNORECASE)
 
 
-def _plain(text: str) -> str:
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text).casefold()))
-
-
-def _words(text: str) -> list[str]:
-    return [_plain(word) for word in re.split(r"[\^=\s,._-]", text)]
-
-
 class FileNamer:
-    """Learns patient details from headers, to keep out the file names that hold them."""
+    """Names files for messages, and holds back any name with a patient's details in it.
+
+    It learns those details from the headers that are read.
+    """
 
     def __init__(self) -> None:
-        self._details: set[str] = set()
-        self._known_folders: set[Path] = set()
-        self._unknown: set[Path] = set()
         self._learnt: set[str] = set()
+        """Header values as they were given."""
+        self._details: set[str] = set()
+        """Their normalised spellings, whole and word by word."""
+        self._identified_folders: set[Path] = set()
+        self._unidentified_files: set[Path] = set()
 
-    def learn(self, header: Dataset) -> None:
-        for keyword in _DETAILS:
-            self.learn_detail(dicom.text(header, keyword))
+    def learn(self, detail: str) -> None:
+        """Take note of a patient's name, ID or birth date."""
+        if detail in self._learnt:
+            return
+        self._learnt.add(detail)
+        for spelling in (detail, detail.casefold().translate(_UMLAUTS)):
+            self._details.add(_normalised(spelling))
+            self._details.update(_words(spelling))
 
-    def learn_detail(self, value: str) -> None:
-        if value not in self._learnt:
-            self._learnt.add(value)
-            for spelling in (value, value.casefold().translate(_UMLAUTS)):
-                self._details.update(filter(None, [_plain(spelling), *_words(spelling)]))
+    def note_identified(self, path: Path) -> None:
+        """Note that a file's header has given the details of the patient in its folder."""
+        self._identified_folders.add(path.parent)
 
-    def note_read(self, path: Path, whole: bool) -> None:
-        """Note a scanner's file. Until one in its folder is `whole`, the patient is unknown."""
-        if whole:
-            self._known_folders.add(path.parent)
-        elif path.parent not in self._known_folders and ".nii" not in path.name:
-            self._unknown.add(path)
+    def note_unidentified(self, path: Path) -> None:
+        """Note a scanner's file whose name may hold details that no header has given yet."""
+        if path.parent not in self._identified_folders and ".nii" not in path.name:
+            self._unidentified_files.add(path)
 
     def is_safe(self, text: str) -> bool:
-        """Tell whether text is free of the details. Short names count only as whole words."""
-        plain, words = _plain(text), _words(text)
-        return not any(
-            detail in (plain if len(detail) >= _SHORTEST or not detail.isascii() else words)
-            for detail in self._details
-            if len(detail) >= _SHORTEST or (len(detail) > 1 and not detail.isdigit())
-        )
+        """Tell whether a text is free of the details. Short ones count only as whole words."""
+        whole, words = _normalised(text), _words(text)
+        for detail in self._details:
+            is_short = len(detail) < _MIN_SUBSTRING_LENGTH
+            if len(detail) <= 1 or (is_short and detail.isdigit()):
+                continue  # An initial or a small number identifies nobody.
+            if is_short and detail.isascii():
+                if detail in words:
+                    return False
+            elif detail in whole:
+                return False
+        return True
 
     def name(self, path: Path) -> str:
         """Return words for a file: its name without its folders, if that is safe."""
@@ -68,7 +67,18 @@ class FileNamer:
             return f"image {int(numbers[2])} of series {int(numbers[1])}"
         if not self.is_safe(path.name):
             return "a file whose name holds patient details"
-        unknown = path in self._unknown and path.parent not in self._known_folders
-        if unknown and not _SCANNERS_OWN_NAME.fullmatch(path.name):
+        patient_unknown = (
+            path in self._unidentified_files and path.parent not in self._identified_folders
+        )
+        if patient_unknown and not _SCANNERS_OWN_NAME.fullmatch(path.name):
             return "a file whose name may hold patient details"
         return repr(path.name)
+
+
+def _normalised(text: str) -> str:
+    """Return only the letters and digits, in lower case and without accents."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text).casefold()))
+
+
+def _words(text: str) -> list[str]:
+    return [_normalised(word) for word in re.split(r"[\^=\s,._-]", text)]

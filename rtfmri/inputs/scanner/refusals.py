@@ -1,84 +1,84 @@
-"""Telling the operator about files that give no volume."""
+"""Files that give no volume in a live scan: when to read them again, and when to report them."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
-from rtfmri.core.messages import Message, Send, alert
+from rtfmri.core.messages import Send
+from rtfmri.inputs.scanner.alerts import refusal
 from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.privacy import FileNamer
-from rtfmri.inputs.scanner.volume_file import ImageFileError, IncompleteFile, SeriesSkipped
+from rtfmri.inputs.scanner.volume_file import ImageFileError, SeriesSkipped
 
 _GRACE_S = 1.0
 """How long a file may stay unreadable before that is reported. It is read again if it changes."""
-_RETRY_S = 0.05
+_RETRY_EVERY_S = 0.05
 _MAY_COMPLETE_S = 15.0
-
-
-def refusal(error: ImageFileError | SeriesSkipped, name: str) -> Message:
-    """`name` is that of the file, or of one of the series' files."""
-    if isinstance(error, SeriesSkipped | IncompleteFile):
-        name = f"{name} and those like it" if error.number is None else f"series {error.number}"
-    if isinstance(error, SeriesSkipped):
-        return alert("info", "series_skipped", f"Skipped {name}: {error}.")
-    if isinstance(error, IncompleteFile):
-        return alert("warning", "volume_incomplete", f"A volume of {name} is not whole: {error}.")
-    return alert("warning", "unreadable_file", f"Cannot read {name}: {error}.")
+"""How long an unreadable file counts as being on its way."""
 
 
 @dataclass
-class _Refused:
+class _UnreadableFile:
     file: FileEvent
     error: ImageFileError
-    since: float
-    tried: float
+    first_tried: float
+    last_tried: float
     reported: bool = False
 
 
-class Refusals:
-    """A series is reported once. An unreadable file is first given time to become whole."""
+class RefusedFiles:
+    """Reports skipped series and unreadable files to the operator.
+
+    A series is reported once. An unreadable file is first given time to become whole.
+    """
 
     def __init__(self, namer: FileNamer, send: Send) -> None:
         self._namer = namer
         self._send = send
-        self._files: dict[Path, _Refused] = {}
-        self._series: set[tuple[str, str]] = set()
+        self._unreadable: dict[Path, _UnreadableFile] = {}
+        self._skipped: set[tuple[str, str]] = set()
+        """The key of each series that has been reported, with the reason."""
 
     @property
-    def hoping(self) -> bool:
+    def expecting(self) -> bool:
         """Whether a file may yet become whole."""
-        return bool(self._files)
+        return bool(self._unreadable)
 
-    def skip(self, path: Path, error: SeriesSkipped) -> None:
-        self.clear(path)
-        if (error.series, str(error)) not in self._series:
-            self._series.add((error.series, str(error)))
+    def add_skipped(self, path: Path, error: SeriesSkipped) -> None:
+        """Report the series of a file that is not wanted, unless that has been done."""
+        self.forget(path)
+        if (error.series, str(error)) not in self._skipped:
+            self._skipped.add((error.series, str(error)))
             self._send(refusal(error, self._namer.name(path)))
 
-    def add(self, file: FileEvent, error: ImageFileError, now: float) -> None:
-        earlier = self._files.get(file.path)
-        since = earlier.since if earlier and earlier.file is file else now
-        self._files[file.path] = _Refused(file, error, since, now)
+    def add_unreadable(self, file: FileEvent, error: ImageFileError, now: float) -> None:
+        """Note a failure to read a file. Its time of grace starts anew if it has changed."""
+        earlier = self._unreadable.get(file.path)
+        first_tried = earlier.first_tried if earlier and earlier.file is file else now
+        self._unreadable[file.path] = _UnreadableFile(file, error, first_tried, now)
 
-    def clear(self, path: Path) -> None:
-        self._files.pop(path, None)
+    def forget(self, path: Path) -> None:
+        """Stop counting a file as unreadable."""
+        self._unreadable.pop(path, None)
 
     def to_retry(self, now: float) -> list[FileEvent]:
         """Return files that were locked, and, as a change can go unseen, those due for a report."""
-        return [
-            each.file
-            for each in self._files.values()
-            if not each.reported
-            and now - each.tried >= _RETRY_S
-            and (isinstance(each.error.__cause__, OSError) or now - each.since >= _GRACE_S)
-        ]
+        files = []
+        for each in self._unreadable.values():
+            if each.reported or now - each.last_tried < _RETRY_EVERY_S:
+                continue
+            was_locked = isinstance(each.error.__cause__, OSError)
+            if was_locked or now - each.first_tried >= _GRACE_S:
+                files.append(each.file)
+        return files
 
     def report(self, now: float) -> None:
-        for path, each in list(self._files.items()):
-            if not each.reported and now - each.since >= _GRACE_S:
+        """Report the files whose time of grace is over."""
+        for path, each in list(self._unreadable.items()):
+            if not each.reported and now - each.first_tried >= _GRACE_S:
                 each.reported = True
                 if path.exists():
                     self._send(refusal(each.error, self._namer.name(path)))
                 else:  # It was a temporary file, since renamed.
-                    self.clear(path)
-            if now - each.since >= _MAY_COMPLETE_S:
-                self.clear(path)
+                    self.forget(path)
+            if now - each.first_tried >= _MAY_COMPLETE_S:
+                self.forget(path)

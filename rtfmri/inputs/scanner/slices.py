@@ -1,4 +1,7 @@
-"""Putting slices together into volumes, whatever their order. Nothing here reads a clock."""
+"""Putting slices together into volumes, whatever their order. Nothing here reads a clock.
+
+`SliceAssembler` serves a live scan, and `stack_all` a series that is all there.
+"""
 
 import math
 from collections import defaultdict
@@ -11,30 +14,25 @@ import numpy as np
 from rtfmri.core.image import Array3D, Series, Volume, as_image
 from rtfmri.core.limits import MAX_RUN_VOXELS, MAX_SIDE
 from rtfmri.core.messages import Send
+from rtfmri.inputs.scanner.alerts import refusal
 from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.formats import geometry
-from rtfmri.inputs.scanner.formats.geometry import label_key, slice_number
-from rtfmri.inputs.scanner.refusals import refusal
-from rtfmri.inputs.scanner.volume_file import (
-    ImageFileError,
-    IncompleteFile,
-    Scheme,
-    Slice,
-    check_shape,
-    checked_index,
-)
+from rtfmri.inputs.scanner.formats.base import check_shape, checked_index
+from rtfmri.inputs.scanner.formats.geometry import PositionKey, position_key
+from rtfmri.inputs.scanner.volume_file import Acquisition, ImageFileError, IncompleteFile, Slice
 
-_Place = tuple[float, ...]
-_MOST_UNCOUNTED = 4 * MAX_SIDE
-_REPORT_AFTER_TRS, _REPORT_AFTER_S = 2, 2.0
+_MAX_UNCOUNTED_SLICES = 4 * MAX_SIDE
+_MAX_PARTIAL_VOLUMES = 256
+# A partial volume is reported when it has not grown for the longer of these.
+_REPORT_AFTER_TRS = 2
+_REPORT_AFTER_S = 2.0
 _FORGET_AFTER_S = 600.0
-_MOST_PENDING = 256
-_UNCOUNTED = -1
+_UNKNOWN_INDEX = -1
 """Stands for the index of slices whose volume cannot be told yet."""
 
 
 @dataclass(frozen=True)
-class Stack:
+class SliceStack:
     """The slices of a whole volume, in the order of its third axis."""
 
     series: Series
@@ -42,200 +40,252 @@ class Stack:
     slices: Sequence[Slice]
 
     def image(self) -> Array3D:
+        """Return the volume's voxels."""
         return as_image(np.concatenate([each.image().T for each in self.slices]).T)
 
 
-class Stacker:
-    """Serves one series. `pending` holds the volumes that still lack slices."""
+class _Stacker:
+    """Sorts the slices of one series into volumes."""
 
-    def __init__(self, slices: int | None) -> None:
+    def __init__(self, slice_count: int | None) -> None:
+        self.slice_count = slice_count or None
+        self.partial: dict[int, dict[PositionKey, Slice]] = defaultdict(dict)
+        """The volumes that still lack slices, by index."""
         self._first_instance = 1
-        self.slices = slices or None
-        self.pending: dict[int, dict[_Place, Slice]] = defaultdict(dict)
         self._uncounted: list[Slice] = []
         """Slices that came while the number in a volume was not known."""
 
-    def add(self, new: Slice) -> list[tuple[int, Slice]]:
-        """Return the slices whose volume is now known, each with its index."""
+    def assign(self, new: Slice) -> list[tuple[int, Slice]]:
+        """Take a slice. Return the slices whose volume is now known, each with that index."""
         self._first_instance = min(self._first_instance, new.instance)
-        if self.slices is None:
-            self._uncounted = [*self._uncounted[-_MOST_UNCOUNTED:], new]
-            self.slices = _count(self._uncounted)
-            if self.slices is None:
+        ready = [new]
+        if self.slice_count is None:
+            self._uncounted = [*self._uncounted[-_MAX_UNCOUNTED_SLICES:], new]
+            self.slice_count = _infer_slice_count(self._uncounted)
+            if self.slice_count is None:
                 return []
-        ready, self._uncounted = self._uncounted or [new], []
-        return [(_index(each, self.slices, self._first_instance), each) for each in ready]
+            ready, self._uncounted = self._uncounted, []
+        return [(_index_of(each, self.slice_count, self._first_instance), each) for each in ready]
 
-    def put(self, index: int, new: Slice) -> Stack | None:
-        """Return a slice's volume if that is now whole. Raises `ImageFileError` if it is no stack."""
-        volume = self.pending[index]
-        volume[geometry.place(new.position)] = new
-        if len(volume) != self.slices:
+    def put(self, index: int, new: Slice) -> SliceStack | None:
+        """Put a slice into its volume, and return that if it is whole.
+
+        Raises `ImageFileError` if its slices do not form an even stack.
+        """
+        volume = self.partial[index]
+        volume[position_key(new.position)] = new
+        if len(volume) != self.slice_count:
             return None
-        return _stack(index, list(self.pending.pop(index).values()))
+        return _stack(index, list(self.partial.pop(index).values()))
+
+    def shortfall(self, index: int) -> str:
+        """Say what a partial volume lacks."""
+        found = len(self.partial[index])
+        return f"volume {index} has only {found} of its {self.slice_count} slices"
 
 
-def stack_all(slices: Sequence[Slice]) -> Iterator[Stack | ImageFileError]:
-    """Stack a series that is all there, in which places can be counted if headers do not help."""
-    places = _by_place(slices)
-    stacker = Stacker(slices[0].scheme.slices or _count(slices) or len(places))
-    assert stacker.slices is not None
-    numbered = {(each.index, geometry.place(each.position)) for each in slices}
-    if all(each.index is not None for each in slices):
-        # Diffusion scans give all their volumes one number.
-        trusted = len(numbered) == sum(map(len, places.values())) or len(numbered) > len(places)
-    else:
-        trusted = _count(slices) is not None
+def stack_all(slices: Sequence[Slice]) -> Iterator[SliceStack | ImageFileError]:
+    """Stack a series that is all there. Yield each whole volume, and an error for each other.
+
+    If the headers do not tell the volumes apart, the n-th slice in each position is of volume n.
+    """
+    instances_at = _instances_by_position(slices)
+    slice_count = slices[0].acquisition.slice_count or _infer_slice_count(slices)
+    if not slice_count:
+        slice_count = len(instances_at)
+    headers_give_index = _headers_give_index(slices, instances_at)
+
+    # Numbers count from 1 or 0, unless whole volumes begin where no volume could by that count.
     lowest = min(each.instance for each in slices)
-    whole = len({len(instances) for instances in places.values()}) == 1
-    first = lowest if whole and (lowest - 1) % stacker.slices else min(lowest, 1)
+    all_whole = len({len(instances) for instances in instances_at.values()}) == 1
+    offset = (lowest - 1) % slice_count != 0
+    first_instance = lowest if all_whole and offset else min(lowest, 1)
+
+    stacker = _Stacker(slice_count)
     for each in slices:
         try:
-            rank = 0 if trusted else places[geometry.place(each.position)].index(each.instance)
-            if stack := stacker.put(_index(each, stacker.slices, first) if trusted else rank, each):
+            if headers_give_index:
+                index = _index_of(each, slice_count, first_instance)
+            else:
+                index = instances_at[position_key(each.position)].index(each.instance)
+            if stack := stacker.put(index, each):
                 yield stack
         except ImageFileError as error:
             yield error
-    for index, volume in sorted(stacker.pending.items()):
-        yield ImageFileError(shortfall(index, len(volume), stacker.slices))
+    for index in sorted(stacker.partial):
+        yield ImageFileError(stacker.shortfall(index))
 
 
-def shortfall(index: int, found: int, slices: int | None) -> str:
-    return f"volume {index} has only {found} of its {slices} slices"
-
-
-def _by_place(slices: Sequence[Slice]) -> dict[_Place, list[int]]:
+def _instances_by_position(slices: Sequence[Slice]) -> dict[PositionKey, list[int]]:
+    """Return the instance numbers in each position, in rising order."""
     instances = defaultdict(set)
     for each in slices:
-        instances[geometry.place(each.position)].add(each.instance)
-    return {place: sorted(numbers) for place, numbers in instances.items()}
+        instances[position_key(each.position)].add(each.instance)
+    return {position: sorted(numbers) for position, numbers in instances.items()}
 
 
-def _count(slices: Sequence[Slice]) -> int | None:
-    """Return the slices in a volume, if repeated places prove it.
+def _headers_give_index(
+    slices: Sequence[Slice], instances_at: dict[PositionKey, list[int]]
+) -> bool:
+    """Tell whether the volume numbers of a series, or else its instance numbers, can be used."""
+    if any(each.index is None for each in slices):
+        return _infer_slice_count(slices) is not None
+    # Diffusion scans give all their volumes one number.
+    distinct = len({(each.index, position_key(each.position)) for each in slices})
+    image_count = sum(len(instances) for instances in instances_at.values())
+    return distinct == image_count or distinct > len(instances_at)
 
-    Image numbers in one place differ by a multiple of the count, and there are no more places
-    than the count. So where a difference equals the number of places, both are the count.
+
+def _infer_slice_count(slices: Sequence[Slice]) -> int | None:
+    """Return the number of slices in a volume, if repeated positions prove it.
+
+    Instance numbers in one position differ by a multiple of the count, and there are no more
+    positions than the count. So where a difference equals the number of positions, both are it.
     """
-    places = _by_place(slices)
-    steps = (later - earlier for each in places.values() for earlier, later in pairwise(each))
-    return len(places) if len(places) > 1 and min(steps, default=0) == len(places) else None
+    instances_at = _instances_by_position(slices)
+    steps: list[int] = []
+    for instances in instances_at.values():
+        steps += [later - earlier for earlier, later in pairwise(instances)]
+    positions = len(instances_at)
+    return positions if positions > 1 and min(steps, default=0) == positions else None
 
 
-def _index(each: Slice, slices: int, first_instance: int) -> int:
-    if each.index is not None:
-        return each.index
-    return checked_index((each.instance - first_instance) // slices + 1)
+def _index_of(one: Slice, slice_count: int, first_instance: int) -> int:
+    """Return the index of a slice's volume: by its header, or else by its instance number."""
+    if one.index is not None:
+        return one.index
+    return checked_index((one.instance - first_instance) // slice_count + 1)
 
 
-def _stack(index: int, slices: list[Slice]) -> Stack:
-    plane, scheme = slices[0].plane, slices[0].scheme
-    if not all(geometry.parallel(each.plane, plane) for each in slices):
+def _stack(index: int, slices: list[Slice]) -> SliceStack:
+    acquisition = slices[0].acquisition
+    if not all(geometry.parallel(each.plane, slices[0].plane) for each in slices):
         raise ImageFileError("its slices are not parallel, or differ in size")
     # That of the image numbered first, so that the order of arrival leaves no trace.
     plane = min(slices, key=lambda each: each.instance).plane
-    order, grid = geometry.stacked(plane, [each.position for each in slices])
+    order, grid = geometry.stack_slices(plane, [each.position for each in slices])
     slices = [slices[number] for number in order]
-    times_s = scheme.times_s
+    times_s = acquisition.slice_times_s
     if times_s is None:
-        times_s = geometry.from_clocks([each.clock_s for each in slices])
+        times_s = geometry.slice_times_from_clocks([each.clock_s for each in slices])
     elif slices[0].instance > slices[-1].instance:
         times_s = times_s[::-1]
-    return Stack(geometry.describe(scheme.label, grid, scheme.tr_s, times_s), index, slices)
+    series = geometry.make_series(acquisition.info, grid, acquisition.tr_s, times_s)
+    return SliceStack(series, index, slices)
 
 
 @dataclass
-class _SeriesSlices:
-    scheme: Scheme
-    stacker: Stacker
-    latest: Series | None = None
-    heard: float = 0.0
+class _SliceSeries:
+    """A series whose slices are coming in."""
+
+    acquisition: Acquisition
+    stacker: _Stacker
+    series: Series | None = None
+    """That of its latest whole volume."""
+    last_slice_at: float = 0.0
     awaited: dict[int, float] = field(default_factory=dict)
     """When each volume that lacks slices last got one, until that is reported."""
 
 
 class SliceAssembler:
-    """A partial volume is reported when it stops growing, and kept in case its export resumes."""
+    """Makes volumes of the slice files of a live scan.
+
+    A partial volume is reported when it stops growing, and kept in case its export resumes.
+
+    Parameters
+    ----------
+    assembler
+        Asked for the volumes that have been used, so that a slice that comes again can correct one.
+    send
+        Gets an alert for each volume that does not become whole.
+    """
 
     def __init__(self, assembler: RunAssembler, send: Send) -> None:
         self._assembler = assembler
         self._send = send
-        self._series: dict[str, _SeriesSlices] = {}
-        self._known: dict[str, Series] = {}
+        self._incoming: dict[str, _SliceSeries] = {}
+        self._before_restart: dict[str, Series] = {}
         self.used: list[Slice] = []
         """Slices that have gone into a volume. The caller empties this."""
 
     def note(self, series: Series) -> None:
         """Take note of a series from before a restart."""
-        self._known[label_key(series)] = series
+        self._before_restart[geometry.info_key(series)] = series
 
     def add(self, new: Slice, now: float) -> Iterator[Volume]:
         """Yield the volumes that a slice completes or corrects."""
-        key = new.scheme.label.key
-        if key not in self._series:
-            known = self._known.get(key)
-            slices = known.grid.shape[2] if known else new.scheme.slices
-            self._series[key] = _SeriesSlices(new.scheme, Stacker(slices), known)
-        series = self._series[key]
-        series.heard = series.awaited[_UNCOUNTED] = now
+        info = new.acquisition.info
+        if info.key not in self._incoming:
+            known = self._before_restart.get(info.key)
+            slice_count = known.grid.shape[2] if known else new.acquisition.slice_count
+            self._incoming[info.key] = _SliceSeries(new.acquisition, _Stacker(slice_count), known)
+        incoming = self._incoming[info.key]
+        incoming.last_slice_at = now
+        incoming.awaited[_UNKNOWN_INDEX] = now
         try:
-            for index, each in series.stacker.add(new):
-                series.awaited.pop(_UNCOUNTED, None)
-                yield from self._put(series, index, each, now)
+            for index, each in incoming.stacker.assign(new):
+                incoming.awaited.pop(_UNKNOWN_INDEX, None)
+                yield from self._put(incoming, index, each, now)
         except ImageFileError as error:
-            self._send(refusal(IncompleteFile(error, new.scheme.label.number), "a file"))
-        pending = series.stacker.pending
-        if len(pending) > _MOST_PENDING:
-            self._report(series, oldest := next(iter(pending)))
-            del pending[oldest]
+            self._send(refusal(IncompleteFile(error, info.number), "a file"))
+        partial = incoming.stacker.partial
+        if len(partial) > _MAX_PARTIAL_VOLUMES:
+            oldest = next(iter(partial))
+            self._report(incoming, oldest)
+            del partial[oldest]
 
-    def tick(self, now: float = math.inf, but: str | None = None) -> None:
-        """Report the volumes that have stopped growing, other than those of the series `but`."""
-        for key, series in list(self._series.items()):
-            patience_s = max(_REPORT_AFTER_S, _REPORT_AFTER_TRS * (series.scheme.tr_s or 0))
-            for index, heard in list(series.awaited.items()):
-                if now - heard >= patience_s and key != but:
-                    self._report(series, index)
-            if _FORGET_AFTER_S < now - series.heard < math.inf:
-                del self._series[key]
+    def tick(self, now: float = math.inf, except_key: str | None = None) -> None:
+        """Report the volumes that have stopped growing: by default, all that lack slices.
 
-    def _put(self, series: _SeriesSlices, index: int, new: Slice, now: float) -> Iterator[Volume]:
-        latest = series.latest
-        if latest is not None and self._assembler.has(latest.key, index):
+        The series whose `SeriesInfo.key` is `except_key` is spared.
+        """
+        for key, incoming in list(self._incoming.items()):
+            patience_s = max(_REPORT_AFTER_S, _REPORT_AFTER_TRS * (incoming.acquisition.tr_s or 0))
+            for index, last_slice_at in list(incoming.awaited.items()):
+                if now - last_slice_at >= patience_s and key != except_key:
+                    self._report(incoming, index)
+            if _FORGET_AFTER_S < now - incoming.last_slice_at < math.inf:
+                del self._incoming[key]
+
+    def _put(self, incoming: _SliceSeries, index: int, new: Slice, now: float) -> Iterator[Volume]:
+        series = incoming.series
+        if series is not None and self._assembler.has(series.key, index):
             self.used.append(new)
-            if corrected := self._corrected(latest, index, new):
+            if corrected := self._corrected(series, index, new):
                 yield corrected
                 return
-            series.awaited.pop(index, None)
+            incoming.awaited.pop(index, None)
         else:
-            series.awaited[index] = now
+            incoming.awaited[index] = now
         try:
-            stack = series.stacker.put(index, new)
+            stack = incoming.stacker.put(index, new)
         finally:
-            if index not in series.stacker.pending:
-                series.awaited.pop(index, None)
+            if index not in incoming.stacker.partial:
+                incoming.awaited.pop(index, None)
         if stack is not None:
             check_shape(stack.series.grid.shape, MAX_RUN_VOXELS)
-            series.latest = stack.series
+            incoming.series = stack.series
             self.used += stack.slices
             yield Volume(stack.series, index, stack.image())
 
     def _corrected(self, series: Series, index: int, new: Slice) -> Volume | None:
-        """Return a volume that has been used, if this slice of it is not what it was."""
-        used, image = self._assembler.recall(series.key, index), new.image()[..., 0]
-        number = slice_number(series.grid, new.position)
-        if used is None or number is None or image.shape != used.shape[:2]:
+        """Return a volume that has been used with this slice put in, if the slice has changed."""
+        used = self._assembler.recall(series.key, index)
+        pixels = new.image()[..., 0]
+        number = geometry.slice_number(series.grid, new.position)
+        if used is None or number is None or pixels.shape != used.shape[:2]:
             return None
-        if np.array_equal(used[..., number], image, equal_nan=True):
+        if np.array_equal(used[..., number], pixels, equal_nan=True):
             return None
         data = used.copy(order="F")
-        data[..., number] = image
+        data[..., number] = pixels
         return Volume(series, index, data)
 
-    def _report(self, series: _SeriesSlices, index: int) -> None:
-        if series.awaited.pop(index, None) is None:
+    def _report(self, incoming: _SliceSeries, index: int) -> None:
+        if incoming.awaited.pop(index, None) is None:
             return
-        reason = "its headers do not give the number of slices, and no place came up twice"
-        if index != _UNCOUNTED:
-            reason = shortfall(index, len(series.stacker.pending[index]), series.stacker.slices)
-        self._send(refusal(IncompleteFile(reason, series.scheme.label.number), "a file"))
+        if index == _UNKNOWN_INDEX:
+            reason = "its headers do not give the number of slices, and no place came up twice"
+        else:
+            reason = incoming.stacker.shortfall(index)
+        self._send(refusal(IncompleteFile(reason, incoming.acquisition.info.number), "a file"))

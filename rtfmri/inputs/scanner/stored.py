@@ -12,25 +12,25 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.image import Array3D, Series, Volume
 from rtfmri.core.limits import MAX_IMAGE_VOXELS
 from rtfmri.core.messages import Message, Send
+from rtfmri.inputs.scanner.alerts import refusal
 from rtfmri.inputs.scanner.formats import pairs
-from rtfmri.inputs.scanner.moco_series import TWIN
+from rtfmri.inputs.scanner.formats.base import check_shape
 from rtfmri.inputs.scanner.numbering import NAMING_ADVICE, Numbering
 from rtfmri.inputs.scanner.reader import FileReader, is_candidate, natural_order
-from rtfmri.inputs.scanner.refusals import refusal
-from rtfmri.inputs.scanner.selection import Selection
-from rtfmri.inputs.scanner.slices import Stack, stack_all
+from rtfmri.inputs.scanner.selection import MOCO_COPY, Selection
+from rtfmri.inputs.scanner.slices import SliceStack, stack_all
 from rtfmri.inputs.scanner.volume_file import (
-    Found,
     ImageFileError,
+    ImageGroup,
     IncompleteFile,
     SeriesInfo,
     SeriesSkipped,
     Slice,
     VolumeFile,
-    check_shape,
 )
 
-_DEFAULT = Selection()
+_DEFAULT_SELECTION = Selection()
+_MAX_REASONS = 5
 
 
 @dataclass(frozen=True)
@@ -45,15 +45,17 @@ class Piece:
 
 @dataclass
 class StoredRun:
-    """The pieces of one series, by the index of their first volume."""
+    """A run on disk, whose volumes are read on demand."""
 
     series: Series
-    label: SeriesInfo
+    info: SeriesInfo
     reader: FileReader
     pieces: dict[int, Piece] = field(default_factory=dict)
+    """By the index of their first volume."""
 
     @property
     def count(self) -> int:
+        """The number of volumes that are there."""
         return sum(piece.count for piece in self.pieces.values())
 
     @property
@@ -77,89 +79,126 @@ class StoredRun:
 
 
 class Survey:
-    """What files hold under a selection. No pixels are kept."""
+    """What a set of files holds: its series, its runs and the files that give no volume.
+
+    Every file is read once to check it. No pixels are kept, so a run reads its files again.
+
+    Parameters
+    ----------
+    paths
+        The files, in the order in which those that need it are numbered.
+    selection
+        Which series are runs.
+    reader
+        Reads the files, and names them in messages.
+
+    Attributes
+    ----------
+    runs
+        The runs, by rising series number.
+    files
+        The files of every series, wanted or not.
+    refused
+        An error and a file for each unreadable file, partial volume and skipped series. The keys
+        only keep each from being listed twice.
+    """
 
     def __init__(self, paths: Sequence[Path], selection: Selection, reader: FileReader) -> None:
         self.reader = reader
         self.files: dict[SeriesInfo, list[Path]] = defaultdict(list)
-        """Every series, wanted or not."""
         self.refused: dict[object, tuple[ImageFileError | SeriesSkipped, Path]] = {}
         self._runs: dict[str, StoredRun] = {}
         self._numbering = Numbering(by_arrival=selection.by_arrival)
         self._slices: dict[SeriesInfo, dict[Slice, Path]] = defaultdict(dict)
-        for path in dict.fromkeys(map(pairs.header_file, paths)):
+        for path in dict.fromkeys(map(pairs.header_file, paths)):  # Each pair is read once.
             try:
-                found = reader.scan(path)
-                for each in found:
-                    self.files[each.label].append(path)
-                self._take(path, selection.choose(found))
+                groups = reader.scan(path)
+                for group in groups:
+                    self.files[group.info].append(path)
+                self._add_file(path, selection.choose(groups))
             except SeriesSkipped as error:
                 self.refused.setdefault((error.series, str(error)), (error, path))
             except ImageFileError as error:
                 self.refused[path] = (error, path)
                 self._numbering.reserve(path)
-        for label, slices in self._slices.items():
-            self._stack(label, slices)
+        for info, slices in self._slices.items():
+            self._add_slices(info, slices)
         self.runs = sorted(self._runs.values(), key=lambda run: run.series.number or 0)
         for run in self.runs:
-            first, *rest = (run.pieces[index].series for index in sorted(run.pieces)[:2])
-            run.series = first.confirmed_by(rest[0]) if rest else first
+            indices = sorted(run.pieces)
+            run.series = run.pieces[indices[0]].series
+            if len(indices) > 1:
+                run.series = run.series.confirmed_by(run.pieces[indices[1]].series)
 
-    def _take(self, path: Path, found: Found) -> None:
-        label, contents = found.label, self.reader.open(found)
+    def alerts(self) -> list[Message]:
+        """Return an alert for each entry of `refused`."""
+        namer = self.reader.namer
+        return [refusal(error, namer.name(path)) for error, path in self.refused.values()]
+
+    def _add_file(self, path: Path, group: ImageGroup) -> None:
+        info = group.info
+        contents = self.reader.open(group)
         if isinstance(contents, Slice):
-            self._slices[label][replace(contents, image=partial(self._slice, path, label))] = path
+            without_pixels = replace(contents, image=partial(self._reread_slice, path, info))
+            self._slices[info][without_pixels] = path
             return
         if contents.count == 1:
             list(self.reader.images(contents))  # One broken file must not end the run around it.
         series, index = self._numbering.place(path, contents)
-        images = partial(self._images, path, label)
-        self._add(label, index, Piece(series, pairs.members(path), contents.count, images))
+        images = partial(self._reread_volumes, path, info)
+        self._add_piece(info, index, Piece(series, pairs.members(path), contents.count, images))
 
-    def _stack(self, label: SeriesInfo, slices: dict[Slice, Path]) -> None:
+    def _add_slices(self, info: SeriesInfo, slices: dict[Slice, Path]) -> None:
         for stack in stack_all(list(slices)):
-            try:
-                if isinstance(stack, ImageFileError):
-                    raise stack
-                check_shape(stack.series.grid.shape, self.reader.most_voxels)
-            except ImageFileError as error:
-                incomplete = IncompleteFile(error, label.number)
-                self.refused[label, str(error)] = (incomplete, self.files[label][0])
+            if isinstance(stack, ImageFileError):
+                self._refuse_volume(info, stack)
                 continue
-            paths = tuple(slices[each] for each in sorted(stack.slices, key=lambda s: s.instance))
-            self._add(label, stack.index, Piece(stack.series, paths, 1, partial(_stacked, stack)))
+            try:
+                check_shape(stack.series.grid.shape, self.reader.max_voxels)
+            except ImageFileError as error:
+                self._refuse_volume(info, error)
+                continue
+            in_order = sorted(stack.slices, key=lambda each: each.instance)
+            paths = tuple(slices[each] for each in in_order)
+            piece = Piece(stack.series, paths, 1, partial(_images_of_stack, stack))
+            self._add_piece(info, stack.index, piece)
 
-    def _add(self, label: SeriesInfo, index: int, piece: Piece) -> None:
-        run = self._runs.setdefault(piece.series.key, StoredRun(piece.series, label, self.reader))
-        earlier = run.pieces.setdefault(index, piece)
-        if earlier is not piece and not np.array_equal(
-            next(earlier.images()), next(piece.images()), equal_nan=True
-        ):
+    def _refuse_volume(self, info: SeriesInfo, error: ImageFileError) -> None:
+        self.refused[info, str(error)] = (IncompleteFile(error, info.number), self.files[info][0])
+
+    def _add_piece(self, info: SeriesInfo, index: int, piece: Piece) -> None:
+        """Add a piece to its run. Of two with one index, the first stays."""
+        run = self._runs.setdefault(piece.series.key, StoredRun(piece.series, info, self.reader))
+        earlier = run.pieces.get(index)
+        if earlier is None:
+            run.pieces[index] = piece
+        elif not np.array_equal(next(earlier.images()), next(piece.images()), equal_nan=True):
             error = ImageFileError(f"another file gives other voxels for the same volume, {index}")
             self.refused[piece.paths[0]] = (error, piece.paths[0])
 
-    def _reopen(self, path: Path, label: SeriesInfo) -> VolumeFile | Slice:
-        for found in self.reader.scan(path):
-            if found.label == label:
-                return self.reader.open(found)
+    def _reopen(self, path: Path, info: SeriesInfo) -> VolumeFile | Slice:
+        for group in self.reader.scan(path):
+            if group.info == info:
+                return self.reader.open(group)
         raise ImageFileError("it has changed since it was first read")
 
-    def _slice(self, path: Path, label: SeriesInfo) -> Array3D:
-        contents = self._reopen(path, label)
+    def _reread_slice(self, path: Path, info: SeriesInfo) -> Array3D:
+        contents = self._reopen(path, info)
         assert isinstance(contents, Slice)
         return contents.image()
 
-    def _images(self, path: Path, label: SeriesInfo) -> Iterator[Array3D]:
-        contents = self._reopen(path, label)
+    def _reread_volumes(self, path: Path, info: SeriesInfo) -> Iterator[Array3D]:
+        contents = self._reopen(path, info)
         assert isinstance(contents, VolumeFile)
         return self.reader.images(contents)
 
 
-def _stacked(stack: Stack) -> Iterator[Array3D]:
+def _images_of_stack(stack: SliceStack) -> Iterator[Array3D]:
     yield stack.image()
 
 
 def check_skip(skip: int, length: int) -> None:
+    """Refuse to skip as many volumes as a run has."""
     if skip >= length:
         raise UserError(f"--skip {skip} leaves nothing of a run of {length} volumes.")
 
@@ -173,33 +212,62 @@ def survey(source: Path, selection: Selection, reader: FileReader | None = None)
     """Read a file or folder. With no settings, its only series is taken whatever it is."""
     if not source.exists():
         raise UserError(f"There is no file or folder {source}.")
-    paths = [p for p in list_files(source) if is_candidate(p.name)] if source.is_dir() else [source]
+    paths = [source]
+    if source.is_dir():
+        paths = [path for path in list_files(source) if is_candidate(path.name)]
     found = Survey(paths, selection, reader or FileReader())
-    labels = list(found.files)
-    if selection.is_default and all(map(selection.objection, labels)):
-        any_kind = replace(selection, any_kind=True)
-        plain = [label for label in labels if any_kind.objection(label) is None]
-        if len(labels) == 1 or (len(plain) == 1 and len({label.number for label in labels}) == 1):
-            only = (plain or labels)[0]
-            return Survey(paths, replace(any_kind, part=only.part, echo=only.echo), found.reader)
+    infos = list(found.files)
+    none_wanted = all(selection.objection(info) for info in infos)
+    if selection.is_default and none_wanted and (only := _only_series(infos)):
+        selection = replace(selection, any_kind=True, part=only.part, echo=only.echo)
+        return Survey(paths, selection, found.reader)
     return found
+
+
+def _only_series(infos: list[SeriesInfo]) -> SeriesInfo | None:
+    """Return the only series, or its first echo's magnitude if it has several parts or echoes."""
+    if len(infos) == 1:
+        return infos[0]
+    any_kind = Selection(any_kind=True)
+    plain = [info for info in infos if any_kind.objection(info) is None]
+    numbers = {info.number for info in infos}
+    return plain[0] if len(plain) == 1 and len(numbers) == 1 else None
 
 
 def passed_over(run: StoredRun, runs: list[StoredRun]) -> str | None:
     """Return why a run that the selection allows is still left out, for the others beside it."""
-    several = [other for other in runs if other.count > 1]
-    if run.count == 1 and several:
+    longer_runs = [other for other in runs if other.count > 1]
+    if run.count == 1 and longer_runs:
         return "it is a single volume"
-    originals = [other for other in several or runs if not other.series.scanner_corrected]
-    if run.series.scanner_corrected and originals:
-        return TWIN
+    rivals = longer_runs or runs
+    has_original = any(not other.series.scanner_corrected for other in rivals)
+    if run.series.scanner_corrected and has_original:
+        return MOCO_COPY
     return None
 
 
-def find_runs(source: Path, send: Send, selection: Selection = _DEFAULT) -> list[StoredRun]:
-    """Return the runs in a file or folder, and `send` an alert for whatever is left out."""
+def find_runs(
+    source: Path, send: Send, selection: Selection = _DEFAULT_SELECTION
+) -> list[StoredRun]:
+    """Return the runs in a file or folder, by rising series number.
+
+    Parameters
+    ----------
+    source
+        A file, or a folder that is searched with its subfolders.
+    send
+        Gets an alert for each file or series that is left out.
+    selection
+        Which series are runs.
+
+    Raises
+    ------
+    UserError
+        If there is no run.
+    """
     found = survey(source, selection)
-    runs, alerts, name = found.runs, _alerts(found), found.reader.namer.name
+    runs = found.runs
+    alerts = found.alerts()
     if not runs:
         raise UserError(f"Found no run. {_reasons(alerts)}")
     if len(runs) > 1 and all(run.count == 1 and not run.series.identified for run in runs):
@@ -208,7 +276,7 @@ def find_runs(source: Path, send: Send, selection: Selection = _DEFAULT) -> list
     for run in runs:
         if reason := passed_over(run, runs):
             error = SeriesSkipped(reason, run.series.key, run.series.number)
-            alerts.append(refusal(error, name(run.first_file)))
+            alerts.append(refusal(error, found.reader.namer.name(run.first_file)))
         else:
             wanted.append(run)
     for message in alerts:
@@ -217,24 +285,30 @@ def find_runs(source: Path, send: Send, selection: Selection = _DEFAULT) -> list
 
 
 def read_first_volume(path: Path, role: str, alone: bool = False) -> Volume:
-    """Read the first volume of a file or folder that the user named. It may have to be `alone`."""
+    """Read the first volume of a file or folder that the user named, such as a mask.
+
+    `role` names it in errors. If it must be `alone`, a run of several volumes is refused.
+    """
     try:
-        found = survey(path, _DEFAULT, FileReader(MAX_IMAGE_VOXELS))
-        if len(found.runs) != 1:
-            several = "It holds several series."
-            raise UserError(several if found.runs else _reasons(_alerts(found)))
-        if alone and (count := found.runs[0].count) > 1:
-            raise UserError(f"It has {count} volumes. Save the one that you mean by itself.")
-        return next(found.runs[0].volumes())
+        found = survey(path, _DEFAULT_SELECTION, FileReader(MAX_IMAGE_VOXELS))
+        if not found.runs:
+            raise UserError(_reasons(found.alerts()))
+        if len(found.runs) > 1:
+            raise UserError("It holds several series.")
+        run = found.runs[0]
+        if alone and run.count > 1:
+            raise UserError(f"It has {run.count} volumes. Save the one that you mean by itself.")
+        return next(run.volumes())
     except UserError as error:
         raise UserError(f"The {role} cannot be used. {error}") from error
 
 
-def _alerts(found: Survey) -> list[Message]:
-    return [refusal(error, found.reader.namer.name(path)) for error, path in found.refused.values()]
-
-
 def _reasons(alerts: list[Message]) -> str:
+    """Say why no run was found, in the words of the first few distinct alerts."""
     texts = list(dict.fromkeys(message["text"] for message in alerts))
-    more = " 'rtfmri doctor FOLDER' lists the rest." if len(texts) > 5 else ""
-    return " ".join(texts[:5]) + more or "The folder is empty."
+    if not texts:
+        return "The folder is empty."
+    reasons = " ".join(texts[:_MAX_REASONS])
+    if len(texts) > _MAX_REASONS:
+        reasons += " 'rtfmri doctor FOLDER' lists the rest."
+    return reasons

@@ -112,10 +112,10 @@ def test_scripts(script, limits, expected):
 @given(st.permutations(range(12)))
 def test_any_order_within_the_wait_gives_one_whole_run(order):
     script = " ".join(f"a{index} a{index}" for index in order)
-    after_the_end = " series_repeated" * (order[-1] == 0)
-    assert (
-        play(script, volumes=12) == f"[a {' '.join(map(str, range(12)))} complete]{after_the_end}"
-    )
+    expected = "[a 0 1 2 3 4 5 6 7 8 9 10 11 complete]"
+    if order[-1] == 0:  # Its copy comes after the run's end.
+        expected += " series_repeated"
+    assert play(script, volumes=12) == expected
 
 
 steps = st.sampled_from(

@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 from rtfmri.core.image import Grid, Series, Volume, as_image
 from rtfmri.core.limits import MAX_FILE_BYTES
 from rtfmri.inputs.scanner.assembly import RunAssembler, RunLimits
+from rtfmri.inputs.scanner.formats.dicom_format import DicomFormat
 from rtfmri.inputs.scanner.formats.jpeg import JpegDecoder
 from rtfmri.inputs.scanner.intake import Intake
 from rtfmri.inputs.scanner.listing import FileEvent
-from rtfmri.inputs.scanner.reader import FileReader
+from rtfmri.inputs.scanner.reader import FORMATS, FileReader
 from rtfmri.inputs.scanner.selection import Selection
 from rtfmri.inputs.scanner.volume_file import ImageFileError, SeriesSkipped, VolumeFile
 from simulator.formats import WRITERS
@@ -66,7 +67,7 @@ def sample(request, tmp_path_factory):
 
 def read(path):
     reader = FileReader()
-    reader._decoder = DECODER
+    reader._formats[FORMATS.index(DicomFormat)]._decoder = DECODER
     contents = reader.open(Selection(any_kind=True).choose(reader.scan(path)))
     if not isinstance(contents, VolumeFile):
         return contents.image()

@@ -1,3 +1,5 @@
+"""Runs and indices from the names of NIfTI files. "B1" is volume 1 of the second run."""
+
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +35,9 @@ def test_names_give_runs_and_indices(names, expected):
     numbering, letters, found = Numbering(), {}, []
     for name in names.split():
         series, index = numbering.place(Path(f"{name}.nii"), CONTENTS)
-        found.append(f"{letters.setdefault(series.key, 'ABCDE'[len(letters)])}{index}")
+        if series.key not in letters:
+            letters[series.key] = "ABCDE"[len(letters)]
+        found.append(f"{letters[series.key]}{index}")
     assert found == expected.split()
 
 

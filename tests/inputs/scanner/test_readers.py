@@ -1,3 +1,5 @@
+"""Choosing a format by content, NIfTI files and their sidecars, and the names in messages."""
+
 import gzip
 from pathlib import Path
 
@@ -5,8 +7,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from rtfmri.inputs.scanner.reader import FileReader
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Grid, Series, as_image
+from rtfmri.inputs.scanner.formats.base import FileFormat
+from rtfmri.inputs.scanner.reader import FORMATS, FileReader
 from rtfmri.inputs.scanner.stored import find_runs, read_first_volume
+from rtfmri.inputs.scanner.volume_file import ImageGroup, SeriesInfo, VolumeFile
 from tests.support import codes, edited, mosaics, write_files
 
 AFFINE = np.diag([2.0, 3, 4, 1])
@@ -64,6 +70,38 @@ def test_a_nifti_file_without_sform_or_qform_is_not_oriented(tmp_path, affine):
     series = read_first_volume(tmp_path / "mask.nii", "mask").series
     assert series.oriented == (affine is not None)
     assert ("gives no orientation" in " ".join(series.warnings)) == (affine is None)
+
+
+class NumpyFormat(FileFormat):
+    """A 4D array that NumPy has saved."""
+
+    names = ("NumPy",)
+
+    def recognises(self, path, start):
+        return start.startswith(b"\x93NUMPY")
+
+    def scan(self, path, content):
+        def open_group():
+            run = np.load(path)
+            images = [as_image(image) for image in np.moveaxis(run, -1, 0)]
+            series = Series("numpy", Grid(run.shape, AFFINE))
+            return VolumeFile(series, len(images), lambda: iter(images))
+
+        return [ImageGroup(SeriesInfo("numpy", "NumPy"), open_group)]
+
+
+def test_a_new_format_needs_only_a_class_and_a_place_in_the_list(tmp_path, monkeypatch):
+    np.save(tmp_path / "run.npy", VALUES)
+    (tmp_path / "notes.gz").write_bytes(gzip.compress(b"hello"))
+    with pytest.raises(UserError, match="it is not DICOM, PAR/REC, NIfTI or Analyze"):
+        find_runs(tmp_path / "run.npy", print)
+
+    monkeypatch.setattr("rtfmri.inputs.scanner.reader.FORMATS", [*FORMATS, NumpyFormat])
+    alerts = []
+    (run,) = find_runs(tmp_path, alerts.append)
+    np.testing.assert_array_equal(np.stack([volume.data for volume in run.volumes()], -1), VALUES)
+    assert codes(alerts) == ["unreadable_file"]
+    assert "it is not DICOM, PAR/REC, NIfTI, Analyze or NumPy" in alerts[0]["text"]
 
 
 def test_a_folder_gives_its_runs_in_order_and_says_what_it_left_out(tmp_path, volumes):

@@ -2,14 +2,13 @@
 
 from rtfmri.core.limits import MAX_SIDE
 from rtfmri.inputs.scanner.formats import dicom, ge, geometry, philips, siemens
+from rtfmri.inputs.scanner.formats.base import check_shape, checked_index
 from rtfmri.inputs.scanner.formats.dicom import DicomFile
 from rtfmri.inputs.scanner.volume_file import (
+    Acquisition,
     ImageFileError,
-    Scheme,
     SeriesInfo,
     Slice,
-    check_shape,
-    checked_index,
     remember,
 )
 
@@ -17,51 +16,59 @@ CLASSIC = "DICOM slices"
 
 
 class ClassicReader:
-    """Parses the private headers of a series only once."""
+    """Reads files that hold one slice each. A series' private headers are parsed only once."""
 
     def __init__(self) -> None:
-        self._schemes: dict[str, Scheme] = {}
+        self._acquisitions: dict[str, Acquisition] = {}
 
-    def read(self, file: DicomFile, label: SeriesInfo) -> Slice:
+    def read(self, file: DicomFile, info: SeriesInfo) -> Slice:
+        """Return a file's slice, with its volume's index if the vendor's header gives that."""
         header = file.header
         stored = file.pixels()
         if len(stored) > 1:
             raise ImageFileError("it has several frames, and no header for each")
         check_shape(stored.shape[::-1])
-        scheme = self._schemes.get(label.key)
-        scheme = scheme or remember(self._schemes, label.key, _scheme(file, label))
+        acquisition = self._acquisitions.get(info.key)
+        if acquisition is None:
+            acquisition = remember(self._acquisitions, info.key, _acquisition(file, info))
         instance = dicom.integer(header, "InstanceNumber")
         if instance is None:
             raise ImageFileError("its header gives no image number")
+
+        volume_number = None
         clock_s = dicom.clock_s(dicom.text(header, "AcquisitionTime"))
-        number = None
         if file.vendor == "GE":
-            number, clock_s = ge.volume_number(header, instance, scheme.slices), ge.clock_s(header)
+            volume_number = ge.volume_number(header, instance, acquisition.slice_count)
+            clock_s = ge.clock_s(header)
         elif file.vendor == "SIEMENS":
-            number = dicom.integer(header, "AcquisitionNumber")
-        elif file.vendor == "PHILIPS":  # Its clock times are those of whole volumes.
-            number, clock_s = dicom.integer(header, "TemporalPositionIdentifier"), None
-        image = dicom.upright(stored, [dicom.rescaling(header)])
+            volume_number = dicom.integer(header, "AcquisitionNumber")
+        elif file.vendor == "PHILIPS":
+            volume_number = dicom.integer(header, "TemporalPositionIdentifier")
+            clock_s = None  # Its clock times are those of whole volumes.
+
+        image = dicom.to_image(stored, [dicom.rescaling(header)])
         return Slice(
-            scheme,
-            geometry.plane_of((header.Columns, header.Rows), header, header),
-            geometry.position_of(header),
-            instance,
-            None if number is None else checked_index(number),
-            clock_s,
-            lambda: image,
-            file.zero_tail(image.size),
+            acquisition=acquisition,
+            plane=geometry.plane_of((header.Columns, header.Rows), header, header),
+            position=geometry.position_of(header),
+            instance=instance,
+            index=None if volume_number is None else checked_index(volume_number),
+            clock_s=clock_s,
+            image=lambda: image,
+            zero_tail_slices=file.zero_tail_slices(image.size),
         )
 
 
-def _scheme(file: DicomFile, label: SeriesInfo) -> Scheme:
+def _acquisition(file: DicomFile, info: SeriesInfo) -> Acquisition:
     header = file.header
     if file.vendor == "GE":
-        scheme = ge.scheme(header, label)
+        acquisition = ge.acquisition(header, info)
     elif file.vendor == "SIEMENS":
-        scheme = Scheme(label, siemens.Protocol(file.content).slices, dicom.tr_s(header))
+        protocol = siemens.SiemensProtocol(file.content)
+        acquisition = Acquisition(info, protocol.slice_count, dicom.tr_s(header))
     else:
-        scheme = Scheme(label, philips.slices(header), dicom.tr_s(header))
-    if scheme.slices and not 0 < scheme.slices <= MAX_SIDE:
-        raise ImageFileError(f"its {scheme.slices} slices are beyond the limit of {MAX_SIDE}")
-    return scheme
+        acquisition = Acquisition(info, philips.slice_count(header), dicom.tr_s(header))
+    slice_count = acquisition.slice_count
+    if slice_count and not 0 < slice_count <= MAX_SIDE:
+        raise ImageFileError(f"its {slice_count} slices are beyond the limit of {MAX_SIDE}")
+    return acquisition

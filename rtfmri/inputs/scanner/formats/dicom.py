@@ -1,4 +1,9 @@
-"""What all DICOM readers share: parsing a file, and getting at its fields and pixels."""
+"""What all DICOM readers share: parsing a file, and getting at its fields and pixels.
+
+The functions that read a field take a keyword or a tag. They never raise: a field that is damaged
+counts as missing. `vr` is the value representation of a private field, such as "SS", which files
+in the implicit syntax do not state.
+"""
 
 import io
 import math
@@ -18,24 +23,20 @@ from pydicom.values import convert_value
 
 from rtfmri.core.image import Array3D
 from rtfmri.core.limits import MAX_FILE_BYTES
+from rtfmri.inputs.scanner.formats.base import plausible_tr, trailing_zeros
 from rtfmri.inputs.scanner.formats.jpeg import JpegDecoder
-from rtfmri.inputs.scanner.volume_file import (
-    ImageFileError,
-    SeriesSkipped,
-    digest,
-    plausible_tr,
-    trailing_zeros,
-)
+from rtfmri.inputs.scanner.volume_file import ImageFileError, SeriesSkipped, digest
 
 DECODER_ADVICE = 'pip install "rtfmri[jpeg]"'
 
 # Tags with their value representations, as explicit little-endian files hold them.
 _SHARED_GROUPS = b"\x00\x52\x29\x92SQ"
 _PIXEL_DATA = b"\xe0\x7f\x10\x00O"
-_ONE_FRAME = uid.MRImageStorage.encode() + b"\0"
+_SINGLE_FRAME_CLASS = uid.MRImageStorage.encode() + b"\0"
 _DEFLATED = uid.DeflatedExplicitVRLittleEndian.encode()
-_LONGEST_REMEMBERED, _MOST_REMEMBERED = 128, 4096
-_CONVERTED: dict[object, list[Any]] = {}
+_MAX_CACHED_FIELD_BYTES = 128
+_MAX_CACHED_FIELDS = 4096
+_FIELD_CACHE: dict[object, list[Any]] = {}
 _IMAGE_CLASSES = (
     uid.MRImageStorage,
     uid.EnhancedMRImageStorage,
@@ -43,28 +44,47 @@ _IMAGE_CLASSES = (
 )
 
 
-def is_dicom(start: bytes) -> bool:
-    """Some consoles leave out the preamble, and begin with one of the first few tags."""
-    bare = start[:2] in (b"\x02\0", b"\x08\0") and start[2:4] in (b"\0\0", b"\x05\0", b"\x08\0")
-    return start[128:132] == b"DICM" or bare
-
-
 class DicomFile:
-    """A parsed file. The nested headers of its frames, which are slow to parse, are set aside."""
+    """A parsed DICOM file.
+
+    Parameters
+    ----------
+    content
+        The whole file.
+    decoder
+        Decodes its pixels if they are in one of the JPEG forms.
+
+    Attributes
+    ----------
+    header
+        The fields and pixel data. The nested headers of an enhanced file's frames are slow to
+        parse, so they are left out where they can be found without parsing.
+    raw_frame_headers
+        The bytes that were left out, or None.
+    """
 
     def __init__(self, content: bytes, decoder: JpegDecoder) -> None:
         self.content = content
         self._decoder = decoder
         _check_unpacked_size(content)
-        start = -1 if _ONE_FRAME in content[:512] else content.find(_SHARED_GROUPS)
-        end = content.find(_PIXEL_DATA, start) if start > 0 else -1
-        self.groups = content[start:end] if end > 0 else None
-        self.header = _parse(content if self.groups is None else content[:start] + content[end:])
+        self.raw_frame_headers: bytes | None = None
+        if span := _frame_headers_span(content):
+            start, end = span
+            self.raw_frame_headers = content[start:end]
+            content = content[:start] + content[end:]
+        self.header = _parse(content)
 
     @cached_property
-    def whole(self) -> Dataset:
-        """The header with the nested ones."""
-        return self.header if self.groups is None else _parse(self.content)
+    def full_header(self) -> Dataset:
+        """The header with those of the frames."""
+        return self.header if self.raw_frame_headers is None else _parse(self.content)
+
+    @property
+    def is_enhanced(self) -> bool:
+        """Whether each frame has a header of its own."""
+        if self.raw_frame_headers is not None:
+            return True
+        return "PerFrameFunctionalGroupsSequence" in self.header
 
     @cached_property
     def vendor(self) -> str:
@@ -74,9 +94,11 @@ class DicomFile:
 
     @cached_property
     def image_type(self) -> tuple[str, ...]:
+        """The words of ImageType in capitals, such as ORIGINAL, PRIMARY, M and MOSAIC."""
         return tuple(str(word).upper() for word in values(self.header, "ImageType"))
 
     def require_pixels(self) -> None:
+        """Refuse a file that is not an image of a known series."""
         header = self.header
         if "PixelData" in header and "SeriesInstanceUID" in header:
             return
@@ -117,12 +139,26 @@ class DicomFile:
         dtype = "<i2" if integer(header, "PixelRepresentation") else "<u2"
         stored = np.frombuffer(header.PixelData, dtype, math.prod(shape)).reshape(shape)
         spare_bits = 16 - (integer(header, "BitsStored") or 16)
-        return stored << spare_bits >> spare_bits if 0 < spare_bits < 16 else stored
+        if 0 < spare_bits < 16:
+            # The unused high bits may hold anything. Shifting clears them, or extends the sign.
+            return (stored << spare_bits) >> spare_bits
+        return stored
 
-    def zero_tail(self, slice_pixels: int, spare_pixels: int = 0) -> float:
-        """See `Contents.zero_tail`. The last `spare_pixels` belong to no slice."""
-        zeros = trailing_zeros(self.header.PixelData) * 8 / self.header.BitsAllocated
-        return max(zeros - spare_pixels, 0) / slice_pixels
+    def zero_tail_slices(self, slice_pixels: int, padding_pixels: int = 0) -> float:
+        """Return how many slices' worth of zeros end the pixels, beyond those that pad a mosaic."""
+        zero_pixels = trailing_zeros(self.header.PixelData) * 8 / self.header.BitsAllocated
+        return max(zero_pixels - padding_pixels, 0) / slice_pixels
+
+
+def _frame_headers_span(content: bytes) -> tuple[int, int] | None:
+    """Return where the nested headers of an enhanced file start and end, if its bytes show it."""
+    if _SINGLE_FRAME_CLASS in content[:512]:
+        return None
+    start = content.find(_SHARED_GROUPS)
+    if start <= 0:
+        return None
+    end = content.find(_PIXEL_DATA, start)
+    return (start, end) if end > 0 else None
 
 
 def _parse(content: bytes) -> Dataset:
@@ -135,11 +171,13 @@ def _parse(content: bytes) -> Dataset:
 
 
 def _check_unpacked_size(content: bytes) -> None:
-    """pydicom unpacks a deflated file in one piece, however large it turns out to be."""
+    """Refuse a deflated file that is too large. pydicom would unpack it in one piece."""
     if _DEFLATED not in content[:1024]:
         return
-    rest = content[144 + int.from_bytes(content[140:144], "little") :]
-    stream, size = zlib.decompressobj(-zlib.MAX_WBITS), 0
+    file_meta_bytes = int.from_bytes(content[140:144], "little")
+    rest = content[144 + file_meta_bytes :]
+    stream = zlib.decompressobj(-zlib.MAX_WBITS)
+    size = 0
     while rest and not stream.eof:
         size += len(stream.decompress(rest, 2**24))
         rest = stream.unconsumed_tail
@@ -147,64 +185,68 @@ def _check_unpacked_size(content: bytes) -> None:
             raise ImageFileError(f"unpacked, it is beyond the limit of {MAX_FILE_BYTES:,} bytes")
 
 
-def values(header: Dataset, tag: str | int, kind: str | None = None) -> list[Any]:
-    """Return a field's values; none if it is missing or damaged.
-
-    `kind` is the value representation of a private field, which implicit files do not state.
-    """
+def values(header: Dataset, tag: str | int, vr: str | None = None) -> list[Any]:
+    """Return a field's values; none if it is missing or damaged."""
     stored = header.get_item(tag, keep_deferred=True)
     if stored is None:
         return []
     # Converting a field is slow, and most are the same in every file of a series.
-    if isinstance(stored, RawDataElement) and stored.length <= _LONGEST_REMEMBERED:
-        key = (tag, kind, stored.VR, stored.is_little_endian, stored.value)
-        if (known := _CONVERTED.get(key)) is None:
-            if len(_CONVERTED) >= _MOST_REMEMBERED:
-                _CONVERTED.clear()
-            known = _CONVERTED[key] = _convert(header, tag, kind)
+    if isinstance(stored, RawDataElement) and stored.length <= _MAX_CACHED_FIELD_BYTES:
+        key = (tag, vr, stored.VR, stored.is_little_endian, stored.value)
+        if (known := _FIELD_CACHE.get(key)) is None:
+            if len(_FIELD_CACHE) >= _MAX_CACHED_FIELDS:
+                _FIELD_CACHE.clear()
+            known = _FIELD_CACHE[key] = _convert(header, tag, vr)
         return known
-    return _convert(header, tag, kind)
+    return _convert(header, tag, vr)
 
 
-def _convert(header: Dataset, tag: str | int, kind: str | None) -> list[Any]:
+def _convert(header: Dataset, tag: str | int, vr: str | None) -> list[Any]:
     try:
         element = header[tag]
         value = element.value
-        if kind and element.VR == "UN" and value:
-            raw = RawDataElement(Tag(tag), kind, len(value), value, 0, True, True)
-            value = convert_value(kind, raw)
+        if vr and element.VR == "UN" and value:
+            raw = RawDataElement(Tag(tag), vr, len(value), value, 0, True, True)
+            value = convert_value(vr, raw)
     except Exception:
         return []
-    several = isinstance(value, Sequence) and not isinstance(value, str | bytes)
-    return [item for item in (value if several else [value]) if item is not None and item != ""]
+    if not isinstance(value, Sequence) or isinstance(value, str | bytes):
+        value = [value]
+    return [each for each in value if each is not None and each != ""]
 
 
-def numbers(header: Dataset, tag: str | int, kind: str | None = None) -> list[float]:
+def numbers(header: Dataset, tag: str | int, vr: str | None = None) -> list[float]:
+    """Return a field's values as numbers; none unless all of them are finite."""
     try:
-        found = [float(value) for value in values(header, tag, kind)]
+        found = [float(value) for value in values(header, tag, vr)]
     except (TypeError, ValueError):
         return []
     return found if all(map(math.isfinite, found)) else []
 
 
-def number(header: Dataset, tag: str | int, kind: str | None = None) -> float | None:
-    return next(iter(numbers(header, tag, kind)), None)
+def number(header: Dataset, tag: str | int, vr: str | None = None) -> float | None:
+    """Return a field's first number."""
+    found = numbers(header, tag, vr)
+    return found[0] if found else None
 
 
-def integer(header: Dataset, tag: str | int, kind: str | None = None) -> int | None:
-    found = number(header, tag, kind)
+def integer(header: Dataset, tag: str | int, vr: str | None = None) -> int | None:
+    """Return a field's first number, without any fraction."""
+    found = number(header, tag, vr)
     return None if found is None else int(found)
 
 
-def text(header: Dataset, tag: str | int, kind: str | None = None) -> str:
-    return "\\".join(map(str, values(header, tag, kind))).strip()
+def text(header: Dataset, tag: str | int, vr: str | None = None) -> str:
+    """Return a field as text, with a backslash between its values."""
+    return "\\".join(map(str, values(header, tag, vr))).strip()
 
 
 def item(header: Dataset, tag: str | int) -> Dataset:
     """Return the first item of a sequence, or an empty one."""
-    return next(
-        (each for each in values(header, tag, "SQ") if isinstance(each, Dataset)), Dataset()
-    )
+    for each in values(header, tag, "SQ"):
+        if isinstance(each, Dataset):
+            return each
+    return Dataset()
 
 
 def clock_s(stamp: str, dated: bool = False) -> float | None:
@@ -213,7 +255,10 @@ def clock_s(stamp: str, dated: bool = False) -> float | None:
     >>> clock_s("010203.5"), clock_s("20300101010203.5+0100", dated=True), clock_s("")
     (3723.5, 3723.5, None)
     """
-    digits = stamp[8 * dated :].replace(":", "").replace("-", "+").partition("+")[0]
+    if dated:
+        stamp = stamp[len("YYYYMMDD") :]
+    without_zone = stamp.replace("-", "+").partition("+")[0]
+    digits = without_zone.replace(":", "")
     try:
         return 3600 * int(digits[:2]) + 60 * int(digits[2:4]) + float(digits[4:])
     except ValueError:
@@ -221,23 +266,27 @@ def clock_s(stamp: str, dated: bool = False) -> float | None:
 
 
 def rescaling(header: Dataset) -> tuple[float, float]:
-    return number(header, "RescaleSlope") or 1.0, number(header, "RescaleIntercept") or 0.0
+    """Return the slope and intercept that turn stored values into intensities."""
+    slope = number(header, "RescaleSlope") or 1.0
+    intercept = number(header, "RescaleIntercept") or 0.0
+    return slope, intercept
 
 
-def upright(frames: np.ndarray, scales: Sequence[tuple[float, float]]) -> Array3D:
+def to_image(frames: np.ndarray, rescalings: Sequence[tuple[float, float]]) -> Array3D:
     """Turn (slice, row, column) into an image, with rows counted from the bottom as dcm2niix does.
 
-    `scales` has a slope and an intercept for each slice, or one pair for all.
+    `rescalings` has a slope and an intercept for each slice, or one pair for all.
     """
     image = np.array(frames[:, ::-1], np.float32, order="C")
-    if any(scale != (1, 0) for scale in scales):
+    if any(rescaling != (1, 0) for rescaling in rescalings):
         with np.errstate(all="ignore"):
-            slopes, intercepts = np.array(scales, np.float32).T[:, :, None, None]
+            slopes, intercepts = np.array(rescalings, np.float32).T[:, :, None, None]
             image *= slopes
             image += intercepts
     return image.T
 
 
-def tr_s(header: Dataset, pause_s: float = 0.0) -> float | None:
+def tr_s(header: Dataset, delay_s: float = 0.0) -> float | None:
+    """Return RepetitionTime plus any delay between volumes, if that is a plausible TR."""
     tr_ms = number(header, "RepetitionTime")
-    return plausible_tr(tr_ms / 1000 + pause_s) if tr_ms else None
+    return plausible_tr(tr_ms / 1000 + delay_s) if tr_ms else None

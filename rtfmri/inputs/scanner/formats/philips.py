@@ -2,16 +2,17 @@
 
 from pydicom import Dataset
 
-from rtfmri.inputs.scanner.formats.dicom import integer, text
+from rtfmri.inputs.scanner.formats import dicom
 
-_SLICES, _TECHNIQUE = 0x20011018, 0x20011020
+_SLICE_COUNT_TAG = 0x20011018
+_TECHNIQUE_TAG = 0x20011020
 
 
-def slices(header: Dataset) -> int | None:
+def slice_count(header: Dataset) -> int | None:
     """Return the number of slices in a volume."""
-    return integer(header, _SLICES, "SL")
+    return dicom.integer(header, _SLICE_COUNT_TAG, "SL")
 
 
 def technique(header: Dataset) -> str:
     """Return the name of the pulse sequence, such as FEEPI."""
-    return text(header, _TECHNIQUE, "LO")
+    return dicom.text(header, _TECHNIQUE_TAG, "LO")

@@ -1,4 +1,4 @@
-"""What a DICOM header says its images are."""
+"""What kind of scan a header describes: functional or not, and which part and echo."""
 
 import re
 from collections.abc import Collection
@@ -7,6 +7,7 @@ from rtfmri.inputs.scanner.formats import philips, siemens
 from rtfmri.inputs.scanner.formats.dicom import DicomFile, integer, text, values
 from rtfmri.inputs.scanner.volume_file import Part, SeriesInfo, digest, remember
 
+# Values of `SeriesInfo.other_kind`.
 DERIVED = "a map or picture that the scanner derived"
 DIFFUSION = "a diffusion scan"
 FIELD_MAP = "a field map"
@@ -21,7 +22,7 @@ _PARTS: dict[Part, set[str]] = {
     "imaginary": {"I", "IMAGINARY"},
 }
 _GE_PARTS: dict[int | None, Part] = {1: "phase", 2: "real", 3: "imaginary"}
-_GE_PART = 0x0043102F
+_GE_PART_TAG = 0x0043102F
 _FIELD_MAP_NAME = re.compile(r"(?<![a-z])(fmap|field.?map|b0.?map|distortion.?map)", re.I)
 _ANATOMY_NAME = re.compile(r"locali[sz]er|scout|survey|mprage|anat|t1|t2", re.I)
 _DIFFUSION_SEQUENCE = re.compile(r"ep_b|dwi|dti", re.I)
@@ -29,8 +30,10 @@ _DIFFUSION_SEQUENCE = re.compile(r"ep_b|dwi|dti", re.I)
 
 def part_in(words: Collection[str]) -> Part:
     """Return the part of the complex signal that an image type names."""
-    named = (part for part, names in _PARTS.items() if not names.isdisjoint(words))
-    return next(named, "magnitude")
+    for part, names in _PARTS.items():
+        if not names.isdisjoint(words):
+            return part
+    return "magnitude"
 
 
 def is_corrected(words: Collection[str], description: str) -> bool:
@@ -39,58 +42,70 @@ def is_corrected(words: Collection[str], description: str) -> bool:
 
 
 def kind_by_name(description: str) -> str | None:
-    """Some scans differ from a run in nothing but their name."""
+    """Return the kind of a scan that differs from a run in nothing but its name."""
     if "sbref" in description.casefold():
         return "a single-band reference"
     return FIELD_MAP if _FIELD_MAP_NAME.search(description) else None
 
 
-class Labeller:
-    """Labels files, working out the kind of each series only once."""
+class SeriesInfoReader:
+    """Reads the `SeriesInfo` of DICOM files, working out the kind of each series only once."""
 
     def __init__(self) -> None:
         self._known: dict[object, SeriesInfo] = {}
 
-    def label(
+    def read(
         self,
         file: DicomFile,
-        form: str,
+        format_name: str,
         part: Part | None = None,
         echo: int | None = None,
         frame_type: Collection[str] = (),
     ) -> SeriesInfo:
-        """The last three are for files whose frames state their own."""
-        header, words = file.header, (*file.image_type, *map(str, frame_type))
+        """Return what a file's images are.
+
+        The frames of an enhanced file state their own `part` and `echo`, and their `frame_type`
+        adds words to the file's image type.
+        """
+        header = file.header
+        words = (*file.image_type, *map(str, frame_type))
         number = integer(header, "SeriesNumber")
         identity = text(header, "SeriesInstanceUID")
-        if "MFSPLIT" in words and (whole := siemens.split_series(header)):
-            number, identity = whole, text(header, "StudyInstanceUID") + text(header, "SeriesTime")
-        part, echo = part or _part(file), echo or _echo(file)
+        if "MFSPLIT" in words and (unsplit_number := siemens.unsplit_series_number(header)):
+            number = unsplit_number
+            identity = text(header, "StudyInstanceUID") + text(header, "SeriesTime")
+        part = part or _part(file)
+        echo = echo or _echo(file)
         description = text(header, "SeriesDescription") or text(header, "ProtocolName")
-        facts = (identity, number, form, part, echo, words, description)
+        facts = (identity, number, format_name, part, echo, words, description)
         if facts in self._known:
             return self._known[facts]
         corrected = is_corrected(words, description)
         kind = _other_kind(file, description, corrected)
-        key = digest(identity, number, form, part, echo, corrected, kind)
-        label = SeriesInfo(key, form, number, description, kind, part, echo, corrected)
-        return remember(self._known, facts, label)
+        key = digest(identity, number, format_name, part, echo, corrected, kind)
+        info = SeriesInfo(key, format_name, number, description, kind, part, echo, corrected)
+        return remember(self._known, facts, info)
 
 
 def _part(file: DicomFile) -> Part:
-    if file.vendor == "GE" and (part := _GE_PARTS.get(integer(file.header, _GE_PART, "SS"))):
+    if file.vendor == "GE" and (part := _GE_PARTS.get(integer(file.header, _GE_PART_TAG, "SS"))):
         return part
     return part_in([*file.image_type, text(file.header, "ComplexImageComponent")])
 
 
 def _echo(file: DicomFile) -> int:
-    named = (int(word[2:]) for word in file.image_type if re.fullmatch(r"TE\d{1,3}", word))
-    ice = siemens.ice_echo(file.header) if file.vendor == "SIEMENS" else None
-    return max(integer(file.header, "EchoNumbers") or 1, ice or 1, *named)
+    """Return the highest echo number that any field gives: some stay at 1 for every echo."""
+    echoes = [1, integer(file.header, "EchoNumbers") or 1]
+    echoes += [int(word[2:]) for word in file.image_type if re.fullmatch(r"TE\d{1,3}", word)]
+    if file.vendor == "SIEMENS":
+        echoes.append(siemens.ice_echo(file.header) or 1)
+    return max(echoes)
 
 
 def _other_kind(file: DicomFile, description: str, corrected: bool) -> str | None:
-    header, words = file.header, set(file.image_type)
+    """Return what the images are if they are not functional."""
+    header = file.header
+    words = set(file.image_type)
     sequence = text(header, "SequenceName") + text(header, "PulseSequenceName")
     if file.vendor == "PHILIPS":
         sequence += philips.technique(header)
@@ -107,7 +122,8 @@ def _other_kind(file: DicomFile, description: str, corrected: bool) -> str | Non
 
     scanning = set(map(str, values(header, "ScanningSequence")))
     planar = text(header, "EchoPlanarPulseSequence")
-    epi = "EP" in scanning or planar == "YES" or "EPI" in sequence or not (scanning or planar)
+    unstated = not scanning and not planar
+    epi = unstated or "EP" in scanning or planar == "YES" or "EPI" in sequence
     spin_echo = (
         "SE" in scanning or "epse" in sequence or text(header, "EchoPulseSequence") == "SPIN"
     )
@@ -119,10 +135,11 @@ def _other_kind(file: DicomFile, description: str, corrected: bool) -> str | Non
 
 
 def _is_only_relabelled(words: set[str]) -> bool:
-    """Anonymisers and converters mark plain images as derived."""
+    """Tell whether these are plain images that an anonymiser or converter marked as derived."""
     return "SECONDARY" in words and bool(words & {"M", "EPI", "FMRI"})
 
 
 def _planned_volumes(file: DicomFile) -> float:
-    planned = integer(file.header, "NumberOfTemporalPositions")
-    return planned or siemens.Protocol(file.content)["lRepetitions"] + 1
+    if planned := integer(file.header, "NumberOfTemporalPositions"):
+        return planned
+    return siemens.SiemensProtocol(file.content)["lRepetitions"] + 1

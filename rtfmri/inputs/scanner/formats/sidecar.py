@@ -1,4 +1,4 @@
-"""The BIDS sidecar of a NIfTI or Analyze file."""
+"""The BIDS sidecar of a NIfTI or Analyze file, whose timing takes precedence over the header's."""
 
 import json
 import math
@@ -14,35 +14,40 @@ from rtfmri.inputs.scanner.formats import series_info
 from rtfmri.inputs.scanner.volume_file import SeriesInfo
 
 
-def with_sidecar(series: Series, label: SeriesInfo, path: Path) -> tuple[Series, SeriesInfo]:
-    """Add what ``NAME.json`` says, or else ``bold.json``."""
+def with_sidecar(series: Series, info: SeriesInfo, path: Path) -> tuple[Series, SeriesInfo]:
+    """Add what the sidecar of the image at `path` says: ``NAME.json``, or else ``bold.json``.
+
+    A sidecar that cannot be used adds only a warning.
+    """
     stem = re.sub(r"(\.nii|\.hdr)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
     if path.with_name(f"{stem}.bval").is_file():
-        label = replace(label, other_kind=series_info.DIFFUSION)
-    for sidecar in (path.with_name(f"{stem}.json"), path.with_name("bold.json")):
-        if sidecar.is_file():
-            try:
-                fields = json.loads(read_text(sidecar, "the file"))
-                if not isinstance(fields, dict):
-                    raise ValueError("It must hold one JSON object")
-                series = _apply(series, fields)
-            except (UserError, ValueError) as error:
-                text = f"The JSON sidecar is not used. {str(error).rstrip('.')}."
-                return replace(series, warnings=(*series.warnings, text)), label
-            label = _relabel(replace(label, number=series.number), fields)
-            return replace(series, scanner_corrected=label.corrected), label
-    return series, label
+        info = replace(info, other_kind=series_info.DIFFUSION)
+    sidecar = path.with_name(f"{stem}.json")
+    if not sidecar.is_file():
+        sidecar = path.with_name("bold.json")
+    if not sidecar.is_file():
+        return series, info
+    try:
+        fields = json.loads(read_text(sidecar, "the file"))
+        if not isinstance(fields, dict):
+            raise ValueError("It must hold one JSON object")
+        series = _updated_series(series, fields)
+    except (UserError, ValueError) as error:
+        return series.with_warning(f"The JSON sidecar is not used. {str(error).rstrip('.')}."), info
+    info = _updated_info(replace(info, number=series.number), fields)
+    return replace(series, scanner_corrected=info.corrected), info
 
 
-def _relabel(label: SeriesInfo, fields: dict[str, object]) -> SeriesInfo:
-    description, echo = str(fields.get("SeriesDescription") or ""), fields.get("EchoNumber")
-    words = (
-        [str(word) for word in kinds] if isinstance(kinds := fields.get("ImageType"), list) else []
-    )
+def _updated_info(info: SeriesInfo, fields: dict[str, object]) -> SeriesInfo:
+    """Take the sidecar's description, kind of scan, part and echo."""
+    description = str(fields.get("SeriesDescription") or "")
+    echo = fields.get("EchoNumber")
+    image_type = fields.get("ImageType")
+    words = [str(word) for word in image_type] if isinstance(image_type, list) else []
     return replace(
-        label,
+        info,
         description=description,
-        other_kind=label.other_kind or series_info.kind_by_name(description),
+        other_kind=info.other_kind or series_info.kind_by_name(description),
         part=series_info.part_in(words),
         echo=echo if isinstance(echo, int) and echo > 0 else 1,
         corrected=series_info.is_corrected(words, description),
@@ -53,7 +58,8 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _apply(series: Series, fields: dict[str, Any]) -> Series:
+def _updated_series(series: Series, fields: dict[str, Any]) -> Series:
+    """Take the sidecar's TR, series number and slice times. Raises `ValueError` for bad ones."""
     if (tr_s := fields.get("RepetitionTime")) is not None:
         if not _is_number(tr_s) or not 0 < tr_s <= LONGEST_TR_S:
             raise ValueError(f"RepetitionTime must be a number of seconds, not {tr_s!r}")
@@ -69,6 +75,6 @@ def _apply(series: Series, fields: dict[str, Any]) -> Series:
     slices = series.grid.shape[axis]
     if not isinstance(times, list) or len(times) != slices or not all(map(_is_number, times)):
         text = f"SliceTiming in the JSON sidecar is not used: it must list {slices} numbers."
-        return replace(series, warnings=(*series.warnings, text))
+        return series.with_warning(text)
     ordered = times[::-1] if direction.endswith("-") else times
     return replace(series, slice_times_s=tuple(map(float, ordered)), slice_axis=axis)

@@ -8,20 +8,30 @@ import numpy as np
 from pydicom import Dataset
 
 from rtfmri.core.image import Floats
-from rtfmri.inputs.scanner.formats.dicom import integer, text
+from rtfmri.inputs.scanner.formats import dicom
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # The package warns on import that it is experimental.
     from nibabel.nicom import csareader
 
+CsaFields = dict[str, list[Any]]
+"""The values in a CSA block, by name."""
+
 _SETTING = re.compile(rb"^([\w.\[\]]+)[ \t]*=[ \t]*(0x[\da-fA-F]+|-?[\d.]+(?:e[-+]?\d+)?)", re.M)
-_ICE_DIMENSIONS = 0x00211106
-_ASCENDING, _DESCENDING, _INTERLEAVED = 1, 2, 4
+_ICE_DIMENSIONS_TAG = 0x00211106
+# The protocol's codes for the order of slices, and for a 3D sequence.
+_ASCENDING = 1
+_DESCENDING = 2
+_INTERLEAVED = 4
 _THREE_D = 4
 
 
-class Protocol:
-    """The numbers in the text between ``### ASCCONV BEGIN`` and ``END``. Zeros are not listed."""
+class SiemensProtocol:
+    """The numeric settings of a scan, by name, as in ``protocol["lRepetitions"]``.
+
+    They stand in a file as text, between ``### ASCCONV BEGIN`` and ``END``. Zeros are not listed
+    there, so a missing setting reads as 0, as all do in another vendor's file.
+    """
 
     def __init__(self, content: bytes) -> None:
         start = content.rfind(b"### ASCCONV BEGIN")
@@ -37,37 +47,46 @@ class Protocol:
             return 0
 
     @property
-    def slices(self) -> int | None:
-        """The slices of a 2D volume."""
+    def slice_count(self) -> int | None:
+        """The number of slices in a volume, or None for a 3D sequence."""
         if self["sKSpace.ucDimension"] == _THREE_D:
             return None
         return int(self["sSliceArray.lSize"]) or None
 
     @property
-    def bands(self) -> int:
+    def multiband_factor(self) -> int:
+        """How many slices are excited at once."""
         return int(self["sSliceAcceleration.lMultiBandFactor"]) or 1
 
-    def centres(self, slices: int) -> Floats:
-        """Return the middle of each slice, in LPS millimetres."""
-        names = (f"sSliceArray.asSlice[{each}].sPosition" for each in range(slices))
-        return np.array([[self[f"{n}.d{axis}"] for axis in ("Sag", "Cor", "Tra")] for n in names])
+    def slice_centres(self, slice_count: int) -> Floats:
+        """Return the middle of each slice in LPS millimetres, of shape (slices, 3)."""
+        centres = []
+        for number in range(slice_count):
+            name = f"sSliceArray.asSlice[{number}].sPosition"
+            centres.append([self[f"{name}.dSag"], self[f"{name}.dCor"], self[f"{name}.dTra"]])
+        return np.array(centres)
 
-    def slice_times_s(self, slices: int, tr_s: float | None) -> Floats | None:
+    def slice_times_s(self, slice_count: int, tr_s: float | None) -> list[float] | None:
         """Return times in the protocol's order of slices, for software that lists none."""
-        # With an even number of slices, an interleaved scan begins on the second.
-        first = 1 - slices % 2
-        orders = {
-            _ASCENDING: [*range(slices)],
-            _DESCENDING: [*reversed(range(slices))],
-            _INTERLEAVED: [*range(first, slices, 2), *range(1 - first, slices, 2)],
-        }
-        order = orders.get(int(self["sSliceArray.ucMode"]))
-        if order is None or tr_s is None or self.slices != slices or self.bands > 1:
+        mode = int(self["sSliceArray.ucMode"])
+        slices = list(range(slice_count))
+        if mode == _ASCENDING:
+            order = slices
+        elif mode == _DESCENDING:
+            order = slices[::-1]
+        elif mode == _INTERLEAVED and slice_count % 2 == 1:
+            order = slices[::2] + slices[1::2]
+        elif mode == _INTERLEAVED:  # With an even number of slices, it begins on the second.
+            order = slices[1::2] + slices[::2]
+        else:
             return None
-        return np.argsort(order) * (tr_s - self["lDelayTimeInTR"] / 1e6) / slices
+        if tr_s is None or self.slice_count != slice_count or self.multiband_factor > 1:
+            return None
+        acquiring_s = tr_s - self["lDelayTimeInTR"] / 1e6
+        return (np.argsort(order) * acquiring_s / slice_count).tolist()
 
 
-def csa_fields(header: Dataset) -> dict[str, list[Any]]:
+def csa_fields(header: Dataset) -> CsaFields:
     """Return the values of the CSA block by name; none if it is missing or damaged."""
     try:
         tags = csareader.get_csa_header(header)["tags"]
@@ -77,12 +96,17 @@ def csa_fields(header: Dataset) -> dict[str, list[Any]]:
 
 
 def ice_echo(header: Dataset) -> int | None:
-    """XA software may give an image's echo only as the second of its "ICE dimensions"."""
-    found = re.match(r"[^_]+_(\d+)_", text(header, _ICE_DIMENSIONS, "LO"))
+    """Return an image's echo, which XA may give only as the second of its "ICE dimensions"."""
+    found = re.match(r"[^_]+_(\d+)_", dicom.text(header, _ICE_DIMENSIONS_TAG, "LO"))
     return int(found[1]) if found else None
 
 
-def split_series(header: Dataset) -> int | None:
-    """In interoperability mode, volumes 1, 2, 3 of series 7 are "series" 7001, 7002, 7003."""
-    split = (integer(header, "SeriesNumber") or 0) - (integer(header, "AcquisitionNumber") or 0)
-    return split // 1000 if split >= 1000 else None
+def unsplit_series_number(header: Dataset) -> int | None:
+    """Return the true series number of a file that XA exported in interoperability mode.
+
+    There, volumes 1, 2, 3 of series 7 are "series" 7001, 7002, 7003.
+    """
+    series_number = dicom.integer(header, "SeriesNumber") or 0
+    volume_number = dicom.integer(header, "AcquisitionNumber") or 0
+    number = (series_number - volume_number) // 1000
+    return number if number >= 1 else None

@@ -1,0 +1,58 @@
+"""DICOM as a file format: recognising it, and choosing the reader for its layout of slices."""
+
+from functools import partial
+from pathlib import Path
+
+from rtfmri.inputs.scanner.formats import dicom
+from rtfmri.inputs.scanner.formats.base import FileFormat
+from rtfmri.inputs.scanner.formats.classic import CLASSIC, ClassicReader
+from rtfmri.inputs.scanner.formats.dicom import DicomFile
+from rtfmri.inputs.scanner.formats.enhanced import EnhancedReader
+from rtfmri.inputs.scanner.formats.jpeg import JpegDecoder
+from rtfmri.inputs.scanner.formats.mosaic import SIEMENS_MOSAIC, UIH_GRID, MosaicReader
+from rtfmri.inputs.scanner.formats.series_info import SeriesInfoReader
+from rtfmri.inputs.scanner.privacy import FileNamer
+from rtfmri.inputs.scanner.volume_file import ImageGroup
+
+_PATIENT_DETAILS = ("PatientName", "PatientID", "PatientBirthDate", "OtherPatientIDs")
+_FIRST_GROUPS = (b"\x02\0", b"\x08\0")
+_FIRST_ELEMENTS = (b"\0\0", b"\x05\0", b"\x08\0")
+
+
+class DicomFormat(FileFormat):
+    """Reads DICOM files of any vendor: enhanced, mosaic, or one for each slice."""
+
+    names = ("DICOM",)
+    needs_whole_file = True
+
+    def __init__(self, namer: FileNamer) -> None:
+        super().__init__(namer)
+        self._decoder = JpegDecoder()
+        self._series_info = SeriesInfoReader()
+        self._mosaic = MosaicReader()
+        self._classic = ClassicReader()
+        self._enhanced = EnhancedReader(self._series_info)
+
+    def recognises(self, path: Path, start: bytes) -> bool:
+        if start[128:132] == b"DICM":
+            return True
+        # Some consoles leave out the preamble, and begin with one of the first few tags.
+        return start[:2] in _FIRST_GROUPS and start[2:4] in _FIRST_ELEMENTS
+
+    def scan(self, path: Path, content: bytes) -> list[ImageGroup]:
+        self.namer.note_unidentified(path)  # In case its header cannot be parsed.
+        file = DicomFile(content, self._decoder)
+        for keyword in _PATIENT_DETAILS:
+            self.namer.learn(dicom.text(file.header, keyword))
+        if "SeriesInstanceUID" in file.header:  # It comes after the patient's details.
+            self.namer.note_identified(path)
+        file.require_pixels()
+
+        if file.is_enhanced:
+            return self._enhanced.scan(file)
+        if "MOSAIC" in file.image_type or "VFRAME" in file.image_type:
+            format_name = SIEMENS_MOSAIC if "MOSAIC" in file.image_type else UIH_GRID
+            info = self._series_info.read(file, format_name)
+            return [ImageGroup(info, partial(self._mosaic.read, file, info))]
+        info = self._series_info.read(file, CLASSIC)
+        return [ImageGroup(info, partial(self._classic.read, file, info))]
