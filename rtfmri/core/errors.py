@@ -29,5 +29,5 @@ def cause(error: BaseException) -> str:
 
 
 def describe(error: BaseException) -> str:
-    """As `cause`, but a user's mistake speaks for itself."""
+    """Describe any error for a user: a `UserError` by its text, and any other by its `cause`."""
     return str(error) if isinstance(error, UserError) else cause(error)

@@ -1,4 +1,7 @@
-"""How large an input may be. docs/troubleshooting.md states these, which real use is far below."""
+"""How large an input may be. Real use is far below these limits.
+
+They keep a damaged header from using up the memory. docs/troubleshooting.md states them.
+"""
 
 MAX_VOLUMES = 32767
 """In a run: the most that a NIfTI-1 recording can hold."""
@@ -13,5 +16,6 @@ MAX_FILE_BYTES = 2**31
 MAX_TEXT_BYTES = 2**27
 """Of a PAR file."""
 MAX_REQUEST_BYTES = 2**16
+"""Of a request from an app or the dashboard."""
 LONGEST_QUESTION = 200
 """In characters, on the virtual keyboard."""

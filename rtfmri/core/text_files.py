@@ -1,11 +1,11 @@
-"""Text files as people and their programs save them."""
+"""Reading text files in whatever form of Unicode an editor saved them, and writing new ones."""
 
 import codecs
 from pathlib import Path
 
 from rtfmri.core.errors import UserError, cause
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -15,10 +15,12 @@ _MARKS = (
 
 def encoding_of(content: bytes) -> str:
     """Return the form of Unicode that a text's first bytes show."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    if b"\0" in content[:2]:  # UTF-16 without a mark, beginning with an ASCII character.
         return "utf-16-le" if content[0] else "utf-16-be"
-    return encoding
+    return "utf-8"
 
 
 def read_text(path: Path, what: str) -> str:
@@ -38,7 +40,9 @@ def read_text(path: Path, what: str) -> str:
         raise UserError(
             f"Line {line} of {what} is not Unicode text. Save the file as plain text in UTF-8."
         ) from error
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # A byte order mark may begin the text, and DOS's end-of-file mark or padding may end it.
+    return text.lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def write_new(path: Path, text: str) -> None:
