@@ -10,7 +10,8 @@ from bci_apps import paint
 from bci_apps.base import App
 from bci_apps.feed import events_in
 from rtfmri.core.messages import Message
-from rtfmri.inputs.study.events import REST, Event, read_events
+from rtfmri.core.timeline import REST, Event
+from rtfmri.inputs.study.events import read_events
 
 _CENTRE = (640, 335)
 _SHORTEST_CUE_S = 1.0

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 from rtfmri.core.messages import Message
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event
 
 
 class Arrival(NamedTuple):

@@ -10,7 +10,7 @@ import pygame
 
 from bci_apps import paint
 from bci_apps.base import App
-from rtfmri.inputs.study.events import REST
+from rtfmri.core.timeline import REST
 
 # In rad/s². They are set so that random commands last about as long as in the thesis.
 GRAVITY, PUSH = 0.00122, 0.005

@@ -9,7 +9,7 @@ from typing import Any
 
 from bci_apps.feed import Arrival
 from rtfmri.core.messages import VERSION, Message
-from rtfmri.inputs.study.events import REST
+from rtfmri.core.timeline import REST
 
 _TR_S = 1.0
 _EXPORT_S = 0.5

@@ -11,8 +11,8 @@ from typing import Any
 from bci_apps.base import App, Feedback, Result, take_reports
 from bci_apps.feed import Arrival, Feed
 from rtfmri.core.messages import Message
+from rtfmri.core.timeline import ASSUMED_TR_S
 from rtfmri.core.timing import TrClock
-from rtfmri.inputs.study.blocks import ASSUMED_TR_S
 
 _FRESH_TRS, _FRESH_EXTRA_S = 1.5, 1.0
 """A result is fresh for so many TRs and seconds after its volume was due."""

@@ -10,8 +10,7 @@ from bci_apps import paint
 from bci_apps.base import App, Feedback
 from bci_apps.feed import events_in
 from rtfmri.core.messages import Message
-from rtfmri.inputs.study.blocks import condition_at
-from rtfmri.inputs.study.events import REST, Event
+from rtfmri.core.timeline import REST, Event, condition_at
 
 _MIDDLE, _WIDTH = 640, 84
 _TOP, _BOTTOM = 104, 478

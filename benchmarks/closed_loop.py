@@ -18,8 +18,8 @@ import numpy as np
 from bci_apps.pendulum import Dynamics
 from calibration.labels import conditions_at
 from calibration.paradigm import length_s
+from rtfmri.core.timeline import Event
 from rtfmri.core.timing import Stop
-from rtfmri.inputs.study.events import Event
 from simulator.demo import Unseen, play_session
 from simulator.games import Balancing, Game, Typing
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from rtfmri.compute.interface import Backend
 from rtfmri.core.image import Grid
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event, Timeline
 from rtfmri.inputs.study.schema.general import ComputeSettings, GlmSettings
 from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.glm.design import Design
@@ -45,7 +45,7 @@ def false_positive_ratio(
     """Test the first condition in both tails, which doubles the count and steadies the ratio."""
     random = np.random.default_rng([scans, round(100 * a)])
     mask_indices = np.arange(np.prod(GRID.shape))
-    design = Design(events, GlmSettings(), TR_S, np.zeros(1), (0, scans))
+    design = Design(Timeline(TR_S, events, length=scans), GlmSettings(), np.zeros(1))
     pooling = NeighbourPooling(backend, GRID, mask_indices, fwhm_mm) if pooled else None
     fit = RefinedKalman(backend, [len(mask_indices)], design.columns, pooling=pooling)
     if robust:
@@ -58,7 +58,7 @@ def false_positive_ratio(
     for index in range(scans):
         noise = memory * noise + random.standard_normal(GRID.shape[::-1], np.float32).T
         values = backend.take(backend.convolve(backend.upload(noise), taps), on_device)
-        fit.update(index, values, design.rows(index, np.zeros(6)))
+        fit.update(index, values, design.rows(index))
     z = backend.download(fit.z_scores(np.eye(1, design.columns))[0])
     return float(np.mean(np.abs(z) > stats.norm.isf(0.001)) / 0.002)
 

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import stats
 
 from rtfmri.compute.interface import Backend
+from rtfmri.core.results import FeedbackValue
 from rtfmri.core.rois import Sphere, weights_on
-from rtfmri.inputs.study.blocks import condition_at
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event, condition_at
 from rtfmri.inputs.study.file import validate
 from rtfmri.inputs.study.schema.general import ComputeSettings
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.pipeline import Pipeline
 from simulator.paradigm import AREAS
@@ -61,10 +61,11 @@ def score_run(
     scores = {RAW: _score(100 * (means / means[:15].mean(axis=0) - 1), truth)}
     rois = {str(at): {"centre_mm": list(at), "radius_mm": RADIUS_MM} for at in CENTRES_MM}
     for name, denoise in recipes.items():
-        plan = make_plan(validate({"rois": rois, "denoise": denoise}), EVENTS)
-        pipeline = Pipeline(plan, backend, subject.series, [])
-        messages = [message for volume in volumes for message in pipeline.step(volume)]
-        values = [message["value"] for message in messages if message["type"] == "feedback"]
+        study = load_study(validate({"rois": rois, "denoise": denoise}), EVENTS)
+        pipeline = Pipeline(study.run_config(), backend, subject.series, [])
+        values = []
+        for volume in volumes:
+            values += [each.value for each in pipeline.step(volume).parts_of(FeedbackValue)]
         scores[name] = _score(np.reshape(values, (VOLUMES, -1)), truth)
     return scores
 

@@ -17,10 +17,11 @@ from calibration.training import train
 from rtfmri import Client
 from rtfmri.core.image import Volume
 from rtfmri.core.model import Model, model_bytes
-from rtfmri.inputs.study.events import Event, events_text
+from rtfmri.core.timeline import Event
+from rtfmri.inputs.study.events import events_text
 from rtfmri.inputs.study.schema.general import ComputeSettings
 from rtfmri.inputs.study.schema.study import StudySettings
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.pipeline import Pipeline
 from simulator.children import reserved_port
@@ -32,11 +33,12 @@ PARADIGM_S = 250
 def trained_on(scan: Sequence[Volume]) -> Model:
     """Train on volumes that follow `EVENTS`."""
     collector, backend = ExampleCollector(), open_devices(ComputeSettings(device="cpu")).cpu
-    pipeline = Pipeline(make_plan(StudySettings(), EVENTS), backend, scan[0].series, [collector])
+    config = load_study(StudySettings(), EVENTS).run_config()
+    pipeline = Pipeline(config, backend, scan[0].series, [collector])
     for volume in scan:
         pipeline.step(volume)
-    assert collector.layout is not None
-    return train(collector.layout, [collector.examples()]).model
+    assert collector.feature_space is not None
+    return train(collector.feature_space, [collector.examples()]).model
 
 
 def repeated_events(length_s: float) -> tuple[Event, ...]:

@@ -54,11 +54,11 @@ def calibrate(
     given = options.shortcut_settings(context.params, _SHORTCUTS)
     settings = read_settings(study) if study else None
     sources = find_sources(runs, events or [], settings, given, tell)
-    plans = [stored.checked_plan(source, given, tell) for source in sources]
+    studies = [stored.checked_study(source, given, tell) for source in sources]
     saving.check_destination(out)
-    devices = open_devices(plans[0].study.compute)
+    devices = open_devices(studies[0].settings.compute)
     display.say(str(devices))
-    outcome = train(*stored.collect(sources, plans, devices, tell))
+    outcome = train(*stored.collect(sources, studies, devices, tell))
     saved = saving.save(out, outcome.model, report_html(outcome))
     for line in verdict.summary(outcome):
         display.say(line)
@@ -86,7 +86,8 @@ def paradigm(
 ) -> None:
     """Write a training paradigm in which every class follows every other."""
     from calibration.paradigm import length_s, make_paradigm
-    from rtfmri.inputs.study.events import conditions_of, events_text
+    from rtfmri.core.timeline import conditions_of
+    from rtfmri.inputs.study.events import events_text
 
     if not 2 <= block <= 600:
         raise UserError(f"--block must be from 2 to 600 seconds, not {block:g}.")

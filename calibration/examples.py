@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Indices, SpatialImage
-from rtfmri.core.messages import Message
 from rtfmri.core.model import DecoderParams
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.results import Publishable
+from rtfmri.core.timeline import Event
 from rtfmri.processing.analysis import MapKey, RunContext, ZMap
 from rtfmri.processing.decoding.features import Features
 from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
@@ -42,47 +42,50 @@ class Examples:
 
 
 class ExampleCollector:
-    """See `rtfmri.processing.analysis.Analysis`. A given `layout` must be of this run's head."""
+    """An `Analysis` that keeps each usable volume's features, to train on.
+
+    Without a `feature_space`, this run sets one. One that is given must be of this run's head.
+    """
 
     name = "calibration"
 
-    def __init__(self, layout: FeatureSpace | None = None) -> None:
+    def __init__(self, feature_space: FeatureSpace | None = None) -> None:
         self.maps: dict[MapKey, ZMap] = {}
-        self.layout = self._given = layout
+        self.feature_space = self._given = feature_space
         self._rows: list[tuple[int, NDArray[np.float32], Floats]] = []
 
-    def start(self, context: RunContext) -> Iterable[Message]:
-        plan, space, tr_s = context.plan, context.space, context.tr_s
+    def start(self, context: RunContext) -> Iterable[Publishable]:
+        config, space, tr_s = context.config, context.space, context.tr_s
         if tr_s is None:
             raise UserError(NO_TR)
-        self.layout, self._rows = self._given, []  # A run's analysis may start again.
-        if self.layout is None:
-            settings = plan.study.calibration
+        self.feature_space, self._rows = self._given, []  # A run's analysis may start again.
+        if self.feature_space is None:
+            settings = config.calibration
             params = DecoderParams(
                 kind=settings.kind,
-                motion=plan.motion,
+                motion=config.motion_model,
                 smooth_fwhm_mm=settings.smooth_fwhm_mm,
                 tr_s=tr_s,
                 lag_s=settings.lag_s,
             )
-            self.layout = FeatureSpace(params, space.reference, space.mask_indices)
-        params = self.layout.params
+            self.feature_space = FeatureSpace(params, space.reference, space.mask_indices)
+        params = self.feature_space.params
         if abs(tr_s / params.tr_s - 1) > _TR_TOLERANCE:
             raise UserError(
                 f"Its TR is {tr_s:g} s, and the first run's is {params.tr_s:g} s. "
                 "The runs of one model must have the same TR."
             )
-        voxels = self.layout.reference.grid, self.layout.mask_indices
+        voxels = self.feature_space.reference.grid, self.feature_space.mask_indices
         self._features = Features(context.backend, space, tr_s, params, *voxels)
-        self._backend, self._events, self._tr_s = context.backend, plan.events, tr_s
+        self._backend, self._events, self._tr_s = context.backend, config.events, tr_s
         return ()
 
-    def step(self, frame: PreprocessedVolume) -> Iterable[Message]:
-        features = self._backend.download(self._features.of(frame))
-        self._rows.append((frame.index, features, frame.motion))
+    def step(self, volume: PreprocessedVolume) -> Iterable[Publishable]:
+        features = self._backend.download(self._features.of(volume))
+        self._rows.append((volume.index, features, volume.motion))
         return ()
 
-    def end(self) -> Iterable[Message]:
+    def end(self) -> Iterable[Publishable]:
         return ()
 
     def examples(self) -> Examples:

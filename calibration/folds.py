@@ -9,7 +9,7 @@ import numpy as np
 from calibration.labels import UNLABELLED, Labels
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Indices, Mask
-from rtfmri.inputs.study.events import REST
+from rtfmri.core.timeline import REST
 
 Scheme = Literal["runs", "blocks", "parts of blocks"]
 _MOST_FOLDS = 6

@@ -9,7 +9,8 @@ import numpy as np
 from calibration.examples import Examples
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Indices
-from rtfmri.inputs.study.events import REST, Event, check_spelling
+from rtfmri.core.timeline import REST, Event
+from rtfmri.inputs.study.events import check_spelling
 
 UNLABELLED = -1
 _BRIDGED_GAP_S = 2.0

@@ -7,57 +7,64 @@ from calibration.examples import ExampleCollector, Examples, FeatureSpace
 from calibration.report import report_html
 from calibration.training import train
 from rtfmri.core.errors import UserError
-from rtfmri.core.messages import Message, alert
-from rtfmri.core.model import Model
+from rtfmri.core.results import Alert, Publishable
 from rtfmri.inputs.study.events import beyond_the_end, was_aborted
 from rtfmri.processing.analysis import MapKey, RunContext, ZMap
 from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
-from rtfmri.server.session import Trained
+from rtfmri.server.session import TrainedModel
 
 
 class LiveTrainer:
-    """See `rtfmri.server.session.Trainer`."""
+    """Collects each calibration run's examples, and at its end trains on all the runs so far.
+
+    It is the server's `rtfmri.server.session.Trainer`.
+    """
 
     name = "calibration"
 
     def __init__(self) -> None:
         self.maps: dict[MapKey, ZMap] = {}
         self._runs: list[Examples] = []
-        self._model: Model | None = None
-        self._trained: Trained | None = None
+        """Those that the session's model was trained on."""
+        self._trained: TrainedModel | None = None
 
-    def start(self, context: RunContext) -> Iterable[Message]:
-        model, layout = self._model, None
+    def start(self, context: RunContext) -> Iterable[Publishable]:
         # Earlier runs count only if this one is realigned to their model, and so is of their head.
-        if model is not None and context.plan.model is model:
-            layout = FeatureSpace(model.params, model.reference, model.mask_indices)
-        self._pooled = self._runs if layout else []
-        self._collector = ExampleCollector(layout)
+        model = context.config.model
+        if model is not None and self._runs:
+            self._earlier = self._runs
+            shared = FeatureSpace(model.params, model.reference, model.mask_indices)
+            self._collector = ExampleCollector(shared)
+        else:
+            self._earlier = []
+            self._collector = ExampleCollector()
         return self._collector.start(context)
 
-    def step(self, frame: PreprocessedVolume) -> Iterable[Message]:
-        return self._collector.step(frame)
+    def step(self, volume: PreprocessedVolume) -> Iterable[Publishable]:
+        return self._collector.step(volume)
 
-    def end(self) -> Iterator[Message]:
-        assert self._collector.layout is not None
+    def end(self) -> Iterator[Publishable]:
+        assert self._collector.feature_space is not None
         try:
             run = self._collector.examples()
-            if text := beyond_the_end(run.events, run.indices[-1] + 1, run.tr_s):
-                if was_aborted(run.events, (run.indices[-1] + 1) * run.tr_s):
+            length = run.indices[-1] + 1
+            if text := beyond_the_end(run.events, length, run.tr_s):
+                if was_aborted(run.events, length * run.tr_s):
                     raise UserError(
                         f"{text} To use what there is, give this recording to 'rtfmri calibrate' "
-                        f"with --volumes {run.indices[-1] + 1}."
+                        f"with --volumes {length}."
                     )
-                yield alert("warning", "events_beyond_run", text)
-            outcome = train(self._collector.layout, [*self._pooled, run])
+                yield Alert("warning", "events_beyond_run", text)
+            runs = [*self._earlier, run]
+            result = train(self._collector.feature_space, runs)
         except UserError as error:
-            yield alert("error", "calibration_failed", f"No model was trained. {error}")
+            yield Alert("error", "calibration_failed", f"No model was trained. {error}")
             return
-        self._trained = Trained(outcome.model, report_html(outcome))
-        self._runs, self._model = [*self._pooled, run], outcome.model
-        yield verdict.message(outcome)
-        yield from verdict.warnings(outcome)
+        self._trained = TrainedModel(result.model, report_html(result))
+        self._runs = runs
+        yield verdict.announcement(result)
+        yield from verdict.warnings(result)
 
-    def take(self) -> Trained | None:
+    def take(self) -> TrainedModel | None:
         trained, self._trained = self._trained, None
         return trained

@@ -11,7 +11,7 @@ from calibration.labels import UNLABELLED, Labels
 from calibration.scoring import Score, score
 from rtfmri.core.image import Floats, Indices
 from rtfmri.core.model import DecoderParams
-from rtfmri.inputs.study.events import REST
+from rtfmri.core.timeline import REST
 from rtfmri.processing.decoding.features import RunningMean
 
 

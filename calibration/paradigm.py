@@ -5,7 +5,8 @@ import random
 from collections.abc import Sequence
 
 from rtfmri.core.errors import UserError
-from rtfmri.inputs.study.events import REST, Event, check_spelling, clean_name
+from rtfmri.core.timeline import REST, Event
+from rtfmri.inputs.study.events import check_spelling, clean_name
 
 _LEAST_BLOCKS = 4
 """Of each class by default, which is what cross-validation needs to tell a result from chance."""

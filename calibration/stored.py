@@ -1,48 +1,59 @@
-"""Collecting the examples of stored runs."""
+"""Collecting the examples of stored runs, for ``rtfmri calibrate``."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 from calibration.examples import NO_TR, ExampleCollector, Examples, FeatureSpace
 from rtfmri.core.errors import UserError
-from rtfmri.core.messages import Send, alert
+from rtfmri.core.results import Alert, Notify, RunRole
 from rtfmri.inputs.study.file import RawSettings
-from rtfmri.inputs.study.study import Plan, plan_for_run
+from rtfmri.inputs.study.run_config import RunConfig
+from rtfmri.inputs.study.study import Study
 from rtfmri.offline.sources import Source
 from rtfmri.processing.device.selection import Devices
 
 
-def checked_plan(source: Source, given: RawSettings, send: Send) -> Plan:
-    own = {"events": source.events} if source.events else {}
+def checked_study(source: Source, given: RawSettings, notify: Notify) -> Study:
+    """Load a run's study, and refuse the run if it cannot serve for calibration.
+
+    `given` are the settings from the command line.
+    """
+    calibration: RawSettings = {"runs": []}
+    if source.events:
+        calibration["events"] = source.events
     unused = {"classifier": {"model": None}, "glm": {"contrasts": {}}}
-    plan = source.plan(given, unused, {"calibration": {**own, "runs": []}})
-    plan = plan_for_run(plan, "calibration")
-    if text := source.check(plan, NO_TR):
+    study = source.study(given, unused, {"calibration": calibration})
+    config = study.run_config(RunRole.CALIBRATION)
+    if text := source.check(config, NO_TR):
         if "volumes" not in given.get("calibration", {}):
             raise UserError(
                 f"{source.name}: {text} Check that the events belong to this run, that onsets are "
                 "in seconds, and the TR. If the run was cut short, give "
-                f"--volumes {source.length(plan)}."
+                f"--volumes {source.length(config)}."
             )
-        send(alert("warning", "events_beyond_run", f"{source.name}: {text}"))
-    return plan
+        notify(Alert("warning", "events_beyond_run", f"{source.name}: {text}"))
+    return study
 
 
 def collect(
-    sources: Sequence[Source], plans: Sequence[Plan], devices: Devices, send: Send
+    sources: Sequence[Source], studies: Sequence[Study], devices: Devices, notify: Notify
 ) -> tuple[FeatureSpace, list[Examples]]:
-    """Realign every run to the first one's reference."""
-    layout, runs = None, []
-    for source, plan in zip(sources, plans, strict=True):
-        collector = ExampleCollector(layout)
-        source.feed(collector, _like_the_first(plan, layout) if layout else plan, devices, send)
+    """Return the runs' examples, all realigned to the first run's reference."""
+    feature_space, runs = None, []
+    for source, study in zip(sources, studies, strict=True):
+        config = study.run_config(RunRole.CALIBRATION)
+        if feature_space is not None:
+            config = _like_the_first(config, feature_space)
+        collector = ExampleCollector(feature_space)
+        source.feed(collector, config, devices, notify)
         runs.append(collector.examples())
-        layout = collector.layout
-    assert layout is not None
-    return layout, runs
+        feature_space = collector.feature_space
+    assert feature_space is not None
+    return feature_space, runs
 
 
-def _like_the_first(plan: Plan, layout: FeatureSpace) -> Plan:
-    preprocess = plan.study.preprocess.model_copy(update={"motion": layout.params.motion})
-    study = plan.study.model_copy(update={"preprocess": preprocess})
-    return replace(plan, study=study, reference=layout.reference, mask=None, same_head=True)
+def _like_the_first(config: RunConfig, first: FeatureSpace) -> RunConfig:
+    preprocess = config.preprocess.model_copy(update={"motion": first.params.motion})
+    return replace(
+        config, preprocess=preprocess, reference=first.reference, mask=None, same_head=True
+    )

@@ -17,8 +17,8 @@ from calibration.scoring import Score, score
 from rtfmri.compute.cpu.threads import cores
 from rtfmri.core.image import Floats, Indices, Mask
 from rtfmri.core.model import DecoderParams, Model, Network
-from rtfmri.inputs.study.events import REST
-from rtfmri.processing.decoding.decoder import ClassShares, Decision, RecentScores
+from rtfmri.core.timeline import REST
+from rtfmri.processing.decoding.decoder import ClassShares, RecentScores, TemporalDecision
 
 _THREADS = min(cores(), 3)
 """Each holds a few copies of the features."""
@@ -125,7 +125,7 @@ class _TrainingSet:
         classes, params = self._labels.classes, self._recipe
         found = np.zeros((len(volumes), len(classes)))
         for rows in self._runs_with(volumes):
-            decision = Decision(classes, params, network, taps, params.tr_s)
+            decision = TemporalDecision(classes, params, network, taps, params.tr_s)
             found[rows] = [decision.step(units) for units in self._units(network, rows)]
         return found[volumes]
 

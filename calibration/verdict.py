@@ -1,11 +1,27 @@
 """What an outcome means, in words for the operator."""
 
+from dataclasses import dataclass
+
 from calibration.scoring import Score
 from calibration.training import TrainingResult
-from rtfmri.core.messages import Message, alert
+from rtfmri.core.results import Alert, Publishable
 
 _CLEARLY_RIGHT = 0.75
 """So far from chance towards perfect, a result that fails the test does so for lack of blocks."""
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationDone(Publishable):
+    """The announcement of a model that the server has trained, with its cross-validated score."""
+
+    TYPE = "calibration"
+    classes: list[str]
+    accuracy: float
+    balanced_accuracy: float
+    chance: float
+    p: float
+    above_chance: bool
+    text: str
 
 
 def headline(outcome: TrainingResult) -> str:
@@ -26,45 +42,43 @@ def summary(outcome: TrainingResult) -> list[str]:
     return [*lines, ""]
 
 
-def warnings(outcome: TrainingResult) -> list[Message]:
+def warnings(outcome: TrainingResult) -> list[Alert]:
     """Return an alert for each reason not to trust the model."""
     alerts = []
     overall, among = outcome.overall, outcome.among_conditions
     if not overall.above_chance:
         text = _weak("The classifier", overall)
-        alerts.append(alert("warning", "calibration_at_chance", text))
+        alerts.append(Alert("warning", "calibration_at_chance", text))
     elif among is not None and not among.above_chance:
         text = _weak("Apart from finding rest, the classifier", among)
-        alerts.append(alert("warning", "calibration_at_chance", text))
+        alerts.append(Alert("warning", "calibration_at_chance", text))
     if outcome.motion.above_chance:
         text = (
             f"Head motion alone predicts the class: {_against_chance(outcome.motion)}. "
             "The classifier may have learned movement and not brain activity. "
             "Look at its weights, and ask the person to keep their head still."
         )
-        alerts.append(alert("warning", "motion_predicts_class", text))
+        alerts.append(Alert("warning", "motion_predicts_class", text))
     if outcome.scheme == "parts of blocks":
         text = (
             "A class has too few blocks to hold one out, so it was tested on parts of the block "
             "that it was trained on. The accuracy is optimistic. Scan more blocks."
         )
-        alerts.append(alert("warning", "calibration_short", text))
+        alerts.append(Alert("warning", "calibration_short", text))
     return alerts
 
 
-def message(outcome: TrainingResult) -> Message:
-    """Return the ``calibration`` message."""
+def announcement(outcome: TrainingResult) -> CalibrationDone:
     overall, among = outcome.overall, outcome.among_conditions
-    return {
-        "type": "calibration",
-        "classes": list(outcome.model.classes),
-        "accuracy": overall.accuracy,
-        "balanced_accuracy": overall.balanced_accuracy,
-        "chance": overall.chance,
-        "p": overall.p,
-        "above_chance": overall.above_chance and (among is None or among.above_chance),
-        "text": headline(outcome),
-    }
+    return CalibrationDone(
+        classes=list(outcome.model.classes),
+        accuracy=overall.accuracy,
+        balanced_accuracy=overall.balanced_accuracy,
+        chance=overall.chance,
+        p=overall.p,
+        above_chance=overall.above_chance and (among is None or among.above_chance),
+        text=headline(outcome),
+    )
 
 
 def p_text(score: Score) -> str:

@@ -13,8 +13,8 @@ from bci_apps.cues import Cues
 from bci_apps.runner import AppRunner
 from bci_apps.window import FRAME_S, NoDisplay, View, Window, draw_frame
 from rtfmri.core.messages import DEFAULT_PORT, Message
+from rtfmri.core.timeline import REST
 from rtfmri.core.timing import Pacer, Stop, stop_on_signals
-from rtfmri.inputs.study.events import REST
 from simulator.children import reserved_port
 from simulator.closed_loop import ClosedLoop, Spectator
 from simulator.first_run import TR_S

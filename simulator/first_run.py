@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from calibration.paradigm import length_s
-from rtfmri.inputs.study.events import Event, events_text
+from rtfmri.core.timeline import Event
+from rtfmri.inputs.study.events import events_text
 
 TR_S = 1.0
 LAG_S = 4.0

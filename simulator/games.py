@@ -8,7 +8,7 @@ from bci_apps.pendulum import Pendulum
 from bci_apps.thermometer import Thermometer
 from calibration.paradigm import make_paradigm
 from rtfmri.core.errors import UserError, suggest
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event
 from simulator.first_run import FirstRun, calibration, localizer
 from simulator.players import Balancer, Player, Regulator, Typist
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event
 
 
 @dataclass(frozen=True)

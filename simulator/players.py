@@ -9,7 +9,7 @@ from bci_apps.cues import Cue
 from bci_apps.keyboard.layout import Key, last_word
 from bci_apps.keyboard.scene import KeyboardScene
 from bci_apps.pendulum import PendulumScene
-from rtfmri.inputs.study.events import REST
+from rtfmri.core.timeline import REST
 from simulator.paradigm import AREAS
 
 REACTION_S = 0.4

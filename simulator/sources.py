@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from rtfmri.core.errors import UserError
+from rtfmri.core.timeline import Event
 from rtfmri.inputs.scanner.stored import StoredRun, find_runs
-from rtfmri.inputs.study.events import Event, events_text
+from rtfmri.inputs.study.events import events_text
 from rtfmri.outputs.recording.confounds import MOTION_COLUMNS
-from rtfmri.outputs.recording.settings import open_recording
+from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.recording.writing import write_image
 from simulator.export import Delivery, copied, next_series_number
 from simulator.faults import exported, need_encoding, scanned
@@ -44,12 +45,12 @@ def stored_runs(
     faults: Collection[str] = (),
 ) -> Iterator[Delivery]:
     """Play a file, a folder or a recording. With no format, a folder's files are copied."""
-    recording = open_recording(source)
+    recording = Recording.open(source)
     if recording:
         source = recording.bold
     if source.is_dir() and to.resolve().is_relative_to(source.resolve()):
         raise UserError("--to must lie outside the folder that is played.")
-    runs = find_runs(source, lambda alert: print(alert["text"]))
+    runs = find_runs(source, lambda alert: print(alert.text))
     for run in runs:
         run.series = replace(run.series, tr_s=tr_s or run.series.tr_s)
         if run.series.tr_s is None:

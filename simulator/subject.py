@@ -19,7 +19,7 @@ from rtfmri.core.image import (
     as_image,
     transform,
 )
-from rtfmri.inputs.study.events import REST, Event, conditions_of
+from rtfmri.core.timeline import REST, Event, conditions_of
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from simulator.anatomy import template_head
 from simulator.artefacts import Artefacts

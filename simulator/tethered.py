@@ -10,7 +10,7 @@ from rtfmri.cli.status import StatusDisplay
 from rtfmri.core.errors import UserError
 from rtfmri.core.timing import Stop
 from rtfmri.inputs.study.file import merge, read_settings, validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.server.serve import serve
 
 
@@ -26,7 +26,7 @@ def main(study: Path, out: Path, port: int) -> None:
     threading.Thread(target=follow, daemon=True).start()
     places = {"output": {"folder": out}, "network": {"port": port}}
     try:
-        serve(make_plan(validate(merge(read_settings(study), places))), StatusDisplay(None), stop)
+        serve(load_study(validate(merge(read_settings(study), places))), StatusDisplay(None), stop)
     except UserError as error:
         sys.exit(str(error))
 

@@ -21,10 +21,11 @@ from calibration.paradigm import make_paradigm
 from rtfmri import Client
 from rtfmri.cli import build_app
 from rtfmri.cli.status import StatusDisplay
+from rtfmri.core.results import EndReason
+from rtfmri.core.timeline import Event
 from rtfmri.core.timing import Stop
-from rtfmri.inputs.study.events import Event
 from rtfmri.inputs.study.file import merge, validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.processing.device.selection import Devices
 from rtfmri.processing.pipeline import Pipeline
@@ -109,11 +110,11 @@ def server_thread(folder, settings=None, events=(), runs=None):
         "network": {"port": port},
         "dashboard": {"enabled": False},
     }
-    plan = make_plan(validate(merge(places, settings or {})), events)
+    study = load_study(validate(merge(places, settings or {})), events)
     options = {"runs": runs, "on_ready": ready.set}
-    thread = threading.Thread(target=serve, args=(plan, StatusDisplay(None), stop), kwargs=options)
-    with Client(plan.study.network.port) as client:
-        client.port = plan.study.network.port
+    thread = threading.Thread(target=serve, args=(study, StatusDisplay(None), stop), kwargs=options)
+    with Client(study.settings.network.port) as client:
+        client.port = study.settings.network.port
         thread.start()
         try:
             assert ready.wait(PATIENCE_S)
@@ -170,17 +171,17 @@ def save_image(path, data, affine):
 
 def record_runs(backend, out, runs, settings, events=(), patient=True):
     """Analyse and record runs as one visit, and return the messages of each."""
-    plan, sent = make_plan(validate(settings), events), []
-    with Plugins(plan.study.plugins, patient) as plugins:
+    study, sent = load_study(validate(settings), events), []
+    with Plugins(study.settings.plugins, patient) as plugins:
         dispatcher = Dispatcher([lambda message: sent[-1].append(message)])
-        runner = Runner(plan, Devices(backend), out, dispatcher, plugins)
+        runner = Runner(study, Devices(backend), out, dispatcher, plugins)
         for volumes in runs:
             sent.append([])
             runner.get_ready()
             runner.begin(volumes[0].series)
             for volume in volumes:
                 runner.analyse(volume, 0.0)
-            runner.end("complete")
+            runner.end(EndReason.COMPLETE)
     return sent
 
 
@@ -193,13 +194,23 @@ def recorded_messages(folder):
     return list(map(json.loads, only(folder, "*_messages.jsonl").read_text().splitlines()))
 
 
+def run_config(settings=None, events=(), **changes):
+    """Return the configuration of a study's task run."""
+    return replace(load_study(validate(settings or {}), events).run_config(), **changes)
+
+
+def as_messages(results):
+    return [result.to_message() for result in results]
+
+
 def run_pipeline(backend, volumes, settings=None, events=(), analyses=None, model=None):
-    plan = replace(make_plan(validate(settings or {}), events), model=model)
-    pipeline = Pipeline(plan, backend, volumes[0].series, analyses)
-    messages = pipeline.start()
+    study = load_study(validate(settings or {}), events)
+    config = study.run_config(resources=replace(study.resources, model=model))
+    pipeline = Pipeline(config, backend, volumes[0].series, analyses)
+    results = pipeline.start()
     for volume in volumes:
-        messages += pipeline.step(volume)
-    return pipeline, messages + pipeline.end("complete")
+        results += pipeline.step(volume).parts
+    return pipeline, as_messages(results + pipeline.end(EndReason.COMPLETE))
 
 
 def small_run(seed, events, count, **options):
@@ -211,7 +222,7 @@ def small_run(seed, events, count, **options):
 def collect(backend, volumes, events, settings=None):
     collector = ExampleCollector()
     run_pipeline(backend, volumes, settings, events, [collector])
-    return collector.layout, collector.examples()
+    return collector.feature_space, collector.examples()
 
 
 def accuracy(messages, events, tr_s=2.0, first=5):

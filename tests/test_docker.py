@@ -11,7 +11,7 @@ from typer.main import get_command
 
 from rtfmri.cli import build_app
 from rtfmri.inputs.study.file import read_settings, validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from tests.support import server_thread
 
 ROOT = Path(__file__).parents[1]
@@ -40,7 +40,7 @@ def test_the_commands_and_the_study_are_sound():
     for service in SERVICES.values():
         name, *arguments = service["command"]
         get_command(build_app()).commands[name].make_context(name, arguments)
-    assert make_plan(validate(read_settings(ROOT / "docker/study/study.toml"))).contrasts
+    assert load_study(validate(read_settings(ROOT / "docker/study/study.toml"))).task.contrasts
 
 
 def test_the_health_check_tells_a_ready_server_from_none(tmp_path, export):

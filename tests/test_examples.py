@@ -8,7 +8,7 @@ import pytest
 
 from rtfmri.inputs.study.events import read_events
 from rtfmri.inputs.study.file import merge, read_settings, validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from tests.support import feedback, of_type, record_runs, small_run
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -62,6 +62,6 @@ def test_sham_shows_the_activation_studys_first_run(cpu, run, volumes, tmp_path)
 
 @pytest.mark.parametrize("study", ["localizer", "decoded"])
 def test_studies_of_two_runs_wait_for_the_first(study):
-    plan = make_plan(validate(read_settings(EXAMPLES / f"neurofeedback/{study}.toml")))
-    assert plan.role is not None
-    assert not plan.feedback_is_ready
+    loaded = load_study(validate(read_settings(EXAMPLES / f"neurofeedback/{study}.toml")))
+    assert loaded.runs
+    assert not loaded.feedback_is_ready(loaded.resources)

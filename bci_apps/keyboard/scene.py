@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from bci_apps import paint
 from bci_apps.keyboard.layout import Cell, Key, key_at
 from bci_apps.keyboard.steering import Position
-from rtfmri.inputs.study.events import REST
+from rtfmri.core.timeline import REST
 
 _LEFT, _TOP = 56, 218
 _CELL_WIDTH, _CELL_HEIGHT, _GAP = 126, 96, 8

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from rtfmri.compute.interface import Backend
 from rtfmri.core.image import Array3D, Floats, Grid, flat_indices
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event, Timeline
 from rtfmri.inputs.study.schema.general import GlmSettings, InferenceSettings
 from rtfmri.offline.permutation.corrected import PermutationResult, permutation_test
 from rtfmri.offline.permutation.detectors import DETECTORS
@@ -46,8 +46,8 @@ def events_of(name: str, random: np.random.Generator, length_s: float = 1000) ->
 
 def design_of(events: Sequence[Event], volumes: int, method: str, tr_s: float = TR_S) -> Floats:
     settings = GlmSettings(derivative=DETECTORS[method].allows_delay)
-    design = Design(events, settings, tr_s, np.array([tr_s / 2]), (0, volumes))
-    return np.vstack([design.rows(index, np.zeros(6)) for index in range(volumes)])
+    design = Design(Timeline(tr_s, events, length=volumes), settings, np.array([tr_s / 2]))
+    return np.vstack([design.rows(index) for index in range(volumes)])
 
 
 def ellipsoid(shape: Sequence[int], count: int, voxel_mm: Sequence[float] = (3.5,) * 3) -> Voxels:

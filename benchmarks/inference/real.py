@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.inference import made_up
+from rtfmri.core.results import Alert
 from rtfmri.inputs.study.schema.general import ComputeSettings
 from rtfmri.offline.permutation.collecting import TimeSeriesCollector
 from rtfmri.offline.permutation.detectors import DETECTORS
@@ -18,17 +19,18 @@ from rtfmri.processing.device.selection import open_devices
 @cache
 def realigned(run: Path, events: Path) -> tuple[Scan, float]:
     """Return a run and its TR. Its design has derivatives, to take up more of the task."""
-    source = find_sources([run], [], None, {}, id)[0]
-    plan = source.plan(
+    source = find_sources([run], [], None, {}, _ignore)[0]
+    study = source.study(
         {"glm": {"events": events, "derivative": True}, "preprocess": {"smooth_fwhm_mm": 0}}
     )
-    source.feed(
-        courses := TimeSeriesCollector(),
-        plan,
-        open_devices(ComputeSettings(device="cpu", threads=1)),
-        id,
-    )
-    return courses.scan(source.run.series, source.length(plan)), courses.tr_s
+    config, collector = study.run_config(), TimeSeriesCollector()
+    source.feed(collector, config, open_devices(ComputeSettings(device="cpu", threads=1)), _ignore)
+    scan = collector.scan(source.run.series, source.length(config), study.settings.inference)
+    return scan, collector.tr_s
+
+
+def _ignore(alert: Alert) -> None:
+    """Head motion and the like are part of real noise."""
 
 
 def with_false_design(

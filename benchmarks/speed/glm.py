@@ -11,6 +11,7 @@ from benchmarks.false_positives import EVENTS, TR_S
 from benchmarks.speed.timings import Timings
 from rtfmri.compute.interface import Backend, Shape
 from rtfmri.core.image import Floats, Grid, Indices
+from rtfmri.core.timeline import Timeline
 from rtfmri.inputs.study.schema.general import GlmSettings
 from rtfmri.processing.glm.design import Design
 from rtfmri.processing.glm.kalman import RefinedKalman
@@ -45,8 +46,8 @@ def _brain(shape: Shape, count: int) -> Indices:
 
 
 def _compare(backend: Backend, grid: Grid, mask_indices: Indices) -> tuple[Timings, Floats, int]:
-    model = Design(EVENTS, GlmSettings(), TR_S, np.zeros(1), (0, SCANS))
-    design = np.vstack([model.rows(index, np.zeros(6)) for index in range(SCANS)])
+    model = Design(Timeline(TR_S, EVENTS, length=SCANS), GlmSettings(), np.zeros(1))
+    design = np.vstack([model.rows(index) for index in range(SCANS)])
     random, contrast = np.random.default_rng(0), np.eye(1, model.columns)
     noise = signal.lfilter([1], [1, -0.3], random.normal(size=(SCANS, len(mask_indices))), axis=0)
     data = 1000 + 10 * (noise + np.outer(design[:, 0], random.normal(0, 3, len(mask_indices))))

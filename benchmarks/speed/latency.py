@@ -18,7 +18,7 @@ from rtfmri.core.model import Model
 from rtfmri.inputs.scanner.reader import FileReader
 from rtfmri.inputs.study.schema.general import ComputeSettings
 from rtfmri.inputs.study.schema.study import StudySettings
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.recorder import Recorder
 from rtfmri.processing.decoding.analysis import ClassifierAnalysis
@@ -79,11 +79,9 @@ def _measure(
     """Each volume goes to a server for each format, to a pipeline here, and to the peer."""
     series, timings, reader = volumes[0].series, Timings(SETTLING_VOLUMES), FileReader()
     length_s = max(len(volumes), serving.PARADIGM_S)
-    plan = replace(make_plan(StudySettings(), serving.repeated_events(length_s)), model=model)
-    pipeline, peer = (
-        Pipeline(plan, backend, series),
-        Rtspm(SpatialImage(volumes[0].data, series.grid)),
-    )
+    study = load_study(StudySettings(), serving.repeated_events(length_s))
+    pipeline = Pipeline(replace(study.run_config(), model=model), backend, series)
+    peer = Rtspm(SpatialImage(volumes[0].data, series.grid))
     (folder / "study.toml").write_text(serving.compute_section(compute))
     options = [*serving.study_files(folder, model, length_s), "--study", str(folder / "study.toml")]
     options += ["--volumes", str(length_s + 1)]

@@ -43,12 +43,13 @@ def align(
     """Bring a T1 image, its tissues and regions of MNI space onto the grid of an EPI."""
     from rtfmri.cli.status import StatusDisplay
     from rtfmri.inputs.study.file import merge, read_settings, validate
-    from rtfmri.offline.align import run
+    from rtfmri.offline.align import align_files
 
     given = options.shortcut_settings(context.params, _SHORTCUTS)
     for table in given.get("rois", {}).values():
         table["space"] = "mni"
     display = StatusDisplay(None)
-    run(validate(merge(read_settings(study) if study else {}, given)), to, force, display.show_now)
+    settings = validate(merge(read_settings(study) if study else {}, given))
+    align_files(settings, to, force, display.show_now)
     if display.errors:
         raise Exit(1)

@@ -66,7 +66,7 @@ def analyze(
     """
     from rtfmri.cli.progress import progress
     from rtfmri.cli.status import StatusDisplay
-    from rtfmri.core.messages import alert
+    from rtfmri.core.results import Alert
     from rtfmri.inputs.study.file import read_settings
     from rtfmri.offline.analyze import saving
     from rtfmri.offline.analyze.jobs import make_job
@@ -87,7 +87,7 @@ def analyze(
     with nullcontext() if dask is None else connected(dask) as cluster:
         writable_folder(jobs[0].out)
         devices = open_devices(jobs[0].study.compute)
-        display.say(str(devices) + " The Dask cluster permutes." * (cluster is not None))
+        display.say(str(devices) if cluster is None else f"{devices} The Dask cluster permutes.")
         analyser = Analyser(devices, cluster, display.show_now, progress)
         for job in jobs:
             try:
@@ -95,7 +95,7 @@ def analyze(
             except UserError as error:
                 if len(jobs) == 1:
                     raise
-                display.show_now(alert("error", "run_unusable", str(error)))
+                display.show_now(Alert("error", "run_unusable", str(error)))
                 failed = True
                 continue
             display.say(f"{job.source.name} is analysed: {files[REPORT]}")

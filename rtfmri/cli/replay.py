@@ -36,25 +36,23 @@ def replay(
     A recorded run is replayed with its own settings, unless --study replaces them.
     """
     from rtfmri.cli.status import open_display
+    from rtfmri.core.timeline import Event
     from rtfmri.core.timing import stop_on_signals
-    from rtfmri.inputs.study.file import merge, read_settings, validate
-    from rtfmri.inputs.study.study import make_plan
-    from rtfmri.outputs.recording.settings import open_recording
+    from rtfmri.inputs.study.file import RawSettings, merge, read_settings, validate
+    from rtfmri.inputs.study.study import load_study
+    from rtfmri.outputs.recording.reading import Recording
     from rtfmri.server.replay import replay as replay_runs
 
-    recording = open_recording(source)
-    as_recorded = None if study else recording
-    settings = read_settings(study) if study else as_recorded.settings if as_recorded else {}
-    resolved = validate(merge(settings, options.shortcut_settings(context.params)))
-    plan = make_plan(resolved, as_recorded.events if as_recorded else ())
+    recording = Recording.open(source)
+    settings: RawSettings = {}
+    events_if_no_file: tuple[Event, ...] = ()
+    if study is not None:
+        settings = read_settings(study)
+    elif recording is not None:
+        settings, events_if_no_file = recording.replay_settings, recording.events
+    settings = merge(settings, options.shortcut_settings(context.params))
+    loaded = load_study(validate(settings), events_if_no_file)
     with stop_on_signals() as stop, open_display() as display:
-        replay_runs(
-            source,
-            plan,
-            display,
-            stop,
-            speed=speed,
-            recording=recording,
-        )
+        replay_runs(source, loaded, display, stop, speed=speed, recording=recording)
     if display.errors:
         raise Exit(1)

@@ -19,20 +19,20 @@ def report(
 ) -> None:
     """Write a recorded run's report again."""
     from rtfmri.outputs.recording import layout
-    from rtfmri.outputs.recording.settings import find_recording
+    from rtfmri.outputs.recording.reading import Recording
     from rtfmri.outputs.recording.writing import write_atomically
     from rtfmri.outputs.report.page import report_html
 
-    files = find_recording(run)
-    if files is None:
+    recording = Recording.find(run)
+    if recording is None:
         raise UserError(f"{run} is not a recorded run: give a folder such as recordings/run-001.")
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         raise UserError(f"--out needs the name of an HTML file, such as report.html, not {out}.")
     try:
-        page = report_html(files, unblind=unblind)
+        page = report_html(recording, unblind=unblind)
     except (OSError, EOFError, ValueError, LookupError, TypeError) as error:
         raise UserError(f"The recording is damaged: {cause(error)}.") from error
-    path = out or files[layout.UNBLINDED_REPORT if unblind else layout.REPORT]
+    path = out or recording.files[layout.UNBLINDED_REPORT if unblind else layout.REPORT]
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, page.encode())

@@ -32,10 +32,11 @@ def serve(
     with stop_on_signals() as stop:
         from rtfmri.cli.status import open_display
         from rtfmri.inputs.study.file import merge, read_settings, validate
-        from rtfmri.inputs.study.study import make_plan
+        from rtfmri.inputs.study.study import load_study
         from rtfmri.server.serve import serve as run_server
 
         settings = read_settings(study) if study else {}
-        plan = make_plan(validate(merge(settings, options.shortcut_settings(context.params))))
+        settings = merge(settings, options.shortcut_settings(context.params))
+        loaded = load_study(validate(settings))
         with open_display() as display:
-            run_server(plan, display, stop, runs=runs)
+            run_server(loaded, display, stop, runs=runs)

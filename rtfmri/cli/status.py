@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rtfmri.core.messages import ENDINGS, Message
+from rtfmri.core.results import Publishable
 
 _REDRAW_S = 0.2
 _TRACE = "▁▂▃▄▅▆▇█"
@@ -100,9 +101,9 @@ class StatusDisplay:
         self._latest[kind] = message
         self._changed = True
 
-    def show_now(self, message: Message) -> None:
-        """Note a message and print it at once, where no feedback is waiting."""
-        self.show(message)
+    def show_now(self, result: Publishable) -> None:
+        """Print a result at once, in a command where no feedback is waiting."""
+        self.show(result.to_message())
         self.refresh()
 
     def recall(self, messages: Iterable[Message]) -> None:

@@ -7,16 +7,15 @@ from threadpoolctl import threadpool_limits
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import SpatialImage
-from rtfmri.core.messages import Send, alert
+from rtfmri.core.results import Alert, Notify, Send
 from rtfmri.inputs.scanner.stored import check_skip
-from rtfmri.inputs.study.images import read_atlas, read_t1
+from rtfmri.inputs.study.images import read_pending_rois, read_t1
 from rtfmri.inputs.study.schema.study import StudySettings
-from rtfmri.outputs.alignment import messages as news
 from rtfmri.outputs.alignment.files import fingerprint, next_files
+from rtfmri.outputs.alignment.messages import announcements, failure_text
 from rtfmri.outputs.alignment.saving import save
 from rtfmri.outputs.recording import layout
-from rtfmri.outputs.recording.results import Results
-from rtfmri.outputs.recording.settings import find_recording, open_recording, stored_runs
+from rtfmri.outputs.recording.reading import Recording, stored_runs
 from rtfmri.outputs.recording.writing import writable_folder
 from rtfmri.processing.preprocess.artefacts import first_with_signal
 from rtfmri.processing.registration.alignment import align
@@ -24,12 +23,15 @@ from rtfmri.processing.registration.head import Unalignable, study_head
 from rtfmri.processing.registration.template import check_in_brain
 
 
-def run(study: StudySettings, to: Path, force: bool, send: Send) -> None:
-    """Raise `UserError` if it fails, unless it is to `force` a result."""
+def align_files(study: StudySettings, to: Path, force: bool, send: Send) -> None:
+    """Align a study's anatomy `to` an EPI, and write the results in its output folder.
+
+    Raise `UserError` if the alignment fails its checks, unless it is to `force` a result.
+    """
     assert study.output.folder is not None
     warnings: list[str] = []
     t1 = read_t1(study.anatomy.t1, warnings) if study.anatomy.t1 else None
-    check_in_brain(wanted := read_atlas(study.rois, warnings))
+    check_in_brain(wanted := read_pending_rois(study.rois, warnings))
     epi = _read_epi(to, study, send)
     warnings += [
         f"The ROI {name!r} has the EPI's own voxels, and is taken to be in MNI space."
@@ -39,28 +41,28 @@ def run(study: StudySettings, to: Path, force: bool, send: Send) -> None:
     ]
     out = writable_folder(study.output.folder)
     for text in warnings:
-        send(alert("warning", "roi_orientation", text))
+        send(Alert("warning", "roi_orientation", text))
     try:
         with threadpool_limits(1):
             head = None if t1 is None else study_head(t1)
             alignment = align(epi, head, study.anatomy.fit == "affine")
             summary = save(files := next_files(out), alignment, wanted, force)
     except Unalignable as error:
-        raise UserError(news.failure_text(str(error))) from error
+        raise UserError(failure_text(str(error))) from error
     page = str(files[layout.REPORT])
     if alignment.failure and not force:
-        raise UserError(news.failure_text(alignment.failure, page))
-    for message in news.of_summary(summary, files.name, fingerprint(epi), page):
-        send(message)
+        raise UserError(failure_text(alignment.failure, page))
+    for result in announcements(summary, files.name, fingerprint(epi), page):
+        send(result)
 
 
-def _read_epi(path: Path, study: StudySettings, send: Send) -> SpatialImage:
+def _read_epi(path: Path, study: StudySettings, notify: Notify) -> SpatialImage:
     """Return the volume that a replay would realign to."""
-    files = find_recording(path)
-    if files is not None and (reference := Results(files).image(layout.REFERENCE)):
+    recording = Recording.find(path)
+    if recording is not None and (reference := recording.image(layout.REFERENCE)):
         return reference
     try:
-        first, *others = stored_runs(path, open_recording(path), study, send)
+        first, *others = stored_runs(path, Recording.open(path), study, notify)
         if others:
             raise UserError(
                 "It holds several runs. Choose one with series.numbers in a study file."

@@ -1,57 +1,94 @@
-"""Numbering, recording and publishing messages. A fault in saving never stops them."""
+"""Turning results into messages, and numbering, recording and publishing them."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rtfmri.core.errors import cause
-from rtfmri.core.messages import TRUE, VERSION, Message, Send, alert, encode
+from rtfmri.core.messages import VERSION, Listener, Message, encode
+from rtfmri.core.results import Alert, Publishable, ResultsReady
 from rtfmri.outputs.recording.journal import Journal
 from rtfmri.outputs.recording.recorder import Recorder
 
 
 class Dispatcher:
-    """A message is written down before it goes out, so no client knows more than the disk does."""
+    """The one way out for every result: to the disk first, and then to the listeners.
+
+    So no client knows more than the disk does. A fault in saving never stops a message.
+
+    Parameters
+    ----------
+    listeners : sequence of callable
+        Each gets every message, in this order.
+    journal : Journal, optional
+        Keeps the messages that belong to no run.
+    seq : int
+        The number of the last message that was sent before a restart.
+    on_ready : callable, optional
+        Is told when a volume's feedback and classification have all been sent.
+
+    Attributes
+    ----------
+    run : str or None
+        The name of the run in progress.
+    recorder : Recorder or None
+        Its recorder, unless its files could not be made.
+    """
 
     def __init__(
-        self, listeners: Sequence[Send], journal: Journal | None = None, seq: int = 0
+        self,
+        listeners: Sequence[Listener],
+        journal: Journal | None = None,
+        seq: int = 0,
+        on_ready: Callable[[ResultsReady], None] | None = None,
     ) -> None:
         self.journal = journal
+        self.seq = seq
+        self.on_ready = on_ready
         self.run: str | None = None
         self.recorder: Recorder | None = None
         self._listeners = listeners
-        self._seq = seq
         self._reported: set[tuple[str | None, str]] = set()
-        self._unsent: list[Message] = []
+        self._unsent_faults: list[Alert] = []
 
-    def send(self, message: Message) -> None:
-        """Complete a message, record it and publish it."""
-        self.publish(self.record(message))
+    def send(self, result: Publishable, timing: Message | None = None) -> None:
+        """Record a result and publish it. `timing` has further fields, such as its latency."""
+        self.publish(self.record(result, timing))
 
-    def record(self, message: Message) -> Message:
-        envelope = {"version": VERSION, "run": self.run, "seq": self._seq + 1, "time": time.time()}
-        stamped = {"type": message["type"], **envelope, **message}
-        true = stamped.pop(TRUE, None)
-        line = encode(stamped)  # First, so that a message that cannot be sent uses up no number.
-        self._seq += 1
+    def record(self, result: Publishable, timing: Message | None = None) -> Message:
+        """Give a result its number and time, write it down, and return its message."""
+        message = {
+            "type": result.TYPE,
+            "version": VERSION,
+            "run": self.run,
+            "seq": self.seq + 1,
+            "time": time.time(),
+            **result.to_message(),
+            **(timing or {}),
+        }
+        line = encode(message)  # First, so that a message that cannot be sent uses up no number.
+        self.seq += 1
         if self.recorder is not None:
-            if true is not None:
+            if result.true_result is not None:
+                true_line = encode(message | result.true_result.to_message())
                 with self.saving("messages"):
-                    self.recorder.add_true_message(encode(stamped | true))
+                    self.recorder.add_true_message(true_line)
             with self.saving("messages"):
-                self.recorder.add_message(stamped, line)
+                self.recorder.add_message(message, line)
         elif self.journal is not None:
             self.journal.add_line(line)
-        return stamped
+        return message
 
-    def publish(self, stamped: Message) -> None:
+    def publish(self, message: Message) -> None:
+        """Give the listeners a message that has been recorded."""
         for listener in self._listeners:
-            listener(stamped)
+            listener(message)
         self.send_faults()
 
     def send_faults(self) -> None:
-        while self._unsent:
-            self.send(self._unsent.pop(0))
+        """Send the alerts that `saving` has put by."""
+        while self._unsent_faults:
+            self.send(self._unsent_faults.pop(0))
 
     @contextmanager
     def saving(self, what: str) -> Iterator[None]:
@@ -67,4 +104,4 @@ class Dispatcher:
                     f"Cannot save {what}: {cause(error)}. The analysis goes on. "
                     "Keep the scanner's files, to replay them later."
                 )
-                self._unsent.append(alert("error", "recording_failed", text))
+                self._unsent_faults.append(Alert("error", "recording_failed", text))

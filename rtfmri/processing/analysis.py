@@ -1,4 +1,4 @@
-"""What the pipeline asks of an analysis."""
+"""What an analysis is: the three calls that the pipeline makes of it, and what it is given."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,38 +6,45 @@ from typing import NamedTuple, Protocol
 
 from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.core.image import Array3D, Grid, Indices, SpatialImage, unmask
-from rtfmri.core.messages import Message
-from rtfmri.inputs.study.study import Plan
+from rtfmri.core.results import Publishable
+from rtfmri.core.timeline import Timeline
+from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
 
 
 @dataclass(frozen=True)
 class RunContext:
-    """What stays the same through a run."""
+    """What an analysis is given at the start of a run."""
 
-    plan: Plan
+    config: RunConfig
     backend: Backend
     space: AnalysisSpace
-    tr_s: float | None
+    timeline: Timeline
+    """It grows with the run, and has each volume before any analysis does."""
+
+    @property
+    def tr_s(self) -> float | None:
+        return self.timeline.tr_s
 
     def voxel_times_s(self) -> Array3D | None:
         """Return when each voxel of the mask is sampled, if the GLM can and should allow for it."""
         backend, space = self.backend, self.space
-        if not self.plan.study.glm.slice_timing or space.sample_times is None:
+        if not self.config.glm.slice_timing or space.sample_times is None:
             return None
-        return backend.download(
-            backend.take(space.sample_times, backend.upload(space.mask_indices))
-        )
+        mask_indices = backend.upload(space.mask_indices)
+        return backend.download(backend.take(space.sample_times, mask_indices))
 
 
 class MapKey(NamedTuple):
+    """Names a z-map: its contrast, and whether it is of the sliding window or the whole run."""
+
     contrast: str
     window: bool
 
 
 @dataclass(frozen=True)
 class ZMap:
-    """A z-score for each of the positions `mask_indices`, as of volume `index`. It is never changed."""
+    """A z-score for each voxel of the mask, as of volume `index`. It is never changed."""
 
     index: int
     grid: Grid
@@ -54,17 +61,21 @@ class ZMap:
 
 
 class Analysis(Protocol):
-    """One object serves one run. If a call raises, the analysis is reported and switched off."""
+    """A step that the pipeline runs on each usable volume, such as the classifier or the GLM.
+
+    One object serves one run. Each call gives the results that are to be published. If a call
+    raises, the analysis is reported and switched off.
+    """
 
     name: str
     maps: dict[MapKey, ZMap]
     """The latest maps. Other threads read this, so replace it and do not change it."""
 
-    def start(self, context: RunContext) -> Iterable[Message]:
+    def start(self, context: RunContext) -> Iterable[Publishable]:
         """Prepare, once the reference and mask are known. A second call starts the run afresh."""
 
-    def step(self, frame: PreprocessedVolume) -> Iterable[Message]:
+    def step(self, volume: PreprocessedVolume) -> Iterable[Publishable]:
         """Take one usable volume. Indices rise, but may leave gaps."""
 
-    def end(self) -> Iterable[Message]:
+    def end(self) -> Iterable[Publishable]:
         """Finish the run."""

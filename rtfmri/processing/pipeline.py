@@ -1,75 +1,103 @@
-"""The synchronous core: volumes in, messages out. It knows no files, sockets, threads or clock."""
+"""The pipeline: volumes in, results out. It knows no files, sockets, threads or clock."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from functools import partial
-from itertools import chain
 
 from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.core.errors import describe
 from rtfmri.core.image import LONGEST_TR_S, Series, SpatialImage, Volume
-from rtfmri.core.messages import Message, Send, alert
-from rtfmri.inputs.study.events import conditions_of
-from rtfmri.inputs.study.study import Plan
+from rtfmri.core.results import (
+    Alert,
+    EndReason,
+    Publishable,
+    ResultsReady,
+    RunEnd,
+    RunStart,
+    Send,
+    VolumeCounts,
+    VolumeQuality,
+    VolumeResult,
+    VolumeState,
+)
+from rtfmri.core.timeline import Timeline, VolumeEntry
+from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.processing.analysis import Analysis, MapKey, RunContext, ZMap
 from rtfmri.processing.decoding.analysis import ClassifierAnalysis
 from rtfmri.processing.feedback.sham import Yoke
-from rtfmri.processing.feedback.stage import FeedbackStage, describe_feedback
+from rtfmri.processing.feedback.stage import FeedbackStage
 from rtfmri.processing.glm.analysis import GlmAnalysis
-from rtfmri.processing.preprocess.preprocessor import SPIKED, AnalysisSpace
-from rtfmri.processing.preprocess.stage import PreprocessingStage, Processed
+from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
+from rtfmri.processing.preprocess.stage import PreprocessingStage
 
 _SHORTEST_LIKELY_TR_S = 0.15
+_SAME_TR_S = 0.005
 
 
-def standard_analyses(plan: Plan, plugins: Sequence[Analysis] = ()) -> list[Analysis]:
-    """Return the analyses that a plan calls for. Those that give feedback come first."""
-    analyses: list[Analysis] = (
-        [ClassifierAnalysis(plan.model), *plugins] if plan.model else [*plugins]
-    )
-    return [*analyses, GlmAnalysis()] if plan.events else analyses
-
-
-@dataclass
-class VolumeCounts:
-    """How many volumes a run has had, and what became of them."""
-
-    received: int = 0
-    skipped: int = 0
-    analysed: int = 0
-    unusable: int = 0
-    missing: int = 0
-
-    @property
-    def next_index(self) -> int:
-        return self.received + self.missing
+def standard_analyses(config: RunConfig, plugins: Sequence[Analysis] = ()) -> list[Analysis]:
+    """Return the analyses that a run calls for. Those that give feedback come first."""
+    analyses: list[Analysis] = []
+    if config.model is not None:
+        analyses.append(ClassifierAnalysis(config.model))
+    analyses.extend(plugins)
+    if config.events:
+        analyses.append(GlmAnalysis())
+    return analyses
 
 
 class Pipeline:
-    """Analyses one run. Call `start`, then `step` for each volume in order, then `end`."""
+    """Analyses one run, volume by volume: preprocessing, feedback, the classifier and the GLM.
+
+    Call `start`, then `step` for each volume in order, then `end`. The server and a replay both
+    do just that, which is why their numbers are equal.
+
+    Parameters
+    ----------
+    config : RunConfig
+        How to analyse the run.
+    backend : Backend
+        Where to compute.
+    series : Series
+        The run's grid and timing, as its headers give them.
+    analyses : sequence of Analysis, optional
+        By default, the `standard_analyses`.
+
+    Attributes
+    ----------
+    series : Series
+        With the timing that is really used.
+    timeline : Timeline
+        The run's events, and its volumes so far.
+    counts : VolumeCounts
+        What has become of the volumes so far.
+    """
 
     def __init__(
         self,
-        plan: Plan,
+        config: RunConfig,
         backend: Backend,
         series: Series,
         analyses: Sequence[Analysis] | None = None,
     ) -> None:
-        self.plan = plan
-        self._backend = backend
-        self.series = _with_checked_timing(series, plan.study.scanner.tr_s)
-        self._analyses = list(standard_analyses(plan) if analyses is None else analyses)
-        self._feedback = FeedbackStage(plan, self.series.tr_s)
-        self._yoke = Yoke(plan.donors[0], self.series.tr_s) if plan.donors else None
-        self._running: list[Analysis | FeedbackStage] = [self._feedback] * plan.has_feedback
-        self._stages = PreprocessingStage(plan, backend)
-        self._failed = False
+        self.config = config
+        self.series = _with_checked_timing(series, config.tr_s)
+        self.timeline = Timeline(
+            self.series.tr_s, config.events, skip=config.skip, length=config.volumes
+        )
         self.counts = VolumeCounts()
+        self._backend = backend
+        self._preprocessing = PreprocessingStage(config, backend)
+        self._preprocessing_failed = False
+        self._feedback = FeedbackStage(config, self.timeline)
+        self._yoke = Yoke(config.donor, self.series.tr_s) if config.donor else None
+        self._analyses = list(standard_analyses(config) if analyses is None else analyses)
+        self._switched_on: list[Analysis | FeedbackStage] = []
+        self._switch_on([])  # Feedback answers even for volumes that come before the reference.
 
     @property
     def space(self) -> AnalysisSpace | None:
         """The reference and mask, once a volume has been analysed."""
-        return self._stages.space
+        return self._preprocessing.space
 
     @property
     def maps(self) -> dict[MapKey, ZMap]:
@@ -80,153 +108,190 @@ class Pipeline:
         """Return the ROIs' weights as they are used, once a volume has been analysed."""
         return self._feedback.roi_images()
 
-    def start(self) -> list[Message]:
-        """Announce the run."""
-        plan, series, scanner = self.plan, self.series, self.plan.study.scanner
-        announcement = {
-            "type": "run_start",
-            "shape": list(series.grid.shape),
-            "affine": series.grid.affine.tolist(),
-            "voxel_mm": series.grid.voxel_mm.tolist(),
-            "tr": series.tr_s,
-            "slice_times": series.slice_times_s and list(series.slice_times_s),
-            "series_number": series.number,
-            "conditions": list(conditions_of(plan.events)),
-            "events": [asdict(event) for event in plan.events],
-            "contrasts": list(plan.contrasts),
-            "classes": list(plan.model.classes) if plan.model else [],
-            "role": plan.role,
-            "skip": scanner.skip,
-            "volumes": scanner.volumes,
-            **describe_feedback(plan),
-        }
-        return [announcement, *(alert("warning", "header", text) for text in series.warnings)]
+    def start(self) -> list[Publishable]:
+        """Announce the run: a `RunStart`, and then any warnings about its headers."""
+        config = self.config
+        announcement = RunStart(
+            series=self.series,
+            role=config.role,
+            skip=config.skip,
+            volumes=config.volumes,
+            events=config.events,
+            baseline_conditions=config.baseline,
+            contrasts=list(config.contrasts),
+            classes=config.model.classes if config.model else (),
+            rois=list(config.roi_settings) if config.has_feedback else [],
+            signals=[signal.describe(name) for name, signal in config.signals.items()],
+        )
+        return [announcement, *(Alert("warning", "header", text) for text in self.series.warnings)]
 
-    def step(self, volume: Volume, send: Send | None = None) -> list[Message]:
-        """Analyse one volume and return its messages.
+    def step(
+        self,
+        volume: Volume,
+        send: Send | None = None,
+        on_ready: Callable[[ResultsReady], None] | None = None,
+    ) -> VolumeResult:
+        """Analyse one volume.
 
-        `send` gets each message as soon as it exists, so that none waits for a later analysis.
-        After a `DeviceError`, the pipeline is of no further use.
+        Parameters
+        ----------
+        volume : Volume
+            Indices must rise, and may leave gaps. Its array may be used again once this returns.
+        send : callable, optional
+            Gets each result as soon as it exists, so that none waits for a later analysis.
+        on_ready : callable, optional
+            Is told when the volume's feedback and classification have all been sent.
+
+        Raises
+        ------
+        DeviceError
+            If the GPU fails. The pipeline is then of no further use.
         """
-        if volume.index <= (last := self.counts.next_index - 1):
+        last = self.counts.next_index - 1
+        if volume.index <= last:
             raise ValueError(f"Volume {volume.index} came after volume {last}.")
-        messages = []
-        true = self._step(replace(volume, series=self.series))
-        for message in chain.from_iterable(map(self._yoke, true)) if self._yoke else true:
-            messages.append(message)
-            if send is not None:
-                send(message)
-        return messages
+        parts = []
+        for outcome in self._step(replace(volume, series=self.series)):
+            if isinstance(outcome, ResultsReady):
+                if on_ready is not None:
+                    on_ready(outcome)
+                continue
+            for result in self._as_shown(outcome):
+                parts.append(result)
+                if send is not None:
+                    send(result)
+        return VolumeResult(volume.index, parts)
 
-    def end(self, reason: str) -> list[Message]:
-        """Finish the run. The last message is ``run_end``."""
-        messages = [m for a in list(self._running) for m in self._guarded(a, a.end, None)]
-        messages = list(chain.from_iterable(map(self._yoke, messages))) if self._yoke else messages
+    def end(self, reason: EndReason) -> list[Publishable]:
+        """Finish the run, and return its last results. The very last is a `RunEnd`."""
+        results: list[Publishable] = []
+        for analysis in list(self._switched_on):
+            for result in self._guarded(analysis, analysis.end, None):
+                results.extend(self._as_shown(result))
         if self.counts.received == self.counts.skipped:
             text = f"Nothing was analysed: all {self.counts.skipped} volumes were skipped."
-            messages.append(alert("warning", "nothing_analysed", text))
+            results.append(Alert("warning", "nothing_analysed", text))
         elif self.counts.unusable > self.counts.analysed:
             text = "Most volumes were unusable. The alerts about them say why."
-            messages.append(alert("error", "run_unusable", text))
-        return [*messages, {"type": "run_end", "reason": reason, **asdict(self.counts)}]
+            results.append(Alert("error", "run_unusable", text))
+        return [*results, RunEnd(reason, replace(self.counts))]
 
-    def _step(self, volume: Volume) -> Iterator[Message]:
+    def _as_shown(self, result: Publishable) -> Iterable[Publishable]:
+        """Return a result as it is or, under sham, what is sent in its place."""
+        return [result] if self._yoke is None else self._yoke.replace(result)
+
+    def _step(self, volume: Volume) -> Iterator[Publishable | ResultsReady]:
         if volume.index > self.counts.next_index:
             first, last = self.counts.next_index, volume.index - 1
             self.counts.missing += last - first + 1
             which = f"Volume {first} is" if first == last else f"Volumes {first} to {last} are"
             text = f"{which} missing. The design stays aligned in time."
-            yield alert("warning", "volumes_missing", text, first)
+            yield Alert("warning", "volumes_missing", text, first)
         self.counts.received += 1
-        if volume.index < self.plan.study.scanner.skip:
+        if volume.index < self.config.skip:
             self.counts.skipped += 1
-        elif not self._failed:
+        elif not self._preprocessing_failed:
             try:
                 yield from self._analyse(volume)
             except DeviceError:
                 raise
             except Exception as error:
-                self._failed = True
-                text = f"The rest of this run is recorded but not analysed. {describe(error)}"
-                yield alert("error", "preprocessing_failed", text, volume.index)
+                self._preprocessing_failed = True
+                cause = describe(error)
+                text = f"The rest of this run is recorded but not analysed. {cause}"
+                yield Alert("error", "preprocessing_failed", text, volume.index, cause=cause)
 
-    def _analyse(self, volume: Volume) -> Iterator[Message]:
-        processed = self._stages.process(volume)
-        yield from self._report(volume.index, processed)
-        while self._stages.alerts:
-            yield self._stages.alerts.pop(0)
+    def _analyse(self, volume: Volume) -> Iterator[Publishable | ResultsReady]:
+        """Yield a volume's results, the most urgent first."""
         index, feedback = volume.index, self._feedback
-        frame = processed.frame if processed.problem is None else None
-        context = self._begin() if processed.begins else None
+        outcome = self._preprocessing.process(volume)
+        self._note(outcome.quality)
+        yield outcome.quality
+        yield from outcome.alerts
+
+        context = self._begin_analyses() if outcome.starts_analyses else None
         if context is not None:
             yield from self._guarded(feedback, partial(feedback.start, context), index)
-        step = partial(feedback.step, index, frame, processed.quality)
+        step = partial(feedback.step, outcome.quality, outcome.usable_volume)
         yield from self._guarded(feedback, step, index)
+
+        ready = None
         for analysis in self._analyses:
+            if not isinstance(analysis, ClassifierAnalysis) and ready != self._readiness(index):
+                ready = self._readiness(index)
+                yield ready
             if context is not None:
                 yield from self._guarded(analysis, partial(analysis.start, context), index)
-            if frame is not None:
-                for result in self._guarded(analysis, partial(analysis.step, frame), index):
-                    yield result
-                    yield from self._guarded(feedback, partial(feedback.follow, result), index)
+            if outcome.usable_volume is not None:
+                yield from self._run_analysis(analysis, outcome.usable_volume)
         yield from self._guarded(feedback, feedback.finish, index)
+        if ready != self._readiness(index):
+            yield self._readiness(index)
 
-    def _begin(self) -> RunContext:
+    def _note(self, quality: VolumeQuality) -> None:
+        self.timeline.add_volume(VolumeEntry(quality.index, quality.motion, quality.global_signal))
+        if quality.state is VolumeState.USABLE:
+            self.counts.analysed += 1
+        else:
+            self.counts.unusable += 1
+
+    def _run_analysis(
+        self, analysis: Analysis, volume: PreprocessedVolume
+    ) -> Iterator[Publishable]:
+        """Yield an analysis's results, each followed by the feedback that is made from it."""
+        for result in self._guarded(analysis, partial(analysis.step, volume), volume.index):
+            yield result
+            follow = partial(self._feedback.follow, result)
+            yield from self._guarded(self._feedback, follow, volume.index)
+
+    def _readiness(self, index: int) -> ResultsReady:
+        if self._feedback not in self._switched_on:
+            return ResultsReady(index, frozenset())
+        return ResultsReady(index, self._feedback.pending_signals)
+
+    def _begin_analyses(self) -> RunContext:
         """Switch everything on, now that the reference and mask are known."""
-        plan, space = self._stages.plan, self._stages.space
+        config, space = self._preprocessing.config, self._preprocessing.space
         assert space is not None
-        if plan.model is not self.plan.model:
+        if config.model is not self.config.model:  # It has proved not to fit this run.
             self._analyses = [
-                each for each in self._analyses if not isinstance(each, ClassifierAnalysis)
+                analysis
+                for analysis in self._analyses
+                if not isinstance(analysis, ClassifierAnalysis)
             ]
-        self._running = [*[self._feedback] * plan.has_feedback, *self._analyses]
-        return RunContext(plan, self._backend, space, self.series.tr_s)
+        self._switch_on(self._analyses)
+        return RunContext(config, self._backend, space, self.timeline)
 
-    def _report(self, index: int, processed: Processed) -> Iterator[Message]:
-        (matrix, motion), quality, problem = processed.pose, processed.quality, processed.problem
-        self.counts.analysed += problem is None
-        self.counts.unusable += problem is not None
-        yield {
-            "type": "volume",
-            "index": index,
-            "matrix": matrix.tolist(),
-            "motion": motion.tolist(),
-            "fd": quality.fd_mm,
-            "dvars": quality.dvars,
-            "global_signal": quality.global_signal,
-            "tsnr": quality.tsnr,
-            "usable": problem is None,
-            "spiked": problem == SPIKED,
-        }
-        if problem is not None:
-            text = f"Volume {index} is left out of the analysis: {problem}."
-            yield alert("warning", "volume_unusable", text, index)
-        elif quality.fd_mm > self.plan.study.preprocess.fd_alert_mm:
-            text = f"The head moved {quality.fd_mm:.2f} mm at volume {index}."
-            yield alert("warning", "head_motion", text, index)
+    def _switch_on(self, analyses: Sequence[Analysis]) -> None:
+        self._switched_on = [self._feedback] if self.config.has_feedback else []
+        self._switched_on.extend(analyses)
 
     def _guarded(
         self,
         analysis: Analysis | FeedbackStage,
-        call: Callable[[], Iterable[Message]],
+        call: Callable[[], Iterable[Publishable]],
         index: int | None,
-    ) -> Iterator[Message]:
+    ) -> Iterator[Publishable]:
         """Make the call if the analysis is on, and switch it off if the call raises."""
+        if analysis not in self._switched_on:
+            return
         try:
-            yield from call() if analysis in self._running else ()
+            yield from call()
         except DeviceError:
             raise
         except Exception as error:
-            self._running.remove(analysis)
-            text = f"The {analysis.name} is switched off for this run. {describe(error)}"
-            yield alert("error", "analysis_failed", text, index)
+            self._switched_on.remove(analysis)
+            cause = describe(error)
+            text = f"The {analysis.name} is switched off for this run. {cause}"
+            yield Alert("error", "analysis_failed", text, index, cause=cause)
 
 
 def _with_checked_timing(series: Series, given_tr_s: float | None) -> Series:
     """Apply the study's TR, and drop slice times that cannot be right."""
     tr_s = given_tr_s or series.tr_s
-    times_s, warnings = series.slice_times_s, list(series.warnings)
-    if tr_s and series.tr_s and abs(tr_s - series.tr_s) > 0.005:
+    times_s = series.slice_times_s
+    warnings = list(series.warnings)
+    if tr_s and series.tr_s and abs(tr_s - series.tr_s) > _SAME_TR_S:
         warnings.append(f"The files give a TR of {series.tr_s:g} s; {tr_s:g} s is used, as set.")
     if not given_tr_s and tr_s and tr_s < _SHORTEST_LIKELY_TR_S:
         warnings.append(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rtfmri.core.errors import cause
-from rtfmri.core.messages import Message, alert
+from rtfmri.core.results import Alert, EndReason
 from rtfmri.core.timing import Clock, Stop
 from rtfmri.inputs.scanner.assembly import RunAssembler, RunLimits
 from rtfmri.inputs.scanner.intake import Intake
@@ -69,9 +69,9 @@ class ServerLoop:
         skipped: set[str],
         clock: Clock,
     ) -> None:
-        def send_unless_repeated(message: Message) -> None:
-            if message["text"] not in skipped:
-                runner.send(message)
+        def send_unless_repeated(alert: Alert) -> None:
+            if alert.text not in skipped:
+                runner.send(alert)
 
         scanner = settings.scanner
         limits = RunLimits(scanner.volumes, scanner.end_after_s, scanner.tr_s, runs)
@@ -95,7 +95,7 @@ class ServerLoop:
         finally:
             with self._reporting_errors():
                 self.intake.tick()
-            self.assembler.end_run("stopped")
+            self.assembler.end_run(EndReason.STOPPED)
             self._display.refresh()
 
     def get_ready(self) -> None:
@@ -155,4 +155,4 @@ class ServerLoop:
             text = f"A file could not be dealt with. Please report this: {cause(error)}"
             if text != self._last_error_text:
                 self._last_error_text = text
-                self._runner.send(alert("error", "internal_error", text))
+                self._runner.send(Alert("error", "internal_error", text))

@@ -1,4 +1,4 @@
-"""What the server and a replay need from their surroundings."""
+"""Where the server's and a paced replay's messages go: clients, bridges, dashboard and terminal."""
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
@@ -6,9 +6,10 @@ from typing import Protocol, Self
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import SpatialImage
-from rtfmri.core.messages import Message, Send, alert
+from rtfmri.core.messages import Listener, Message
+from rtfmri.core.results import Alert, ResultsReady, RunRole
 from rtfmri.inputs.study.schema.general import NetworkSettings
-from rtfmri.inputs.study.study import Plan
+from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.outputs.bridges.host import Bridges
 from rtfmri.outputs.dashboard.host import Dashboard
 from rtfmri.outputs.net.publisher import Stream, is_loopback
@@ -16,12 +17,14 @@ from rtfmri.outputs.net.service import Service
 from rtfmri.processing.device.selection import Devices
 from rtfmri.server.controls import handle_command
 from rtfmri.server.runner import Runner
+from rtfmri.server.session import Session
 
 
 class Display(Protocol):
     """Shows the operator what is going on."""
 
-    def say(self, text: str) -> None: ...
+    def say(self, text: str) -> None:
+        """Show a line that is no message."""
 
     def show(self, message: Message) -> None:
         """Note a message. This is on the feedback path, and must be quick."""
@@ -34,17 +37,28 @@ class Display(Protocol):
 
 
 class Publishers:
-    """Everything that publishes: ZeroMQ, the bridges and the dashboard. Use it in a ``with``."""
+    """Everything that publishes: ZeroMQ, the bridges and the dashboard.
 
-    def __init__(self, plan: Plan, stream: Stream | None = None) -> None:
-        self._plan, self._stream = plan, stream
-        self._outlook: Message = {}
+    Entering the ``with`` opens their ports, and raises `UserError` if one is taken.
+
+    Parameters
+    ----------
+    settings : StudySettings
+        Which of them are wanted, and where.
+    stream : Stream, optional
+        The messages of a killed server that is being continued.
+    """
+
+    def __init__(self, settings: StudySettings, stream: Stream | None = None) -> None:
+        self._settings = settings
+        self._stream = stream
+        self._shown_outlook: Message = {}
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            self.service = stack.enter_context(open_service(self._plan.study.network, self._stream))
-            self._dashboard = stack.enter_context(Dashboard(self._plan.study))
-            self._bridges = stack.enter_context(Bridges(self._plan))
+            self.service = stack.enter_context(open_service(self._settings.network, self._stream))
+            self._dashboard = stack.enter_context(Dashboard(self._settings))
+            self._bridges = stack.enter_context(Bridges(self._settings))
             self._stack = stack.pop_all()
         return self
 
@@ -52,13 +66,18 @@ class Publishers:
         self._stack.__exit__(*exception)  # type: ignore[arg-type]
 
     @property
-    def listeners(self) -> list[Send]:
+    def listeners(self) -> list[Listener]:
+        """What takes each message, the most urgent first."""
         return [self.service.publisher.publish, self._bridges.publish, self._dashboard.publish]
+
+    def on_ready(self, ready: ResultsReady) -> None:
+        """Let the bridges pass a volume on, now that its results are out."""
+        self._bridges.on_ready(ready)
 
     def connect(self, runner: Runner, devices: Devices) -> str:
         """Serve the runner's maps, and return words for the line that says all is ready."""
         self.service.maps = runner.latest_map
-        network, url = self._plan.study.network, self._dashboard.url
+        network, url = self._settings.network, self._dashboard.url
         text = f"publishing on {network.bind}:{network.port}. {devices}"
         return f"{text} Dashboard: {url}" if url else text
 
@@ -68,38 +87,39 @@ class Publishers:
         for message in history:
             self._dashboard.publish(message)
 
-    def warn_if_exposed(self, send: Send) -> None:
-        network = self._plan.study.network
-        if not is_loopback(network.bind) and network.keys is None:
-            text = f"Listening on {network.bind} without encryption: anyone there can connect."
-            send(alert("warning", "unencrypted", text))
+    def warnings(self) -> list[Alert]:
+        """Return an alert if other computers can read the messages."""
+        network = self._settings.network
+        if is_loopback(network.bind) or network.keys is not None:
+            return []
+        text = f"Listening on {network.bind} without encryption: anyone there can connect."
+        return [Alert("warning", "unencrypted", text)]
 
     def attend(self, runner: Runner, end_run: Callable[[], object]) -> None:
         """Between volumes, take what apps, bridges and the operator have to say."""
         dashboard = self._dashboard
-        for message in (*self.service.take_events(), *self._bridges.take_alerts()):
-            runner.send(message)
+        for result in (*self.service.take_events(), *self._bridges.take_alerts()):
+            runner.send(result)
         for app, picture in self.service.take_presences():
             dashboard.tell("presence", app=app, picture=picture)
         runner.attend_to_anatomy()
         dashboard.refresh(runner)
         dashboard.show_anatomy(runner.aligner.files(runner.reference))
-        for news in dashboard.take_news():
-            if news["type"] == "alert":
-                runner.send(news)
-                continue
+        for request in dashboard.take_requests(runner.send):
             try:
-                reply = {"ok": True, "text": handle_command(news["order"], runner, end_run)}
+                text = handle_command(request["order"], runner, end_run)
             except UserError as error:
-                reply = {"ok": False, "text": str(error)}
-            dashboard.tell("reply", id=news["id"], **reply)
+                dashboard.tell("reply", id=request["id"], ok=False, text=str(error))
+            else:
+                dashboard.tell("reply", id=request["id"], ok=True, text=text)
         self.service.wants_pictures = dashboard.watched
-        if (outlook := runner.schedule.outlook()) != self._outlook:
-            self._outlook = outlook
+        if (outlook := _outlook(runner.session)) != self._shown_outlook:
+            self._shown_outlook = outlook
             dashboard.tell("schedule", **outlook)
 
 
 def open_service(network: NetworkSettings, stream: Stream | None = None) -> Service:
+    """Open the ZeroMQ ports, or raise `UserError`."""
     return Service(
         network.bind,
         network.port,
@@ -116,12 +136,16 @@ def align_first(runner: Runner, reference: SpatialImage | None, display: Display
     if runner.aligner.files(reference) is None:
         display.say("Aligning the anatomy.")
         runner.aligner.wait(reference)
-    for message in runner.aligner.take_news():
-        if message.get("level") == "error":
-            raise UserError(message["text"])
-        runner.send(message)
+    for result in runner.aligner.take_results():
+        if isinstance(result, Alert) and result.level == "error":
+            raise UserError(result.text)
+        runner.send(result)
 
 
-def warn_if_gpu_is_faulty(devices: Devices, send: Send) -> None:
-    if devices.gpu_is_faulty:
-        send(alert("warning", "gpu_unused", str(devices)))
+def _outlook(session: Session) -> Message:
+    """Return the next run's role, what speaks against each role, and the ROIs' names."""
+    return {
+        "next": session.next_role.value,
+        "objections": {role.value: session.objection(role) for role in RunRole},
+        "rois": list(session.resources.roi_settings),
+    }

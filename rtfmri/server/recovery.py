@@ -1,205 +1,243 @@
-"""Carrying on where a killed server left off."""
+"""Carrying on where a killed server left off. docs/recovery.md says what a user can expect."""
 
 import json
 import math
-import time
 import zlib
-from collections import deque
-from dataclasses import asdict
-from operator import itemgetter
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.core.image import SpatialImage
-from rtfmri.core.messages import Message, alert
-from rtfmri.core.model import read_model
-from rtfmri.inputs.scanner.assembly import BY_OPERATOR, RunAssembler
+from rtfmri.core.image import Series, SpatialImage
+from rtfmri.core.messages import Message
+from rtfmri.core.results import Alert, EndReason
+from rtfmri.core.timing import Clock
+from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.intake import Intake
 from rtfmri.inputs.scanner.listing import FileStamp
 from rtfmri.inputs.scanner.ordering import checksum
 from rtfmri.inputs.scanner.volume_file import digest
-from rtfmri.inputs.study.images import read_image
+from rtfmri.inputs.study.resources import Resources
 from rtfmri.inputs.study.schema.study import without_paths
-from rtfmri.inputs.study.study import Plan
+from rtfmri.inputs.study.study import Study
 from rtfmri.outputs.net.publisher import Stream
 from rtfmri.outputs.recording import layout
-from rtfmri.outputs.recording.journal import Entries, Identity, Journal, journal_path, read_journal
+from rtfmri.outputs.recording.journal import (
+    Journal,
+    JournalEntries,
+    ServerIdentity,
+    journal_path,
+    read_journal,
+)
 from rtfmri.outputs.recording.layout import RunFiles
-from rtfmri.outputs.recording.reading import RecordedRun
-from rtfmri.processing.feedback.localizer import REPEATS
+from rtfmri.outputs.recording.reading import Recording
 from rtfmri.server.runner import Runner
-from rtfmri.server.session import Legacy
+from rtfmri.server.session import SessionState
 
 _LONGEST_ABSENCE_S = 15 * 60
 """After longer, someone else may be in the scanner, and must not be given this person's model."""
-_ORDERS = ("operator", "alignment")
 _REMEMBERED_RUNS = 2
 """Files of the last runs may not have been noted as used."""
 
+_LoadedSession = tuple[SessionState, Resources]
+
+
+@dataclass
+class _EarlierRun:
+    """A run of the killed server."""
+
+    recording: Recording
+    series: Series
+    session: _LoadedSession | None = None
+    """As it was when the run began, if the run must be analysed again."""
+
 
 class Recovery:
-    """What the last server on this port left in the output folder. Nothing is changed by looking.
+    """Reads what the last server on this port left in the output folder, and restores it.
 
-    If that server can be continued, `entries` is its journal. `alerts` say why if it cannot.
+    Making it changes nothing on the disk. If that server can be continued, call `restore`.
+
+    Attributes
+    ----------
+    entries : JournalEntries or None
+        That server's journal, if it can be continued.
+    alerts : list of Alert
+        Why it cannot.
+    history : list of dict
+        Every message that it sent, in order.
+    stream : Stream
+        The same, as clients can ask for it.
     """
 
-    def __init__(self, plan: Plan, out: Path) -> None:
-        self._path = journal_path(out, plan.study.network.port)
-        self._command = _command(plan)
-        self.alerts: list[Message] = []
-        self.entries: Entries | None = None
-        self.skipped: set[str] = set()
-        """The texts of that server's alerts about skipped series."""
-        self._runs: list[RecordedRun] = []
-        self._legacies: list[Legacy] = []
-        self._orders: deque[tuple[Message, Legacy]] = deque()
-        """The operator's choices of roles and ROIs, and the alignments."""
-        self.stream, self.seq = Stream(), 0
+    def __init__(self, study: Study, out: Path) -> None:
+        self.entries: JournalEntries | None = None
+        self.alerts: list[Alert] = []
+        self.history: list[Message] = []
+        self.stream = Stream()
+        self._study = study
+        self._out = out
+        self._path = journal_path(out, study.settings.network.port)
+        self._command = _digest_of(study)
+        self._runs: list[_EarlierRun] = []
         try:
             if entries := read_journal(self._path):
-                self._consider(entries, out)
+                self._consider(entries)
         except (OSError, ValueError, KeyError, TypeError, UserError) as error:
             self._decline(f"what it left cannot be read ({cause(error)})")
 
+    @property
+    def skipped_series(self) -> set[str]:
+        """The texts of that server's alerts about skipped series, which need not be repeated."""
+        return {each["text"] for each in self.history if each.get("code") == "series_skipped"}
+
     def open_journal(self) -> Journal:
-        """Call this only while holding the port."""
-        identity = Identity(self.stream.name, self.stream.started, self._command)
-        return Journal(self._path, identity, resume=self.entries is not None)
+        """Continue that server's journal, or begin a new one. The port must be held by now."""
+        identity = ServerIdentity(self.stream.name, self.stream.started, self._command)
+        journal = Journal(self._path, identity, resume=self.entries is not None)
+        if self.entries is not None:
+            # This overrides a change that was stored but, for the crash, never announced.
+            state, _ = self._session
+            journal.add_session(state.model_dump(mode="json"), len(self.history))
+        return journal
 
     def is_used(self, file: FileStamp) -> bool:
+        """Tell whether that server was done with a file of the export folder."""
         assert self.entries is not None
         if not self.entries.listed:
             return file.modified_ns < self.entries.identity.started * 1e9
         return self.entries.identity.mark(file) in self.entries.files
 
     def restore(
-        self, runner: Runner, assembler: RunAssembler, intake: Intake, journal: Journal
+        self,
+        runner: Runner,
+        assembler: RunAssembler,
+        intake: Intake,
+        journal: Journal,
+        clock: Clock,
     ) -> None:
-        """Bring the schedule, and the unfinished run if there is one, to where they were."""
+        """Bring the session, and the unfinished run if there is one, to where they were."""
         assert self.entries is not None
-        finished = [run for run in self._runs if run.finished]
-        schedule = runner.schedule
-        again = schedule.needs_examples(self._legacies)
-        again |= any(order.get("role") == "calibration" for order, _ in self._orders)
-        for run, legacy in zip(finished, self._legacies, strict=True):
-            self._obey(runner, run.first_seq)
-            if again and legacy.model is not None:
-                runner.repeat(run)
-            else:
-                schedule.begin()
-                self._obey(runner, run.last["seq"])
-                schedule.end(legacy)
+        runs, self._runs = self._runs, []
+        finished = [run for run in runs if run.recording.finished]
+        for run in finished:
+            if run.session is not None:
+                self._rewind(runner, run.session, run.recording.first_seq)
+                runner.collect_examples(run.recording, run.series)
         assembler.ended = len(finished) - self.entries.ended_before
         if assembler.done:  # It was about to exit, so this start is a new request.
             assembler.ended = 0
             journal.count_runs_anew(len(finished))
-        for run in self._runs[-_REMEMBERED_RUNS:]:
-            intake.note(run.series, time.monotonic())
-            checksums = {volume.index: checksum(volume) for volume in run.volumes()}
-            if run.finished:
-                length = next(run.messages()).get("volumes")
-                cut_short = run.last["reason"] == BY_OPERATOR
-                assembler.restore(run.series, checksums, length, None, cut_short)
-                continue
-            self._obey(runner, run.first_seq)
-            length = runner.resume(run)
-            self._obey(runner, math.inf)
-            text = f"The server was restarted, and continues this run from volume {run.count}."
-            runner.send(alert("warning", "recovered", text))
-            assembler.restore(run.series, checksums, length, time.monotonic())
-        if len(finished) == len(self._runs):
-            self._obey(runner, math.inf)
+
+        for run in runs[-_REMEMBERED_RUNS:]:
+            recording, series = run.recording, run.series
+            intake.note(series, clock.now())
+            checksums = {volume.index: checksum(volume) for volume in recording.volumes(series)}
+            if recording.finished:
+                start, end = recording.messages[0], recording.messages[-1]
+                cut_short = end["reason"] == EndReason.OPERATOR
+                assembler.restore(series, checksums, start.get("volumes"), None, cut_short)
+            else:
+                length = self._resume(runner, run)
+                assembler.restore(series, checksums, length, clock.now())
+
+        if len(finished) == len(runs):
+            self._rewind(runner, self._session, math.inf)
             if finished:
-                runner.look_back(finished[-1])
+                runner.look_back(finished[-1].recording)
             text = (
                 "The server was restarted. It keeps its count of runs, and any model or ROIs that "
                 "it had made. To start afresh, stop it with Ctrl-C and start it again."
             )
-            runner.send(alert("info", "recovered", text))
-        self._runs = []
+            runner.send(Alert("info", "recovered", text))
 
-    def _obey(self, runner: Runner, before_seq: float) -> None:
-        schedule = runner.schedule
-        while self._orders and self._orders[0][0]["seq"] < before_seq:
-            order, legacy = self._orders.popleft()
-            if order["type"] == "alignment":
-                runner.aligner.recall(order)
-            elif order["action"] == "role":
-                schedule.choose(order["role"])
-            elif order["action"] == "roi":
-                schedule.plan = schedule.with_rois(legacy)
+    def _resume(self, runner: Runner, run: _EarlierRun) -> int | None:
+        assert run.session is not None
+        recording = run.recording
+        self._rewind(runner, run.session, recording.first_seq)
+        length = runner.resume(recording, run.series)
+        self._rewind(runner, self._session, math.inf)  # The operator may have acted during the run.
+        text = f"The server was restarted, and continues this run from volume {recording.count}."
+        runner.send(Alert("warning", "recovered", text))
+        return length
 
-    def _consider(self, entries: Entries, out: Path) -> None:
+    def _rewind(self, runner: Runner, session: _LoadedSession, before_seq: float) -> None:
+        """Give the runner a session, and the alignments that were announced before a message."""
+        runner.session.restore(*session)
+        for message in self.history:
+            if message["type"] == "alignment" and message["seq"] < before_seq:
+                runner.aligner.recall(message)
+
+    def _consider(self, entries: JournalEntries) -> None:
+        """Read all that is needed to continue the server, or decline."""
         runs = [
-            RecordedRun(RunFiles(out / name, name), series)
+            _EarlierRun(Recording(RunFiles(self._out / name, name)), series)
             for _, (name, series) in sorted(entries.runs.items())
         ]
-        unfinished = [run.files.name for run in runs if not run.finished]
-        reason = None
-        if entries.identity.command != self._command:
-            reason = "the settings have changed"
-        elif entries.age_s > _LONGEST_ABSENCE_S:
-            reason = f"that was more than {_LONGEST_ABSENCE_S // 60} minutes ago"
-        lines = [*entries.messages, *(line for run in runs for line in run.lines)]
-        messages = list(map(json.loads, lines))
-        by_seq = {message["seq"]: line for message, line in zip(messages, lines, strict=True)}
-        if reason is None and (
-            set(by_seq) != set(range(1, len(lines) + 1)) or not all(r.finished for r in runs[:-1])
-        ):
-            reason = "some of its recordings have been moved or changed"
-        if reason is not None:
+        sent = [(json.loads(line), line) for line in entries.messages]
+        for run in runs:
+            sent += zip(run.recording.messages, run.recording.lines, strict=True)
+            _ = run.recording.count, run.recording.not_analysed  # Damage must show now.
+        sent.sort(key=lambda pair: pair[0]["seq"])
+        history = [message for message, _ in sent]
+
+        if reason := self._objection(entries, runs, history):
             if runs:
+                unfinished = [run.recording.name for run in runs if not run.recording.finished]
                 self._decline(reason, unfinished[-1] if unfinished else None)
             return
-        self._legacies = [_legacy_of(run) for run in runs if run.finished]
-        orders = sorted((m for m in messages if m["type"] in _ORDERS), key=itemgetter("seq"))
-        self._orders = deque((order, _made_by(order, out)) for order in orders)
-        history = [by_seq[seq] for seq in sorted(by_seq)]
-        self.skipped = {m["text"] for m in messages if m.get("code") == "series_skipped"}
-        self.stream = Stream(entries.identity.stream, entries.identity.started, history)
-        self.entries, self._runs, self.seq = entries, runs, len(history)
+
+        self._session = self._load_session(entries, len(history))
+        wants_examples = self._session[0].wants_examples(self._study)
+        for run in runs:
+            recording = run.recording
+            gave_examples = wants_examples and recording.files[layout.MODEL].exists()
+            if gave_examples or not recording.finished:
+                as_of = min(recording.first_seq - 1, len(history))
+                run.session = self._load_session(entries, as_of)
+        identity = entries.identity
+        self.stream = Stream(identity.stream, identity.started, [line for _, line in sent])
+        self.entries, self.history, self._runs = entries, history, runs
+
+    def _objection(
+        self, entries: JournalEntries, runs: list[_EarlierRun], history: list[Message]
+    ) -> str | None:
+        if entries.identity.command != self._command:
+            return "the settings have changed"
+        if entries.age_s > _LONGEST_ABSENCE_S:
+            return f"that was more than {_LONGEST_ABSENCE_S // 60} minutes ago"
+        has_every_message = all(message["seq"] == seq for seq, message in enumerate(history, 1))
+        if not has_every_message or not all(run.recording.finished for run in runs[:-1]):
+            return "some of its recordings have been moved or changed"
+        return None
+
+    def _load_session(self, entries: JournalEntries, as_of: float) -> _LoadedSession:
+        """Return the session as it was once the message with this number had been sent."""
+        state = SessionState(roles=dict(self._study.runs))
+        for seq, fields in entries.sessions:
+            if seq <= as_of:
+                state = SessionState.model_validate(fields)
+        return state, state.read_resources(self._study, self._out)
 
     def _decline(self, reason: str, unfinished: str | None = None) -> None:
         text = f"The last server here did not stop cleanly, and is not continued: {reason}."
         if unfinished:
             text += f" 'rtfmri replay' makes the maps of its unfinished {unfinished}."
-        self.alerts.append(alert("warning", "not_recovered", text))
+        self.alerts.append(Alert("warning", "not_recovered", text))
 
 
-def _legacy_of(run: RecordedRun) -> Legacy:
-    if (model := run.files[layout.MODEL]).exists():
-        return Legacy(read_model(model))
-    messages = list(run.messages())
-    if messages[0].get("role") != "localizer" or any(m.get("code") == REPEATS for m in messages):
-        return Legacy()
-    names = [message["name"] for message in messages if message["type"] == "localizer"]
-    rois = {name: read_image(run.files[layout.roi_ending(name)], "ROI") for name in names}
-    return Legacy(reference=read_image(run.files[layout.REFERENCE], "reference"), rois=rois)
-
-
-def _made_by(order: Message, out: Path) -> Legacy:
-    if order.get("action") != "roi":
-        return Legacy()
-    files, name = RunFiles(out / order["source"], order["source"]), order["name"]
-    roi = read_image(files[layout.roi_ending(name, "made")], "ROI")
-    return Legacy(reference=read_image(files[layout.REFERENCE], "reference"), rois={name: roi})
-
-
-def _command(plan: Plan) -> str:
-    """Return a digest of the settings and of what their files hold, wherever those lie."""
-    study = without_paths(plan.study)
+def _digest_of(study: Study) -> str:
+    """Return a digest of a study's settings and of what its files hold, wherever those lie."""
+    settings, given = without_paths(study.settings), study.resources
     for section in ("network", "compute", "bridges", "dashboard"):
-        del study[section]
-    watch = plan.study.scanner.watch
-    regions = (*plan.rois.values(), *plan.searches.values(), *plan.atlas.values())
-    images = (plan.reference, plan.mask, *regions)
-    t1 = plan.study.anatomy.t1
-    arrays = [each.data if isinstance(each, SpatialImage) else None for each in images]
-    places = [each.grid.affine.tolist() for each in images if isinstance(each, SpatialImage)]
-    arrays.append(plan.model.network.weights if plan.model else None)
-    contents = [None if array is None else zlib.crc32(array.tobytes()) for array in arrays]
-    contents += [zlib.crc32(donor.content()) for donor in plan.donors]
-    events = list(map(asdict, (*plan.events, *plan.calibration_events, *plan.localizer_events)))
-    return digest(
-        study, *(path and path.resolve() for path in (watch, t1)), contents, places, events
-    )
+        del settings[section]
+    paths = [study.settings.scanner.watch, study.settings.anatomy.t1]
+    contents: list[object] = [path.resolve() if path else None for path in paths]
+    regions = [*given.rois.values(), *given.search_masks.values(), *given.pending_rois.values()]
+    for image in (given.reference, given.mask, *regions):
+        if isinstance(image, SpatialImage):
+            contents.append([zlib.crc32(image.data.tobytes()), image.grid.affine.tolist()])
+        else:
+            contents.append(None)
+    contents.append(zlib.crc32(given.model.network.weights.tobytes()) if given.model else None)
+    contents += [zlib.crc32(donor.content()) for donor in study.donors]
+    contents += [[asdict(event) for event in kind.events] for kind in study.kinds.values()]
+    return digest(settings, *contents)

@@ -3,23 +3,24 @@
 import threading
 import time
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.messages import Message, alert
+from rtfmri.core.results import Alert, EndReason
 from rtfmri.core.timing import Pacer, Stop
-from rtfmri.inputs.scanner.assembly import BY_OPERATOR
 from rtfmri.inputs.scanner.stored import StoredRun, check_skip
-from rtfmri.inputs.study.study import Plan
+from rtfmri.inputs.study.study import Study
 from rtfmri.outputs.dispatch import Dispatcher
-from rtfmri.outputs.recording.settings import Recording, stored_runs
+from rtfmri.outputs.recording.reading import Recording, stored_runs
 from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.glm.analysis import NO_TR
 from rtfmri.processing.plugins.host import Plugins
-from rtfmri.processing.preflight import check_mask, check_rois, scan_of
+from rtfmri.processing.preflight import check_mask, check_rois
+from rtfmri.processing.preprocess.artefacts import first_with_signal
 from rtfmri.server.aligner.host import Aligner
 from rtfmri.server.garbage import collect_if_due, collected_by_hand
-from rtfmri.server.publishers import Display, Publishers, align_first, warn_if_gpu_is_faulty
+from rtfmri.server.publishers import Display, Publishers, align_first
 from rtfmri.server.runner import Runner, output_folder
 
 _JOIN_S = 0.3
@@ -28,89 +29,131 @@ _JOIN_S = 0.3
 
 def replay(
     source: Path,
-    plan: Plan,
+    study: Study,
     display: Display,
     stop: Stop,
     *,
     speed: float | None = None,
     recording: Recording | None = None,
 ) -> None:
-    """Analyse and record every run in `source`, or the one `recording` that it holds."""
-    scanner = plan.study.scanner
+    """Analyse and record every run in a file or folder, as the server would have.
+
+    Parameters
+    ----------
+    source : Path
+        A 4D file, a folder of scanner files or a recorded run.
+    study : Study
+        How to analyse the runs.
+    display : Display
+        Shows what is going on.
+    stop : Stop
+        Ends the replay when it is set.
+    speed : float, optional
+        Publish too, at so many times the scanner's pace.
+    recording : Recording, optional
+        The `source`, if it is one. Volumes that it did not analyse are left out again.
+    """
+    settings = study.settings
     pacer = None if speed is None else Pacer(speed, stop.wait)
-    left_out: list[Message] = []
-    runs = stored_runs(source, recording, plan.study, left_out.append)
-    leave_out = recording.not_analysed if recording else ()
+    left_out: list[Alert] = []
+    runs = stored_runs(source, recording, settings, left_out.append)
     for run in runs:
-        _check(run, plan, paced=pacer is not None)
+        _check(run, study, paced=pacer is not None)
         # An ROI that a recorded run had to do without must not keep it from being replayed.
-        if not (recording and recording.has_rois(plan.study)):
-            check_rois(plan, run)
-    if recording and (absent := set(recording.plugins) - set(plan.study.plugins)):
+        if not (recording and recording.has_rois(settings)):
+            check_rois(study, run)
+    if recording and (absent := set(recording.plugins) - set(settings.plugins)):
         text = f"Give --study to run the plug-ins of this recording: {', '.join(sorted(absent))}."
-        left_out.append(alert("warning", "plugins_left_out", text))
-    out = output_folder(plan)
+        left_out.append(Alert("warning", "plugins_left_out", text))
+    out = output_folder(settings)
 
     with ExitStack() as stack:
-        publishers = stack.enter_context(Publishers(plan)) if pacer else None
-        listeners = [*(publishers.listeners if publishers else ()), display.show]
-        plugins = stack.enter_context(Plugins(plan.study.plugins, patient=True))
-        aligner = stack.enter_context(Aligner(plan, out))
-        devices = open_devices(plan.study.compute)
-        runner = Runner(plan, devices, out, Dispatcher(listeners), plugins, aligner=aligner)
+        publishers, dispatcher = None, Dispatcher([display.show])
+        if pacer is not None:
+            publishers = stack.enter_context(Publishers(settings))
+            listeners = [*publishers.listeners, display.show]
+            dispatcher = Dispatcher(listeners, on_ready=publishers.on_ready)
+        plugins = stack.enter_context(Plugins(settings.plugins, patient=True))
+        aligner = stack.enter_context(Aligner(study, out))
+        devices = open_devices(settings.compute)
+        runner = Runner(study, devices, out, dispatcher, plugins, aligner=aligner)
         stack.enter_context(collected_by_hand())
-        if publishers:
+        alerts = [*devices.warnings(), *left_out]
+        if publishers is None:
+            display.say(str(devices))
+        else:
             display.say(f"Ready: {publishers.connect(runner, devices)}")
             stop.wait(_JOIN_S)
-            publishers.warn_if_exposed(runner.send)
-        else:
-            display.say(str(devices))
-        warn_if_gpu_is_faulty(devices, runner.send)
-        for message in left_out:
-            runner.send(message)
+            alerts = [*publishers.warnings(), *alerts]
+        for alert in alerts:
+            runner.send(alert)
 
+        not_analysed = recording.not_analysed if recording else frozenset()
+        player = _RunPlayer(runner, display, stop, pacer, publishers, not_analysed)
         for run in runs:
-            if aligner.is_in_use:
-                align_first(runner, scan_of(runner.schedule.upcoming(), run), display)
-            reason, cut_short = "input_failed", threading.Event()
-            length = runner.begin(run.series)
-            try:
-                for volume in run.volumes():
-                    if (
-                        stop.is_set()
-                        or cut_short.is_set()
-                        or volume.index >= (length or volume.index + 1)
-                    ):
-                        break
-                    if pacer:
-                        pacer.wait(scanner.tr_s or run.series.tr_s or 0)
-                    if volume.index not in leave_out:
-                        runner.analyse(volume, time.monotonic())
-                    if publishers:
-                        publishers.attend(runner, cut_short.set)
-                    display.refresh()
-                    collect_if_due()
-                reason = "stopped" if stop.is_set() else "complete"
-                reason = BY_OPERATOR if cut_short.is_set() else reason
-            finally:
-                if not stop.is_set():  # Its reference may have been regridded, or replaced.
-                    aligner.wait(runner.reference)
-                    runner.attend_to_anatomy()
-                runner.end(reason)
-                display.refresh()
+            player.play(run)
             if stop.is_set():
                 break
 
 
-def _check(run: StoredRun, plan: Plan, paced: bool) -> None:
-    scanner = plan.study.scanner
+@dataclass
+class _RunPlayer:
+    """Gives the runner the volumes of stored runs, in place of the server's loop."""
+
+    runner: Runner
+    display: Display
+    stop: Stop
+    pacer: Pacer | None
+    publishers: Publishers | None
+    not_analysed: frozenset[int]
+
+    def play(self, run: StoredRun) -> None:
+        runner = self.runner
+        if runner.aligner.is_in_use:
+            config = runner.session.next_config()
+            reference = config.motion_reference or first_with_signal(run.volumes(), config.skip)
+            align_first(runner, reference, self.display)
+        reason = EndReason.INPUT_FAILED
+        length = runner.begin(run.series)
+        try:
+            reason = self._play_volumes(run, length)
+        finally:
+            if not self.stop.is_set():  # Its reference may have been regridded, or replaced.
+                runner.aligner.wait(runner.reference)
+                runner.attend_to_anatomy()
+            runner.end(reason)
+            self.display.refresh()
+
+    def _play_volumes(self, run: StoredRun, length: int | None) -> EndReason:
+        tr_s = self.runner.session.study.settings.scanner.tr_s or run.series.tr_s or 0
+        cut_short = threading.Event()
+        for volume in run.volumes():
+            if self.stop.is_set() or cut_short.is_set():
+                break
+            if length is not None and volume.index >= length:
+                break
+            if self.pacer is not None:
+                self.pacer.wait(tr_s)
+            if volume.index not in self.not_analysed:
+                self.runner.analyse(volume, time.monotonic())
+            if self.publishers is not None:
+                self.publishers.attend(self.runner, cut_short.set)
+            self.display.refresh()
+            collect_if_due()
+        if cut_short.is_set():
+            return EndReason.OPERATOR
+        return EndReason.STOPPED if self.stop.is_set() else EndReason.COMPLETE
+
+
+def _check(run: StoredRun, study: Study, paced: bool) -> None:
+    scanner = study.settings.scanner
     if (scanner.tr_s or run.series.tr_s) is None:
         warnings = "".join(f" {text}" for text in run.series.warnings)
-        if plan.events or plan.role:
+        if study.task.events or study.runs:
             raise UserError(NO_TR + warnings)
         if paced:
             raise UserError(
                 f"--speed needs the TR, and the files do not give it. Give --tr.{warnings}"
             )
     check_skip(scanner.skip, run.length)
-    check_mask(plan, run)
+    check_mask(study, run)

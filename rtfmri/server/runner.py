@@ -1,27 +1,34 @@
-"""What the server and a replay share: a pipeline and a recorder for each run."""
+"""Taking a session's runs through the pipeline. The server and a replay both do so through it."""
 
 import math
 import time
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.core.errors import UserError, describe
 from rtfmri.core.image import Array3D, Series, SpatialImage, Volume, unmask
-from rtfmri.core.messages import Message, alert, identity
+from rtfmri.core.messages import Message
+from rtfmri.core.results import (
+    Alert,
+    EndReason,
+    Publishable,
+    RunRole,
+    SentBefore,
+    VolumeQuality,
+)
 from rtfmri.core.timing import SYSTEM_CLOCK, Clock, TrClock
-from rtfmri.inputs.study.atlas import awaited_text
-from rtfmri.inputs.study.study import Plan, with_placement
+from rtfmri.inputs.study.run_config import RunConfig
+from rtfmri.inputs.study.schema.study import StudySettings
+from rtfmri.inputs.study.study import Study
+from rtfmri.outputs.alignment.messages import awaited_alert
 from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles, claim_folder, run_name
-from rtfmri.outputs.recording.reading import RecordedRun
+from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.recording.recorder import Recorder
-from rtfmri.outputs.recording.results import Results
 from rtfmri.outputs.recording.settings import pack_given, write_settings
 from rtfmri.outputs.recording.writing import lack_of_room, writable_folder, write_atomically
 from rtfmri.outputs.report.page import report_html
@@ -34,26 +41,56 @@ from rtfmri.processing.pipeline import Pipeline, standard_analyses
 from rtfmri.processing.plugins.host import Plugins
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace
 from rtfmri.server.aligner.host import Aligner
-from rtfmri.server.session import Legacy, Schedule, Trained
+from rtfmri.server.session import RunOutputs, Session, TrainedModel, Trainer
 
 _SETTLED_VOLUMES = 4
 """Until then a bad first volume may yet be replaced as the reference."""
 
 
-def output_folder(plan: Plan) -> Path:
+def output_folder(settings: StudySettings) -> Path:
     """Return the folder for recordings, made and tried before any scan depends on it."""
-    folder = plan.study.output.folder
+    folder = settings.output.folder
     if folder is None:
         raise UserError("Say where to record: give --out, or output.folder in the study file.")
     return writable_folder(folder)
 
 
 class Runner:
-    """See `rtfmri.inputs.scanner.assembly.RunSink`. Results can be stale only if it is `live`."""
+    """Gives each run a pipeline and a recorder, and passes its results to the dispatcher.
+
+    For each run call `begin`, then `analyse` for each volume, then `end`. The server's
+    `RunAssembler` does so as files arrive, and a replay does so from stored ones.
+
+    Parameters
+    ----------
+    study : Study
+        The `session` begins with its runs and resources.
+    devices : Devices
+        Where to compute.
+    out : Path
+        The folder for recordings.
+    dispatcher : Dispatcher
+        Where results go.
+    plugins : Plugins, optional
+        The lab's own analyses.
+    live : bool
+        Whether the volumes come from a scanner. Only then can results be stale.
+    aligner : Aligner, optional
+        Aligns the anatomy to each reference. By default nothing is aligned.
+    clock : Clock
+        By which volumes are noticed.
+
+    Attributes
+    ----------
+    session : Session
+        Which run comes next, and what the runs so far have made.
+    files : RunFiles or None
+        Those of the run in progress, or else of the last.
+    """
 
     def __init__(
         self,
-        plan: Plan,
+        study: Study,
         devices: Devices,
         out: Path,
         dispatcher: Dispatcher,
@@ -62,25 +99,26 @@ class Runner:
         aligner: Aligner | None = None,
         clock: Clock = SYSTEM_CLOCK,
     ) -> None:
-        self._plugins = plugins or Plugins()
-        self.aligner = aligner or Aligner(Plan(), out)
-        self.schedule = Schedule(plan, self.aligner.placement)
-        self.send = dispatcher.send
+        self.aligner = aligner or Aligner(None, out)
+        self.session = Session(study, self.aligner.placed_rois)
+        self.files: RunFiles | None = None
         self._devices = devices
         self._out = out
         self._dispatcher = dispatcher
+        self._plugins = plugins or Plugins()
         self._live = live
         self._clock = clock
         self._run: Failover | None = None
-        self._beat: TrClock | None = None
-        self._rehearsed: object = None
-        self.files: RunFiles | None = None
-        """Those of the run in progress, or else of the last."""
-        self._past: tuple[int, Results] | None = None
-        """The last index and the images of a run that ended before a restart."""
-        self._number = 0
-        self._sent_before: Counter[object] = Counter()
+        self._trainer: Trainer | None = None
+        self._tr_clock: TrClock | None = None
+        self._warmed_up_for: object = None
+        self._folder_number = 0
+        self._earlier_run: Recording | None = None
+        """One that ended before a restart, and whose maps are shown until the next begins."""
+        self._sent_before = SentBefore()
         """What the pipeline of this run had sent when the server was killed."""
+
+    # What the dashboard and the clients are shown
 
     @property
     def running(self) -> str | None:
@@ -89,104 +127,89 @@ class Runner:
 
     @property
     def space(self) -> AnalysisSpace | None:
-        if self._past is not None:
-            return self._past[1].space
+        """The reference and mask of the run in progress, or else of the last."""
+        if self._earlier_run is not None:
+            return self._earlier_run.space
         return self._run.pipeline.space if self._run else None
 
+    @property
+    def reference(self) -> SpatialImage | None:
+        return self.space.reference if self.space else None
+
     def roi_images(self) -> Iterable[SpatialImage]:
-        """Return those to be shown. A mask for denoising would hide the others."""
-        if self._run is None or self._past:
+        """Return the ROIs to be shown. A mask for denoising would hide the others."""
+        if self._run is None or self._earlier_run is not None:
             return ()
         pipeline = self._run.pipeline
-        masks = pipeline.plan.study.denoise.masks
+        masks = pipeline.config.denoise.masks
         return [roi for name, roi in pipeline.roi_images().items() if name not in masks]
 
     def latest_map(self, contrast: str, window: bool) -> tuple[int, SpatialImage] | None:
         """Return the index and z-map of the newest volume. Any thread may call this."""
-        if (past := self._past) is not None:
-            z_map = past[1].image(layout.z_map_ending(contrast, window))
-            return None if z_map is None else (past[0], z_map)
+        if (earlier := self._earlier_run) is not None:
+            z_map = earlier.image(layout.z_map_ending(contrast, window))
+            return None if z_map is None else (earlier.count - 1, z_map)
         try:
             return self._run.latest_map(MapKey(contrast, window)) if self._run else None
         except DeviceError as error:
             raise UserError("The GPU has failed. Ask again when the CPU has taken over.") from error
 
+    # Between volumes and between runs
+
+    def send(self, result: Publishable) -> None:
+        """Record and publish something that does not come from the pipeline."""
+        self._dispatcher.send(result)
+
+    def store_session(self) -> None:
+        """Store the session, as of the next message, which must be the one to announce its change.
+
+        If a crash comes between the two, the change is forgotten, as no client has heard of it.
+        """
+        if journal := self._dispatcher.journal:
+            state = self.session.state.model_dump(mode="json")
+            journal.add_session(state, self._dispatcher.seq + 1)
+
     def get_ready(self) -> None:
         """Between runs, do for the next one what need not wait for its first volume."""
-        schedule = self.schedule
-        self.aligner.show(schedule.plan.target)
-        if (state := (schedule.begun, schedule.plan, schedule.placement)) != self._rehearsed:
-            self._rehearsed, plan = state, schedule.upcoming()
-            pack_given(plan)
+        session = self.session
+        self.aligner.show(session.resources.motion_reference)
+        situation = (session.state.ended, session.resources, session.placed_rois)
+        if situation != self._warmed_up_for:
+            self._warmed_up_for = situation
+            config = session.next_config()
+            pack_given(config)
             with suppress(DeviceError):  # The run will meet it too, and move to the CPU.
-                warm_up(plan, self._devices.backend)
-
-    @property
-    def reference(self) -> SpatialImage | None:
-        return self.space.reference if self.space else None
+                warm_up(config, self._devices.backend)
 
     def attend_to_anatomy(self) -> None:
         """Between volumes, have the run's reference aligned, and say what has come of that."""
         analysed = self._run.pipeline.counts.analysed if self._run else 0
         if self.running is None or analysed > _SETTLED_VOLUMES:
             self.aligner.show(self.reference)
-        for message in self.aligner.take_news():
-            self.send(message)
+        for result in self.aligner.take_results():
+            self.send(result)
+
+    # A run
 
     def begin(self, series: Series) -> int | None:
-        plan, analysis = self._prepare(series, partial(self._recorded, series))
-        pipeline = analysis.pipeline
-        label, length = plan.study.output.label, plan.study.scanner.volumes
-        self._number += 1
-        self._dispatcher.run = run_name(label, self._number)
+        """Begin the session's next run. Return its number of volumes, if that is known."""
+        pipeline = self._make_run(series, partial(self._recorded_volumes, series)).pipeline
+        config, label = pipeline.config, self.session.study.settings.output.label
+        self._folder_number += 1
+        self._dispatcher.run = run_name(label, self._folder_number)
         with self._dispatcher.saving("this run"):
-            announce = partial(self._note_run, series)
-            files, self._number = claim_folder(self._out, label, self._number, announce)
-            self._open(files, plan, pipeline.series, None)
-        for message in pipeline.start():
-            self._emit(message)
-        if plan.atlas:
-            lack = awaited_text(self.schedule.plan.study, plan.atlas, plan.role == "localizer")
-            self.send(alert("warning" if plan.role is None else "info", "alignment_awaited", lack))
-        if text := lack_of_room(self._out, series.grid.shape, length):
-            self.send(alert("warning", "disk_low", text))
-        return length
-
-    def resume(self, run: RecordedRun) -> int | None:
-        """Begin a run again, and analyse what it holds. Only what was never sent is sent."""
-        plan, analysis = self._prepare(run.series, partial(self._recorded, run.series))
-        pipeline = analysis.pipeline
-        for message in run.messages():
-            self._sent_before[identity(message)] += 1
-            if message["type"] == "volume" and self._beat:
-                age_s = time.time() - message["time"] + message["latency_ms"] / 1000
-                self._beat.due_s(message["index"], self._clock.now() - age_s)
-        run.files.folder.mkdir(exist_ok=True)
-        self._open(run.files, plan, pipeline.series, run)
-        for message in pipeline.start():
-            self._emit(message)
-        for volume in run.volumes():
-            if volume.index == run.count - 1:  # The only one that may have been cut short.
-                self._step(volume, self._clock.now())
-            elif volume.index not in run.late:
-                self._sent_before.subtract(map(identity, analysis.step(volume, self._tell_of_gpu)))
-        return plan.study.scanner.volumes
-
-    def repeat(self, run: RecordedRun) -> None:
-        """Analyse a finished run again, for what the schedule keeps of it. Nothing is sent."""
-        _, analysis = self._prepare(run.series, run.volumes)
-        for volume in run.volumes():
-            if volume.index not in run.late:
-                analysis.step(volume, self._tell_of_gpu)
-        analysis.pipeline.end("complete")
-        trained = self.schedule.take_trained()
-        self.schedule.end(Legacy(trained.model if trained else None))
-
-    def look_back(self, run: RecordedRun) -> None:
-        """Until the next run begins, show a finished one's maps."""
-        with suppress(UserError):
-            if (results := Results(run.files)).space is not None:
-                self.files, self._past = run.files, (run.count - 1, results)
+            files, self._folder_number = claim_folder(
+                self._out, label, self._folder_number, partial(self._note_run, series)
+            )
+            self._start_recording(files, pipeline)
+        for result in pipeline.start():
+            self.send(result)
+        if config.pending_rois:
+            settings = self.session.study.settings_with(self.session.resources)
+            self.send(awaited_alert(settings, config))
+        if text := lack_of_room(self._out, series.grid.shape, config.volumes):
+            self.send(Alert("warning", "disk_low", text))
+        return config.volumes
 
     def analyse(self, volume: Volume, noticed: float) -> None:
         """Record and analyse a volume that was noticed at a time of the runner's clock."""
@@ -194,142 +217,205 @@ class Runner:
         self._step(volume, noticed)
 
     def amend(self, volume: Volume) -> None:
+        """Record a volume without analysing it."""
         if recorder := self._dispatcher.recorder:
             with self._dispatcher.saving("volumes"):
                 recorder.add_volume(volume)
 
     def recall(self, index: int) -> Array3D | None:
+        """Return a volume of this run, as it is recorded."""
         recorder = self._dispatcher.recorder
         return recorder.recall(index) if recorder else None
 
-    def end(self, reason: str) -> None:
+    def end(self, reason: EndReason) -> None:
         """Finish the run. Its files are complete by the time that ``run_end`` goes out."""
+        dispatcher = self._dispatcher
         assert self._run is not None
-        dispatcher, maps = self._dispatcher, self._run.final_maps(self.send)
+        assert dispatcher.run is not None
+        maps = self._run.final_maps(self.send)
         pipeline = self._run.pipeline
-        *messages, last = pipeline.end(reason)
-        trained = self.schedule.take_trained()
-        legacy, news = self._legacy(pipeline, maps, trained, reason)
-        self.schedule.end(legacy)
-        for message in (*messages, *news):
-            self._emit(message)
-        recorder, space = dispatcher.recorder, pipeline.space
-        if recorder is not None and trained is not None:
-            with dispatcher.saving("the model"):
-                recorder.add_model(trained.model, trained.report)
-        if recorder is not None and space is not None:
-            mask = SpatialImage(unmask(1, space.mask_indices, space.grid), space.grid)
-            with dispatcher.saving("the maps"):
-                recorder.add_results(space.reference, mask, maps)
-                recorder.add_rois(legacy.rois or pipeline.roi_images())
-                if aligned := self.aligner.files(space.reference):
-                    recorder.add_mni_points(aligned[layout.MNI_POINTS])
+        *results, run_end = pipeline.end(reason)
+        trained = self._trainer.take() if self._trainer else None
+        outputs, announcements = self._outputs_of(pipeline, maps, trained, reason)
+        self.session.end_run(dispatcher.run, outputs)
+        for result in (*results, *announcements):
+            self._send_once(result)
+
+        recorder = dispatcher.recorder
         if recorder is not None:
-            self._report(recorder.files, last)
+            if trained is not None:
+                with dispatcher.saving("the model"):
+                    recorder.add_model(trained.model, trained.report)
+            with dispatcher.saving("the maps"):
+                self._save_images(recorder, pipeline, maps, outputs)
+            self._save_report(recorder.files, run_end.to_message())
         dispatcher.send_faults()
-        stamped = dispatcher.record(last)
+        self.store_session()
+        last_message = dispatcher.record(run_end)
         if recorder is not None:
             with dispatcher.saving("the end of the run"):
                 recorder.close()
         dispatcher.recorder = dispatcher.run = None
-        dispatcher.publish(stamped)
+        dispatcher.publish(last_message)
         self._plugins.prepare()
 
-    def _report(self, files: RunFiles, last: Message) -> None:
-        try:
-            with self._dispatcher.saving("the report"):
-                write_atomically(files[layout.REPORT], report_html(files, last).encode())
-        except Exception as error:
-            text = f"The run's report could not be made: {describe(error)}"
-            self._emit(alert("warning", "report_failed", text))
+    # After a restart
 
-    def _legacy(
-        self,
-        pipeline: Pipeline,
-        maps: dict[MapKey, SpatialImage],
-        trained: Trained | None,
-        reason: str,
-    ) -> tuple[Legacy, list[Message]]:
-        """Return what the run leaves to later ones, and what is to be said of that."""
-        if self.schedule.role == "localizer":
-            end_s = pipeline.counts.next_index * (pipeline.series.tr_s or 0)
-            plan = pipeline.plan
-            if plan.atlas and maps and reason != "stopped":
-                plan = self._with_searches(plan)
-            rois, news = localize(plan, maps, end_s)
-            if rois is None or pipeline.space is None:
-                return Legacy(), news
-            return Legacy(reference=pipeline.space.reference, rois=rois), news
-        if self.schedule.role == "calibration" and trained is None:
-            text = "This run gave no model, so the next run is a calibration run too."
-            return Legacy(), [alert("warning", "calibration_repeats", text)]
-        return Legacy(trained.model if trained else None), []
+    def resume(self, recording: Recording, series: Series) -> int | None:
+        """Begin an unfinished run again, and analyse what it holds. Nothing is sent twice."""
+        run = self._make_run(series, partial(self._recorded_volumes, series))
+        for message in recording.messages:
+            self._sent_before.add(message)
+            if message["type"] == "volume" and self._tr_clock:
+                age_s = time.time() - message["time"] + message["latency_ms"] / 1000
+                self._tr_clock.due_s(message["index"], self._clock.now() - age_s)
+        recording.files.folder.mkdir(exist_ok=True)
+        self._start_recording(recording.files, run.pipeline, recording)
+        for result in run.pipeline.start():
+            self._send_once(result)
+        for volume in recording.volumes(series):
+            if volume.index == recording.count - 1:  # The only one that may have been cut short.
+                self._step(volume, self._clock.now())
+            elif volume.index not in recording.late:
+                again = run.step(volume, self._tell_of_gpu, self._dispatcher.on_ready)
+                for result in again.parts:
+                    self._sent_before.strike_off(result)
+        return run.pipeline.config.volumes
 
-    def _with_searches(self, plan: Plan) -> Plan:
-        """Wait until it is known where a localizer is to look, and record that for a replay."""
-        self.aligner.wait(self.reference)
-        self.attend_to_anatomy()
-        placed = with_placement(plan, self.aligner.placement(self.reference))
-        plan = replace(plan, searches=placed.searches, atlas=placed.atlas)
-        if self.files is not None:
-            with self._dispatcher.saving("the settings"):
-                write_settings(self.files, plan, self._devices.backend.name)
-        return plan
+    def collect_examples(self, recording: Recording, series: Series) -> None:
+        """Analyse a finished calibration run again, for the trainer's sake. Nothing is sent."""
+        run = self._make_run(series, partial(recording.volumes, series))
+        for volume in recording.volumes(series):
+            if volume.index not in recording.late:
+                run.step(volume, self._tell_of_gpu)
+        run.pipeline.end(EndReason.COMPLETE)
+        trained = self._trainer.take() if self._trainer else None
+        self.session.end_run(recording.name, RunOutputs(trained.model if trained else None))
 
-    def _prepare(
-        self, series: Series, past: Callable[[], Iterable[Volume]]
-    ) -> tuple[Plan, Failover]:
-        plan, added = self.schedule.begin()
+    def look_back(self, recording: Recording) -> None:
+        """Until the next run begins, show a finished one's maps."""
+        with suppress(UserError):
+            if recording.space is not None:
+                self.files, self._earlier_run = recording.files, recording
 
-        def make(backend: Backend) -> Pipeline:
-            analyses = standard_analyses(plan, self._plugins.analyses(plan))
-            return Pipeline(plan, backend, series, [*analyses, *added])
+    def _make_run(self, series: Series, stored: Callable[[], Iterable[Volume]]) -> Failover:
+        config, self._trainer = self.session.begin_run()
 
-        self._run, self.files, self._past = Failover(self._devices, make, past), None, None
+        def make_pipeline(backend: Backend) -> Pipeline:
+            analyses = standard_analyses(config, self._plugins.analyses(config))
+            if self._trainer is not None:
+                analyses.append(self._trainer)
+            return Pipeline(config, backend, series, analyses)
+
+        self._run = Failover(self._devices, make_pipeline, stored)
+        self.files = self._earlier_run = None
         tr_s = self._run.pipeline.series.tr_s
-        self._beat = TrClock(tr_s) if self._live and tr_s else None
-        self._sent_before.clear()
-        return plan, self._run
+        self._tr_clock = TrClock(tr_s) if self._live and tr_s else None
+        self._sent_before = SentBefore()
+        return self._run
 
-    def _recorded(self, series: Series) -> Iterator[Volume]:
+    def _note_run(self, series: Series, name: str) -> None:
+        if journal := self._dispatcher.journal:
+            journal.add_run(self.session.state.ended + 1, name, series)
+
+    def _start_recording(
+        self, files: RunFiles, pipeline: Pipeline, past: Recording | None = None
+    ) -> None:
+        self._dispatcher.run, self.files = files.name, files
+        self._dispatcher.recorder = Recorder(files, pipeline.series, past)
+        self._save_settings(pipeline.config)
+
+    def _step(self, volume: Volume, noticed: float) -> None:
+        assert self._run is not None
+        stale_at = math.inf
+        if self._tr_clock is not None:
+            stale_at = self._tr_clock.due_s(volume.index, noticed) + self._tr_clock.tr_s
+
+        def send(result: Publishable) -> None:
+            now = self._clock.now()
+            timing: Message = {}
+            if isinstance(result, VolumeQuality):
+                timing["latency_ms"] = round(1000 * (now - noticed), 3)
+            if not isinstance(result, Alert):
+                timing["stale"] = now > stale_at
+            self._send_once(result, timing)
+
+        self._run.step(volume, send, self._dispatcher.on_ready)
+        self._dispatcher.send_faults()
+
+    def _send_once(self, result: Publishable, timing: Message | None = None) -> None:
+        """Send a result, unless it went out before a restart."""
+        if not self._sent_before.strike_off(result):
+            self._dispatcher.send(result, timing)
+
+    def _tell_of_gpu(self, result: Publishable) -> None:
+        """Of the results of analysing stored volumes again, send only a failure of the GPU."""
+        if isinstance(result, Alert) and result.code in GPU_ALERTS:
+            self.send(result)
+
+    def _recorded_volumes(self, series: Series) -> Iterator[Volume]:
         recorder = self._dispatcher.recorder
         for index in range(recorder.count if recorder else 0):
             if (image := self.recall(index)) is not None:
                 yield Volume(series, index, image)
 
-    def _tell_of_gpu(self, message: Message) -> None:
-        """Of the messages from analysing stored volumes again, only these are news."""
-        if message.get("code") in GPU_ALERTS:
-            self.send(message)
+    def _outputs_of(
+        self,
+        pipeline: Pipeline,
+        maps: Mapping[MapKey, SpatialImage],
+        trained: TrainedModel | None,
+        reason: EndReason,
+    ) -> tuple[RunOutputs, list[Publishable]]:
+        """Return what the run leaves to later ones, and what is to be said of that."""
+        config = pipeline.config
+        if config.role is RunRole.LOCALIZER:
+            if config.pending_rois and maps and reason is not EndReason.STOPPED:
+                config = self._await_search_masks(config)
+            end_s = pipeline.counts.next_index * (pipeline.series.tr_s or 0)
+            rois, announcements = localize(config, maps, end_s)
+            if rois is None or pipeline.space is None:
+                return RunOutputs(), announcements
+            return RunOutputs(reference=pipeline.space.reference, rois=rois), announcements
+        if config.role is RunRole.CALIBRATION and trained is None:
+            text = "This run gave no model, so the next run is a calibration run too."
+            return RunOutputs(), [Alert("warning", "calibration_repeats", text)]
+        return RunOutputs(trained.model if trained else None), []
 
-    def _note_run(self, series: Series, name: str) -> None:
-        if journal := self._dispatcher.journal:
-            journal.add_run(self.schedule.begun, name, series)
+    def _await_search_masks(self, config: RunConfig) -> RunConfig:
+        """Wait until it is known where a localizer is to look, and record that for a replay."""
+        self.aligner.wait(self.reference)
+        self.attend_to_anatomy()
+        if (placed := self.aligner.placed_rois(self.reference)) is not None:
+            config = config.with_search_masks(placed.rois)
+        self._save_settings(config)
+        return config
 
-    def _open(self, files: RunFiles, plan: Plan, series: Series, past: RecordedRun | None) -> None:
-        self._dispatcher.run, self.files = files.name, files
-        self._dispatcher.recorder = Recorder(files, series, past)
-        with self._dispatcher.saving("the settings"):
-            write_settings(files, plan, self._devices.backend.name)
+    def _save_settings(self, config: RunConfig) -> None:
+        if self.files is not None:
+            with self._dispatcher.saving("the settings"):
+                write_settings(self.files, config, self._devices.backend.name)
 
-    def _step(self, volume: Volume, noticed: float) -> None:
-        assert self._run is not None
-        beat = self._beat
-        stale_at = beat.due_s(volume.index, noticed) + beat.tr_s if beat else math.inf
+    def _save_images(
+        self,
+        recorder: Recorder,
+        pipeline: Pipeline,
+        maps: Mapping[MapKey, SpatialImage],
+        outputs: RunOutputs,
+    ) -> None:
+        space = pipeline.space
+        if space is None:
+            return
+        mask = SpatialImage(unmask(1, space.mask_indices, space.grid), space.grid)
+        recorder.add_results(space.reference, mask, maps)
+        recorder.add_rois(outputs.rois or pipeline.roi_images())
+        if alignment := self.aligner.files(space.reference):
+            recorder.add_mni_points(alignment[layout.MNI_POINTS])
 
-        def send(message: Message) -> None:
-            now = self._clock.now()
-            if message["type"] == "volume":
-                message = message | {"latency_ms": round(1000 * (now - noticed), 3)}
-            if message["type"] != "alert" and "index" in message:
-                message = message | {"stale": now > stale_at}
-            self._emit(message)
-
-        self._run.step(volume, send)
-        self._dispatcher.send_faults()
-
-    def _emit(self, message: Message) -> None:
-        if self._sent_before[key := identity(message)] > 0:
-            self._sent_before[key] -= 1
-        else:
-            self.send(message)
+    def _save_report(self, files: RunFiles, run_end: Message) -> None:
+        try:
+            with self._dispatcher.saving("the report"):
+                page = report_html(Recording(files), run_end)
+                write_atomically(files[layout.REPORT], page.encode())
+        except Exception as error:
+            text = f"The run's report could not be made: {describe(error)}"
+            self._send_once(Alert("warning", "report_failed", text))

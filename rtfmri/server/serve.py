@@ -1,16 +1,15 @@
 """The daemon: watch, read, analyse, publish and record, run after run."""
 
-import json
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.messages import alert
+from rtfmri.core.results import Alert
 from rtfmri.core.timing import SYSTEM_CLOCK, Clock, Stop
 from rtfmri.inputs.scanner.watcher import FolderWatcher
 from rtfmri.inputs.study.schema.study import StudySettings
-from rtfmri.inputs.study.study import Plan
+from rtfmri.inputs.study.study import Study
 from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.outputs.recording.writing import lack_of_room
 from rtfmri.processing.device.selection import open_devices
@@ -19,59 +18,74 @@ from rtfmri.processing.preflight import check_mask, check_rois
 from rtfmri.server.aligner.host import Aligner
 from rtfmri.server.garbage import collected_by_hand
 from rtfmri.server.loop import ServerLoop
-from rtfmri.server.publishers import Display, Publishers, align_first, warn_if_gpu_is_faulty
+from rtfmri.server.publishers import Display, Publishers, align_first
 from rtfmri.server.recovery import Recovery
 from rtfmri.server.runner import Runner, output_folder
 
 
 def serve(
-    plan: Plan,
+    study: Study,
     display: Display,
     stop: Stop,
     *,
     runs: int | None = None,
-    on_ready: Callable[[], object] = lambda: None,
+    on_ready: Callable[[], object] | None = None,
     clock: Clock = SYSTEM_CLOCK,
 ) -> None:
-    """Serve until `stop` is set, or until `runs` runs have ended."""
-    watch = export_folder(plan.study)
-    out = output_folder(plan)
-    check_mask(plan)
-    check_rois(plan)
-    recovery = Recovery(plan, out)
+    """Check all that can be checked, recover from a crash if there was one, and then serve.
+
+    Parameters
+    ----------
+    study : Study
+        What to watch and how to analyse it.
+    display : Display
+        Shows the operator what is going on.
+    stop : Stop
+        Ends the server when it is set.
+    runs : int, optional
+        Exit after so many runs.
+    on_ready : callable, optional
+        Is called once the scan may begin.
+    clock : Clock
+        By which files settle and runs fall silent.
+    """
+    settings = study.settings
+    watch = export_folder(settings)
+    out = output_folder(settings)
+    check_mask(study)
+    check_rois(study)
+    recovery = Recovery(study, out)
     with (
-        Aligner(plan, out) as aligner,
-        Publishers(plan, recovery.stream) as publishers,
-        Plugins(plan.study.plugins) as plugins,
+        Aligner(study, out) as aligner,
+        Publishers(settings, recovery.stream) as publishers,
+        Plugins(settings.plugins) as plugins,
     ):
         journal = recovery.open_journal()
-        devices = open_devices(plan.study.compute)
-        dispatcher = Dispatcher([*publishers.listeners, display.show], journal, recovery.seq)
+        devices = open_devices(settings.compute)
+        listeners = [*publishers.listeners, display.show]
+        dispatcher = Dispatcher(listeners, journal, len(recovery.history), publishers.on_ready)
         runner = Runner(
-            plan, devices, out, dispatcher, plugins, live=True, aligner=aligner, clock=clock
+            study, devices, out, dispatcher, plugins, live=True, aligner=aligner, clock=clock
         )
         where = publishers.connect(runner, devices)
         loop = ServerLoop(
-            plan.study, runs, runner, journal, publishers, display, recovery.skipped, clock
+            settings, runs, runner, journal, publishers, display, recovery.skipped_series, clock
         )
         if recovery.entries is not None:
-            history = list(map(json.loads, recovery.stream.history))
-            display.recall(history)
-            publishers.recall(history)
-            recovery.restore(runner, loop.assembler, loop.intake, journal)
-        elif plan.atlas:
-            align_first(runner, plan.target, display)
-        for message in recovery.alerts:
-            runner.send(message)
-        publishers.warn_if_exposed(runner.send)
-        warn_if_gpu_is_faulty(devices, runner.send)
-        if text := lack_of_room(out, None, plan.study.scanner.volumes):
-            runner.send(alert("warning", "disk_low", text))
+            display.recall(recovery.history)
+            publishers.recall(recovery.history)
+            recovery.restore(runner, loop.assembler, loop.intake, journal, clock)
+        elif study.resources.pending_rois:
+            align_first(runner, study.resources.motion_reference, display)
+        for alert in (*recovery.alerts, *publishers.warnings(), *devices.warnings()):
+            runner.send(alert)
+        if text := lack_of_room(out, None, settings.scanner.volumes):
+            runner.send(Alert("warning", "disk_low", text))
 
         watcher = FolderWatcher(
             watch,
             runner.send,
-            poll=plan.study.scanner.poll,
+            poll=settings.scanner.poll,
             exclude=out if out.resolve().is_relative_to(watch.resolve()) else None,
             is_used=recovery.is_used if recovery.entries else None,
             clock=clock,
@@ -82,7 +96,8 @@ def serve(
             publishers.service.publisher.set_ready()
             display.say(f"Ready: watching {watch}, recording in {out}, {where}")
             display.refresh()
-            on_ready()
+            if on_ready is not None:
+                on_ready()
             loop.run(watcher, stop)
         if not stop.is_set():  # The last run may have been shorter than its alignment.
             aligner.wait(runner.reference)
@@ -91,8 +106,9 @@ def serve(
     journal.discard()
 
 
-def export_folder(study: StudySettings) -> Path:
-    watch, out = study.scanner.watch, study.output.folder
+def export_folder(settings: StudySettings) -> Path:
+    """Return the folder that the scanner writes to, or raise `UserError`. It may not exist yet."""
+    watch, out = settings.scanner.watch, settings.output.folder
     if watch is None:
         raise UserError(
             "Say where the scanner writes: give --watch, or scanner.watch in the study."

@@ -1,27 +1,35 @@
-"""What each run of a visit is for, and the model and ROIs that runs hand on to later ones."""
+"""One person's visit: its runs in order, and the reference, ROIs and model that they have made."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
-from typing import Literal, Protocol, get_args
+from pathlib import Path
+from typing import Literal, Protocol
+
+from pydantic import BaseModel, ConfigDict
 
 from rtfmri.core.entry_points import load_entry_point
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import SpatialImage
-from rtfmri.core.model import Model
-from rtfmri.core.rois import cropped
-from rtfmri.inputs.study.atlas import Placement
+from rtfmri.core.model import Model, read_model
+from rtfmri.core.results import RunRole
 from rtfmri.inputs.study.checks import check_blocks
-from rtfmri.inputs.study.schema.feedback import RoiSettings
-from rtfmri.inputs.study.study import Plan, Role, plan_for_run, with_placement
+from rtfmri.inputs.study.images import read_image
+from rtfmri.inputs.study.resources import PlacedRois, Resources
+from rtfmri.inputs.study.run_config import RunConfig
+from rtfmri.inputs.study.study import Study
+from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.processing.analysis import Analysis
 
-Choice = Literal["calibration", "feedback", "localizer"]
-Placer = Callable[[SpatialImage | None], Placement | None]
+RoiFinder = Callable[[SpatialImage | None], PlacedRois | None]
+"""Returns the ROIs that an alignment has placed on a reference or, given None, on any."""
+RoiFile = Literal["used", "made"]
+"""Which of a run's files holds an ROI: the localizer's own, or one that the operator made."""
 
 
 @dataclass(frozen=True)
-class Trained:
+class TrainedModel:
     """A new model, and its report as a page of HTML."""
 
     model: Model
@@ -29,126 +37,195 @@ class Trained:
 
 
 class Trainer(Analysis, Protocol):
-    """Unlike other analyses it serves run after run, and at each end trains on all of them."""
+    """Trains the classifier at the end of each calibration run, on all of them so far.
 
-    def take(self) -> Trained | None:
+    Unlike other analyses it serves run after run. The package `calibration` provides it.
+    """
+
+    def take(self) -> TrainedModel | None:
         """Return, once, what the last run gave."""
 
 
 @dataclass(frozen=True)
-class Legacy:
+class RunOutputs:
     """What a run leaves to later ones: a model, or ROIs and the reference that they lie on."""
 
     model: Model | None = None
     reference: SpatialImage | None = None
     rois: Mapping[str, SpatialImage] = field(default_factory=dict)
 
-    def __bool__(self) -> bool:
-        return self.model is not None or self.reference is not None
+
+class SessionState(BaseModel):
+    """A session as it is stored. Its images and model are named by the runs that hold them."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", protected_namespaces=())
+
+    roles: dict[int, RunRole]
+    """By the run's number from 1. Any other run is a task run."""
+    done: int = 0
+    """How many runs are over and need not be repeated."""
+    ended: int = 0
+    """How many are over, with those that had to be repeated."""
+    sham_runs: int = 0
+    model_run: str | None = None
+    reference_run: str | None = None
+    rois: dict[str, tuple[str, RoiFile]] = {}
+
+    def read_resources(self, study: Study, out: Path) -> Resources:
+        """Return the study's resources, with what the session's runs in `out` have added."""
+
+        def files(run: str) -> RunFiles:
+            return RunFiles(out / run, run)
+
+        resources = study.resources
+        if self.model_run is not None:
+            resources = replace(resources, model=read_model(files(self.model_run)[layout.MODEL]))
+        if self.reference_run is not None:
+            reference = read_image(files(self.reference_run)[layout.REFERENCE], "reference")
+            rois = {
+                name: read_image(files(run)[layout.roi_ending(name, which)], "ROI")
+                for name, (run, which) in self.rois.items()
+            }
+            resources = resources.with_rois(rois, reference)
+        return resources
+
+    def wants_examples(self, study: Study) -> bool:
+        """Tell whether calibration is still due, or the operator has ever asked for more."""
+        return any(
+            number > self.done or study.runs.get(number) is not RunRole.CALIBRATION
+            for number, role in self.roles.items()
+            if role is RunRole.CALIBRATION
+        )
 
 
-class Schedule:
-    """Runs count from 1, from the start of the server."""
+class Session:
+    """One person's visit: which run comes next, and what the runs so far have made.
 
-    def __init__(self, plan: Plan, placement_on: Placer = lambda reference: None) -> None:
-        self._placement_on = placement_on
-        self.plan = plan
-        """The study's plan, with the newest model and ROIs."""
-        self._roles: dict[int, Role] = {
-            number: role for role in get_args(Role) for number in getattr(plan.study, role).runs
-        }
-        self._number = self._feedback_runs = 0
-        self.begun = 0
-        """Unlike a run's number, this counts the runs that had to be repeated."""
-        self._trainer = _load_trainer() if plan.study.calibration.runs else None
+    It begins with the runs and resources of the study file. A calibration run then adds a model,
+    and a localizer or the operator adds ROIs. A run that owed these and gave none is repeated.
+
+    Parameters
+    ----------
+    study : Study
+        It is never changed.
+    find_rois : callable, optional
+        Gives the ROIs that an alignment has placed.
+
+    Attributes
+    ----------
+    state : SessionState
+        All that need be stored. It is replaced with each change.
+    resources : Resources
+        The person's reference, mask, model and ROIs so far.
+    """
+
+    def __init__(self, study: Study, find_rois: RoiFinder | None = None) -> None:
+        self.study = study
+        self.state = SessionState(roles=dict(study.runs))
+        self.resources = study.resources
+        self._find_rois = find_rois
+        self._running: RunConfig | None = None
+        self._trainer: Trainer | None = None
+        self._load_trainer_if_due()
+
+    def restore(self, state: SessionState, resources: Resources) -> None:
+        """Take up a stored session. A run that has begun goes on as it is."""
+        self.state, self.resources = state, resources
+        self._load_trainer_if_due()
 
     @property
-    def role(self) -> Role | None:
-        """What the run that has begun is for."""
-        return self._roles.get(self._number)
+    def next_role(self) -> RunRole:
+        """What the next run to begin is for."""
+        return self.state.roles.get(self._next_number, RunRole.TASK)
 
     @property
-    def placement(self) -> Placement | None:
-        """The alignment that the next run would use."""
-        return self._placement_on(self.plan.target)
+    def placed_rois(self) -> PlacedRois | None:
+        """The ROIs of the alignment that the next run would use."""
+        if self._find_rois is None:
+            return None
+        return self._find_rois(self.resources.motion_reference)
 
-    def upcoming(self) -> Plan:
-        """Return the next run's plan."""
-        plan = with_placement(self.plan, self.placement)
-        return plan_for_run(plan, self._roles.get(self._number + 1), self._feedback_runs)
+    def next_config(self) -> RunConfig:
+        """Return the configuration of the next run, as things stand."""
+        resources = self.resources
+        if (placed := self.placed_rois) is not None:
+            resources = resources.with_placed_rois(placed)
+        return self.study.run_config(self.next_role, resources, self.state.sham_runs)
 
-    def outlook(self) -> dict[str, object]:
-        """Return the next run's role, what speaks against each other role, and the ROIs' names."""
-        return {
-            "next": self._roles.get(self._number + 1, "feedback"),
-            "objections": {role: self._objection(role) for role in get_args(Choice)},
-            "rois": list(self.plan.study.rois),
-        }
+    def objection(self, role: RunRole) -> str | None:
+        """Say why the next run cannot have this role, if it cannot."""
+        if role is RunRole.TASK:
+            if not self.study.feedback_is_ready(self.resources):
+                return "The feedback needs its localizer or calibration first."
+        elif not self.study.kinds[role].events:
+            return f"A {role} run needs events: give --events, or {role}.events."
+        return None
 
-    def choose(self, role: Choice) -> None:
+    def choose(self, role: RunRole) -> None:
         """Give the next run this role, in place of the study's. Raise `UserError` if it cannot."""
-        if objection := self._objection(role):
+        if objection := self.objection(role):
             raise UserError(objection)
-        self._roles.pop(self._number + 1, None)
-        if role != "feedback":
-            self._roles[self._number + 1] = role
-        if role == "calibration":
-            self._trainer = self._trainer or _load_trainer()
+        if role is RunRole.CALIBRATION and self._trainer is None:
+            self._trainer = _load_trainer()
+        self._update(roles={**self.state.roles, self._next_number: role})
 
-    def with_rois(self, legacy: Legacy) -> Plan:
-        """Return the plan with these ROIs added or replaced. Raise `UserError` if it cannot be."""
-        plan, study = self.plan, self.plan.study
-        for name in legacy.rois:
-            if other := next(
-                (n for n in study.rois if n != name and n.casefold() == name.casefold()), None
-            ):
+    def check_roi(self, name: str, roi: SpatialImage, reference: SpatialImage) -> None:
+        """Raise `UserError` if the operator's ROI could not be used in later runs."""
+        for other in self.resources.roi_settings:
+            if other != name and other.casefold() == name.casefold():
                 raise UserError(f"There is an ROI {other!r} already. Spell it so to replace it.")
-        made = {
-            name: RoiSettings.model_construct() for name in legacy.rois if name not in plan.searches
-        }
-        study = study.model_copy(update={"rois": study.rois | made})
-        if made:
-            check_blocks(study, plan.events, plan.baseline, study.scanner.tr_s)
-        rois = plan.rois | {name: cropped(roi) for name, roi in legacy.rois.items()}
-        return replace(plan, study=study, reference=legacy.reference, rois=rois, same_head=True)
-
-    def begin(self) -> tuple[Plan, list[Analysis]]:
-        """Return the next run's plan, and the analyses that its role adds."""
-        plan = self.upcoming()
-        self._number += 1
-        self.begun += 1
-        self._feedback_runs += bool(plan.donors)
-        return plan, [self._trainer] if self._trainer and self.role == "calibration" else []
-
-    def needs_examples(self, legacies: Sequence[Legacy]) -> bool:
-        """Tell whether calibration goes on after the first runs, which left `legacies`."""
-        number = 1
-        for legacy in legacies:
-            number += bool(legacy) or number not in self._roles
-        return any(due >= number for due in self.plan.study.calibration.runs)
-
-    def take_trained(self) -> Trained | None:
-        """Return what the run that has just been analysed gave, if it is a calibration run."""
-        return self._trainer.take() if self._trainer and self.role == "calibration" else None
-
-    def end(self, legacy: Legacy) -> None:
-        """End the run that has begun. If it owed something and left nothing, later runs move up."""
-        if self.role is None:
+        if name in self.resources.search_masks:
             return
-        if not legacy:
-            self._number -= 1
-        elif legacy.model is not None:
-            self.plan = replace(self.plan, model=legacy.model)
-        else:
-            self.plan = self.with_rois(legacy)
+        settings = self.study.settings_with(self.resources.with_rois({name: roi}, reference))
+        check_blocks(
+            settings.all_signals(),
+            self.study.task.events,
+            self.study.baseline,
+            settle_s=settings.feedback.settle_s,
+            skip=settings.scanner.skip,
+            tr_s=settings.scanner.tr_s,
+        )
 
-    def _objection(self, role: Choice) -> str | None:
-        plan = self.plan
-        if role == "feedback":
-            waits = "The feedback needs its localizer or calibration first."
-            return None if plan.feedback_is_ready else waits
-        events = plan.calibration_events if role == "calibration" else plan.localizer_events
-        return None if events else f"A {role} run needs events: give --events, or {role}.events."
+    def add_rois(
+        self, rois: Mapping[str, SpatialImage], reference: SpatialImage, run: str, which: RoiFile
+    ) -> None:
+        """Add or replace ROIs, which are saved in the folder of `run`, with their `reference`."""
+        self.resources = self.resources.with_rois(rois, reference)
+        sources = dict.fromkeys(rois, (run, which))
+        self._update(reference_run=run, rois={**self.state.rois, **sources})
+
+    def begin_run(self) -> tuple[RunConfig, Trainer | None]:
+        """Return the next run's configuration and, if it is a calibration run, the trainer."""
+        self._running = None
+        config = self._running = self.next_config()
+        return config, self._trainer if config.role is RunRole.CALIBRATION else None
+
+    def end_run(self, run: str, outputs: RunOutputs) -> None:
+        """End the run that has begun, which was recorded under the name `run`."""
+        config, self._running = self._running, None
+        assert config is not None
+        if outputs.model is not None:
+            self.resources = replace(self.resources, model=outputs.model)
+            self._update(model_run=run)
+        if outputs.reference is not None:
+            self.add_rois(outputs.rois, outputs.reference, run, "used")
+        gave_nothing = outputs.model is None and outputs.reference is None
+        if config.role is RunRole.TASK or not gave_nothing:
+            self._update(done=self.state.done + 1)
+        if config.donor is not None:
+            self._update(sham_runs=self.state.sham_runs + 1)
+        self._update(ended=self.state.ended + 1)
+
+    @property
+    def _next_number(self) -> int:
+        return self.state.done + (1 if self._running is None else 2)
+
+    def _update(self, **changes: object) -> None:
+        self.state = self.state.model_copy(update=changes)
+
+    def _load_trainer_if_due(self) -> None:
+        if self._trainer is None and RunRole.CALIBRATION in self.state.roles.values():
+            self._trainer = _load_trainer()
 
 
 def _load_trainer() -> Trainer:

@@ -4,7 +4,7 @@ import pytest
 
 from bci_apps.cues import Cues
 from bci_apps.pendulum import Pendulum
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event
 from tests.bci_apps.drivers import Keys, Script
 
 EVENTS = [asdict(Event(4, 3, "left_hand")), asdict(Event(7, 2, "right_hand"))]

@@ -123,7 +123,7 @@ def test_an_app_outlives_its_server(monkeypatch):
                 publish("classification", index=0, **RESULT)
                 advance(runner, lambda: app.result)
                 link.flush(PATIENCE_S)
-                events += [event["data"].get("text") for event in service.take_events()]
+                events += [event.data.get("text") for event in service.take_events()]
             advance(runner, lambda: runner.notice == "Connection lost")
             assert app.result is None
     assert "Connection lost" in events

@@ -6,7 +6,8 @@ import pytest
 from rtfmri.cli import build_app
 from rtfmri.core.errors import UserError
 from rtfmri.core.model import model_bytes, read_model
-from rtfmri.inputs.study.events import Event, events_text
+from rtfmri.core.timeline import Event
+from rtfmri.inputs.study.events import events_text
 from tests.support import (
     HAND_EVENTS,
     accuracy,

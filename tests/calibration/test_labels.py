@@ -6,7 +6,7 @@ from calibration.folds import make_folds
 from calibration.labels import UNLABELLED, label
 from calibration.paradigm import make_paradigm
 from rtfmri.core.errors import UserError
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event
 
 
 def run(events, count, first=0):

@@ -1,7 +1,8 @@
 """Calibration runs in a real server."""
 
 from rtfmri.core.model import model_bytes, read_model
-from rtfmri.inputs.study.events import Event, events_text
+from rtfmri.core.timeline import Event
+from rtfmri.inputs.study.events import events_text
 from tests.support import (
     HAND_EVENTS,
     accuracy,

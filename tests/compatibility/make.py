@@ -11,7 +11,6 @@ from importlib.metadata import version
 from pathlib import Path
 
 from rtfmri.study.events import Event, events_text
-
 from tests.compatibility.surface import surface
 from tests.support import HAND_EVENTS, in_process, only, save_4d, small_run
 

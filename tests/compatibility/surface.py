@@ -4,12 +4,12 @@ import dataclasses
 import inspect
 import json
 
-from rtfmri.study.schema.study import TABLES
 from typer.main import get_command
 
 import bci_apps
 import rtfmri
 from rtfmri.cli import build_app
+from rtfmri.study.schema.study import TABLES
 
 
 def surface():

@@ -8,8 +8,8 @@ import sys
 import nibabel as nib
 import numpy as np
 import pytest
-from rtfmri.scanner.stored import find_runs
 
+from rtfmri.scanner.stored import find_runs
 from tests.compatibility.make import RELEASES
 from tests.compatibility.surface import surface
 from tests.support import (

@@ -16,7 +16,7 @@ from rtfmri.compute.cpu import threads
 from rtfmri.compute.cpu.backend import CpuBackend
 from rtfmri.compute.cpu.buffers import Buffers
 from rtfmri.inputs.study.file import validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.processing.pipeline import Pipeline
 from tests.support import (
     HAND_EVENTS,
@@ -32,8 +32,8 @@ from tests.support import (
 
 def test_a_volume_allocates_nothing_that_grows_with_its_size(hands, outcome):
     study = validate({"glm": {"window_volumes": 20}})
-    plan = replace(make_plan(study, HAND_EVENTS), model=outcome.model)
-    pipeline = Pipeline(plan, CpuBackend(), hands[0].series)
+    config = replace(load_study(study, HAND_EVENTS).run_config(), model=outcome.model)
+    pipeline = Pipeline(config, CpuBackend(), hands[0].series)
     for volume in hands[:60]:
         pipeline.step(volume)
     tracemalloc.start()

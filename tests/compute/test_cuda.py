@@ -17,7 +17,7 @@ from rtfmri.compute.cuda.backend import SOURCE
 from rtfmri.compute.cuda.opening import open_gpu
 from rtfmri.compute.interface import NoDevice
 from rtfmri.inputs.study.file import validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.null_distribution import Scorer
 from rtfmri.processing.device.self_test import self_test
@@ -100,8 +100,8 @@ def test_nvrtc_compiles_the_kernels(real, which):
 
 def test_a_volume_is_one_upload_and_only_small_results_come_back(card, hands, outcome):
     study = validate({"glm": {"window_volumes": 20}})
-    plan = replace(make_plan(study, HAND_EVENTS), model=outcome.model)
-    pipeline = Pipeline(plan, open_gpu(), hands[0].series)
+    config = replace(load_study(study, HAND_EVENTS).run_config(), model=outcome.model)
+    pipeline = Pipeline(config, open_gpu(), hands[0].series)
     for volume in hands[:25]:
         card.uploads.clear()
         card.downloads.clear()

@@ -66,7 +66,7 @@ def test_every_command_option_and_public_name_is_in_the_manual():
 def test_troubleshooting_has_the_alert_codes_of_the_source():
     sources = [p for name in ("rtfmri", "calibration") for p in (ROOT / name).rglob("*.py")]
     nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text("utf-8")))]
-    calls = [n for n in nodes if isinstance(n, ast.Call) and getattr(n.func, "id", "") == "alert"]
+    calls = [n for n in nodes if isinstance(n, ast.Call) and getattr(n.func, "id", "") == "Alert"]
     raised = {
         call.args[1].value
         for call in calls

@@ -10,7 +10,8 @@ import pytest
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.model import model_bytes
-from rtfmri.inputs.study.events import Event, events_text
+from rtfmri.core.timeline import Event
+from rtfmri.inputs.study.events import events_text
 from simulator.paradigm import AREAS
 from tests.support import (
     HAND_EVENTS,

@@ -5,9 +5,21 @@ import pytest
 
 from rtfmri.core.image import as_image
 from rtfmri.core.messages import encode
-from rtfmri.inputs.study.study import Plan
+from rtfmri.core.results import EndReason, PluginOutput, ResultsReady, VolumeState
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.study import load_study
 from rtfmri.processing.pipeline import Pipeline
-from tests.support import SHORT_EVENTS, codes, indices, of_type, run_pipeline
+from tests.support import (
+    HAND_EVENTS,
+    SHORT_EVENTS,
+    as_messages,
+    codes,
+    indices,
+    of_type,
+    run_config,
+    run_pipeline,
+    sphere,
+)
 
 
 def changed(volumes, index, data):
@@ -27,7 +39,7 @@ class Probe:
         if frame.index == self.fail_at:
             raise ZeroDivisionError("on purpose")
         self.frames.append(frame)
-        return [{"type": "probe"}]
+        return [PluginOutput(frame.index, "probe", {})]
 
     def end(self):
         return ()
@@ -133,9 +145,41 @@ def test_a_failing_analysis_is_switched_off_and_the_rest_go_on(backend, volumes)
 
 def test_the_volume_message_goes_out_before_any_analysis_runs(backend, volumes):
     probe, sent = Probe(), []
-    pipeline = Pipeline(Plan(), backend, volumes[0].series, [probe])
-    pipeline.step(volumes[0], lambda message: sent.append((message["type"], len(probe.frames))))
-    assert sent == [("volume", 0), ("probe", 1)]
+    pipeline = Pipeline(run_config(), backend, volumes[0].series, [probe])
+    pipeline.step(volumes[0], lambda result: sent.append((result.TYPE, len(probe.frames))))
+    assert sent == [("volume", 0), ("analysis", 1)]
+
+
+def test_results_are_called_ready_after_the_classification_and_before_the_maps(
+    backend, hands, outcome
+):
+    settings = {"rois": {"a": sphere()}, "signals": {"p": {"kind": "probability", "label": "rest"}}}
+    study = load_study(validate(settings | {"calibration": {"runs": [2]}}), HAND_EVENTS)
+    config = study.run_config(resources=replace(study.resources, model=outcome.model))
+    pipeline, sent = Pipeline(config, backend, hands[0].series), []
+    result = pipeline.step(hands[0], lambda each: sent.append(each.TYPE), sent.append)
+    ready = ResultsReady(0, frozenset())
+    assert sent[-4:] == ["classification", "feedback", ready, "activation"]
+    assert [part.TYPE for part in result.parts] == [each for each in sent if each != ready]
+    assert result.quality.state is VolumeState.USABLE
+
+
+@pytest.mark.parametrize("spoiled", [False, True])
+def test_a_caller_may_use_one_buffer_for_every_volume(backend, volumes, spoiled):
+    run = volumes[:12]
+    if spoiled:  # These voxels take their values from the last good volume.
+        run = changed(run, 6, run[6].data.copy())
+        run[6].data[20, 18:22, 10] = np.nan
+    kept, expected = run_pipeline(backend, run, events=SHORT_EVENTS)
+    buffer = np.empty_like(run[0].data)
+    pipeline = Pipeline(kept.config, backend, run[0].series)
+    results = pipeline.start()
+    for volume in run:
+        buffer[:] = volume.data
+        results += pipeline.step(replace(volume, data=buffer)).parts
+    buffer[:] = 0
+    np.testing.assert_array_equal(pipeline.space.reference.data, run[0].data)
+    assert as_messages(results + pipeline.end(EndReason.COMPLETE)) == expected
 
 
 def test_without_a_tr_there_is_motion_but_no_glm(backend, volumes):

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from rtfmri.core.errors import UserError
-from rtfmri.inputs.study.atlas import awaited_text, without_rois
 from rtfmri.inputs.study.events import events_text
 from rtfmri.inputs.study.file import validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.resources import awaited_text, without_rois
+from rtfmri.inputs.study.study import load_study
 from rtfmri.outputs.recording.layout import RunFiles
-from rtfmri.outputs.recording.results import Results
+from rtfmri.outputs.recording.reading import Recording
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from tests.lab import Lab
 from tests.support import (
@@ -92,7 +92,9 @@ def test_the_first_run_goes_on_and_the_next_has_the_rois_even_after_a_crash(
     values = feedback(second, "hand")
     assert np.mean(values[25:28]) - np.mean(values[34:37]) > 0.5  # The left hand, then the right.
 
-    assert len(Results(RunFiles(folder, folder.name)).rois()) == 2  # The white matter is not drawn.
+    assert (
+        len(Recording(RunFiles(folder, folder.name)).rois()) == 2
+    )  # The white matter is not drawn.
     for name, live in (("run-001", first), ("run-002", second)):
         in_process("replay", lab.out / name, "--out", tmp_path / name)
         assert numbers(recorded_messages(tmp_path / name)) == numbers(live)
@@ -174,8 +176,8 @@ def test_a_run_without_an_roi_keeps_the_other_signals_and_gains_none():
 def test_a_mask_on_an_mni_grid_must_say_where_it_lies(tmp_path):
     mask = save_image(tmp_path / "mask.nii", np.ones((91, 109, 91)), np.diag([2, 2, 2, 1]))
     spaces = {"a": {}, "b": {"space": "mni"}, "c": {"space": "scan"}}
-    plan = make_plan(validate({"rois": {name: {"mask": mask} | s for name, s in spaces.items()}}))
-    assert [warning[:39] for warning in plan.warnings] == [
+    study = load_study(validate({"rois": {name: {"mask": mask} | s for name, s in spaces.items()}}))
+    assert [warning[:39] for warning in study.roi_warnings] == [
         "The ROI 'a' is on a grid of MNI space, "
     ]
 

@@ -6,7 +6,7 @@ from scipy import integrate
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import transform
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from simulator.balloon import Balloon
 from simulator.paradigm import AREAS

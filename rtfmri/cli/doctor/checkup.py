@@ -9,47 +9,61 @@ from rtfmri.cli.doctor.anatomy import check_anatomy
 from rtfmri.cli.doctor.findings import Finding
 from rtfmri.cli.doctor.site import Site
 from rtfmri.core.errors import UserError
+from rtfmri.core.results import RunRole
 from rtfmri.inputs.study.file import RawSettings, merge, read_settings, validate
+from rtfmri.inputs.study.resources import Resources
 from rtfmri.inputs.study.schema.feedback import DenoiseSettings
-from rtfmri.inputs.study.study import Plan, make_plan
+from rtfmri.inputs.study.schema.study import StudySettings
+from rtfmri.inputs.study.study import RunKind, Study, load_study
 from rtfmri.processing.plugins.host import Plugins
 
 
 def examine(study_file: Path | None, given: RawSettings, folder: Path | None) -> Iterator[Finding]:
-    """`given` are the settings from options, and `folder` holds a site's files."""
-    study = validate(given)
+    """Check the install, the study, the folders and ports, and the site's files in `folder`.
+
+    `given` are the settings from the command line.
+    """
+    settings = validate(given)
     try:
         if study_file is not None:
-            study = validate(merge(read_settings(study_file), given))
+            settings = validate(merge(read_settings(study_file), given))
             yield Finding("ok", "Study file", f"{study_file} is sound.")
     except UserError as error:
         yield Finding("fail", "Study file", str(error))
-    findings, backend = setup.check_install(study)
+    findings, backend = setup.check_install(settings)
     yield from findings
-    plan = Plan(study.model_copy(update={"rois": {}, "signals": {}, "denoise": DenoiseSettings()}))
     try:
-        plan = make_plan(study)
+        study = load_study(settings)
     except UserError as error:
         yield Finding("fail", "Study's files", str(error))
-    yield from setup.check_plan(plan)
-    yield from feedback.check_feedback(plan)
-    yield from check_anatomy(plan)
+        study = _without_its_files(settings)
+    yield from setup.check_study(study)
+    yield from feedback.check_feedback(study)
+    yield from check_anatomy(study)
     site = None
     try:
-        site = None if folder is None else Site(folder, plan)
+        site = None if folder is None else Site(folder, study)
     except UserError as error:
         yield Finding("fail", "Site's files", str(error))
-    yield setup.check_export(study)
-    yield setup.check_output(study, site.shape if site else None)
-    yield setup.check_network(study.network)
-    yield from setup.check_dashboard(study)
-    yield from feedback.check_bridges(plan)
+    yield setup.check_export(settings)
+    yield setup.check_output(settings, site.shape if site else None)
+    yield setup.check_network(settings.network)
+    yield from setup.check_dashboard(settings)
+    yield from feedback.check_bridges(study)
     with ExitStack() as stack:
         plugins = None
         try:
-            plugins = stack.enter_context(Plugins(study.plugins, patient=True))
-            yield from (Finding("ok", "Plug-in", f"{name!r} loads.") for name in study.plugins)
+            plugins = stack.enter_context(Plugins(settings.plugins, patient=True))
+            for name in settings.plugins:
+                yield Finding("ok", "Plug-in", f"{name!r} loads.")
         except UserError as error:
             yield Finding("fail", "Plug-in", str(error))
         if site is not None:
             yield from site.findings(backend, plugins)
+
+
+def _without_its_files(settings: StudySettings) -> Study:
+    """Return as much of a study as the other checks can use, if its files cannot be read."""
+    bare = settings.model_copy(update={"rois": {}, "signals": {}, "denoise": DenoiseSettings()})
+    task = RunKind(RunRole.TASK, (), {}, settings.scanner.volumes, settings.glm)
+    return Study(bare, {RunRole.TASK: task}, {}, Resources())

@@ -15,11 +15,12 @@ from rtfmri.cli.doctor.findings import Finding
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.image import Grid
+from rtfmri.core.timeline import conditions_of
 from rtfmri.inputs.scanner.formats.dicom import DECODER_ADVICE
-from rtfmri.inputs.study.events import conditions_of, late_events
+from rtfmri.inputs.study.events import late_events
 from rtfmri.inputs.study.schema.general import NetworkSettings
 from rtfmri.inputs.study.schema.study import StudySettings
-from rtfmri.inputs.study.study import Plan
+from rtfmri.inputs.study.study import Study
 from rtfmri.outputs.dashboard.host import Dashboard
 from rtfmri.outputs.net.publisher import is_loopback
 from rtfmri.outputs.recording.writing import lack_of_room
@@ -36,16 +37,16 @@ def matrix_text(grid: Grid) -> str:
     return f"{' x '.join(map(str, grid.shape))} voxels of {sizes} mm"
 
 
-def check_install(study: StudySettings) -> tuple[list[Finding], Backend | None]:
+def check_install(settings: StudySettings) -> tuple[list[Finding], Backend | None]:
     """Return a back end too, if a small run goes through it."""
     backend = None
     try:
-        devices = open_devices(study.compute)
+        devices = open_devices(settings.compute)
         backend = devices.cpu
         text = f"rtfmri {version('rtfmri')} on Python {platform.python_version()}"
         findings = [
             Finding("ok", "Install", f"{text}. A small run works."),
-            Finding("warn" if devices.gpu_is_faulty else "ok", "Device", str(devices)),
+            Finding("warn" if devices.warnings() else "ok", "Device", str(devices)),
         ]
     except UserError as error:
         findings = [Finding("fail", "Device", str(error))]
@@ -59,49 +60,54 @@ def check_install(study: StudySettings) -> tuple[list[Finding], Backend | None]:
     return [*findings, Finding("warn", "Decoders", text)], backend
 
 
-def check_plan(plan: Plan) -> Iterator[Finding]:
-    scanner = plan.study.scanner
-    if plan.events:
-        conditions, contrasts = ", ".join(conditions_of(plan.events)), ", ".join(plan.contrasts)
-        yield Finding(
-            "ok", "Events", f"{len(plan.events)} of {conditions}. Contrasts: {contrasts}."
+def check_study(study: Study) -> Iterator[Finding]:
+    scanner = study.settings.scanner
+    if study.task.events:
+        conditions, contrasts = (
+            ", ".join(conditions_of(study.task.events)),
+            ", ".join(study.task.contrasts),
         )
-        if late := late_events(plan.events, (scanner.volumes or np.inf) * (scanner.tr_s or np.inf)):
+        yield Finding(
+            "ok", "Events", f"{len(study.task.events)} of {conditions}. Contrasts: {contrasts}."
+        )
+        if late := late_events(
+            study.task.events, (scanner.volumes or np.inf) * (scanner.tr_s or np.inf)
+        ):
             yield Finding("warn", "Events", f"{len(late)} begin after the run's last volume.")
-    if plan.reference is not None:
-        yield Finding("ok", "Reference", f"{matrix_text(plan.reference.grid)}.")
-    if (model := plan.model) is not None:
+    if study.resources.reference is not None:
+        yield Finding("ok", "Reference", f"{matrix_text(study.resources.reference.grid)}.")
+    if (model := study.resources.model) is not None:
         text = f"Tells apart {', '.join(model.classes)}. Trained at a TR of {model.params.tr_s:g} s"
         yield Finding("ok", "Model", f"{text} on {matrix_text(model.reference.grid)}.")
-    if plan.mask is not None:
+    if (mask := study.resources.mask) is not None:
         try:
-            check_mask(plan)
+            check_mask(study)
         except UserError as error:
             yield Finding("fail", "Mask", str(error))
             return
-        text = f"{np.count_nonzero(plan.mask.data > 0):,} of {matrix_text(plan.mask.grid)}."
-        if plan.target is None:
+        text = f"{np.count_nonzero(mask.data > 0):,} of {matrix_text(mask.grid)}."
+        if study.resources.motion_reference is None:
             text += " With no reference, only a scan can show that it fits."
         yield Finding("ok", "Mask", text)
 
 
-def check_export(study: StudySettings) -> Finding:
-    if study.scanner.watch is None:
+def check_export(settings: StudySettings) -> Finding:
+    if settings.scanner.watch is None:
         return Finding("warn", "Export folder", "None is set, so none is checked. Give --watch.")
     try:
-        watch = export_folder(study)
+        watch = export_folder(settings)
         entries = sum(1 for _ in watch.iterdir())
     except UserError as error:
         return Finding("fail", "Export folder", str(error))
     except OSError as error:
-        text = f"{study.scanner.watch}: {cause(error)}. Check the path, and mount the share."
+        text = f"{settings.scanner.watch}: {cause(error)}. Check the path, and mount the share."
         return Finding("fail", "Export folder", text)
     return Finding("ok", "Export folder", f"{watch} can be read, and has {entries:,} entries.")
 
 
-def check_output(study: StudySettings, shape: tuple[int, ...] | None) -> Finding:
+def check_output(settings: StudySettings, shape: tuple[int, ...] | None) -> Finding:
     """`shape` is that of the site's volumes, if it is known."""
-    folder = study.output.folder
+    folder = settings.output.folder
     if folder is None:
         return Finding("warn", "Recordings", "No folder is set, so none is checked. Give --out.")
     existing = next(
@@ -112,16 +118,16 @@ def check_output(study: StudySettings, shape: tuple[int, ...] | None) -> Finding
         free = shutil.disk_usage(existing).free
     except OSError as error:
         return Finding("fail", "Recordings", f"Cannot write in {folder}: {cause(error)}.")
-    if text := lack_of_room(existing, shape, study.scanner.volumes):
-        return Finding("fail" if shape and study.scanner.volumes else "warn", "Recordings", text)
+    if text := lack_of_room(existing, shape, settings.scanner.volumes):
+        return Finding("fail" if shape and settings.scanner.volumes else "warn", "Recordings", text)
     return Finding(
         "ok", "Recordings", f"{folder} can be written, and has {free / 1e9:,.1f} GB free."
     )
 
 
-def check_dashboard(study: StudySettings) -> Iterator[Finding]:
+def check_dashboard(settings: StudySettings) -> Iterator[Finding]:
     try:
-        with Dashboard(study) as dashboard:
+        with Dashboard(settings) as dashboard:
             url = dashboard.url
     except UserError as error:
         yield Finding("fail", "Dashboard", str(error))

@@ -10,23 +10,24 @@ from rtfmri.cli.doctor.findings import Finding
 from rtfmri.cli.doctor.setup import matrix_text
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
+from rtfmri.core.results import Alert
 from rtfmri.inputs.scanner.alerts import refusal
 from rtfmri.inputs.scanner.stored import StoredRun, Survey, passed_over, survey
 from rtfmri.inputs.scanner.volume_file import ImageFileError, SeriesInfo
-from rtfmri.inputs.study.study import Plan, plan_for_run, selection_of
+from rtfmri.inputs.study.study import Study, selection_of
 from rtfmri.processing.pipeline import Pipeline, standard_analyses
 from rtfmri.processing.plugins.host import Plugins
 
-_TRIAL_VOLUMES = 3
+_TRIED_VOLUMES = 3
 _MOST_FILES = 10
 
 
 class Site:
-    """Reads every header under a folder."""
+    """A folder of a site's own files, to try a study on. Making it reads every header."""
 
-    def __init__(self, folder: Path, plan: Plan) -> None:
-        self._plan = plan
-        self._selection = selection_of(plan.study)
+    def __init__(self, folder: Path, study: Study) -> None:
+        self._study = study
+        self._selection = selection_of(study.settings)
         self._survey: Survey = survey(folder, self._selection)
         runs = self._survey.runs
         self._taken = [run for run in runs if passed_over(run, runs) is None]
@@ -36,7 +37,10 @@ class Site:
         return self._taken[0].series.grid.shape if self._taken else None
 
     def findings(self, backend: Backend | None, plugins: Plugins | None) -> Iterator[Finding]:
-        """Without a `backend` nothing is analysed, and without `plugins` none is tried."""
+        """Say what would become of each series, and try the study on those that are runs.
+
+        Without a `backend` nothing is analysed, and without `plugins` none is tried.
+        """
         found, namer = self._survey, self._survey.reader.namer
         for label in sorted(found.files, key=lambda label: label.number or 0):
             yield from self._series(label, backend, plugins)
@@ -46,10 +50,8 @@ class Site:
             for error, path in found.refused.values()
             if isinstance(error, ImageFileError) or error.series not in labelled
         ]
-        for message in others[:_MOST_FILES]:
-            yield Finding(
-                "skip" if message["level"] == "info" else "warn", "Files", message["text"]
-            )
+        for alert in others[:_MOST_FILES]:
+            yield Finding("skip" if alert.level == "info" else "warn", "Files", alert.text)
         if len(others) > _MOST_FILES:
             yield Finding("warn", "Files", f"{len(others) - _MOST_FILES} more are left out.")
         if not self._taken:
@@ -79,25 +81,24 @@ class Site:
                 text = f"A replay takes it as the only series. The server would not: {objection}."
                 yield Finding("warn", subject, text)
             if backend is not None:
-                yield from self._trial(run, subject, backend, plugins)
+                yield from self._try_out(run, subject, backend, plugins)
 
-    def _trial(
+    def _try_out(
         self, run: StoredRun, subject: str, backend: Backend, plugins: Plugins | None
     ) -> Iterator[Finding]:
         """Analyse the first volumes, which shows whether the study fits them."""
-        plan = plan_for_run(self._plan, None)
-        analyses = standard_analyses(plan, plugins.analyses(plan) if plugins else ())
-        pipeline = Pipeline(plan, backend, run.series, analyses)
-        messages = pipeline.start()
+        config = self._study.run_config()
+        analyses = standard_analyses(config, plugins.analyses(config) if plugins else ())
+        pipeline = Pipeline(config, backend, run.series, analyses)
+        results = pipeline.start()
         try:
-            for volume in islice(run.volumes(), plan.study.scanner.skip + _TRIAL_VOLUMES):
-                messages += pipeline.step(volume)
+            for volume in islice(run.volumes(), config.skip + _TRIED_VOLUMES):
+                results += pipeline.step(volume).parts
         except UserError as error:
             yield Finding("fail", subject, str(error))
-        for message in messages:
-            if message["type"] == "alert" and message["code"] != "head_motion":
-                failed = message["level"] == "error"
-                yield Finding("fail" if failed else "warn", subject, message["text"])
+        for result in results:
+            if isinstance(result, Alert) and result.code != "head_motion":
+                yield Finding("fail" if result.level == "error" else "warn", subject, result.text)
 
 
 def _description(run: StoredRun) -> str:

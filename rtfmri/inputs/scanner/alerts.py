@@ -1,38 +1,38 @@
 """What the operator is told about files that give no volume, and volumes that fit no run."""
 
 from rtfmri.core.image import Volume
-from rtfmri.core.messages import Message, alert
+from rtfmri.core.results import Alert
 from rtfmri.inputs.scanner.numbering import NAMING_ADVICE
 from rtfmri.inputs.scanner.volume_file import ImageFileError, IncompleteFile, SeriesSkipped
 
 
-def refusal(error: ImageFileError | SeriesSkipped, name: str) -> Message:
+def refusal(error: ImageFileError | SeriesSkipped, name: str) -> Alert:
     """A file gives no volume. `name` is what `FileNamer` calls it, or one of its series' files."""
     if isinstance(error, SeriesSkipped | IncompleteFile):
         name = f"{name} and those like it" if error.number is None else f"series {error.number}"
     if isinstance(error, SeriesSkipped):
-        return alert("info", "series_skipped", f"Skipped {name}: {error}.")
+        return Alert("info", "series_skipped", f"Skipped {name}: {error}.")
     if isinstance(error, IncompleteFile):
-        return alert("warning", "volume_incomplete", f"A volume of {name} is not whole: {error}.")
-    return alert("warning", "unreadable_file", f"Cannot read {name}: {error}.")
+        return Alert("warning", "volume_incomplete", f"A volume of {name} is not whole: {error}.")
+    return Alert("warning", "unreadable_file", f"Cannot read {name}: {error}.")
 
 
-def silence(seconds: float, more_expected: bool) -> Message:
+def silence(seconds: float, more_expected: bool) -> Alert:
     text = f"No volume for {seconds:.0f} s: the run is over, or the export has stalled."
-    return alert("warning" if more_expected else "info", "no_volumes", text)
+    return Alert("warning" if more_expected else "info", "no_volumes", text)
 
 
-def late_in_run(volume: Volume) -> Message:
+def late_in_run(volume: Volume) -> Alert:
     text = f"Volume {volume.index} came too late to be analysed. It is recorded."
-    return alert("warning", "volume_late", text, volume.index)
+    return Alert("warning", "volume_late", text, volume.index)
 
 
-def late_after_run(volume: Volume) -> Message:
+def late_after_run(volume: Volume) -> Alert:
     text = f"Volume {volume.index} of an earlier run came after its end, and is not recorded."
-    return alert("warning", "volume_late", text)
+    return Alert("warning", "volume_late", text)
 
 
-def changed(volume: Volume, corrected: bool) -> Message:
+def changed(volume: Volume, corrected: bool) -> Alert:
     text = f"The file of volume {volume.index} changed after it was used. "
     if corrected:
         text += "The recording now holds the new version."
@@ -40,27 +40,27 @@ def changed(volume: Volume, corrected: bool) -> Message:
         text += "Its run has ended, and keeps the first version."
     if not volume.series.identified:
         text += f" {NAMING_ADVICE}"
-    return alert("warning", "volume_changed", text, volume.index)
+    return Alert("warning", "volume_changed", text, volume.index)
 
 
-def stray(index: int, own_series: bool) -> Message:
+def stray(index: int, own_series: bool) -> Alert:
     place = "far beyond the rest" if own_series else "of another series"
-    return alert("warning", "volume_stray", f"Left out a lone volume {index}, {place}.")
+    return Alert("warning", "volume_stray", f"Left out a lone volume {index}, {place}.")
 
 
-def series_repeated() -> Message:
+def series_repeated() -> Alert:
     text = "Files of a finished run came again, and are dropped. To rehearse, use a new subfolder."
-    return alert("info", "series_repeated", text)
+    return Alert("info", "series_repeated", text)
 
 
-def foreign_nifti() -> Message:
+def foreign_nifti() -> Alert:
     text = f"Skipped NIfTI files that are no part of this run. {NAMING_ADVICE}"
-    return alert("warning", "series_skipped", text)
+    return Alert("warning", "series_skipped", text)
 
 
-def surplus(length: int | None) -> Message:
+def surplus(length: int | None) -> Alert:
     text = (
         f"The scanner is sending more than the {length} volumes that the study "
         "sets. The rest stay in the export folder, and are neither recorded nor analysed."
     )
-    return alert("warning", "surplus_volumes", text)
+    return Alert("warning", "surplus_volumes", text)

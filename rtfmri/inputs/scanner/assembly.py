@@ -6,13 +6,11 @@ from pathlib import Path
 from typing import Protocol
 
 from rtfmri.core.image import Array3D, Series, Volume
-from rtfmri.core.messages import Message
+from rtfmri.core.results import Alert, EndReason, Publishable
 from rtfmri.inputs.scanner import alerts
 from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, ArrivedVolume, RunBuffer, checksum
 from rtfmri.inputs.scanner.volume_file import remember
 
-BY_OPERATOR = "operator"
-"""The reason for the end of a run that was cut short."""
 _VOLUMES_TO_REOPEN = 3
 """How many volumes in a row show that an earlier series is really running again."""
 _KEEP_STRAY_S = 10.0
@@ -38,11 +36,11 @@ class RunSink(Protocol):
     def recall(self, index: int) -> Array3D | None:
         """Return a volume as it is recorded."""
 
-    def end(self, reason: str) -> None:
-        """End the run, for one of the reasons that ``run_end`` can give."""
+    def end(self, reason: EndReason) -> None:
+        """End the run."""
 
-    def send(self, message: Message) -> None:
-        """Send an alert."""
+    def send(self, result: Publishable) -> None:
+        """Notify an alert."""
 
 
 @dataclass(frozen=True)
@@ -200,11 +198,11 @@ class RunAssembler:
         if (run := self._current) is None:
             return
         if now - run.last_noticed >= self.patience_s:
-            self.end_run("silence")
+            self.end_run(EndReason.SILENCE)
         elif run.begun and run.is_late(now):
             self._alert_once(run, alerts.silence(now - run.last_noticed, run.length is not None))
 
-    def end_run(self, reason: str) -> None:
+    def end_run(self, reason: EndReason) -> None:
         """End the current run, if any, after its held volumes."""
         while (run := self._current) and (arrival := run.take_remaining()):
             self._pass_on(run, arrival)
@@ -214,13 +212,13 @@ class RunAssembler:
     def cut_short(self) -> None:
         """End the current run for good: the rest of its series does not begin another."""
         if (run := self._current) is not None:
-            self.end_run(BY_OPERATOR)
+            self.end_run(EndReason.OPERATOR)
             self._refuse_rest(run)
 
     def _refuse_rest(self, run: RunBuffer) -> None:
         """Make all later volumes surplus, without an alert."""
         run.length = run.next_index
-        run.alerts_sent.add(alerts.surplus(run.length)["code"])
+        run.alerts_sent.add(alerts.surplus(run.length).code)
 
     def _new_run(self, series: Series, noticed: float, source: Path | None = None) -> RunBuffer:
         tr_s = self._limits.tr_s or series.tr_s or TYPICAL_TR_S
@@ -228,7 +226,7 @@ class RunAssembler:
 
     def _open(self, arrivals: list[ArrivedVolume], continuing: RunBuffer | None = None) -> None:
         """Make a series the current one. The sink hears of it when its first volume is due."""
-        self.end_run("next_series")
+        self.end_run(EndReason.NEXT_SERIES)
         if self.done:
             return
         first = arrivals[0]
@@ -259,11 +257,11 @@ class RunAssembler:
         while (run := self._current) and (arrival := run.take_next(now, writing)):
             self._pass_on(run, arrival)
         if run is not None and run.is_surplus(run.next_index):
-            self._finish(run, "complete")
+            self._finish(run, EndReason.COMPLETE)
 
     def _pass_on(self, run: RunBuffer, arrival: ArrivedVolume) -> None:
         if run.is_surplus(arrival.volume.index):
-            self._finish(run, "complete")
+            self._finish(run, EndReason.COMPLETE)
             self._alert_once(run, alerts.surplus(run.length))
             return
         if not run.begun:
@@ -271,9 +269,9 @@ class RunAssembler:
             run.length = self._sink.begin(run.settled_series(arrival.volume)) or run.length
         self._sink.analyse(arrival.volume, arrival.noticed)
         if run.is_surplus(run.next_index):
-            self._finish(run, "complete")
+            self._finish(run, EndReason.COMPLETE)
 
-    def _finish(self, run: RunBuffer, reason: str) -> None:
+    def _finish(self, run: RunBuffer, reason: EndReason) -> None:
         self._drop_candidates()
         self._current = None
         left_over, run.held = run.held, {}
@@ -403,7 +401,7 @@ class RunAssembler:
             elif checksum(volume) != run.checksums[volume.index]:
                 self._sink.send(alerts.changed(volume, corrected=False))
 
-    def _alert_once(self, run: RunBuffer, message: Message) -> None:
-        if message["code"] not in run.alerts_sent:
-            run.alerts_sent.add(message["code"])
-            self._sink.send(message)
+    def _alert_once(self, run: RunBuffer, alert: Alert) -> None:
+        if alert.code not in run.alerts_sent:
+            run.alerts_sent.add(alert.code)
+            self._sink.send(alert)

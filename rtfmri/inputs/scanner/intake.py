@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from rtfmri.core.image import Array3D, Series, Volume
-from rtfmri.core.messages import Send
+from rtfmri.core.results import EndReason, Notify
 from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.formats import pairs
 from rtfmri.inputs.scanner.listing import FileEvent, FileStamp, stamp
@@ -88,7 +88,7 @@ class Intake:
         Which series are wanted.
     """
 
-    def __init__(self, assembler: RunAssembler, send: Send, selection: Selection) -> None:
+    def __init__(self, assembler: RunAssembler, send: Notify, selection: Selection) -> None:
         self._assembler = assembler
         self._selection = selection
         self._reader = FileReader()
@@ -248,12 +248,12 @@ class Intake:
             pause_s = (written_ns - self._last_written_ns) / 1e9
             self._last_written_ns = written_ns
             if file.backlog and pause_s >= self._assembler.patience_s:
-                self._assembler.end_run("silence")
+                self._assembler.end_run(EndReason.SILENCE)
         series, first_index = self._numbering.place(file.path, contents)
         for index, image in enumerate(self._reader.images(contents), first_index):
             self._hand_on(Volume(series, index, image), file)
         if contents.count > 1 and self._assembler.running == series.key:
-            self._assembler.end_run("complete")
+            self._assembler.end_run(EndReason.COMPLETE)
         if self._assembler.ended > ended_before:
             self._used_files.note_ended(series.key)
         if series.identified:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from rtfmri.core.messages import Send
+from rtfmri.core.results import Notify
 from rtfmri.inputs.scanner.alerts import refusal
 from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.privacy import FileNamer
@@ -31,7 +31,7 @@ class RefusedFiles:
     A series is reported once. An unreadable file is first given time to become whole.
     """
 
-    def __init__(self, namer: FileNamer, send: Send) -> None:
+    def __init__(self, namer: FileNamer, send: Notify) -> None:
         self._namer = namer
         self._send = send
         self._unreadable: dict[Path, _UnreadableFile] = {}

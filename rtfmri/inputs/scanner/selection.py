@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from rtfmri.core.image import Series
-from rtfmri.core.messages import Send, alert
+from rtfmri.core.results import Alert, Notify
 from rtfmri.inputs.scanner.alerts import refusal
 from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, ArrivedVolume
 from rtfmri.inputs.scanner.volume_file import ImageGroup, Part, SeriesInfo, SeriesSkipped, remember
@@ -78,7 +78,7 @@ class MocoSeriesFilter:
     A copy may overtake its original, so one whose original has not been seen is `held` for a while.
     """
 
-    def __init__(self, send: Send) -> None:
+    def __init__(self, send: Notify) -> None:
         self._send = send
         self._original: Series | None = None
         self._original_noticed = -math.inf
@@ -116,7 +116,7 @@ class MocoSeriesFilter:
         for arrival in released:
             self.note(arrival.volume.series, arrival.noticed)
         text = "Only the scanner's motion-corrected copy of this run is coming, so it is used."
-        self._send(alert("info", "corrected_only", text))
+        self._send(Alert("info", "corrected_only", text))
         return released
 
     def _has_original(self, copy: ArrivedVolume) -> bool:

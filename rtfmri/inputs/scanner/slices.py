@@ -13,7 +13,7 @@ import numpy as np
 
 from rtfmri.core.image import Array3D, Series, Volume, as_image
 from rtfmri.core.limits import MAX_RUN_VOXELS, MAX_SIDE
-from rtfmri.core.messages import Send
+from rtfmri.core.results import Notify
 from rtfmri.inputs.scanner.alerts import refusal
 from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.formats import geometry
@@ -200,7 +200,7 @@ class SliceAssembler:
         Gets an alert for each volume that does not become whole.
     """
 
-    def __init__(self, assembler: RunAssembler, send: Send) -> None:
+    def __init__(self, assembler: RunAssembler, send: Notify) -> None:
         self._assembler = assembler
         self._send = send
         self._incoming: dict[str, _SliceSeries] = {}

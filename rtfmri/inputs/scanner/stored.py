@@ -11,7 +11,7 @@ import numpy as np
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Array3D, Series, Volume
 from rtfmri.core.limits import MAX_IMAGE_VOXELS
-from rtfmri.core.messages import Message, Send
+from rtfmri.core.results import Alert, Notify
 from rtfmri.inputs.scanner.alerts import refusal
 from rtfmri.inputs.scanner.formats import pairs
 from rtfmri.inputs.scanner.formats.base import check_shape
@@ -130,7 +130,7 @@ class Survey:
             if len(indices) > 1:
                 run.series = run.series.confirmed_by(run.pieces[indices[1]].series)
 
-    def alerts(self) -> list[Message]:
+    def alerts(self) -> list[Alert]:
         """Return an alert for each entry of `refused`."""
         namer = self.reader.namer
         return [refusal(error, namer.name(path)) for error, path in self.refused.values()]
@@ -247,7 +247,7 @@ def passed_over(run: StoredRun, runs: list[StoredRun]) -> str | None:
 
 
 def find_runs(
-    source: Path, send: Send, selection: Selection = _DEFAULT_SELECTION
+    source: Path, send: Notify, selection: Selection = _DEFAULT_SELECTION
 ) -> list[StoredRun]:
     """Return the runs in a file or folder, by rising series number.
 
@@ -303,9 +303,9 @@ def read_first_volume(path: Path, role: str, alone: bool = False) -> Volume:
         raise UserError(f"The {role} cannot be used. {error}") from error
 
 
-def _reasons(alerts: list[Message]) -> str:
+def _reasons(alerts: list[Alert]) -> str:
     """Say why no run was found, in the words of the first few distinct alerts."""
-    texts = list(dict.fromkeys(message["text"] for message in alerts))
+    texts = list(dict.fromkeys(alert.text for alert in alerts))
     if not texts:
         return "The folder is empty."
     reasons = " ".join(texts[:_MAX_REASONS])

@@ -18,7 +18,7 @@ from watchdog.observers import Observer
 from watchdog.observers.api import BaseObserver
 
 from rtfmri.core.errors import cause
-from rtfmri.core.messages import Send, alert
+from rtfmri.core.results import Alert, Notify
 from rtfmri.core.timing import SYSTEM_CLOCK, Clock
 from rtfmri.inputs.scanner.listing import FileEvent, FileStamp, Listing, stamp
 from rtfmri.inputs.scanner.reader import natural_order
@@ -82,7 +82,7 @@ class FolderWatcher:
     def __init__(
         self,
         folder: Path,
-        send: Send,
+        send: Notify,
         *,
         poll: bool,
         exclude: Path | None,
@@ -250,7 +250,7 @@ class FolderWatcher:
             if identity is None:
                 self._report_missing()
             else:
-                self._send(alert("info", "folder_found", f"Watching {self._folder_as_given} now."))
+                self._send(Alert("info", "folder_found", f"Watching {self._folder_as_given} now."))
                 # A share may be mounted late, with old scans on it.
                 self._list_all(now, old_before_ns=self._started_ns - _OLD_S * 1e9)
         elif identity is not None:
@@ -284,7 +284,7 @@ class FolderWatcher:
     def _report_missing(self) -> None:
         folder = self._folder_as_given
         text = f"The export folder {folder} is missing or cannot be read. Waiting for it."
-        self._send(alert("error", "folder_missing", text))
+        self._send(Alert("error", "folder_missing", text))
 
     def _observe(self) -> None:
         """Start listening for file events, if they are wanted and available."""
@@ -303,6 +303,6 @@ class FolderWatcher:
             observer.start()
         except OSError as error:
             text = f"File events are not available ({cause(error)}), so the folder is polled."
-            self._send(alert("info", "polling", text))
+            self._send(Alert("info", "polling", text))
         else:
             self._observer = observer

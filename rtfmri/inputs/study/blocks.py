@@ -5,23 +5,11 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from rtfmri.core.errors import UserError, suggest
-from rtfmri.inputs.study.events import REST, Event, clean_name, conditions_of
+from rtfmri.core.timeline import REST, Event, Timeline, conditions_of
+from rtfmri.inputs.study.events import clean_name
 
 OPENING_S = 20.0
 """In a run with no events, the baseline is so many seconds from the first analysed volume."""
-ASSUMED_TR_S = 2.0
-"""Stands in for a TR that is not known. That is allowed only in a run with no events."""
-
-
-def condition_at(events: Iterable[Event], time_s: float) -> str:
-    """Return the condition in force. Of events that overlap, the one that began last counts."""
-    current = [event for event in events if 0 <= time_s - event.onset_s < event.duration_s]
-    return max(current, key=lambda event: event.onset_s).condition if current else REST
-
-
-def condition_of_volume(events: Iterable[Event], index: int, tr_s: float | None) -> str:
-    """Return the condition in force at a volume's middle."""
-    return condition_at(events, (index + 0.5) * (tr_s or 0))
 
 
 def baseline_conditions(given: Sequence[str] | None, events: Iterable[Event]) -> tuple[str, ...]:
@@ -39,7 +27,7 @@ def baseline_conditions(given: Sequence[str] | None, events: Iterable[Event]) ->
 
 
 @dataclass(frozen=True)
-class Position:
+class BlockPosition:
     """Where a volume stands in the design."""
 
     condition: str
@@ -53,37 +41,45 @@ class Position:
 
 
 class Blocks:
-    """A block is a stretch of volumes with one condition in force at their middle."""
+    """Follows a run through its blocks: stretches of volumes with one condition at their middle.
 
-    def __init__(
-        self,
-        events: Sequence[Event],
-        baseline: Collection[str],
-        tr_s: float,
-        settle_s: float,
-        span: tuple[int, int | None],
-    ) -> None:
-        """`span` is the index of the first analysed volume, and the run's length if it is known."""
-        self._events, self._baseline, self._tr_s = events, baseline, tr_s
-        self._settling = settling_volumes(settle_s, tr_s)
-        self._opening = span[0] + math.ceil(OPENING_S / tr_s)
-        self._length = span[1]
-        self._index = self._block = 0
+    Parameters
+    ----------
+    timeline : Timeline
+        The run's events.
+    baseline : collection of str
+        The conditions of the baseline.
+    settle_s : float
+        How long the response to a block takes to pass, after the next has begun.
+    """
 
-    def position(self, index: int) -> Position:
-        """Indices must not fall from one call to the next."""
+    def __init__(self, timeline: Timeline, baseline: Collection[str], settle_s: float) -> None:
+        self._timeline = timeline
+        self._baseline = baseline
+        self._settling_volumes = settling_volumes(settle_s, timeline.assumed_tr_s)
+        self._opening_end = timeline.skip + math.ceil(OPENING_S / timeline.assumed_tr_s)
+        self._index = 0
+        self._block = 0
+
+    def position(self, index: int) -> BlockPosition:
+        """Return where a volume stands. Indices must not fall from one call to the next."""
         for each in range(self._index + 1, index + 1):
             if self._kind(each) != self._kind(each - 1):
                 self._block = each
-        self._index, kind = index, self._kind(index)
-        follows_nothing = self._block == 0 and kind[1]
-        settled = follows_nothing or index >= self._block + self._settling
-        last = index + 1 == self._length or self._kind(index + 1) != kind
-        return Position(*kind, self._block, settled, last)
+        self._index = index
+        condition, is_baseline = self._kind(index)
+        follows_nothing = self._block == 0 and is_baseline
+        settled = follows_nothing or index >= self._block + self._settling_volumes
+        ends_run = index + 1 == self._timeline.length
+        last = ends_run or self._kind(index + 1) != (condition, is_baseline)
+        return BlockPosition(condition, is_baseline, self._block, settled, last)
 
     def _kind(self, index: int) -> tuple[str, bool]:
-        condition = condition_of_volume(self._events, index, self._tr_s)
-        return condition, condition in self._baseline if self._events else index < self._opening
+        """Return a volume's condition, and whether it is of the baseline."""
+        condition = self._timeline.condition_of(index)
+        if not self._timeline.events:
+            return condition, index < self._opening_end
+        return condition, condition in self._baseline
 
 
 def settling_volumes(settle_s: float, tr_s: float) -> int:

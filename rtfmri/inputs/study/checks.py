@@ -2,13 +2,15 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from rtfmri.core.errors import UserError, suggest
-from rtfmri.inputs.study.blocks import Blocks, Position
+from rtfmri.core.timeline import REST, Event, Timeline, conditions_of
+from rtfmri.inputs.study.blocks import BlockPosition, Blocks
 from rtfmri.inputs.study.donors import Donor, Track
-from rtfmri.inputs.study.events import REST, Event, clean_name, conditions_of, late_events
+from rtfmri.inputs.study.events import clean_name, late_events
 from rtfmri.inputs.study.schema.bridges import BridgesSettings
+from rtfmri.inputs.study.schema.feedback import SignalSettings
 from rtfmri.inputs.study.schema.study import StudySettings
 
 _FINE_TR_S = 0.5
@@ -20,13 +22,13 @@ _SHOWN_SETTINGS = ("kind", "timing", "conditions", "range", "scaling", "window_v
 
 
 def check_signals(
-    study: StudySettings,
+    settings: StudySettings,
     events: Sequence[Event],
     baseline: Collection[str],
     classes: Collection[str],
 ) -> None:
     """`classes` are those of the model that the study has, or is going to train."""
-    for name, signal in study.all_signals().items():
+    for name, signal in settings.all_signals().items():
         what = f"The signal {name!r}"
         if signal.label is not None and not classes:
             raise UserError(f"{what} needs a classifier: give --model, or set calibration.runs.")
@@ -40,17 +42,30 @@ def check_signals(
                 tasks = [each for each in known if each not in baseline]
                 advice = suggest(condition, tasks) if tasks else "The events have none."
                 raise UserError(f"{what} names {condition!r}, which is no task. {advice}")
-    check_blocks(study, events, baseline, study.scanner.tr_s)
+    check_blocks(
+        settings.all_signals(),
+        events,
+        baseline,
+        settle_s=settings.feedback.settle_s,
+        skip=settings.scanner.skip,
+        tr_s=settings.scanner.tr_s,
+    )
 
 
 def check_blocks(
-    study: StudySettings, events: Sequence[Event], baseline: Collection[str], tr_s: float | None
+    signals: Mapping[str, SignalSettings],
+    events: Sequence[Event],
+    baseline: Collection[str],
+    *,
+    settle_s: float,
+    skip: int,
+    tr_s: float | None,
 ) -> None:
     """Refuse a signal that the events' blocks could never give. The TR makes this exact."""
-    if not (signals := study.all_signals()):
+    if not signals:
         return
     tr_s = tr_s or _FINE_TR_S
-    positions = _positions(study, events, baseline, tr_s)
+    positions = _positions(Timeline(tr_s, events, skip=skip), baseline, settle_s)
     settled = Counter((p.block, p.condition, p.baseline) for p in positions if p.settled)
     baseline_s = tr_s * max((n for (_, _, is_base), n in settled.items() if is_base), default=0)
     for name, signal in signals.items():
@@ -91,15 +106,19 @@ def check_bridge_conditions(bridges: BridgesSettings, events: Sequence[Event]) -
 
 
 def check_donor(
-    donor: Donor, what: str, study: StudySettings, events: Sequence[Event], classes: Collection[str]
+    donor: Donor,
+    what: str,
+    settings: StudySettings,
+    events: Sequence[Event],
+    classes: Collection[str],
 ) -> None:
     """Refuse a sham recording that could not stand in for a whole run of this study."""
-    signals = study.all_signals()
+    signals = settings.all_signals()
     if not signals and not classes:
         raise UserError("feedback.sham is set, but the study has no signal or classifier.")
-    length, tr_s, volumes = donor.span.stop, donor.start["tr"], study.scanner.volumes
+    length, tr_s, volumes = donor.span.stop, donor.start["tr"], settings.scanner.volumes
     needed_volumes = round(
-        (volumes or 0) * (study.scanner.tr_s or tr_s or 1) / (tr_s or study.scanner.tr_s or 1)
+        (volumes or 0) * (settings.scanner.tr_s or tr_s or 1) / (tr_s or settings.scanner.tr_s or 1)
     )
     if length < needed_volumes:
         raise UserError(f"The {what} is too short: it has {length} volumes of {needed_volumes}.")
@@ -113,7 +132,7 @@ def check_donor(
             f"The {what} has other events than this study, so its feedback would not follow the "
             "blocks. Replay it with this study's events, or choose another."
         )
-    _check_contents(donor, what, study, classes)
+    _check_contents(donor, what, settings, classes)
     theirs = {each["name"]: each for each in donor.start["signals"]}
     for name, signal in signals.items():
         ours = signal.describe(name)
@@ -125,16 +144,16 @@ def check_donor(
 
 
 def _check_contents(
-    donor: Donor, what: str, study: StudySettings, classes: Collection[str]
+    donor: Donor, what: str, settings: StudySettings, classes: Collection[str]
 ) -> None:
     needed: dict[Track, str] = {("classification", None): "classifications"} if classes else {}
-    for name, signal in study.all_signals().items():
+    for name, signal in settings.all_signals().items():
         needed["feedback", name] = f"signal {name!r}"
         if signal.plugin is not None:
             needed["analysis", signal.plugin] = f"results of the plug-in {signal.plugin!r}"
     lacking = [text for track, text in needed.items() if track not in donor.tracks]
     for track, field, names, noun in (
-        (("roi", None), "means", study.rois, "ROI"),
+        (("roi", None), "means", settings.rois, "ROI"),
         (("classification", None), "probabilities", classes, "class"),
     ):
         results = donor.tracks.get(track, [{}])
@@ -156,10 +175,10 @@ def _alike(one: Event, other: Event) -> bool:
 
 
 def _positions(
-    study: StudySettings, events: Sequence[Event], baseline: Collection[str], tr_s: float
-) -> list[Position]:
+    timeline: Timeline, baseline: Collection[str], settle_s: float
+) -> list[BlockPosition]:
     """Return the positions of the analysed volumes, up to the end of the last event."""
-    end_s = max((event.onset_s + event.duration_s for event in events), default=0)
-    blocks = Blocks(events, baseline, tr_s, study.feedback.settle_s, (0, None))
-    stop = math.ceil(min(end_s, _LONGEST_LOOK_S) / tr_s)
-    return list(map(blocks.position, range(study.scanner.skip, stop)))
+    end_s = max((event.onset_s + event.duration_s for event in timeline.events), default=0)
+    stop = math.ceil(min(end_s, _LONGEST_LOOK_S) / timeline.assumed_tr_s)
+    blocks = Blocks(timeline, baseline, settle_s)
+    return [blocks.position(index) for index in range(timeline.skip, stop)]

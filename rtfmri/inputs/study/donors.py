@@ -8,7 +8,7 @@ from pathlib import Path
 from rtfmri.core.errors import UserError
 from rtfmri.core.messages import VERSION, Message, encode
 from rtfmri.core.text_files import read_text
-from rtfmri.inputs.study.events import Event, events_in
+from rtfmri.core.timeline import Event, events_in
 
 YOKED_FIELDS = {
     "feedback": ("value", "level", "baseline", "matrix"),

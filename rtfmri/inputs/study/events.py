@@ -5,16 +5,12 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.text_files import read_text
-
-REST = "rest"
-"""To a classifier, the class of all time with no event."""
+from rtfmri.core.timeline import Event, conditions_of
 
 _DELIMITERS = "\t;,| "
 _MISSING = {"", "n/a", "na", "nan"}
@@ -23,26 +19,6 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _ONLY_CONDITION = "task"
 _LEAST_BEGUN = 0.8
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Event:
-    """Onsets count from the start of the first stored volume."""
-
-    onset_s: float
-    duration_s: float
-    condition: str
-    modulation: float = 1.0
-
-
-def events_in(fields: Mapping[str, Any]) -> tuple[Event, ...]:
-    """Return the events of a ``run_start`` message, or of a recording's settings."""
-    return tuple(Event(**each) for each in fields["events"])
-
-
-def conditions_of(events: Iterable[Event]) -> tuple[str, ...]:
-    """Return the conditions' names, sorted, so that the order of rows does not matter."""
-    return tuple(sorted({event.condition for event in events}))
 
 
 def late_events(events: Iterable[Event], end_s: float) -> list[Event]:

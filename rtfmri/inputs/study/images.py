@@ -58,7 +58,9 @@ def read_region(name: str, roi: RoiSettings, warnings: list[str]) -> Region | No
     return cropped(region) if isinstance(region, SpatialImage) else region
 
 
-def read_atlas(rois: Mapping[str, RoiSettings], warnings: list[str]) -> dict[str, Region | Tissue]:
+def read_pending_rois(
+    rois: Mapping[str, RoiSettings], warnings: list[str]
+) -> dict[str, Region | Tissue]:
     """Return those of the ROIs that only an alignment can place."""
     found = {
         name: roi.tissue or read_region(name, roi, warnings)

@@ -1,92 +1,188 @@
-"""A study with everything that it names read and checked, before any scan."""
+"""A study: its file, with all that the file names read and checked before any scan."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeVar, get_args
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Floats, SpatialImage
-from rtfmri.core.model import Model, read_model
-from rtfmri.core.rois import Region, Tissue
+from rtfmri.core.image import Floats
+from rtfmri.core.model import read_model
+from rtfmri.core.results import RunRole
+from rtfmri.core.timeline import REST, Event, conditions_of
 from rtfmri.inputs.scanner.selection import Selection
-from rtfmri.inputs.study.atlas import Placement, without_rois
 from rtfmri.inputs.study.blocks import baseline_conditions
 from rtfmri.inputs.study.checks import check_bridge_conditions, check_donor, check_signals
 from rtfmri.inputs.study.contrasts import check_one_row, resolve_contrasts
 from rtfmri.inputs.study.donors import Donor, read_donor
-from rtfmri.inputs.study.events import REST, Event, clean_name, conditions_of, read_events
-from rtfmri.inputs.study.images import read_atlas, read_image, read_region
-from rtfmri.inputs.study.schema.feedback import LocalizerSettings, SignalSettings
-from rtfmri.inputs.study.schema.general import CalibrationSettings
-from rtfmri.inputs.study.schema.section import Section
-from rtfmri.inputs.study.schema.study import FEEDBACK_SECTIONS, StudySettings
-
-Role = Literal["calibration", "localizer"]
-AnySection = TypeVar("AnySection", bound=Section)
+from rtfmri.inputs.study.events import clean_name, read_events
+from rtfmri.inputs.study.images import read_image, read_pending_rois, read_region
+from rtfmri.inputs.study.resources import Resources
+from rtfmri.inputs.study.run_config import RunConfig
+from rtfmri.inputs.study.schema.feedback import LocalizerSettings
+from rtfmri.inputs.study.schema.general import CalibrationSettings, GlmSettings
+from rtfmri.inputs.study.schema.study import FEEDBACK_SECTIONS, StudySettings, without_paths
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """All that the pipeline needs, with no file left to read."""
+class RunKind:
+    """What all of a study's runs with one role share."""
 
-    study: StudySettings = field(default_factory=StudySettings)
-    events: tuple[Event, ...] = ()
-    contrasts: dict[str, Floats] = field(default_factory=dict)
-    reference: SpatialImage | None = None
-    mask: SpatialImage | None = None
-    model: Model | None = None
-    calibration_events: tuple[Event, ...] = ()
-    localizer_events: tuple[Event, ...] = ()
-    rois: dict[str, Region] = field(default_factory=dict)
-    """Those that are known so far."""
-    searches: dict[str, Region | None] = field(default_factory=dict)
-    """Where a localizer run looks for each ROI that it makes. None is everywhere."""
-    atlas: dict[str, Region | Tissue] = field(default_factory=dict)
-    """The ROIs and searches that wait for an alignment. In the plan of one run, those it lacks."""
+    role: RunRole
+    events: tuple[Event, ...]
+    contrasts: Mapping[str, Floats]
+    """By name, (rows, conditions) weights."""
+    volumes: int | None
+    glm: GlmSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A study file, with everything that it names read and checked. It never changes.
+
+    `load_study` makes it. What a person's runs add to it is kept by a `Session`, and the pipeline
+    sees only the `RunConfig` of one run.
+    """
+
+    settings: StudySettings
+    kinds: Mapping[RunRole, RunKind]
+    runs: Mapping[int, RunRole]
+    """The roles of a session's runs, by their number from 1. Any other run is a task run."""
+    resources: Resources
+    """The reference, mask, model and ROIs that the file names."""
     donors: tuple[Donor, ...] = ()
-    warnings: tuple[str, ...] = ()
+    """The recorded runs whose feedback is shown as sham, in turn."""
+    roi_warnings: tuple[str, ...] = ()
     """About where the ROIs lie."""
-    same_head: bool = False
-    """Whether to refuse a run that shows another head than `reference`. A model always does."""
 
     @property
-    def motion(self) -> Literal["rigid", "affine"]:
-        """The kind of motion correction. A model brings its own."""
-        return self.model.params.motion if self.model else self.study.preprocess.motion
-
-    @property
-    def target(self) -> SpatialImage | None:
-        """The reference for motion, if one is known before the run. A model brings its own."""
-        return self.model.reference if self.model else self.reference
-
-    @property
-    def role(self) -> Role | None:
-        """What the run is for, in the plan of one run."""
-        return next((role for role in get_args(Role) if getattr(self.study, role).runs), None)
+    def task(self) -> RunKind:
+        return self.kinds[RunRole.TASK]
 
     @property
     def baseline(self) -> tuple[str, ...]:
-        """The conditions of the feedback's baseline."""
-        return baseline_conditions(self.study.feedback.baseline, self.events)
+        """The conditions of the feedback's baseline, in the task runs."""
+        return baseline_conditions(self.settings.feedback.baseline, self.task.events)
 
-    @property
-    def has_feedback(self) -> bool:
-        """Whether there are ROIs or signals to follow, in the plan of one run."""
-        return self.role is None and bool(self.study.rois or self.study.signals)
+    def feedback_is_ready(self, resources: Resources) -> bool:
+        """Return False while the feedback still needs a localizer's ROIs, or a model."""
+        needs_model = any(signal.label is not None for signal in self.settings.signals.values())
+        if needs_model and resources.model is None:
+            return False
+        return set(resources.search_masks) <= set(resources.rois)
 
-    @property
-    def signals(self) -> dict[str, SignalSettings]:
-        """The feedback signals, in the plan of one run."""
-        return self.study.all_signals() if self.has_feedback else {}
+    def settings_with(self, resources: Resources) -> StudySettings:
+        """Return the settings, with the ROIs that the operator has made since."""
+        return self.settings.model_copy(update={"rois": dict(resources.roi_settings)})
 
-    @property
-    def feedback_is_ready(self) -> bool:
-        """False while a localizer or a calibration that the feedback needs is still to come."""
-        classified = any(signal.label is not None for signal in self.study.signals.values())
-        return set(self.searches) <= set(self.rois) and not (classified and self.model is None)
+    def run_config(
+        self,
+        role: RunRole = RunRole.TASK,
+        resources: Resources | None = None,
+        sham_runs: int = 0,
+    ) -> RunConfig:
+        """Return the configuration of one run.
+
+        Parameters
+        ----------
+        role : RunRole
+            Only a task run has feedback, and only once `feedback_is_ready`.
+        resources : Resources, optional
+            What is known of the person by now. By default, only what the study file names.
+        sham_runs : int
+            How many earlier runs had sham feedback. It chooses the donor.
+        """
+        kind = self.kinds[role]
+        resources = resources or self.resources
+        settings = _of_one_run(self.settings_with(resources), kind)
+        search_masks = resources.search_masks if role is RunRole.LOCALIZER else {}
+        rois, donor = {}, None
+        if role is RunRole.TASK and self.feedback_is_ready(resources):
+            pending = [name for name in resources.pending_rois if name not in resources.rois]
+            settings = without_rois(settings, pending)
+            rois = {name: roi for name, roi in resources.rois.items() if name in settings.rois}
+            signals = settings.all_signals()
+            if self.donors and (signals or not pending):
+                donor = self.donors[sham_runs % len(self.donors)]
+        else:
+            pending = [name for name in resources.pending_rois if name in search_masks]
+            settings = _without_feedback(settings, kept_rois=search_masks)
+            signals = {}
+        return RunConfig(
+            role=role,
+            tr_s=settings.scanner.tr_s,
+            skip=settings.scanner.skip,
+            volumes=kind.volumes,
+            events=kind.events,
+            baseline=baseline_conditions(settings.feedback.baseline, kind.events),
+            contrasts=kind.contrasts,
+            preprocess=settings.preprocess,
+            glm=settings.glm,
+            calibration=settings.calibration,
+            feedback=settings.feedback,
+            denoise=settings.denoise,
+            reference=resources.reference,
+            same_head=resources.same_head,
+            mask=resources.mask,
+            model=resources.model,
+            roi_settings=settings.rois,
+            rois=rois,
+            search_masks=search_masks,
+            pending_rois=tuple(pending),
+            roi_warnings=self.roi_warnings,
+            signals=signals,
+            plugins=tuple(settings.plugins),
+            donor=donor,
+            recorded_settings=without_paths(settings),
+        )
 
 
-def selection_of(study: StudySettings) -> Selection:
-    series = study.series
+def load_study(settings: StudySettings, events: tuple[Event, ...] = ()) -> Study:
+    """Read the files that a study names, and check that they work together.
+
+    Parameters
+    ----------
+    settings : StudySettings
+        The study file, with any options of the command line laid over it.
+    events : tuple of Event
+        The task runs' events, if the settings name no events file.
+
+    Raises
+    ------
+    UserError
+        For any mistake that can be found before a scan.
+    """
+    if settings.glm.events is not None:
+        events = read_events(settings.glm.events)
+    if settings.glm.contrasts and not events:
+        raise UserError("Contrasts need events: give --events, or glm.events in the study file.")
+    warnings: list[str] = []
+    resources = _read_rois(settings, warnings)
+    contrasts = resolve_contrasts(settings.glm.contrasts, conditions_of(events))
+    resources = _with_images_and_model(resources, settings)
+    task = RunKind(RunRole.TASK, events, contrasts, settings.scanner.volumes, settings.glm)
+    calibration = _kind_beside(task, RunRole.CALIBRATION, settings.calibration)
+    localizer = _kind_beside(task, RunRole.LOCALIZER, settings.localizer)
+    if settings.glm.window_method == "robust":
+        check_one_row(contrasts, "glm.window_method")
+    localizer = _with_roi_contrasts(localizer, resources)
+
+    classes = resources.model.classes if resources.model else ()
+    if settings.calibration.runs:
+        classes = tuple(dict.fromkeys([REST, *conditions_of(calibration.events)]))
+    baseline = baseline_conditions(settings.feedback.baseline, events)
+    check_signals(settings, events, baseline, classes)
+    check_bridge_conditions(settings.bridges, events)
+
+    runs = dict.fromkeys(settings.calibration.runs, RunRole.CALIBRATION)
+    runs |= dict.fromkeys(settings.localizer.runs, RunRole.LOCALIZER)
+    kinds = {kind.role: kind for kind in (task, calibration, localizer)}
+    donors = _read_donors(settings, events, classes)
+    return Study(settings, kinds, runs, resources, donors, tuple(warnings))
+
+
+def selection_of(settings: StudySettings) -> Selection:
+    """Return which of the scanner's series a study takes."""
+    series = settings.series
     return Selection(
         tuple(series.numbers),
         series.description,
@@ -94,125 +190,119 @@ def selection_of(study: StudySettings) -> Selection:
         series.part,
         series.echo,
         series.corrected,
-        study.scanner.nifti_order == "arrival",
+        settings.scanner.nifti_order == "arrival",
     )
 
 
-def make_plan(study: StudySettings, events: tuple[Event, ...] = ()) -> Plan:
-    """Read the files that `study` names. `events` apply if it names no events file."""
-    if study.glm.events is not None:
-        events = read_events(study.glm.events)
-    if study.glm.contrasts and not events:
-        raise UserError("Contrasts need events: give --events, or glm.events in the study file.")
-    preprocess = study.preprocess
-    warnings: list[str] = []
-    atlas = read_atlas(study.rois, warnings)
-    regions = {
-        name: None if name in atlas else read_region(name, roi, warnings)
-        for name, roi in study.rois.items()
-    }
-    searches = {name: regions[name] for name, roi in study.rois.items() if roi.contrast is not None}
-    plan = Plan(
-        study,
-        events,
-        resolve_contrasts(study.glm.contrasts, conditions_of(events)),
-        read_image(preprocess.reference, "reference") if preprocess.reference else None,
-        read_image(preprocess.mask, "mask") if preprocess.mask else None,
-        read_model(study.classifier.model) if study.classifier.model else None,
-        _events_of("calibration", study.calibration, events),
-        _events_of("localizer", study.localizer, events),
-        {name: region for name, region in regions.items() if region and name not in searches},
-        searches,
-        atlas,
-    )
-    if study.glm.window_method == "robust":
-        check_one_row(plan.contrasts, "glm.window_method")
-    if study.localizer.runs:
-        _localizer_contrasts(plan)
-    classes = plan.model.classes if plan.model else ()
-    if study.calibration.runs:
-        classes = tuple(dict.fromkeys([REST, *conditions_of(plan.calibration_events)]))
-    check_signals(study, events, plan.baseline, classes)
-    check_bridge_conditions(study.bridges, events)
-    donors = []
-    for number, path in enumerate(study.feedback.sham, 1):
-        what = f"sham recording {number}" if study.feedback.sham[1:] else "sham recording"
-        donors.append(read_donor(path, f"the {what}"))
-        check_donor(donors[-1], what, study, events, classes)
-    return replace(plan, donors=tuple(donors), warnings=tuple(warnings))
-
-
-def with_placement(plan: Plan, placement: Placement | None) -> Plan:
-    """Return the plan with the ROIs that an alignment has placed. Runs are realigned to them."""
-    if placement is None:
-        return plan
-    placed = {name: roi for name, roi in placement.rois.items() if name in plan.atlas}
-    return replace(
-        plan,
-        reference=plan.target or placement.reference,
-        same_head=plan.same_head or plan.reference is None,
-        rois={name: roi for name, roi in placed.items() if name not in plan.searches} | plan.rois,
-        searches={name: placed.get(name, within) for name, within in plan.searches.items()},
-        atlas={name: each for name, each in plan.atlas.items() if name not in placed},
-    )
-
-
-def plan_for_run(plan: Plan, role: Role | None, turn: int = 0) -> Plan:
-    """Return the plan of one run, as if the study had no other.
-
-    A run has feedback unless it has a `role` or comes too early. `turn` counts those before it.
-    """
-    study = plan.study
-    sections: dict[str, Any] = {
-        name: _changed(getattr(study, name), runs=[1] if name == role else [], volumes=None)
-        for name in get_args(Role)
-    }
-    if role is not None:
-        volumes = getattr(study, role).volumes or study.scanner.volumes
-        sections["scanner"] = _changed(study.scanner, volumes=volumes)
-        events = plan.calibration_events if role == "calibration" else plan.localizer_events
-        contrasts = plan.contrasts
-        if events != plan.events:  # The study's contrasts are of other conditions.
-            sections["glm"] = _changed(study.glm, contrasts={})
-            contrasts = resolve_contrasts({}, conditions_of(events))
-        if role == "localizer":
-            contrasts = contrasts | _localizer_contrasts(plan)
-        plan = replace(plan, events=events, contrasts=contrasts)
-    if role is None and plan.feedback_is_ready:
-        atlas = {name: each for name, each in plan.atlas.items() if name not in plan.rois}
-        study = without_rois(study, atlas)
-        donors = plan.donors if study.all_signals() or not atlas else ()
-        donors = donors and (donors[turn % len(donors)],)
-        rois = {name: roi for name, roi in plan.rois.items() if name in study.rois}
-        plan = replace(plan, rois=rois, searches={}, atlas=atlas, donors=donors)
-    else:
-        searches = plan.searches if role == "localizer" else {}
-        sections |= {name: StudySettings.model_fields[name].default for name in FEEDBACK_SECTIONS}
-        sections["rois"] = {name: study.rois[name] for name in searches}
-        atlas = {name: each for name, each in plan.atlas.items() if name in searches}
-        plan = replace(plan, rois={}, searches=searches, atlas=atlas, donors=())
-    return replace(plan, study=_changed(study, **sections))
-
-
-def sought_map(roi: str) -> str:
+def roi_contrast_name(roi: str) -> str:
     """Return the name of the localizer's contrast from which an ROI is made."""
     return f"ROI {clean_name(roi)}"
 
 
-def _localizer_contrasts(plan: Plan) -> dict[str, Floats]:
-    expressions = {sought_map(name): str(plan.study.rois[name].contrast) for name in plan.searches}
-    conditions = conditions_of(plan.localizer_events)
-    return resolve_contrasts(expressions, conditions) if expressions else {}
+def without_rois(settings: StudySettings, absent: Collection[str]) -> StudySettings:
+    """Return a study's settings without some ROIs, and without the signals that need them."""
+    if not absent:
+        return settings
+    signals = {
+        name: signal
+        for name, signal in settings.all_signals().items()
+        if set(signal.all_rois).isdisjoint(absent)
+    }
+    masks = [name for name in settings.denoise.masks if name not in absent]
+    # An ROI that has lost its partner must not become a signal of its own.
+    used = set(masks)
+    for signal in signals.values():
+        used.update(signal.all_rois)
+    changes = {
+        "rois": {name: roi for name, roi in settings.rois.items() if name in used},
+        "signals": signals,
+        "denoise": settings.denoise.model_copy(update={"masks": masks}),
+    }
+    return settings.model_copy(update=changes)
 
 
-def _events_of(
-    role: Role, settings: CalibrationSettings | LocalizerSettings, usual: tuple[Event, ...]
-) -> tuple[Event, ...]:
-    events = read_events(settings.events) if settings.events else usual
+def _read_rois(settings: StudySettings, warnings: list[str]) -> Resources:
+    pending = read_pending_rois(settings.rois, warnings)
+    rois, search_masks = {}, {}
+    for name, roi in settings.rois.items():
+        region = None if name in pending else read_region(name, roi, warnings)
+        if roi.contrast is not None:
+            search_masks[name] = region
+        elif region is not None:
+            rois[name] = region
+    return Resources(
+        roi_settings=settings.rois, rois=rois, search_masks=search_masks, pending_rois=pending
+    )
+
+
+def _with_images_and_model(resources: Resources, settings: StudySettings) -> Resources:
+    reference, mask = settings.preprocess.reference, settings.preprocess.mask
+    model = settings.classifier.model
+    return replace(
+        resources,
+        reference=read_image(reference, "reference") if reference else None,
+        mask=read_image(mask, "mask") if mask else None,
+        model=read_model(model) if model else None,
+    )
+
+
+def _kind_beside(
+    task: RunKind, role: RunRole, settings: CalibrationSettings | LocalizerSettings
+) -> RunKind:
+    """Return a calibration or localizer, which is like the `task` runs but for its settings."""
+    events = read_events(settings.events) if settings.events else task.events
     if settings.runs and not events:
         raise UserError(f"{role.title()} runs need events: set {role}.events in the study file.")
-    return events
+    kind = replace(task, role=role, volumes=settings.volumes or task.volumes)
+    if events == task.events:
+        return kind
+    # The study's contrasts are of other conditions.
+    return replace(
+        kind,
+        events=events,
+        contrasts=resolve_contrasts({}, conditions_of(events)),
+        glm=task.glm.model_copy(update={"contrasts": {}}),
+    )
 
 
-def _changed(section: AnySection, **settings: object) -> AnySection:
-    return section.model_copy(update=settings)
+def _with_roi_contrasts(localizer: RunKind, resources: Resources) -> RunKind:
+    expressions = {
+        roi_contrast_name(name): str(resources.roi_settings[name].contrast)
+        for name in resources.search_masks
+    }
+    if not expressions:
+        return localizer
+    added = resolve_contrasts(expressions, conditions_of(localizer.events))
+    return replace(localizer, contrasts={**localizer.contrasts, **added})
+
+
+def _read_donors(
+    settings: StudySettings, events: tuple[Event, ...], classes: Collection[str]
+) -> tuple[Donor, ...]:
+    paths = settings.feedback.sham
+    donors = []
+    for number, path in enumerate(paths, 1):
+        what = f"sham recording {number}" if len(paths) > 1 else "sham recording"
+        donor = read_donor(path, f"the {what}")
+        check_donor(donor, what, settings, events, classes)
+        donors.append(donor)
+    return tuple(donors)
+
+
+def _of_one_run(settings: StudySettings, kind: RunKind) -> StudySettings:
+    """Return the settings of a study that has one run, of this kind."""
+    changes: dict[str, Any] = {
+        "scanner": settings.scanner.model_copy(update={"volumes": kind.volumes}),
+        "glm": kind.glm,
+    }
+    sections = {RunRole.CALIBRATION: settings.calibration, RunRole.LOCALIZER: settings.localizer}
+    for role, section in sections.items():
+        runs = [1] if role is kind.role else []
+        changes[role.value] = section.model_copy(update={"runs": runs, "volumes": None})
+    return settings.model_copy(update=changes)
+
+
+def _without_feedback(settings: StudySettings, kept_rois: Collection[str]) -> StudySettings:
+    changes = {name: StudySettings.model_fields[name].default for name in FEEDBACK_SECTIONS}
+    changes["rois"] = {name: settings.rois[name] for name in kept_rois}
+    return settings.model_copy(update=changes)

@@ -28,11 +28,13 @@ def check_anatomy(source: Source) -> None:
 def warnings(job: Job, noise: NoiseModel, tr_s: float) -> Iterator[tuple[str, str]]:
     """Yield the code and text of each warning."""
     settings = job.study.inference
-    times_s = tr_s * np.arange(job.study.scanner.skip, job.source.length(job.plan), 0.1)
+    times_s = tr_s * np.arange(job.study.scanner.skip, job.source.length(job.config), 0.1)
     idle = np.ones(len(times_s), bool)
-    for event in job.plan.events:
+    for event in job.config.events:
         idle &= (times_s < event.onset_s) | (times_s >= event.onset_s + event.duration_s)
-    names = [repr(n) for n, rows in job.plan.contrasts.items() if np.abs(rows.sum(1)).max() > 1e-6]
+    names = [
+        repr(n) for n, rows in job.config.contrasts.items() if np.abs(rows.sum(1)).max() > 1e-6
+    ]
     if names and idle.mean() < _LEAST_BASELINE:
         yield (
             "no_baseline",

@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from rtfmri.core.image import Floats, SpatialImage, unmask
-from rtfmri.core.messages import Message
+from rtfmri.core.results import Alert
 from rtfmri.offline.analyze.jobs import Job
 from rtfmri.offline.analyze.locating import Location
 from rtfmri.offline.permutation import thresholds
@@ -94,6 +94,8 @@ class ContrastResult:
 
 @dataclass(frozen=True, eq=False)
 class AnalysisResults:
+    """All that ``analyze`` has found in one run, for its files and its report."""
+
     job: Job
     reference: SpatialImage
     tr_s: float
@@ -101,5 +103,5 @@ class AnalysisResults:
     voxels: Voxels
     noise: NoiseModel
     contrasts: dict[str, ContrastResult]
-    alerts: list[Message]
+    alerts: list[Alert]
     location: Location

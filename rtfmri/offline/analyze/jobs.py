@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rtfmri.core.errors import UserError
+from rtfmri.core.timeline import conditions_of
 from rtfmri.inputs.study.contrasts import parse_contrast, resolve_contrasts
-from rtfmri.inputs.study.events import clean_name, conditions_of
+from rtfmri.inputs.study.events import clean_name
 from rtfmri.inputs.study.file import RawSettings, merge, validate
 from rtfmri.inputs.study.images import read_t1
+from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.inputs.study.schema.study import StudySettings
-from rtfmri.inputs.study.study import Plan
 from rtfmri.offline.permutation.setup import check_method
-from rtfmri.offline.sources import Source
+from rtfmri.offline.sources import Source, SourceError
 from rtfmri.processing.glm.analysis import NO_TR
 
 _ONLY_REALIGN: RawSettings = {
@@ -24,10 +25,12 @@ _ONLY_REALIGN: RawSettings = {
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """What ``analyze`` is to do with one run, checked before any work begins."""
+
     source: Source
     study: StudySettings
     """As it was asked for, with the contrasts' expressions."""
-    plan: Plan
+    config: RunConfig
     """For the pipeline, which only realigns. It has the contrasts' weights."""
     late_events: str | None
     out: Path
@@ -45,27 +48,27 @@ def make_job(source: Source, given: RawSettings, asked: Sequence[str]) -> Job:
         given = merge(given, {"classifier": {"model": None}})
     try:
         return _checked(source, given, asked)
+    except SourceError:
+        raise
     except UserError as error:
-        if str(error).startswith(source.name):
-            raise
-        raise UserError(source.told(str(error))) from error
+        raise UserError(source.prefixed(str(error))) from error
 
 
 def _checked(source: Source, given: RawSettings, asked: Sequence[str]) -> Job:
     study = validate(merge(source.settings, given))
     if (out := study.output.folder) is None:
         raise UserError("Give --out, or output.folder in the study file.")
-    plan = source.plan(given, _ONLY_REALIGN)
-    late_events = source.check(plan, NO_TR)
-    conditions = conditions_of(plan.events)
+    config = source.study(given, _ONLY_REALIGN).run_config()
+    late_events = source.check(config, NO_TR)
+    conditions = conditions_of(config.events)
     if asked:
         contrasts = _expressions(asked, study.glm.contrasts, conditions)
         study = validate(merge(source.settings, given, {"glm": {"contrasts": contrasts}}))
-    plan = replace(plan, contrasts=resolve_contrasts(study.glm.contrasts, conditions))
-    check_method(study.inference.method, study.preprocess.smooth_fwhm_mm, plan.contrasts)
+    config = replace(config, contrasts=resolve_contrasts(study.glm.contrasts, conditions))
+    check_method(study.inference.method, study.preprocess.smooth_fwhm_mm, config.contrasts)
     if study.anatomy.t1 is not None:
         read_t1(study.anatomy.t1)
-    return Job(source, study, plan, late_events, out)
+    return Job(source, study, config, late_events, out)
 
 
 def _expressions(

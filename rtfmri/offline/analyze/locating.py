@@ -10,8 +10,6 @@ from rtfmri.inputs.study.images import read_t1
 from rtfmri.offline.analyze.jobs import Job
 from rtfmri.outputs.alignment.files import fingerprint
 from rtfmri.outputs.recording import layout
-from rtfmri.outputs.recording.layout import RunFiles
-from rtfmri.outputs.recording.results import Results
 from rtfmri.outputs.recording.transforms import DisplacementField
 
 if TYPE_CHECKING:
@@ -30,10 +28,9 @@ def locate(job: Job, reference: SpatialImage) -> Location:
     if job.study.anatomy.t1 is not None:
         return _aligned(job.study.anatomy.t1, job.study.anatomy.fit == "affine", reference)
     if (recording := job.source.recording) is not None:
-        results = Results(RunFiles(recording.bold.parent, recording.name))
-        then = results.image(layout.REFERENCE)
+        then = recording.image(layout.REFERENCE)
         if then is not None and fingerprint(then) == fingerprint(reference):
-            return Location(mni=results.mni)
+            return Location(mni=recording.mni)
     return Location()
 
 

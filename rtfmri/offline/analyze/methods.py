@@ -23,7 +23,7 @@ def methods(findings: AnalysisResults) -> str:
 def _scoring(findings: AnalysisResults) -> Iterator[str]:
     job, used = findings.job, len(findings.noise.values)
     study, detector = job.study, DETECTORS[job.study.inference.method]
-    length = job.source.length(job.plan)
+    length = job.source.length(job.config)
     of = f" of {length}" * (used < length)
     yield (
         f"With rtfmri {VERSIONS['rtfmri']}, {used}{of} volumes were realigned by phase-based "
@@ -40,14 +40,14 @@ def _scoring(findings: AnalysisResults) -> Iterator[str]:
 
 
 def _testing(findings: AnalysisResults) -> Iterator[str]:
-    settings, plan = findings.job.study.inference, findings.job.plan
-    searched = "an automatic brain mask" if plan.mask is None else "a given mask"
+    settings, config = findings.job.study.inference, findings.job.config
+    searched = "an automatic brain mask" if config.mask is None else "a given mask"
     yield (
         f"Familywise error over the {len(findings.voxels.mask_indices)} voxels of {searched} was "
         f"controlled at {settings.alpha:g} for each contrast, by a random permutation test "
         f"(Eklund et al., 2011; N = {settings.permutations}, seed {settings.seed})."
     )
-    if any(len(plan.contrasts[name]) == 1 for name in findings.contrasts):
+    if any(len(config.contrasts[name]) == 1 for name in findings.contrasts):
         yield "Contrasts of one row were tested one-sided."
     permuted = "permuted"
     if order := settings.ar_order:

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.messages import Message, Send, alert
+from rtfmri.core.results import Alert, Notify
 from rtfmri.offline.analyze.checks import check_anatomy, warnings
 from rtfmri.offline.analyze.findings import AnalysisResults, ContrastResult
 from rtfmri.offline.analyze.jobs import Job
@@ -26,18 +26,23 @@ _MOST_ALIKE = 3
 
 @dataclass
 class Analyser:
+    """Realigns a run, models its noise and tests each contrast. Call it with a `Job`.
+
+    The permutations go to the `cluster` if there is one, else to the GPU, else to the CPU's cores.
+    """
+
     devices: Devices
     cluster: Executor | None
-    send: Send
+    notify: Notify
     progress: Progress
 
     def __post_init__(self) -> None:
-        make_backend = self.devices.prepare_permutations(self.send)
+        make_backend = self.devices.prepare_permutations(self.notify)
         self._executors: list[Executor] = [self.cluster] if self.cluster else []
         if self.devices.gpu is not None:
             self._executors.append(GpuExecutor(self.devices.gpu, self.devices.cpu))
         self._executors.append(ThreadExecutor(make_backend))
-        self._alerts: list[Message] = []
+        self._alerts: list[Alert] = []
 
     def __call__(self, job: Job) -> AnalysisResults:
         source, self._alerts = job.source, []
@@ -45,10 +50,9 @@ class Analyser:
             advice = "Check that they belong to this run, that onsets are in seconds, and the TR."
             self._warn(job, "events_beyond_run", f"{job.late_events} {advice}")
         check_anatomy(source)
-        with self.progress("Realigning", source.length(job.plan)) as advance:
-            source.feed(
-                courses := TimeSeriesCollector(), job.plan, self.devices, self._tell, advance
-            )
+        courses = TimeSeriesCollector()
+        with self.progress("Realigning", source.length(job.config)) as advance:
+            source.feed(courses, job.config, self.devices, self._tell, advance)
         try:
             return self._findings(job, courses)
         except UserError as error:
@@ -56,7 +60,7 @@ class Analyser:
 
     def _findings(self, job: Job, courses: TimeSeriesCollector) -> AnalysisResults:
         settings, fwhm_mm = job.study.inference, job.study.preprocess.smooth_fwhm_mm
-        scan = courses.scan(job.source.run.series, job.source.length(job.plan))
+        scan = courses.scan(job.source.run.series, job.source.length(job.config), settings)
         reference, timed = courses.context.space.reference, courses.slice_timed
         location = locate(job, reference)
         if job.is_guided and location.t1 is not None:
@@ -65,7 +69,7 @@ class Analyser:
         for code, text in warnings(job, noise, courses.tr_s):
             self._warn(job, code, text)
         found = {}
-        for name, weights in job.plan.contrasts.items():
+        for name, weights in job.config.contrasts.items():
             if (problem := set_up_problem(scan, noise, weights, settings.method, fwhm_mm)) is None:
                 self._warn(job, "contrast_not_estimable", not_estimable([name]))
                 continue
@@ -87,10 +91,13 @@ class Analyser:
         )
 
     def _warn(self, job: Job, code: str, text: str) -> None:
-        self._tell(alert("warning", code, job.source.told(text)))
+        self._tell(Alert("warning", code, job.source.prefixed(text)))
 
-    def _tell(self, message: Message) -> None:
-        self._alerts.append(message)
-        if (count := sum(each["code"] == message["code"] for each in self._alerts)) <= _MOST_ALIKE:
-            more = " Any more like this are only in the report." * (count == _MOST_ALIKE)
-            self.send(message | {"text": message["text"] + more})
+    def _tell(self, alert: Alert) -> None:
+        """Keep an alert for the report, and show it unless enough of its kind have been shown."""
+        self._alerts.append(alert)
+        count = sum(each.code == alert.code for each in self._alerts)
+        if count == _MOST_ALIKE:
+            alert = replace(alert, text=f"{alert.text} Any more like this are only in the report.")
+        if count <= _MOST_ALIKE:
+            self.notify(alert)

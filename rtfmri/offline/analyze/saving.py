@@ -79,22 +79,22 @@ def _summary(findings: AnalysisResults) -> Message:
         "versions": VERSIONS,
         "input_number": job.source.number,
         "study": {name: study[name] for name in ("scanner", "preprocess", "glm", "inference")},
-        "events": [asdict(event) for event in job.plan.events],
+        "events": [asdict(event) for event in job.config.events],
         "tr": findings.tr_s,
         "volumes": len(noise.values),
         "voxels": len(findings.voxels.mask_indices),
-        "mask": job.plan.mask is not None,
+        "mask": job.config.mask is not None,
         "anatomy": job.is_guided,
         "smoothness_mm": noise.smoothness_mm.tolist(),
         "ljung_box_failed": {"before": noise.coloured_before, "after": noise.coloured_after},
         "contrasts": {
             name: {
-                "weights": job.plan.contrasts[name].tolist(),
+                "weights": job.config.contrasts[name].tolist(),
                 "thresholds": {kind: asdict(each) for kind, each in found.thresholds.items()},
                 "critical_extent": found.test.critical("extent", found.alpha),
                 "critical_mass": found.test.critical("mass", found.alpha),
             }
             for name, found in findings.contrasts.items()
         },
-        "alerts": findings.alerts,
+        "alerts": [alert.to_message() for alert in findings.alerts],
     }

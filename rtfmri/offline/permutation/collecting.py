@@ -7,7 +7,8 @@ from scipy import fft
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Array3D, Floats, Indices, Series
-from rtfmri.core.messages import Message
+from rtfmri.core.results import Publishable
+from rtfmri.inputs.study.schema.general import InferenceSettings
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.setup import Scan
 from rtfmri.offline.permutation.voxels import Voxels
@@ -22,27 +23,30 @@ _BLOCK = 4096
 
 
 class TimeSeriesCollector:
-    """See `rtfmri.processing.analysis.Analysis`. The plan must not smooth, nor mix slice times."""
+    """An `Analysis` that keeps each voxel's realigned time series, for the permutation test.
+
+    The run's configuration must not smooth, nor mix slice times.
+    """
 
     name = "collection of time courses"
 
     def __init__(self) -> None:
         self.maps: dict[MapKey, ZMap] = {}
-        self._rows: list[tuple[int, Array3D, Floats]] = []
+        self._rows: list[tuple[int, Array3D]] = []
 
-    def start(self, context: RunContext) -> Iterable[Message]:
+    def start(self, context: RunContext) -> Iterable[Publishable]:
         self.context, self._rows = context, []  # A run's analysis may start again.
         self._mask_indices = context.backend.upload(context.space.mask_indices)
         self._times_s = context.voxel_times_s()
         return ()
 
-    def step(self, frame: PreprocessedVolume) -> Iterable[Message]:
+    def step(self, volume: PreprocessedVolume) -> Iterable[Publishable]:
         backend = self.context.backend
-        values = backend.download(backend.take(frame.realigned, self._mask_indices))
-        self._rows.append((frame.index, values, frame.motion))
+        values = backend.download(backend.take(volume.realigned, self._mask_indices))
+        self._rows.append((volume.index, values))
         return ()
 
-    def end(self) -> Iterable[Message]:
+    def end(self) -> Iterable[Publishable]:
         return ()
 
     @property
@@ -54,13 +58,13 @@ class TimeSeriesCollector:
     def slice_timed(self) -> bool:
         return self._times_s is not None
 
-    def scan(self, series: Series, length: int) -> Scan:
+    def scan(self, series: Series, length: int, inference: InferenceSettings) -> Scan:
         """Hand over what was collected, of a run of `length` volumes."""
         if len(self._rows) < 2:
             raise UserError("It has too few usable volumes.")
-        indices, values, motion = map(np.array, zip(*self._rows, strict=True))
-        plan, space, tr_s = self.context.plan, self.context.space, self.tr_s
-        self._rows, study = [], plan.study
+        indices, values = map(np.array, zip(*self._rows, strict=True))
+        self._rows = []
+        glm, space, tr_s = self.context.config.glm, self.context.space, self.tr_s
         varies = np.ptp(values, axis=0) > _CONSTANT * np.abs(values).max(axis=0)
         if not varies.any():
             raise UserError("All its volumes are the same.")
@@ -70,19 +74,18 @@ class TimeSeriesCollector:
         if self._times_s is not None:
             shift(values, indices, 0.5 - self._times_s[varies] / tr_s)
 
-        delays = study.glm.derivative or DETECTORS[study.inference.method].allows_delay
-        settings = study.glm.model_copy(update={"derivative": delays})
-        span = study.scanner.skip, length
-        design = Design(plan.events, settings, tr_s, np.array([tr_s / 2]), span)
-        rows = np.vstack([design.rows(*each) for each in zip(indices, motion, strict=True)])
-        return Scan(values, rows, self._voxels(space.mask_indices[varies], series))
+        derivative = glm.derivative or DETECTORS[inference.method].allows_delay
+        settings = glm.model_copy(update={"derivative": derivative})
+        design = Design(self.context.timeline, settings, np.array([tr_s / 2]), length)
+        rows = np.vstack([design.rows(index) for index in indices])
+        slice_axis = series.slice_axis if inference.in_plane else None
+        return Scan(values, rows, self._voxels(space.mask_indices[varies], slice_axis))
 
-    def _voxels(self, mask_indices: Indices, series: Series) -> Voxels:
+    def _voxels(self, mask_indices: Indices, slice_axis: int | None) -> Voxels:
         grid = self.context.space.grid
         if min(grid.shape) < _FEWEST_SLICES:
             return Voxels(grid, mask_indices, int(np.argmin(grid.shape)))
-        in_plane = self.context.plan.study.inference.in_plane
-        return Voxels(grid, mask_indices, series.slice_axis if in_plane else None)
+        return Voxels(grid, mask_indices, slice_axis)
 
 
 def shift(values: Array3D, indices: Indices, steps: Floats) -> None:

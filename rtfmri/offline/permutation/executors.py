@@ -12,7 +12,7 @@ import numpy as np
 from rtfmri.compute.cpu.threads import cores
 from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.core.errors import cause
-from rtfmri.core.messages import Send, alert
+from rtfmri.core.results import Alert, Notify
 from rtfmri.offline.permutation.null_distribution import (
     NullDistribution,
     ObservedScores,
@@ -105,7 +105,7 @@ def permute(
     observed: ObservedScores,
     count: int,
     executors: list[Executor],
-    send: Send,
+    send: Notify,
     advance: Callable[[int], object],
 ) -> NullDistribution:
     """Return the null distribution of `count` permutations.
@@ -127,7 +127,7 @@ def permute(
         except ExecutorFailed as failure:
             code, text = failure.args
             del executors[0]
-            send(alert("warning", code, f"{text} This computer does the rest."))
+            send(Alert("warning", code, f"{text} This computer does the rest."))
     return total
 
 

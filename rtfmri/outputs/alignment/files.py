@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rtfmri.core.image import SpatialImage, as_image
 from rtfmri.core.rois import cropped
-from rtfmri.inputs.study.atlas import Placement
+from rtfmri.inputs.study.resources import PlacedRois
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles, run_name
 from rtfmri.outputs.recording.writing import read_written_image
@@ -43,6 +43,7 @@ def fingerprint(reference: SpatialImage) -> str:
     return f"{checksum:08x}"
 
 
-def read_placement(files: RunFiles, names: list[str]) -> Placement:
+def read_placed_rois(files: RunFiles, names: list[str]) -> PlacedRois:
+    """Read the ROIs that an alignment has placed, and their reference."""
     rois = {name: cropped(read_written_image(files[roi_ending(name)])) for name in names}
-    return Placement(read_written_image(files[layout.REFERENCE]), rois)
+    return PlacedRois(read_written_image(files[layout.REFERENCE]), rois)

@@ -1,5 +1,7 @@
 """The process in which a bridge lives."""
 
+from collections.abc import Callable
+
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.messages import Message
 from rtfmri.core.worker import Parent
@@ -13,7 +15,7 @@ from rtfmri.outputs.bridges.pyneal import PynealBridge
 from rtfmri.outputs.bridges.run import BridgeRun
 from rtfmri.outputs.bridges.tbv import TbvBridge
 
-KINDS: dict[str, type[Bridge]] = {
+BRIDGE_CLASSES: dict[str, type[Bridge]] = {
     "tbv": TbvBridge,
     "pyneal": PynealBridge,
     "afni": AfniBridge,
@@ -21,6 +23,7 @@ KINDS: dict[str, type[Bridge]] = {
     "lsl": LslBridge,
     "files": FilesBridge,
 }
+"""By the name of each one's table under ``[bridges]``."""
 
 
 class Relay:
@@ -31,21 +34,30 @@ class Relay:
         self._run: BridgeRun | None = None
         self._has_complained = False
 
-    def take(self, message: Message, old: bool) -> None:
+    def take(self, packet: Message) -> None:
+        """Take some messages and, after them, any word that a volume's results are out."""
+        old, ready = packet["old"], packet["ready"]
+        for message in packet["messages"]:
+            self._take_message(message, old)
+        if ready is not None and (run := self._run) is not None:
+            for record in run.take_ready(ready["index"], ready["pending_signals"]):
+                self._call(self._bridge.add, run, record, old)
+
+    def _take_message(self, message: Message, old: bool) -> None:
         if message["type"] == "run_start":
             self._run = BridgeRun(message, self._bridge.awaited_signals())
             self._has_complained = False
-            self._call("begin", self._run, old)
+            self._call(self._bridge.begin, self._run, old)
         elif (run := self._run) is not None:
             for record in run.take(message):
-                self._call("add", run, record, old)
+                self._call(self._bridge.add, run, record, old)
             if message["type"] == "run_end":
                 self._run = None
-                self._call("end", run)
+                self._call(self._bridge.end, run)
 
-    def _call(self, method: str, *arguments: object) -> None:
+    def _call(self, method: Callable[..., None], *arguments: object) -> None:
         try:
-            getattr(self._bridge, method)(*arguments)
+            method(*arguments)
         except Exception as error:
             if not self._has_complained:
                 self._has_complained = True
@@ -58,18 +70,17 @@ def main() -> None:
     packets = iter(parent)
     if (first := next(packets, None)) is None:
         return
-    order = first.fields
-    settings = BRIDGES[order["name"]].model_validate_json(order["settings"])
+    request = first.fields
+    settings = BRIDGES[request["name"]].model_validate_json(request["settings"])
     try:
-        bridge = KINDS[order["name"]](settings, Outline(**order["outline"]))
+        bridge = BRIDGE_CLASSES[request["name"]](settings, Outline(**request["outline"]))
     except UserError as error:
         parent.send({"refusal": str(error)})
         return
     parent.send({"refusal": None})
     relay = Relay(bridge, parent)
     for fields, _ in packets:
-        for message in fields["messages"]:
-            relay.take(message, fields["old"])
+        relay.take(fields)
     bridge.close()
 
 

@@ -1,29 +1,33 @@
-"""The server's end of the bridges."""
+"""The server's end of the bridges: it starts their processes, and passes the messages on."""
 
 from collections.abc import Iterator, Sequence
 from typing import Self
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.messages import Message, alert
+from rtfmri.core.messages import Message
+from rtfmri.core.results import Alert, ResultsReady
 from rtfmri.core.worker import Worker, WorkerGone
 from rtfmri.inputs.study.schema.bridges import ListeningSettings
-from rtfmri.inputs.study.study import Plan
+from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.outputs.net.publisher import is_loopback
 
 _START_S, _FAREWELL_S = 60.0, 3.0
-_PASSED_ON = {"run_start", "volume", "roi", "feedback", "classification", "alert", "run_end"}
+_PASSED_ON = {"run_start", "volume", "roi", "feedback", "classification", "run_end"}
 
 
 class Bridges:
-    """Entering the ``with`` opens a study's bridges, and refuses any that cannot be."""
+    """A study's bridges, each in a process of its own.
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    Entering the ``with`` opens them, and raises `UserError` for any that cannot be opened.
+    """
+
+    def __init__(self, settings: StudySettings) -> None:
+        self._settings = settings
         self._workers: dict[str, Worker] = {}
-        self._alerts: list[Message] = []
+        self._alerts: list[Alert] = []
         self._unsent: list[Message] = []
-        self._results: set[str] = set()
-        self._due: set[str] = set()
+        self._only_old = False
+        """Whether all that the bridges have had of this run went out before a restart."""
 
     def __enter__(self) -> Self:
         try:
@@ -43,45 +47,53 @@ class Bridges:
 
         They are not woken while a volume's feedback is being computed, as they would take its core.
         """
-        kind = message["type"]
-        if not self._workers or kind not in _PASSED_ON:
+        if not self._workers or message["type"] not in _PASSED_ON:
             return
+        self._only_old = False
         self._unsent.append(message)
-        if kind == "run_start":
-            fields = {"roi": "rois", "classification": "classes"}
-            self._results = {result for result, field in fields.items() if message[field]}
-        self._due = set(self._results) if kind == "volume" else self._due - {kind}
-        if not self._due or kind in ("run_start", "alert", "run_end"):
+        if message["type"] in ("run_start", "run_end"):
             self._flush()
+
+    def on_ready(self, ready: ResultsReady) -> None:
+        """Wake the bridges, now that a volume's results are out."""
+        if self._workers:
+            self._flush({"index": ready.index, "pending_signals": sorted(ready.pending_signals)})
 
     def recall(self, history: Sequence[Message]) -> None:
         """Tell the bridges of the run that a killed server left unfinished, if there is one."""
-        if history and (run := history[-1]["run"]) and history[-1]["type"] != "run_end":
-            self._unsent = [m for m in history if m["run"] == run and m["type"] in _PASSED_ON]
-            self._flush(old=True)
-
-    def take_alerts(self) -> Iterator[Message]:
-        """Call this between volumes. It also passes on what waited for a result that never came."""
+        if not history or history[-1]["run"] is None or history[-1]["type"] == "run_end":
+            return
+        run = history[-1]["run"]
+        self._unsent = [
+            message
+            for message in history
+            if message["run"] == run and message["type"] in _PASSED_ON
+        ]
+        self._only_old = True
         self._flush()
+
+    def take_alerts(self) -> Iterator[Alert]:
+        """Yield what has gone wrong with the bridges. Call this between volumes."""
         while self._alerts:
             yield self._alerts.pop(0)
         for name, worker in list(self._workers.items()):
             try:
                 while reply := worker.receive(0):
                     text = f"The {name} bridge {reply['trouble']}."
-                    yield alert("warning", "bridge_trouble", text)
+                    yield Alert("warning", "bridge_trouble", text)
             except WorkerGone as error:
                 del self._workers[name]
                 text = f"The {name} bridge is off until rtfmri is restarted: {error}."
-                yield alert("error", "bridge_failed", text)
+                yield Alert("error", "bridge_failed", text)
 
-    def _flush(self, old: bool = False) -> None:
+    def _flush(self, ready: Message | None = None) -> None:
         messages, self._unsent = self._unsent, []
-        for worker in self._workers.values() if messages else ():
-            worker.send({"messages": messages, "old": old})
+        if messages or ready:
+            for worker in self._workers.values():
+                worker.send({"messages": messages, "ready": ready, "old": self._only_old})
 
     def _open(self) -> None:
-        study = self._plan.study
+        study = self._settings
         outline = {
             "rois": list(study.rois),
             "signals": [signal.describe(name) for name, signal in study.all_signals().items()],
@@ -93,7 +105,7 @@ class Bridges:
                 settings.bind, f"bridges.{name}"
             ):
                 text = f"The {name} bridge listens on {settings.bind}: anyone there can read it."
-                self._alerts.append(alert("warning", "unencrypted", text))
+                self._alerts.append(Alert("warning", "unencrypted", text))
             worker = self._workers[name] = Worker("rtfmri.outputs.bridges.child")
             worker.send({"name": name, "settings": settings.model_dump_json(), "outline": outline})
         for name, worker in self._workers.items():

@@ -4,13 +4,11 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 from rtfmri.core.messages import Message
-from rtfmri.inputs.study.blocks import condition_of_volume
+from rtfmri.core.timeline import Timeline
 from rtfmri.inputs.study.donors import Track, track_of
-from rtfmri.inputs.study.events import events_in
 
 _CLASSIFICATION: Track = ("classification", None)
 _ROI: Track = ("roi", None)
-_MAY_END_CLASSIFICATION = ("model_mismatch", "analysis_failed")
 _NO_FEEDBACK: Message = {"value": 0.0, "level": 0.0, "held": True}
 
 
@@ -26,6 +24,7 @@ class VolumeRecord:
     results: dict[Track, Message] = field(default_factory=dict)
 
     def feedback(self, name: str) -> Message:
+        """Return a signal's latest message, or a held zero if it has had none."""
         return self.results.get(("feedback", name), _NO_FEEDBACK)
 
     def of_roi(self, key: str, name: str) -> float:
@@ -37,7 +36,7 @@ class VolumeRecord:
         return self.results.get(_CLASSIFICATION, {}).get("probabilities", {})
 
     def summary(self, names: Collection[str]) -> Message:
-        """Return everything, with the signals of these names."""
+        """Return all the results as one dictionary, with the signals of these names."""
         signals = {name: self.feedback(name) for name in names}
         return {
             "run": self.volume["run"],
@@ -54,52 +53,60 @@ class VolumeRecord:
 
 
 class BridgeRun:
-    """`records` has every volume so far at its index, so that scripts that count stay aligned."""
+    """One run as a bridge sees it: a record for each volume so far.
 
-    def __init__(self, start: Message, signals: Collection[str]) -> None:
-        """A record is complete once it has `signals`, and the ROIs and classification if due."""
+    Parameters
+    ----------
+    start : dict
+        The ``run_start`` message.
+    awaited_signals : collection of str
+        A volume's record is complete when the server has said that none of these is still to come.
+
+    Attributes
+    ----------
+    records : list of VolumeRecord
+        The complete ones. Each stands at its index, so that scripts that count stay aligned.
+    """
+
+    def __init__(self, start: Message, awaited_signals: Collection[str]) -> None:
         self.start = start
-        self.events = events_in(start)
+        self.timeline = Timeline.from_run_start(start)
         self.records: list[VolumeRecord] = []
-        self._due: set[Track] = {_ROI} if start["rois"] else set()
-        self._due |= {("feedback", s["name"]) for s in start["signals"] if s["name"] in signals}
-        self._classifies = bool(start["classes"])
+        self._awaited_signals = frozenset(awaited_signals)
         self._newest: VolumeRecord | None = None
-        self._seen: set[Track] = set()
 
     def take(self, message: Message) -> list[VolumeRecord]:
-        """Return the records that a message completes."""
-        kind = message["type"]
-        done = self._complete() if kind in ("volume", "run_end") else []
-        if kind == "volume":
+        """Take in a message. Return the records that it completes, by coming after them."""
+        if message["type"] == "run_end":
+            return self._complete()
+        if message["type"] == "volume":
+            completed = self._complete()
+            index = message["index"]
             earlier = dict(self._newest.results) if self._newest else {}
-            index, self._seen = message["index"], set()
-            self._newest = VolumeRecord(index, self._condition(index), message, results=earlier)
-        elif kind == "alert":
-            self._due -= {("feedback", name) for name in message.get("signals", ())}
-            self._classifies &= message["code"] not in _MAY_END_CLASSIFICATION
-        elif self._newest is not None and kind != "run_end":
+            condition = self.timeline.condition_of(index)
+            self._newest = VolumeRecord(index, condition, message, results=earlier)
+            return completed
+        if self._newest is not None:
             self._newest.results[track_of(message)] = message
-            self._seen.add(track_of(message))
-            self._classifies |= kind == "classification"
-        if self._newest is None or not self._due <= self._seen:
-            return done
-        unclassified = self._newest.volume["usable"] and _CLASSIFICATION not in self._seen
-        return done if self._classifies and unclassified else done + self._complete()
+        return []
+
+    def take_ready(self, index: int, pending_signals: Collection[str]) -> list[VolumeRecord]:
+        """Take the word that a volume's results are out. Return the records that it completes."""
+        is_newest = self._newest is not None and self._newest.index == index
+        if is_newest and self._awaited_signals.isdisjoint(pending_signals):
+            return self._complete()
+        return []
 
     def _complete(self) -> list[VolumeRecord]:
+        """Add the newest record, after one for each volume that was skipped or is missing."""
         newest, first = self._newest, len(self.records)
         if newest is None or newest.index < first:
             return []
         neighbour = self.records[-1] if self.records else newest
-        self.records += [
-            *(
-                replace(neighbour, index=index, condition=self._condition(index), analysed=False)
-                for index in range(first, newest.index)
-            ),
-            newest,
-        ]
+        for index in range(first, newest.index):
+            condition = self.timeline.condition_of(index)
+            self.records.append(
+                replace(neighbour, index=index, condition=condition, analysed=False)
+            )
+        self.records.append(newest)
         return self.records[first:]
-
-    def _condition(self, index: int) -> str:
-        return condition_of_volume(self.events, index, self.start["tr"])

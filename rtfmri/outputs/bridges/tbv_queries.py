@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from rtfmri.core.messages import Message
-from rtfmri.inputs.study.blocks import ASSUMED_TR_S, settling_volumes
-from rtfmri.inputs.study.events import REST
+from rtfmri.core.timeline import ASSUMED_TR_S, REST
+from rtfmri.inputs.study.blocks import settling_volumes
 from rtfmri.outputs.bridges.base import Outline
 from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
 from rtfmri.processing.correlation import correlations, pairs_of
@@ -82,7 +82,7 @@ class Queries:
         if self._conditions:
             return self._conditions.index(condition) if condition in self._conditions else -1
         baseline = self._start["baseline_conditions"]
-        events = sorted(self._run.events, key=lambda event: event.onset_s)
+        events = sorted(self._run.timeline.events, key=lambda event: event.onset_s)
         others = dict.fromkeys([*(event.condition for event in events), REST])
         tasks = [name for name in others if name not in baseline]
         return 0 if condition in baseline else 1 + tasks.index(condition)

@@ -8,7 +8,8 @@ from typing import Protocol, Self
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import SpatialImage, unmask
-from rtfmri.core.messages import Message, alert
+from rtfmri.core.messages import Message
+from rtfmri.core.results import Alert, Notify
 from rtfmri.core.worker import Worker, WorkerGone
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.outputs.net.publisher import is_loopback
@@ -137,8 +138,8 @@ class Dashboard:
             self._alignment = files
             self.tell("alignment", name=None if files is None else files.name)
 
-    def take_news(self) -> Iterator[Message]:
-        """Yield the operator's commands, and an alert if the process has ended."""
+    def take_requests(self, notify: Notify) -> Iterator[Message]:
+        """Yield the operator's commands. If the process has ended, `notify` gets an alert."""
         try:
             while self._worker is not None and (message := self._worker.receive(0)):
                 if message["type"] == "wanted":
@@ -151,7 +152,7 @@ class Dashboard:
             self._worker = None
             self.watched = False
             text = f"The dashboard is off until rtfmri is restarted: {error}."
-            yield alert("warning", "dashboard_failed", text)
+            notify(Alert("warning", "dashboard_failed", text))
 
     def _send_messages(self) -> None:
         messages, self._unsent = self._unsent, []

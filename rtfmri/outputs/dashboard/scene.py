@@ -10,15 +10,13 @@ from scipy import ndimage
 
 from rtfmri.core.image import Array3D, Floats, SpatialImage, transform
 from rtfmri.core.messages import Message
+from rtfmri.core.timeline import Timeline
 from rtfmri.core.worker import Packet
-from rtfmri.inputs.study.events import events_in
 from rtfmri.inputs.study.schema.general import GlmSettings
 from rtfmri.outputs.dashboard.recent_activity import RecentActivity
 from rtfmri.outputs.dashboard.textures import BrainTextures
-from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles
-from rtfmri.outputs.recording.realigned import Realigned
-from rtfmri.outputs.recording.results import Results
+from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.recording.writing import read_written_image
 from rtfmri.processing.glm.design import Design
 from rtfmri.processing.preprocess.regrid import as_closest_canonical
@@ -32,14 +30,17 @@ _LIGHT_SIGMA_MM, _SPECK = 5.0, 0.25
 
 
 class Scene:
-    """`volumes` is the run's growing list of ``volume`` messages. The recording has the pixels."""
+    """Makes the pictures and time series of one run, as the pages ask for them.
+
+    `volumes` is the run's growing list of ``volume`` messages. The pixels come from its recording.
+    """
 
     def __init__(
         self, space: Packet, start: Message, volumes: list[Message], settings: Message
     ) -> None:
         self._start, self._volumes, self._settings = start, volumes, settings
-        files = RunFiles(Path(space.fields["folder"]), space.fields["run"])
-        self._bold, self._results = files[layout.BOLD], Results(files)
+        self._files = RunFiles(Path(space.fields["folder"]), space.fields["run"])
+        self._recording = Recording(self._files)
         self._rois = _image(space, 2).data > 0
         self._reference, self._mask = _image(space, 0), _image(space, 1).data > 0
         self._grid = self._reference.grid
@@ -65,9 +66,9 @@ class Scene:
         with self._lock:
             volume = self._volumes[-1]
             if self._newest is None or self._newest[0] != volume["index"]:
-                if not (recorded := Realigned(self._bold)).has(volume):
+                if not (recorded := self._so_far()).has_volume(volume):
                     return None
-                greys = _greys(recorded.image(volume, self._grid), self._white)
+                greys = _greys(recorded.realigned(volume, self._grid), self._white)
                 self._newest = volume["index"], greys
             return self._newest[1]
 
@@ -75,23 +76,26 @@ class Scene:
         """Return hundredths of z, as 16-bit integers."""
         if z_map is None:
             return None
-        lowest = 0 if z_map.fields["contrast"] in self._results.f_contrasts else -32000
+        lowest = 0 if z_map.fields["contrast"] in self._recording.f_contrasts else -32000
         return np.clip(100 * _image(z_map).data, lowest, 32000).round().astype("<i2").tobytes("F")
 
     def rois(self) -> bytes:
         """Return 1 for each voxel in an ROI that this run uses, or that was made from it."""
-        masks = [self._rois, *(as_closest_canonical(roi).data > 0 for roi in self._results.rois())]
+        masks = [
+            self._rois,
+            *(as_closest_canonical(roi).data > 0 for roi in self._recording.rois()),
+        ]
         return np.any(masks, axis=0).astype(np.uint8).tobytes("F")
 
     def course(self, voxel: Voxel) -> Message | None:
         """Return a voxel's smoothed signal in percent, and the design's least-squares fit to it."""
-        recorded = Realigned(self._bold)
+        recorded = self._so_far()
         volumes = self._usable(recorded)
         offsets_mm, weights = _kernel(self._settings["smooth_fwhm_mm"])
         points_mm = transform(self._grid.affine, np.array(voxel, float)[:, None]) + offsets_mm
         with self._lock:
             known = self._courses.pop(voxel, [])
-            known += (recorded.at(volumes[len(known) :], points_mm) @ weights).tolist()
+            known += (recorded.time_series(volumes[len(known) :], points_mm) @ weights).tolist()
             self._courses = dict([*self._courses.items(), (voxel, known)][-_KEPT_COURSES:])
             values = np.array(known[: len(volumes)])
         if not len(values) or not values.mean() > 0:
@@ -145,24 +149,30 @@ class Scene:
             return np.zeros(self._grid.shape, np.float32)
         return np.clip((_image(z_map).data - self._settings["glm"]["threshold_z"]) / 3, 0, 1)
 
-    def _usable(self, recorded: Realigned) -> list[Message]:
-        return [each for each in list(self._volumes) if each["usable"] and recorded.has(each)]
+    def _so_far(self) -> Recording:
+        """Return the recording anew, with the volumes that it has by now."""
+        return Recording(self._files)
+
+    def _usable(self, recorded: Recording) -> list[Message]:
+        return [
+            each for each in list(self._volumes) if each["usable"] and recorded.has_volume(each)
+        ]
 
     def _has_recent(self) -> bool:
-        recorded = Realigned(self._bold)
-        return self._recent.update(self._usable(recorded), partial(recorded.image, grid=self._grid))
+        recorded = self._so_far()
+        return self._recent.update(
+            self._usable(recorded), partial(recorded.realigned, target=self._grid)
+        )
 
     def _fit(self, indices: list[int], values: Floats) -> Floats | None:
         start = self._start
         if not start["events"] or not start["tr"]:
             return None
         glm = GlmSettings(**self._settings["glm"] | {"motion_regressors": False})
-        events = events_in(start)
-        span = start["skip"], start["volumes"]
-        design = Design(events, glm, start["tr"], np.array([start["tr"] / 2]), span)
+        design = Design(Timeline.from_run_start(start), glm, np.array([start["tr"] / 2]))
         if len(indices) < 2 * design.columns:
             return None
-        rows = np.vstack([design.rows(index, np.zeros(6)) for index in indices])
+        rows = np.vstack([design.rows(index) for index in indices])
         return (rows @ np.linalg.lstsq(rows, values, rcond=1e-6)[0]).round(3)
 
 

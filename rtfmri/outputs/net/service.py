@@ -16,6 +16,7 @@ from rtfmri.core.errors import UserError, describe, suggest
 from rtfmri.core.image import SpatialImage
 from rtfmri.core.limits import MAX_REQUEST_BYTES
 from rtfmri.core.messages import VERSION, Message, encode
+from rtfmri.core.results import AppEvent
 from rtfmri.outputs.net.keys import ServerKeys
 from rtfmri.outputs.net.publisher import Publisher, Stream, bind, is_loopback
 
@@ -92,7 +93,7 @@ class Service:
             self._context.destroy(linger=0)
             raise
         self.maps: MapSource = lambda contrast, window: None
-        self._events: queue.Queue[Message] = queue.Queue(_MAX_QUEUED_EVENTS)
+        self._events: queue.Queue[AppEvent] = queue.Queue(_MAX_QUEUED_EVENTS)
         self._presences: deque[tuple[str, str | None]] = deque(maxlen=_MAX_QUEUED_PRESENCES)
         self.wants_pictures = False
         self._stop = threading.Event()
@@ -128,8 +129,8 @@ class Service:
         if self._keys:
             self._keys.stop()
 
-    def take_events(self) -> list[Message]:
-        """Return the ``app_event`` messages that apps have sent since the last call."""
+    def take_events(self) -> list[AppEvent]:
+        """Return the events that apps have sent since the last call."""
         return [self._events.get() for _ in range(self._events.qsize())]
 
     def take_presences(self) -> list[tuple[str, str | None]]:
@@ -190,12 +191,9 @@ class Service:
         return [encode(reply), image.data.astype("<f4").tobytes(order="F")]
 
     def _event(self, request: Message, reply: Message) -> list[bytes]:
-        event = {
-            "type": "app_event",
-            "app": _field(request, "app", str),
-            "name": _field(request, "name", str),
-            "data": request.get("data"),
-        }
+        event = AppEvent(
+            _field(request, "app", str), _field(request, "name", str), request.get("data")
+        )
         try:
             self._events.put_nowait(event)
         except queue.Full:

@@ -16,12 +16,12 @@ from rtfmri.inputs.scanner.volume_file import digest
 from rtfmri.outputs.recording.reading import whole_lines
 from rtfmri.outputs.recording.writing import write_all
 
-JOURNAL_VERSION = 1
+JOURNAL_VERSION = 2
 _TOUCH_EVERY_S = 30.0
 
 
 @dataclass(frozen=True)
-class Identity:
+class ServerIdentity:
     """Which life of the server this is, and a digest of what it was told to do."""
 
     stream: str
@@ -34,10 +34,10 @@ class Identity:
 
 
 @dataclass
-class Entries:
+class JournalEntries:
     """A journal as read."""
 
-    identity: Identity
+    identity: ServerIdentity
     age_s: float
     listed: bool = False
     """False if the server never saw the export folder, and so never noted its old files."""
@@ -46,6 +46,8 @@ class Entries:
     """Folder and series, by the run's place in the life of the server."""
     messages: list[bytes] = field(default_factory=list)
     """Those between runs."""
+    sessions: list[tuple[int, dict[str, Any]]] = field(default_factory=list)
+    """The session after each change, with the ``seq`` of the message that announces the change."""
     ended_before: int = 0
     """How many of the runs do not count towards ``--runs``."""
 
@@ -55,15 +57,18 @@ def journal_path(out: Path, port: int) -> Path:
     return out / f".server-{port}.journal"
 
 
-def read_journal(path: Path) -> Entries | None:
-    """Raises `OSError`, `ValueError`, `KeyError` or `TypeError` if it is damaged."""
+def read_journal(path: Path) -> JournalEntries | None:
+    """Read a journal, if there is one.
+
+    Raises `OSError`, `ValueError`, `KeyError` or `TypeError` if it is damaged.
+    """
     lines = whole_lines(path)
     if not lines:
         return None
     head = json.loads(lines[0])
     if (version := head.pop("journal_version")) != JOURNAL_VERSION:
         raise ValueError(f"it has format version {version}")
-    entries = Entries(Identity(**head), time.time() - path.stat().st_mtime)
+    entries = JournalEntries(ServerIdentity(**head), time.time() - path.stat().st_mtime)
     for line in lines[1:]:
         entry = json.loads(line)
         if "seq" in entry:
@@ -71,6 +76,8 @@ def read_journal(path: Path) -> Entries | None:
         elif "files" in entry:
             entries.listed = True
             entries.files.update(entry["files"])
+        elif "session" in entry:
+            entries.sessions.append((entry["as_of"], entry["session"]))
         elif "ended_before" in entry:
             entries.ended_before = entry["ended_before"]
         else:
@@ -79,9 +86,12 @@ def read_journal(path: Path) -> Entries | None:
 
 
 class Journal:
-    """Appends. If it cannot, it removes the file: a journal with a hole would mislead."""
+    """The file in which a running server notes what a restart would need.
 
-    def __init__(self, path: Path, identity: Identity, *, resume: bool) -> None:
+    It only appends. If it cannot, it removes the file: a journal with a hole would mislead.
+    """
+
+    def __init__(self, path: Path, identity: ServerIdentity, *, resume: bool) -> None:
         self._path = path
         self.identity = identity
         self._touched = 0.0
@@ -99,16 +109,24 @@ class Journal:
         return self._file is not None
 
     def add_files(self, files: Iterable[FileStamp]) -> None:
+        """Note files of the export folder that need not be read again."""
         self._append({"files": [self.identity.mark(file) for file in files]})
 
     def add_run(self, place: int, folder: str, series: Series) -> None:
+        """Note a run that begins. Its `place` counts from 1, from the server's first start."""
         grid = {"shape": series.grid.shape, "affine": series.grid.affine.tolist()}
         self._append({"place": place, "folder": folder, "series": vars(series) | {"grid": grid}})
 
+    def add_session(self, state: dict[str, Any], as_of: int) -> None:
+        """Store the session. It counts only once the message numbered `as_of` is recorded."""
+        self._append({"session": state, "as_of": as_of})
+
     def count_runs_anew(self, ended_before: int) -> None:
+        """Note that so many runs do not count towards ``--runs``."""
         self._append({"ended_before": ended_before})
 
     def add_line(self, line: bytes) -> None:
+        """Append encoded JSON, such as a message that belongs to no run."""
         try:
             if self._file is not None:
                 write_all(self._file, line + b"\n")
@@ -123,6 +141,7 @@ class Journal:
                 os.utime(self._path)
 
     def discard(self) -> None:
+        """Remove the file, so that the next start is a fresh one."""
         file, self._file = self._file, None
         with suppress(OSError):
             if file is not None:

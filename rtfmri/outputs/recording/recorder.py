@@ -15,7 +15,7 @@ from rtfmri.core.model import Model, model_bytes
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.confounds import ConfoundsTable
 from rtfmri.outputs.recording.layout import RunFiles
-from rtfmri.outputs.recording.reading import RecordedRun
+from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.recording.writing import (
     GrowingNifti,
     read_volume,
@@ -32,28 +32,41 @@ _SYNC_EVERY_S = 2.0
 
 
 class Recorder:
-    """Every write reaches the operating system at once, so killing the server loses nothing.
+    """Writes one run to its folder as it arrives: volumes, messages, confounds and results.
 
-    A thread of its own syncs to the disk, against a power cut. Methods raise `OSError`.
-    With a `past`, it continues that recording.
+    Every write reaches the operating system at once, so killing the server loses nothing. A thread
+    of its own syncs to the disk, against a power cut. Methods raise `OSError`.
+
+    Parameters
+    ----------
+    files : RunFiles
+        The run's folder, which must exist, and its name.
+    series : Series
+        Its grid and timing.
+    past : Recording, optional
+        What a killed server had recorded of this run. The recording goes on from there.
     """
 
-    def __init__(self, files: RunFiles, series: Series, past: RecordedRun | None = None) -> None:
+    def __init__(self, files: RunFiles, series: Series, past: Recording | None = None) -> None:
         self.files = files
         self._series = series
-        self._missing: set[int] = set(past.missing if past else ())
-        self._late: set[int] = set(past.late if past else ())
         self._table = ConfoundsTable()
-        kept = _size(past.lines) if past else 0
         self._true: FileIO | None = None
-        self._true_kept = _size(past.true_lines()) if past else 0
-        rows = list(map(self._rows, past.messages() if past else ()))
+        self._missing: set[int] = set()
+        self._late: set[int] = set()
+        self._true_bytes_kept = bytes_kept = count = 0
+        rows = []
+        if past is not None:
+            count = past.count
+            self._missing = {index for index in past.missing if index < count}
+            self._late = set(past.late)
+            self._true_bytes_kept = _size(past.true_lines)
+            bytes_kept = _size(past.lines)
+            rows = [self._rows(message) for message in past.messages]
         with ExitStack() as opened:
-            self._bold = GrowingNifti(
-                files[layout.BOLD], series.grid, series.tr_s, past.count if past else 0
-            )
+            self._bold = GrowingNifti(files[layout.BOLD], series.grid, series.tr_s, count)
             opened.enter_context(self._bold.file)
-            self._messages = opened.enter_context(reopen(files[layout.MESSAGES], kept))
+            self._messages = opened.enter_context(reopen(files[layout.MESSAGES], bytes_kept))
             self._confounds = opened.enter_context(reopen(files[layout.CONFOUNDS], 0))
             write_all(self._confounds, "".join([self._table.header, *rows]).encode())
             self._write_sidecar()
@@ -101,7 +114,7 @@ class Recorder:
         """Store the result that a sham message is about to stand in for."""
         if self._true is None:
             path = self.files[layout.TRUE_MESSAGES]
-            self._true = self._opened.enter_context(reopen(path, self._true_kept))
+            self._true = self._opened.enter_context(reopen(path, self._true_bytes_kept))
         _add_line(self._true, encoded)
 
     def add_results(

@@ -105,14 +105,18 @@ def reopen(path: Path, keep: int) -> FileIO:
     return file
 
 
-def volumes_in(path: Path, grid: Grid) -> int:
+def volumes_in(path: Path) -> int:
     """Return how many whole volumes a `GrowingNifti` holds."""
     size = path.stat().st_size if path.exists() else 0
     if size <= _DATA_OFFSET:
         return 0
     with path.open("rb") as file:
         header = nib.Nifti1Header(file.read(nib.Nifti1Header.sizeof_hdr), check=False)
-    return min(int(header["dim"][4]), (size - _DATA_OFFSET) // (4 * math.prod(grid.shape)))
+    *shape, counted = header["dim"][1:5].tolist()
+    volume_bytes = 4 * math.prod(shape)
+    if volume_bytes <= 0:  # The crash came between the first volume and its header.
+        return 0
+    return min(counted, (size - _DATA_OFFSET) // volume_bytes)
 
 
 def read_volume(file: FileIO, grid: Grid, index: int) -> Array3D:

@@ -8,7 +8,7 @@ from scipy import ndimage
 from rtfmri.core.image import SpatialImage, as_image, unmask
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.report.pictures import Slices, png
-from rtfmri.outputs.report.stored import Stored
+from rtfmri.outputs.report.run import ReportedRun
 
 FEWEST_VOXELS = 5
 MOST_CLUSTERS = 10
@@ -57,7 +57,7 @@ def clusters_of(z_map: SpatialImage, threshold_z: float) -> list[ClusterRow]:
     return sorted(found, key=lambda cluster: -abs(cluster.peak_z))
 
 
-def map_views(run: Stored) -> list[MapView]:
+def map_views(run: ReportedRun) -> list[MapView]:
     """Return a view of each contrast whose z-map was saved."""
     if run.space is None or not run.start["contrasts"]:
         return []
@@ -65,10 +65,10 @@ def map_views(run: Stored) -> list[MapView]:
     slices = Slices(run.space.reference)
     views = []
     for name in run.start["contrasts"]:
-        z_map = run.results.image(layout.z_map_ending(name, False))
+        z_map = run.recording.image(layout.z_map_ending(name, False))
         if z_map is None:
             continue
-        is_f = name in run.results.f_contrasts
+        is_f = name in run.recording.f_contrasts
         if is_f:  # A negative z only means a small F.
             z_map = SpatialImage(np.maximum(z_map.data, 0), z_map.grid)
         sizes = np.abs(z_map.data)
@@ -80,20 +80,22 @@ def map_views(run: Stored) -> list[MapView]:
     return views
 
 
-def roi_view(run: Stored) -> tuple[str, tuple[str, str]] | None:
+def roi_view(run: ReportedRun) -> tuple[str, tuple[str, str]] | None:
     """Return a picture of the ROIs, and the sides of the head at its edges."""
-    if run.space is None or not (rois := run.results.rois()):
+    if run.space is None or not (rois := run.recording.rois()):
         return None
     slices = Slices(run.space.reference)
     union = SpatialImage(as_image(np.any([roi.data > 0 for roi in rois], axis=0)), run.space.grid)
     return slices.picture(union, slices.strongest(union, _SLICES), 0, 1), slices.edges
 
 
-def carpet(run: Stored) -> str | None:
+def carpet(run: ReportedRun) -> str | None:
     """Return voxels by time, each detrended and scaled, from the brain's rim down to its depth."""
-    if run.realigned is None or (space := run.space) is None:
+    if not run.recording.has_pixels or (space := run.space) is None:
         return None
-    by_index = {volume["index"]: volume for volume in run.volumes if run.realigned.has(volume)}
+    by_index = {
+        volume["index"]: volume for volume in run.volumes if run.recording.has_volume(volume)
+    }
     columns = np.linspace(0, run.length - 1, min(run.length, _CARPET_COLUMNS)).round().astype(int)
     present = np.array([index in by_index for index in columns])
     volumes = [by_index[index] for index in columns[present]]
@@ -104,7 +106,7 @@ def carpet(run: Stored) -> str | None:
     drawn = np.random.default_rng(0).permutation(space.mask_indices)[:_CARPET_VOXELS]
     depths = ndimage.distance_transform_cdt(np.pad(mask, 1))[1:-1, 1:-1, 1:-1].ravel("F")
     by_depth = drawn[np.argsort(depths[drawn], kind="stable")]
-    values = run.realigned.at(volumes, space.grid.world(by_depth))
+    values = run.recording.time_series(volumes, space.grid.world(by_depth))
     trends = np.vander(columns[present], 2)
     values -= trends @ np.linalg.lstsq(trends[usable], values[usable])[0]
     values /= np.maximum(values[usable].std(axis=0), 1e-9)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from rtfmri.core.messages import Message
 from rtfmri.core.model import KIND_NAMES
 from rtfmri.inputs.study.blocks import OPENING_S
-from rtfmri.outputs.report.stored import Stored
+from rtfmri.outputs.report.run import ReportedRun
 from rtfmri.processing.feedback.denoising import Z_SCORE_DEFAULTS
 from rtfmri.processing.feedback.signals import ADAPTIVE_PERCENTILES
 
@@ -20,7 +20,7 @@ _KINDS = {
 }
 
 
-def methods(run: Stored, unblind: bool) -> str:
+def methods(run: ReportedRun, unblind: bool) -> str:
     parts = (_acquisition(run), _preprocessing(run), _glm(run), _classifier(run), _feedback(run))
     sentences = [sentence for part in parts for sentence in part]
     if unblind and "sham" in run.settings["given"]:
@@ -29,7 +29,7 @@ def methods(run: Stored, unblind: bool) -> str:
     return " ".join(sentences)
 
 
-def _acquisition(run: Stored) -> Iterator[str]:
+def _acquisition(run: ReportedRun) -> Iterator[str]:
     start = run.start
     sizes = _by(f"{size:.3g}" for size in start["voxel_mm"])
     tr = f", TR {start['tr']:g} s" if start["tr"] else ""
@@ -42,12 +42,12 @@ def _acquisition(run: Stored) -> Iterator[str]:
         yield f"The analyses omitted the initial {_volumes(start['skip'])}."
 
 
-def _preprocessing(run: Stored) -> Iterator[str]:
+def _preprocessing(run: ReportedRun) -> Iterator[str]:
     given, settings = run.settings["given"], run.study["preprocess"]
     reference = "a reference volume" if "reference" in given else "the first analysed volume"
     motion = settings["motion"]
-    if run.params is not None:
-        reference, motion = "the reference volume of the classifier", run.params.motion
+    if (model := run.recording.given_model) is not None:
+        reference, motion = "the reference volume of the classifier", model.params.motion
     kind = "12-parameter affine" if motion == "affine" else "6-parameter rigid-body"
     if any(alert["code"] == "in_plane_only" for alert in run.messages["alert"]):
         kind = f"in-plane {motion}"
@@ -63,7 +63,7 @@ def _preprocessing(run: Stored) -> Iterator[str]:
         yield f"The analyses left out {unusable} of {_volumes(run.due)} as lost, spiked or damaged."
 
 
-def _glm(run: Stored) -> Iterator[str]:
+def _glm(run: ReportedRun) -> Iterator[str]:
     if not run.messages["activation"]:
         return
     glm = run.study["glm"]
@@ -74,7 +74,7 @@ def _glm(run: Stored) -> Iterator[str]:
         f"A general linear model with AR(1) noise{pooled} was fitted incrementally by the refined "
         f"Kalman filter (Roche et al., 2004). {design}"
     )
-    one_sided = " (F contrasts one-sided)" * bool(run.results.f_contrasts)
+    one_sided = " (F contrasts one-sided)" * bool(run.recording.f_contrasts)
     yield f"Maps were thresholded at |z| > {glm['threshold_z']:g}{one_sided}, uncorrected."
 
 
@@ -92,8 +92,9 @@ def design_sentence(glm: Message, by_slice: bool, length_known: bool) -> str:
     return f"The design comprised {_joined(regressors)}."
 
 
-def _classifier(run: Stored) -> Iterator[str]:
-    if run.messages["classification"] and (params := run.params) is not None:
+def _classifier(run: ReportedRun) -> Iterator[str]:
+    if run.messages["classification"] and (model := run.recording.given_model) is not None:
+        params = model.params
         classes = _listed(run.start["classes"], "or")
         yield (
             f"A {KIND_NAMES[params.kind]}, trained beforehand with a haemodynamic lag of "
@@ -103,7 +104,7 @@ def _classifier(run: Stored) -> Iterator[str]:
         )
 
 
-def _feedback(run: Stored) -> Iterator[str]:
+def _feedback(run: ReportedRun) -> Iterator[str]:
     signals = run.start.get("signals", ())
     baseline = "the most recent baseline block" if run.events else f"the first {OPENING_S:g} s"
     for signal in signals:

@@ -7,11 +7,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rtfmri.core.messages import ENDINGS, Message
-from rtfmri.inputs.study.blocks import condition_at
-from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.report import maps, plots
 from rtfmri.outputs.report.methods import methods
-from rtfmri.outputs.report.stored import Stored
+from rtfmri.outputs.report.run import ReportedRun
 from rtfmri.outputs.report.templates import template
 
 _SEVERITY = ("error", "warning", "info")
@@ -21,10 +20,16 @@ _CONSTANTS = {
 }
 
 
-def report_html(files: RunFiles, last: Message | None = None, *, unblind: bool = False) -> str:
-    """Unless `unblind`, nothing in it tells a sham run from a real one. See `Stored` for `last`."""
-    run = Stored(files, last)
-    true = run.true_results() if unblind else []
+def report_html(
+    recording: Recording, run_end: Message | None = None, *, unblind: bool = False
+) -> str:
+    """Return a run's report, as one page of HTML that needs no other file.
+
+    `run_end` is the run's last message, if that has yet to be recorded. Unless `unblind` is set,
+    nothing in the page tells a sham run from a real one.
+    """
+    run = ReportedRun(recording, run_end)
+    true = recording.true_messages if unblind else []
     latencies = plots.course_of(run.volumes, "latency_ms")
     return template("rtfmri.outputs.report", "report.html").render(
         _CONSTANTS,
@@ -51,7 +56,7 @@ def report_html(files: RunFiles, last: Message | None = None, *, unblind: bool =
     )
 
 
-def _figures(run: Stored) -> Iterator[tuple[str, str]]:
+def _figures(run: ReportedRun) -> Iterator[tuple[str, str]]:
     yield "Usable volumes", f"{len(run.usable)} of {run.due}"
     if later := run.usable[1:]:
         fd = [volume["fd"] for volume in later]
@@ -64,7 +69,7 @@ def _figures(run: Stored) -> Iterator[tuple[str, str]]:
         yield "Median (largest) latency", f"{np.median(latencies):.0f} ({max(latencies):.0f}) ms"
 
 
-def _feedback_means(run: Stored, true: Sequence[Message]) -> dict[str, dict[str, float]]:
+def _feedback_means(run: ReportedRun, true: Sequence[Message]) -> dict[str, dict[str, float]]:
     """Return each signal's mean by condition, over the values that were new."""
     values: defaultdict[str, defaultdict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for messages, suffix in ((run.messages["feedback"], ""), (true, " (true)")):
@@ -77,20 +82,18 @@ def _feedback_means(run: Stored, true: Sequence[Message]) -> dict[str, dict[str,
     }
 
 
-def _accuracy(run: Stored) -> float | None:
+def _accuracy(run: ReportedRun) -> float | None:
     """Return the share of labels that match the cue, if the events are of the model's classes."""
     results, start = run.messages["classification"], run.start
     if not (
         results and run.events and start["tr"] and set(start["conditions"]) <= set(start["classes"])
     ):
         return None
-    cues = [
-        condition_at(run.events, (m["index"] + 0.5) * start["tr"] - m["lag_s"]) for m in results
-    ]
+    cues = [run.timeline.condition_of(each["index"], each["lag_s"]) for each in results]
     return float(np.mean([m["label"] == cue for m, cue in zip(results, cues, strict=True)]))
 
 
-def _alerts(run: Stored) -> list[list[Message]]:
+def _alerts(run: ReportedRun) -> list[list[Message]]:
     """Return the alerts in groups of one code, with the gravest first."""
     groups: defaultdict[tuple[str, str], list[Message]] = defaultdict(list)
     for message in run.messages["alert"]:

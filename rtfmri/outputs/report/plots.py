@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rtfmri.core.messages import Message
-from rtfmri.inputs.study.events import conditions_of
-from rtfmri.outputs.report.stored import Stored
+from rtfmri.core.timeline import conditions_of
+from rtfmri.outputs.report.run import ReportedRun
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 """Okabe and Ito's."""
@@ -56,7 +56,7 @@ def plot(
     return Plot(title, low, high, paths, {k: height(v) for k, v in (rules or {}).items()}, marks)
 
 
-def motion_plots(run: Stored) -> list[Plot]:
+def motion_plots(run: ReportedRun) -> list[Plot]:
     def axes(names: Sequence[str], first: int, scale: float) -> dict[str, Course]:
         return {
             name: [(each["index"], scale * each["motion"][first + n]) for each in run.usable]
@@ -76,7 +76,7 @@ def motion_plots(run: Stored) -> list[Plot]:
     ]
 
 
-def feedback_plots(run: Stored, true: Sequence[Message]) -> list[Plot]:
+def feedback_plots(run: ReportedRun, true: Sequence[Message]) -> list[Plot]:
     plots = []
     for signal in run.start.get("signals", ()):
         shown, actual = (
@@ -91,7 +91,7 @@ def feedback_plots(run: Stored, true: Sequence[Message]) -> list[Plot]:
     return plots
 
 
-def class_plots(run: Stored) -> list[Plot]:
+def class_plots(run: ReportedRun) -> list[Plot]:
     results = run.messages["classification"]
     return [
         plot(
@@ -103,7 +103,7 @@ def class_plots(run: Stored) -> list[Plot]:
     ]
 
 
-def bands(run: Stored) -> dict[str, list[tuple[float, float]]]:
+def bands(run: ReportedRun) -> dict[str, list[tuple[float, float]]]:
     """Return each condition's events as a start and a width, in volumes."""
     tr_s = run.start["tr"]
     return {

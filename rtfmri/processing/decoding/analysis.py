@@ -1,40 +1,52 @@
-"""The live classifier."""
+"""The live classifier: from each volume to its features, and through a decoder to a class."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-import numpy as np
-
+from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
-from rtfmri.core.messages import Message, alert
 from rtfmri.core.model import Model
+from rtfmri.core.results import Alert, Classification
 from rtfmri.processing.analysis import MapKey, RunContext, ZMap
-from rtfmri.processing.decoding.decoder import Decision
+from rtfmri.processing.decoding.decoder import Decoder, NetworkDecoder
 from rtfmri.processing.decoding.features import Features
 from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
 
-_LEAST_COVERED, _WELL_COVERED = 0.5, 0.9
+_LEAST_COVERED = 0.5
+_WELL_COVERED = 0.9
 _TR_TOLERANCE = 0.1
 
 
 class ClassifierAnalysis:
-    """See `rtfmri.processing.analysis.Analysis`. The run must have the model's reference."""
+    """The `Analysis` that classifies each volume. The run must have the model's reference.
+
+    Parameters
+    ----------
+    model : Model
+        It gives the classes, the voxels, and how features are made of them.
+    make_decoder : callable
+        Returns the `Decoder` of one run, given the model, the back end and the run's TR in seconds.
+    """
 
     name = "classifier"
 
-    def __init__(self, model: Model) -> None:
+    def __init__(
+        self,
+        model: Model,
+        make_decoder: Callable[[Model, Backend, float], Decoder] = NetworkDecoder,
+    ) -> None:
         self.maps: dict[MapKey, ZMap] = {}
         self._model = model
+        self._make_decoder = make_decoder
 
-    def start(self, context: RunContext) -> Iterator[Message]:
+    def start(self, context: RunContext) -> Iterator[Alert]:
         model, params = self._model, self._model.params
         tr_s = context.tr_s or params.tr_s
-        voxels = model.reference.grid, model.mask_indices
-        self._features = Features(context.backend, context.space, tr_s, params, *voxels)
-        self._decision = Decision(model.classes, params, model.network, model.taps, tr_s)
-        weights = model.network.weights
-        self._backend, self._weights = context.backend, context.backend.upload(weights)
+        self._features = Features(
+            context.backend, context.space, tr_s, params, model.reference.grid, model.mask_indices
+        )
+        self._decoder = self._make_decoder(model, context.backend, tr_s)
 
-        importance = np.einsum("hv,hv->v", weights, weights, dtype=float)
+        importance = self._decoder.voxel_importance()
         covered = 1 - importance[~self._features.scanned].sum() / (importance.sum() or 1)
         text = (
             f"The slab covers only {covered:.0%} of the model's weights. "
@@ -43,24 +55,18 @@ class ClassifierAnalysis:
         if covered < _LEAST_COVERED:
             raise UserError(text)
         if covered < _WELL_COVERED:
-            yield alert("warning", "model_coverage", text)
+            yield Alert("warning", "model_coverage", text)
         if abs(tr_s / params.tr_s - 1) > _TR_TOLERANCE:
             text = (
-                f"The model was trained at a TR of {params.tr_s:g} s, and this run's is {tr_s:g} s."
+                f"The model was trained at a TR of {params.tr_s:g} s, and this run's is "
+                f"{tr_s:g} s. Expect it to be less accurate."
             )
-            yield alert("warning", "model_tr", f"{text} Expect it to be less accurate.")
+            yield Alert("warning", "model_tr", text)
 
-    def step(self, frame: PreprocessedVolume) -> Iterator[Message]:
-        model = self._model
-        units = self._backend.weigh(self._weights, self._features.of(frame))
-        probabilities = self._decision.step(units)
-        yield {
-            "type": "classification",
-            "index": frame.index,
-            "label": model.classes[probabilities.argmax()],
-            "probabilities": dict(zip(model.classes, probabilities.tolist(), strict=True)),
-            "lag_s": model.params.lag_s,
-        }
+    def step(self, volume: PreprocessedVolume) -> Iterator[Classification]:
+        probabilities = self._decoder.probabilities(self._features.of(volume))
+        by_class = dict(zip(self._model.classes, probabilities.tolist(), strict=True))
+        yield Classification(volume.index, by_class, self._model.params.lag_s)
 
     def end(self) -> tuple[()]:
         return ()

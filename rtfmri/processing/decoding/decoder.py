@@ -1,14 +1,44 @@
-"""From a network's units to class probabilities, one volume after another."""
+"""Decoders, which turn a volume's features into class probabilities. Ours is a network."""
 
 from collections import deque
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
+from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.core.image import Floats
-from rtfmri.core.model import DecoderParams, Network
-from rtfmri.inputs.study.events import REST
+from rtfmri.core.model import DecoderParams, Model, Network
+from rtfmri.core.timeline import REST
 from rtfmri.processing.decoding.features import RunningMean
+
+
+class Decoder(Protocol):
+    """Anything that gives class probabilities, volume after volume, through one run."""
+
+    def probabilities(self, features: DeviceArray) -> Floats:
+        """Take the next usable volume's (v,) features, and return (k,) that sum to one."""
+
+    def voxel_importance(self) -> Floats:
+        """Return (v,) weights that say how much would be lost with each voxel."""
+
+
+class NetworkDecoder:
+    """The `Decoder` of a trained `Model`: its network, and then a decision over recent volumes."""
+
+    def __init__(self, model: Model, backend: Backend, tr_s: float) -> None:
+        self._backend = backend
+        self._weights = model.network.weights
+        self._device_weights = backend.upload(self._weights)
+        self._decision = TemporalDecision(
+            model.classes, model.params, model.network, model.taps, tr_s
+        )
+
+    def probabilities(self, features: DeviceArray) -> Floats:
+        return self._decision.step(self._backend.weigh(self._device_weights, features))
+
+    def voxel_importance(self) -> Floats:
+        return np.einsum("hv,hv->v", self._weights, self._weights, dtype=float)
 
 
 class ClassShares:
@@ -48,8 +78,8 @@ class RecentScores:
         return np.reshape(self._scores, (*self._shape, -1)).mean(axis=1)
 
 
-class Decision:
-    """The state of the classifier through one run."""
+class TemporalDecision:
+    """Turns a network's units into probabilities, in the light of the run's earlier volumes."""
 
     def __init__(
         self,

@@ -47,7 +47,7 @@ class Features:
         grid: Grid,
         mask_indices: Indices,
     ) -> None:
-        """The voxels are at the positions `mask_indices` on `grid`, which lies in the reference's world."""
+        """The voxels are `mask_indices` on `grid`, which lies in the reference's world."""
         self._backend = backend
         self._fwhm_mm = params.smooth_fwhm_mm
         self.scanned = grid.within(space.slab).ravel("F")[mask_indices]
@@ -62,15 +62,15 @@ class Features:
         self._gram = params.motion_ridge_mm2 * np.eye(6)
         self._changes: VoxelChanges | None = None
 
-    def of(self, frame: PreprocessedVolume) -> DeviceArray:
+    def of(self, volume: PreprocessedVolume) -> DeviceArray:
         """Take the next usable volume, and return its (v,) features."""
         backend = self._backend
-        values = backend.take(frame.smoothed(self._fwhm_mm), *self._sampler)
+        values = backend.take(volume.smoothed(self._fwhm_mm), *self._sampler)
         if self._changes is None:
             darkest = _DARKEST_SHARE * median_of(np.abs(backend.download(values))) or 1.0
             self._changes = backend.voxel_changes(100 * self.scanned.astype(np.float32), darkest)
-        weight = self._usual.add(frame.motion)
-        offset_mm = (frame.motion - self._usual.value) * ARCS_MM
+        weight = self._usual.add(volume.motion)
+        offset_mm = (volume.motion - self._usual.value) * ARCS_MM
         self._gram += np.outer(offset_mm, offset_mm)
         return self._changes.step(values, weight, offset_mm, np.linalg.solve(self._gram, offset_mm))
 

@@ -17,7 +17,7 @@ from rtfmri.compute.cpu.threads import cores
 from rtfmri.compute.cuda.opening import open_gpu
 from rtfmri.compute.interface import Backend, DeviceError, NoDevice
 from rtfmri.core.errors import UserError, cause
-from rtfmri.core.messages import Send, alert
+from rtfmri.core.results import Alert, Notify
 from rtfmri.inputs.study.schema.general import ComputeSettings
 from rtfmri.processing.device.kernel_check import KernelError, check_course_kernels, open_kernels
 from rtfmri.processing.device.self_test import SelfTestResult, self_test
@@ -62,16 +62,16 @@ class Devices:
         """Whether this computer is set up for a GPU, which could not be used."""
         return self.refusal is not None and not isinstance(self.refusal, NoDevice)
 
-    def warnings(self) -> list[tuple[str, str]]:
-        """Return an alert's code and text for each back end that should work here and does not."""
+    def warnings(self) -> list[Alert]:
+        """Return an alert for each back end that should work here and does not."""
         found = []
         if self.gpu_is_faulty:
-            found.append((_GPU_UNUSED, self._device_text()))
+            found.append(Alert("warning", _GPU_UNUSED, self._device_text()))
         if self.kernel_fault is not None:
-            found.append((_KERNELS_UNUSED, self._kernel_text()))
+            found.append(Alert("warning", _KERNELS_UNUSED, self._kernel_text()))
         return found
 
-    def prepare_permutations(self, send: Send) -> BackendFactory:
+    def prepare_permutations(self, send: Notify) -> BackendFactory:
         """Check the permutation test's own kernels, and return what makes working CPU back ends.
 
         The server never needs these kernels, so `open_devices` leaves them out. If they fail,
@@ -83,7 +83,7 @@ class Devices:
             except KernelError as error:
                 self.cpu = numpy_backend()
                 self.kernel_fault = str(error)
-                send(alert("warning", _KERNELS_UNUSED, self._kernel_text()))
+                send(Alert("warning", _KERNELS_UNUSED, self._kernel_text()))
         return _factory_of(self)
 
     def __str__(self) -> str:
@@ -143,8 +143,8 @@ def cpu_factory(permutations: bool = False) -> BackendFactory:
     devices, _ = _open_cpu(threads=1)
     if permutations:
         devices.prepare_permutations(lambda message: None)
-    for _, text in devices.warnings():
-        logging.getLogger(__name__).warning(text)
+    for alert in devices.warnings():
+        logging.getLogger(__name__).warning(alert.text)
     return _factory_of(devices)
 
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtfmri.core.image import Floats
-from rtfmri.inputs.study.blocks import Position
+from rtfmri.core.timeline import Timeline
+from rtfmri.inputs.study.blocks import BlockPosition
 from rtfmri.inputs.study.schema.feedback import DenoiseSettings
-from rtfmri.processing.preprocess.transforms import ARCS_MM
+from rtfmri.processing.confounds import feedback_confounds
 
 RIDGE = 0.04
 """As for noise of 0.2 % and nuisances that typically give 1 % per unit. Until the head has moved
@@ -21,10 +22,9 @@ SD_PER_MEDIAN = 1.4826
 """A normal distribution's standard deviation over its median absolute deviation."""
 Z_SCORE_DEFAULTS = {"drift_order": 1, "motion_terms": 6}
 """Unless told otherwise, a z-score removes a linear drift and six motion terms."""
-_DRIFT_UNIT_S = 300.0
 
 
-class Regression:
+class RunningRegression:
     """Fits r signals to a constant, t task columns and k nuisances, over all volumes so far.
 
     The task is fitted only so that the nuisances do not take its response.
@@ -82,20 +82,20 @@ class SpikeFilter:
 
 @dataclass(frozen=True)
 class Observation:
-    """What one accepted volume holds."""
+    """What the denoising is given of one accepted volume."""
 
-    time_s: float
-    position: Position
+    index: int
+    position: BlockPosition
     means: Floats
     """(r,) one for each ROI."""
     task: Floats
-    motion: Floats
-    masks: Floats
-    """The mean signals that are to be removed."""
+    """The modelled response to each task condition."""
+    nuisance_means: Floats
+    """The mean signals that are to be removed: those of masks, and the global signal."""
 
 
 @dataclass(frozen=True)
-class Sample:
+class RoiSample:
     """The (r,) values and (k,) nuisances of a volume, or their means over a block."""
 
     values: Floats
@@ -103,66 +103,65 @@ class Sample:
 
 
 class RoiTimeSeries:
-    """Samples are kept as they came, and cleaned when used, by the newest fit.
+    """The ROIs' signals through a run, with what is needed to denoise any stretch of them.
 
-    A baseline that had been cleaned by an older fit would differ by that alone.
+    Samples are kept as they came, and cleaned when used, by the newest fit. A baseline that had
+    been cleaned by an older fit would differ by that alone.
+
+    Parameters
+    ----------
+    settings : DenoiseSettings
+    timeline : Timeline
+        The confounds are built from it.
+    first : Observation
+        The nuisances count from it. It must then be given to `add` as well.
     """
 
-    def __init__(self, settings: DenoiseSettings, first: Observation) -> None:
-        self._settings = settings
-        self._first = first
-        self._last_motion = first.motion
+    def __init__(self, settings: DenoiseSettings, timeline: Timeline, first: Observation) -> None:
+        self._confounds = feedback_confounds(timeline, settings, first.index)
+        self._first_means = first.nuisance_means
         self._spikes = SpikeFilter(settings.spike_sd) if settings.spike_sd else None
-        self.fit = Regression(len(first.means), len(first.task), len(self._nuisance(first)))
-        self.newest: Sample | None = None
-        self.baseline: Sample | None = None
+        nuisances = self._confounds.columns + len(first.nuisance_means)
+        self.fit = RunningRegression(len(first.means), len(first.task), nuisances)
+        self.newest: RoiSample | None = None
+        self.baseline: RoiSample | None = None
         """The mean of the last baseline block that has ended, or else of the first so far."""
-        self._growing: Sample | None = None
-        self._block, self._count, self._has_ended = 0, 0, False
+        self._growing: RoiSample | None = None
+        """The mean so far of the baseline block in progress."""
+        self._block = 0
+        self._count = 0
+        self._has_ended = False
 
-    def add(self, seen: Observation) -> None:
-        values, nuisance = seen.means, self._nuisance(seen)
+    def add(self, observed: Observation) -> None:
+        """Take the next accepted volume, and fit again."""
+        percent = 100 * (observed.nuisance_means / self._first_means - 1)
+        nuisance = np.concatenate([self._confounds.row(observed.index), percent])
+        values = observed.means
         if self._spikes is not None and self.newest is not None:
             change = self.fit.explained(nuisance - self.newest.nuisance)
             values = self._spikes(values, self.newest.values + change)
-        self._last_motion = seen.motion
-        self.fit.add(values, seen.task, nuisance)
-        self.newest = Sample(values, nuisance)
-        self._follow_baseline(self.newest, seen.position)
+        self.fit.add(values, observed.task, nuisance)
+        self.newest = RoiSample(values, nuisance)
+        self._follow_baseline(self.newest, observed.position)
 
-    def cleaned(self, samples: Sequence[Sample]) -> Floats:
+    def cleaned(self, samples: Sequence[RoiSample]) -> Floats:
         """Return the (n, r) values without what the nuisances explain."""
         values = np.array([sample.values for sample in samples])
         return values - self.fit.explained(np.array([sample.nuisance for sample in samples]))
 
-    def _follow_baseline(self, sample: Sample, position: Position) -> None:
+    def _follow_baseline(self, sample: RoiSample, position: BlockPosition) -> None:
         if self._growing is not None and position.block != self._block:
             self.baseline, self._growing, self._has_ended = self._growing, None, True
         if position.baseline and position.settled:
             mean = self._growing or sample
             self._block = position.block
             self._count = 1 if self._growing is None else self._count + 1
-            self._growing = Sample(
+            self._growing = RoiSample(
                 mean.values + (sample.values - mean.values) / self._count,
                 mean.nuisance + (sample.nuisance - mean.nuisance) / self._count,
             )
             if not self._has_ended:
                 self.baseline = self._growing
-
-    def _nuisance(self, seen: Observation) -> Floats:
-        """In units of five minutes, of millimetres and of percent, from the first volume."""
-        settings, first = self._settings, self._first
-        elapsed = (seen.time_s - first.time_s) / _DRIFT_UNIT_S
-        offset_mm = (seen.motion - first.motion) * ARCS_MM
-        step_mm = (seen.motion - self._last_motion) * ARCS_MM
-        motion = np.concatenate([offset_mm, step_mm, offset_mm**2, step_mm**2])
-        return np.concatenate(
-            [
-                elapsed ** np.arange(1, (settings.drift_order or 0) + 1),
-                motion[: settings.motion_terms or 0],
-                100 * (seen.masks / first.masks - 1),
-            ]
-        )
 
 
 def for_z_scores(settings: DenoiseSettings) -> DenoiseSettings:

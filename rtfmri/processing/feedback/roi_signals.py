@@ -1,25 +1,24 @@
 """The ROIs of one run: placing them, and extracting their signals from each volume."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Indices
-from rtfmri.core.messages import Message, alert
-from rtfmri.inputs.study.blocks import ASSUMED_TR_S, Position
+from rtfmri.core.results import Alert
+from rtfmri.inputs.study.blocks import BlockPosition
 from rtfmri.inputs.study.schema.feedback import SignalSettings
 from rtfmri.processing.analysis import RunContext
 from rtfmri.processing.feedback.denoising import Observation, RoiTimeSeries, for_z_scores
 from rtfmri.processing.feedback.roi_placement import PlacedRoi, place_roi
-from rtfmri.processing.feedback.signals import RoiMeasure
-from rtfmri.processing.glm.design import Design
+from rtfmri.processing.feedback.signals import RoiFormula
+from rtfmri.processing.glm.design import TaskRegressors
 from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
 
 
-class RoiMeans:
+class RoiSampler:
     """Weighted means of r ROIs. Only their voxels leave the device."""
 
     def __init__(self, backend: Backend, rois: Sequence[PlacedRoi]) -> None:
@@ -61,85 +60,100 @@ class RoiMeans:
 
 
 class RoiSignalExtractor:
-    """`rois` are those that can be used in this run. `alerts` tell of the others."""
+    """Places a run's ROIs on its grid, and follows their signals from volume to volume.
+
+    Attributes
+    ----------
+    rois : dict of PlacedRoi
+        Those that can be used in this run.
+    alerts : list of Alert
+        What was found when placing them, and why any other is left out.
+    means, denoised : dict
+        Each ROI's latest value, as in `RoiValues`.
+    """
 
     def __init__(self, context: RunContext) -> None:
-        plan, backend = context.plan, context.backend
+        config, timeline = context.config, context.timeline
         self._context = context
-        self._settings = settings = plan.study.denoise
-        self._tr_s = context.tr_s or ASSUMED_TR_S
+        self._settings = config.denoise
+        self._tr_s = timeline.assumed_tr_s
         self.rois: dict[str, PlacedRoi] = {}
-        self.alerts: list[Message] = []
-        for name in plan.study.rois:
+        self.alerts: list[Alert] = []
+        for name in config.roi_settings:
             self._place(name)
-        self._means = RoiMeans(backend, list(self.rois.values()))
-        self._masks = RoiMeans(backend, [self.rois[n] for n in settings.masks if n in self.rois])
-        tasks = [event for event in plan.events if event.condition not in plan.baseline]
-        glm = plan.study.glm.model_copy(update={"derivative": False})
-        self._design = Design(tasks, glm, self._tr_s, np.array([self._set_timing()]), (0, None))
-        self._courses: list[RoiTimeSeries] = []
+        masks = [self.rois[name] for name in self._settings.masks if name in self.rois]
+        self._roi_sampler = RoiSampler(context.backend, list(self.rois.values()))
+        self._mask_sampler = RoiSampler(context.backend, masks)
+        self._offset_s = self._set_timing()
+        tasks = [name for name in timeline.conditions if name not in config.baseline]
+        self._task = TaskRegressors(timeline, tasks, config.glm.hrf)
+        self._time_series: list[RoiTimeSeries] = []
         """As the study asks, then as a z-score needs them if that differs."""
-        self.latest: Message = {
-            key: dict.fromkeys(plan.study.rois) for key in ("means", "denoised")
-        }
+        self.means: dict[str, float | None] = dict.fromkeys(config.roi_settings)
+        self.denoised: dict[str, float | None] = dict.fromkeys(config.roi_settings)
 
-    def add(self, frame: PreprocessedVolume, position: Position, global_signal: float) -> None:
+    def add(self, volume: PreprocessedVolume, position: BlockPosition) -> None:
         """Take a volume that is usable and not censored."""
         if not self.rois:
             return
-        fwhm_mm = self._context.plan.study.preprocess.smooth_fwhm_mm
-        means, timed = self._means.of(frame.index, frame.smoothed(fwhm_mm))
+        index, timeline = volume.index, self._context.timeline
+        smoothed = volume.smoothed(self._context.config.preprocess.smooth_fwhm_mm)
+        means, slice_timed = self._roi_sampler.of(index, smoothed)
         # Unsmoothed, or grey matter's response would leak into white matter's signal.
-        masks = self._masks.of(frame.index, frame.realigned)[0]
-        task = self._design.responses(frame.index)[0]
-        seen = Observation(frame.index * self._tr_s, position, timed, task, frame.motion, masks)
+        nuisance_means, _ = self._mask_sampler.of(index, volume.realigned)
         if self._settings.global_signal:
-            seen = replace(seen, masks=np.append(masks, global_signal))
-        if not self._courses:
-            self._courses = [RoiTimeSeries(self._settings, seen)]
-            if (fuller := for_z_scores(self._settings)) != self._settings:
-                self._courses.append(RoiTimeSeries(fuller, seen))
-        for courses in self._courses:
-            courses.add(seen)
-        full = self._courses[-1]
-        assert full.newest is not None
-        percent = 100 * (full.cleaned([full.newest])[0] / full.fit.rest - 1)
-        self.latest = {
-            key: self.latest[key] | dict(zip(self.rois, values.tolist(), strict=True))
-            for key, values in (("means", means), ("denoised", percent))
-        }
+            nuisance_means = np.append(nuisance_means, timeline.volume(index).global_signal)
+        task = self._task.at(np.array([index * self._tr_s + self._offset_s]))[0]
+        observed = Observation(index, position, slice_timed, task, nuisance_means)
 
-    def measure(self, signal: SignalSettings) -> RoiMeasure | None:
+        if not self._time_series:
+            self._time_series = [RoiTimeSeries(self._settings, timeline, observed)]
+            fuller = for_z_scores(self._settings)
+            if fuller != self._settings:
+                self._time_series.append(RoiTimeSeries(fuller, timeline, observed))
+        for time_series in self._time_series:
+            time_series.add(observed)
+
+        fullest = self._time_series[-1]
+        assert fullest.newest is not None
+        percent = 100 * (fullest.cleaned([fullest.newest])[0] / fullest.fit.rest - 1)
+        # New dictionaries, since results that have gone out still hold the old ones.
+        self.means = self.means | dict(zip(self.rois, means.tolist(), strict=True))
+        self.denoised = self.denoised | dict(zip(self.rois, percent.tolist(), strict=True))
+
+    def formula(self, signal: SignalSettings) -> RoiFormula | None:
         """Return a signal's formula, once there has been a volume."""
-        if not self._courses:
+        if not self._time_series:
             return None
-        courses = self._courses[-1 if signal.kind == "zscore" else 0]
-        return RoiMeasure(signal, courses, list(map(list(self.rois).index, signal.all_rois)))
+        time_series = self._time_series[-1 if signal.kind == "zscore" else 0]
+        names = list(self.rois)
+        return RoiFormula(signal, time_series, [names.index(name) for name in signal.all_rois])
 
     def _place(self, name: str) -> None:
-        plan, space = self._context.plan, self._context.space
+        config, space = self._context.config, self._context.space
         try:
-            roi = self.rois[name] = place_roi(name, plan.rois[name], space.reference, space.slab)
+            roi = place_roi(name, config.rois[name], space.reference, space.slab)
         except UserError as error:
-            lost = [each for each, signal in plan.signals.items() if name in signal.all_rois]
-            outcome = (
-                f"there is no signal {' or '.join(map(repr, lost))}" if lost else "it is left out"
-            )
+            lost = [each for each, signal in config.signals.items() if name in signal.all_rois]
+            outcome = "it is left out"
+            if lost:
+                outcome = f"there is no signal {' or '.join(map(repr, lost))}"
             text = f"{error} In this run {outcome}."
-            self.alerts.append(alert("error", "roi_unusable", text) | {"signals": lost})
+            self.alerts.append(Alert("error", "roi_unusable", text, signals=lost))
             return
+        self.rois[name] = roi
         if roi.warning:
-            self.alerts.append(alert("warning", "roi_partial", roi.warning))
+            self.alerts.append(Alert("warning", "roi_partial", roi.warning))
 
     def _set_timing(self) -> float:
-        """Return the moment within a volume that the means stand for."""
-        times = self._context.space.sample_times
+        """Set slice timing correction up. Return the moment of a volume that the means are of."""
+        sample_times = self._context.space.sample_times
         if not self._settings.slice_timing or not self.rois:
             return self._tr_s / 2
-        if times is None:
+        if sample_times is None:
             text = "The files give no slice times, so denoise.slice_timing does nothing."
-            self.alerts.append(alert("warning", "no_slice_times", text))
+            self.alerts.append(Alert("warning", "no_slice_times", text))
             return self._tr_s / 2
-        times_s = self._means.voxels(times)
-        self._means.correct_timing(np.minimum((times_s - times_s.min()) / self._tr_s, 1))
+        times_s = self._roi_sampler.voxels(sample_times)
+        self._roi_sampler.correct_timing(np.minimum((times_s - times_s.min()) / self._tr_s, 1))
         return float(times_s.min())

@@ -1,129 +1,159 @@
-"""All the feedback of one run.
-
-Unlike an analysis, it answers for every volume, also one that is unusable, and it takes in what
-the classifier and the plug-ins give.
-"""
+"""The pipeline's feedback stage: all the signals of one run, volume by volume."""
 
 from collections.abc import Iterator
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import SpatialImage
-from rtfmri.core.messages import Message, alert
-from rtfmri.inputs.study.blocks import ASSUMED_TR_S, Blocks
+from rtfmri.core.results import (
+    Alert,
+    Classification,
+    FeedbackValue,
+    HoldReason,
+    PluginOutput,
+    Publishable,
+    RoiValues,
+    VolumeQuality,
+    VolumeState,
+)
+from rtfmri.core.timeline import Timeline
+from rtfmri.inputs.study.blocks import Blocks
 from rtfmri.inputs.study.checks import check_blocks
 from rtfmri.inputs.study.events import clean_name
+from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.inputs.study.schema.feedback import SignalSettings
-from rtfmri.inputs.study.study import Plan
 from rtfmri.processing.analysis import RunContext
 from rtfmri.processing.feedback.roi_signals import RoiSignalExtractor
-from rtfmri.processing.feedback.signals import Measure, Reason, RunningSignal, mean_of
+from rtfmri.processing.feedback.signals import Formula, RunningSignal, mean_of
 from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
-from rtfmri.processing.preprocess.quality import Quality
 
 _NO_TR = "Its blocks need the TR, and the files do not give it. Give --tr, or scanner.tr_s."
 
 
-def describe_feedback(plan: Plan) -> Message:
-    """Return what ``run_start`` says of the feedback. It is the same with sham and without."""
-    return {
-        "rois": list(plan.study.rois) if plan.has_feedback else [],
-        "signals": [signal.describe(name) for name, signal in plan.signals.items()],
-        "baseline_conditions": list(plan.baseline),
-    }
-
-
 class FeedbackStage:
-    """For each volume call `step`, then `follow` with each analysis's message, then `finish`."""
+    """Computes every feedback signal of one run.
+
+    Unlike an `Analysis`, it answers for every volume, also one that is unusable, and it takes in
+    what the classifier and the plug-ins give. For each volume call `step`, then `follow` with each
+    analysis's result, and then `finish`.
+    """
 
     name = "feedback"
 
-    def __init__(self, plan: Plan, tr_s: float | None) -> None:
-        self._plan = plan
-        study = plan.study
-        span = study.scanner.skip, study.scanner.volumes
-        settle_s = study.feedback.settle_s
-        self._blocks = Blocks(plan.events, plan.baseline, tr_s or ASSUMED_TR_S, settle_s, span)
-        self._regional: RoiSignalExtractor | None = None
-        self._signals = [RunningSignal(name, signal) for name, signal in plan.signals.items()]
-        self._waiting: list[RunningSignal] = []
+    def __init__(self, config: RunConfig, timeline: Timeline) -> None:
+        self._config = config
+        self._blocks = Blocks(timeline, config.baseline, config.feedback.settle_s)
+        self._extractor: RoiSignalExtractor | None = None
+        self._signals = [RunningSignal(name, signal) for name, signal in config.signals.items()]
+        self._pending: list[RunningSignal] = []
         self._censored_until = -1
+
+    @property
+    def pending_signals(self) -> frozenset[str]:
+        """Those that still wait for this volume's classification, or for a plug-in."""
+        return frozenset(signal.name for signal in self._pending)
 
     def roi_images(self) -> dict[str, SpatialImage]:
         """Return the ROIs' weights as they are used."""
-        rois = self._regional.rois if self._regional else {}
-        return {name: roi.image() for name, roi in rois.items()}
+        if self._extractor is None:
+            return {}
+        return {name: roi.image() for name, roi in self._extractor.rois.items()}
 
-    def start(self, context: RunContext) -> list[Message]:
+    def start(self, context: RunContext) -> list[Alert]:
         """Place the ROIs. A second call starts the run afresh."""
-        if context.tr_s is None and self._plan.events:
+        config = self._config
+        if context.tr_s is None and config.events:
             raise UserError(_NO_TR)
-        self._regional = RoiSignalExtractor(context)
-        alerts = [*self._regional.alerts]
-        alerts += [alert("warning", "roi_orientation", text) for text in self._plan.warnings]
+        self._extractor = RoiSignalExtractor(context)
+        alerts = list(self._extractor.alerts)
+        alerts += [Alert("warning", "roi_orientation", text) for text in config.roi_warnings]
         try:
-            check_blocks(self._plan.study, self._plan.events, self._plan.baseline, context.tr_s)
+            check_blocks(
+                config.signals,
+                config.events,
+                config.baseline,
+                settle_s=config.feedback.settle_s,
+                skip=config.skip,
+                tr_s=context.tr_s,
+            )
         except UserError as error:
-            alerts.append(alert("warning", "no_feedback", str(error)))
+            alerts.append(Alert("warning", "no_feedback", str(error)))
         self._signals = [
             RunningSignal(name, signal)
-            for name, signal in self._plan.signals.items()
-            if set(signal.all_rois) <= set(self._regional.rois)
+            for name, signal in config.signals.items()
+            if set(signal.all_rois) <= set(self._extractor.rois)
         ]
         return alerts
 
     def step(
-        self, index: int, frame: PreprocessedVolume | None, quality: Quality
-    ) -> Iterator[Message]:
-        """Yield the signals that the ROIs give. `frame` is None if the volume is unusable."""
-        self._index, self._position = index, self._blocks.position(index)
-        self._lack = self._objection(frame, quality)
-        regional = self._regional
-        if regional is not None and frame is not None and self._lack is None:
-            regional.add(frame, self._position, quality.global_signal)
-        self._waiting = [signal for signal in self._signals if not signal.settings.rois]
+        self, quality: VolumeQuality, volume: PreprocessedVolume | None
+    ) -> Iterator[FeedbackValue | RoiValues]:
+        """Yield the signals that the ROIs give. `volume` is None if it is unusable."""
+        self._index = quality.index
+        self._position = self._blocks.position(quality.index)
+        self._hold_reason = self._censor(quality)
+        extractor = self._extractor
+        if extractor is not None and volume is not None and self._hold_reason is None:
+            extractor.add(volume, self._position)
+        self._pending = [signal for signal in self._signals if not signal.settings.rois]
         for signal in self._signals:
             if signal.settings.rois:
-                measure = regional and regional.measure(signal.settings)
-                yield self._message(signal, measure or mean_of, measure and measure.courses.newest)
-        if names := self._plan.study.rois:
-            nothing = dict.fromkeys(("means", "denoised"), dict.fromkeys(names))
-            latest = regional.latest if regional else nothing
-            yield {"type": "roi", "index": index, **latest, "held": self._lack is not None}
+                yield self._roi_signal(signal)
+        if self._config.roi_settings:
+            yield self._roi_values()
 
-    def follow(self, result: Message) -> Iterator[Message]:
+    def follow(self, result: Publishable) -> Iterator[FeedbackValue]:
         """Yield the signals that a classification or a plug-in's result gives."""
-        for signal in list(self._waiting):
-            if (value := _value_in(result, signal.settings)) is not None:
-                self._waiting.remove(signal)
-                yield self._message(signal, mean_of, value)
+        for signal in list(self._pending):
+            value = _value_in(result, signal.settings)
+            if value is not None:
+                self._pending.remove(signal)
+                yield self._advance(signal, mean_of, value)
 
-    def finish(self) -> Iterator[Message]:
+    def finish(self) -> Iterator[FeedbackValue]:
         """Hold the signals that got no value from this volume."""
-        while self._waiting:
-            yield self._message(self._waiting.pop(0), mean_of, None)
+        while self._pending:
+            yield self._advance(self._pending.pop(0), mean_of, None)
 
-    def end(self) -> Iterator[Message]:
-        if silent := [signal.name for signal in self._signals if not signal.has_value]:
+    def end(self) -> Iterator[Alert]:
+        """Warn of signals that never had a value."""
+        silent = [signal.name for signal in self._signals if not signal.has_value]
+        if silent:
             text = f"The run ended with no value for the signal {' or '.join(map(repr, silent))}."
-            yield alert("warning", "no_feedback", text)
+            yield Alert("warning", "no_feedback", text)
 
-    def _message(self, signal: RunningSignal, measure: Measure, sample: object) -> Message:
-        accepted = sample if self._lack is None else None
-        return signal.step(self._index, self._position, measure, accepted, self._lack or "no_value")
+    def _roi_signal(self, signal: RunningSignal) -> FeedbackValue:
+        formula = self._extractor.formula(signal.settings) if self._extractor else None
+        if formula is None:
+            return self._advance(signal, mean_of, None)
+        return self._advance(signal, formula, formula.time_series.newest)
 
-    def _objection(self, frame: PreprocessedVolume | None, quality: Quality) -> Reason | None:
-        settings = self._plan.study.denoise
-        if frame is None:
-            return "unusable"
+    def _roi_values(self) -> RoiValues:
+        held = self._hold_reason is not None
+        if self._extractor is None:
+            nothing = dict.fromkeys(self._config.roi_settings)
+            return RoiValues(self._index, nothing, nothing, held)
+        return RoiValues(self._index, self._extractor.means, self._extractor.denoised, held)
+
+    def _advance(self, signal: RunningSignal, formula: Formula, sample: object) -> FeedbackValue:
+        if self._hold_reason is not None:
+            return signal.step(self._index, self._position, formula, None, self._hold_reason)
+        return signal.step(self._index, self._position, formula, sample, HoldReason.NO_VALUE)
+
+    def _censor(self, quality: VolumeQuality) -> HoldReason | None:
+        """Return why a volume gives no feedback, if it gives none."""
+        settings = self._config.denoise
+        if quality.state is not VolumeState.USABLE:
+            return HoldReason.UNUSABLE
         if settings.censor_fd_mm is not None and quality.fd_mm > settings.censor_fd_mm:
-            self._censored_until = frame.index + settings.censor_after
-        return "motion" if frame.index <= self._censored_until else None
+            self._censored_until = quality.index + settings.censor_after
+        return HoldReason.MOTION if quality.index <= self._censored_until else None
 
 
-def _value_in(result: Message, signal: SignalSettings) -> float | None:
+def _value_in(result: Publishable, signal: SignalSettings) -> float | None:
+    """Return the number that a signal takes from a result, if the result has one for it."""
     value = None
-    if result["type"] == "classification" and signal.label is not None:
-        value = result["probabilities"].get(clean_name(signal.label))
-    elif result["type"] == "analysis" and result["name"] == signal.plugin:
-        value = result["data"].get(signal.key)
+    if isinstance(result, Classification) and signal.label is not None:
+        value = result.probabilities.get(clean_name(signal.label))
+    elif isinstance(result, PluginOutput) and result.name == signal.plugin:
+        value = result.data.get(signal.key)
     return float(value) if isinstance(value, int | float) else None

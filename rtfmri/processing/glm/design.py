@@ -11,8 +11,9 @@ import numpy as np
 from scipy import linalg, special
 
 from rtfmri.core.image import Floats
-from rtfmri.inputs.study.events import Event, conditions_of
+from rtfmri.core.timeline import Timeline
 from rtfmri.inputs.study.schema.general import GlmSettings
+from rtfmri.processing.confounds import glm_confounds
 
 # Delay of the peak and of the undershoot (s), their dispersion (s), and the undershoot's weight.
 _HRFS = {"spm": (6.0, 16.0, 1.0, 0.167), "glover": (6.0, 12.0, 0.9, 0.48)}
@@ -21,59 +22,28 @@ _DERIVATIVE_STEP_S = 0.1
 _EMPTY, _COLLINEAR = 1e-6, 1e-7
 
 
-class Design:
-    """Columns: conditions, their derivatives, drift from the constant up, and motion."""
+class TaskRegressors:
+    """Each condition's events, convolved with the haemodynamic response function (HRF).
 
-    def __init__(
-        self,
-        events: Sequence[Event],
-        settings: GlmSettings,
-        tr_s: float,
-        offsets_s: Floats,
-        span: tuple[int, int | None],
-    ) -> None:
-        """`offsets_s` has one entry per group of voxels: when, within a volume, it is sampled.
+    Parameters
+    ----------
+    timeline : Timeline
+        The run's events.
+    conditions : sequence of str
+        One for each column. Events of any other condition are left out.
+    hrf : {"spm", "glover"}
+    """
 
-        `span` is the index of the first analysed volume, and the run's length if it is known.
-        """
-        self._settings = settings
-        self._tr_s = tr_s
-        self._offsets_s = offsets_s
-        self._first, length = span
-        conditions = conditions_of(events)
-        self._onsets_s = np.array([event.onset_s for event in events])
-        self._durations_s = np.array([event.duration_s for event in events])
-        self._weights = np.zeros((len(events), len(conditions)))
-        for row, event in zip(self._weights, events, strict=True):
-            row[conditions.index(event.condition)] = event.modulation
-        self._frequencies: Floats | None = None
-        if settings.high_pass_s is not None and length is not None:
-            analysed = length - self._first
-            count = min(int(2 * analysed * tr_s / settings.high_pass_s), analysed - 1)
-            self._frequencies = np.pi * np.arange(count + 1) / analysed
-        self.columns = self.rows(self._first, np.zeros(6)).shape[1]
+    def __init__(self, timeline: Timeline, conditions: Sequence[str], hrf: str) -> None:
+        self._timeline = timeline
+        self._conditions = conditions
+        self._hrf = _HRFS[hrf]
+        self._read_events()
 
-    def rows(self, index: int, motion: Floats) -> Floats:
-        """Return the (groups, columns) design rows of one volume."""
-        times_s = index * self._tr_s + self._offsets_s
-        parts = [self._responses(times_s)]
-        if self._settings.derivative:
-            earlier = self._responses(times_s - _DERIVATIVE_STEP_S)
-            parts.append((parts[0] - earlier) / _DERIVATIVE_STEP_S)
-        elapsed = index - self._first
-        if self._frequencies is None:
-            shared = (elapsed / 100) ** np.arange(self._settings.drift_order + 1)
-        else:
-            shared = np.cos(self._frequencies * (elapsed + 0.5))
-        if self._settings.motion_regressors:
-            shared = np.concatenate([shared, motion])
-        return np.hstack([*parts, np.tile(shared, (len(times_s), 1))])
-
-    def responses(self, index: int) -> Floats:
-        """Return the (groups, conditions) part of a volume's rows."""
-        return self._responses(index * self._tr_s + self._offsets_s)
-
-    def _responses(self, times_s: Floats) -> Floats:
+    def at(self, times_s: Floats) -> Floats:
+        """Return the (n, conditions) responses at (n,) times, from the start of the run."""
+        if len(self._timeline.events) != self._events_read:
+            self._read_events()
         ends_s = self._onsets_s + self._durations_s + _HRF_LENGTH_S
         active = (self._onsets_s < times_s.max()) & (ends_s > times_s.min())
         since_s = times_s[:, None] - self._onsets_s[active]
@@ -83,12 +53,69 @@ class Design:
         boxcar = self._step_response(since_s) - self._step_response(since_s - lengths_s)
         return (boxcar / np.where(durations_s > 0, 1, lengths_s)) @ self._weights[active]
 
+    def _read_events(self) -> None:
+        self._events_read = len(self._timeline.events)
+        events = [event for event in self._timeline.events if event.condition in self._conditions]
+        self._onsets_s = np.array([event.onset_s for event in events])
+        self._durations_s = np.array([event.duration_s for event in events])
+        self._weights = np.zeros((len(events), len(self._conditions)))
+        for row, event in zip(self._weights, events, strict=True):
+            row[self._conditions.index(event.condition)] = event.modulation
+
     def _step_response(self, since_s: Floats) -> Floats:
         """Integrate the HRF, a difference of two gamma densities, to a plateau of about one."""
-        peak_s, undershoot_s, dispersion_s, weight = _HRFS[self._settings.hrf]
+        peak_s, undershoot_s, dispersion_s, weight = self._hrf
         x = np.clip(since_s, 0, _HRF_LENGTH_S) / dispersion_s
         rise = special.gammainc(peak_s / dispersion_s, x)
-        return (rise - weight * special.gammainc(undershoot_s / dispersion_s, x)) / (1 - weight)
+        undershoot = special.gammainc(undershoot_s / dispersion_s, x)
+        return (rise - weight * undershoot) / (1 - weight)
+
+
+class Design:
+    """The GLM's design matrix, one volume at a time.
+
+    Its columns are the conditions, their derivatives, drift from the constant up, and motion.
+
+    Parameters
+    ----------
+    timeline : Timeline
+        The run's events and, for motion regressors, its volumes.
+    settings : GlmSettings
+    offsets_s : (groups,) array
+        When, within a volume, each group of voxels is sampled.
+    length : int, optional
+        The run's number of volumes, if that is known better than the timeline knows it.
+
+    Attributes
+    ----------
+    columns : int
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        settings: GlmSettings,
+        offsets_s: Floats,
+        length: int | None = None,
+    ) -> None:
+        self._tr_s = timeline.assumed_tr_s
+        self._offsets_s = offsets_s
+        self._derivative = settings.derivative
+        self._task = TaskRegressors(timeline, timeline.conditions, settings.hrf)
+        self._confounds = glm_confounds(timeline, settings, length or timeline.length)
+        per_condition = 2 if settings.derivative else 1
+        self.columns = per_condition * len(timeline.conditions) + self._confounds.columns
+
+    def rows(self, index: int) -> Floats:
+        """Return the (groups, columns) design rows of one volume."""
+        times_s = index * self._tr_s + self._offsets_s
+        responses = self._task.at(times_s)
+        parts = [responses]
+        if self._derivative:
+            earlier = self._task.at(times_s - _DERIVATIVE_STEP_S)
+            parts.append((responses - earlier) / _DERIVATIVE_STEP_S)
+        parts.append(np.tile(self._confounds.row(index), (len(times_s), 1)))
+        return np.hstack(parts)
 
 
 @dataclass(frozen=True, eq=False)

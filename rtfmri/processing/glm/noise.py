@@ -94,7 +94,7 @@ def _box_around(grid: Grid, mask_indices: Indices) -> tuple[Shape, Indices]:
 
 
 class NeighbourPooling:
-    """Pools estimates at the positions `mask_indices` of an image smoothed by `smoothed_fwhm_mm`."""
+    """Pools estimates at the `mask_indices` of an image smoothed by `smoothed_fwhm_mm`."""
 
     def __init__(
         self, backend: Backend, grid: Grid, mask_indices: Indices, smoothed_fwhm_mm: float

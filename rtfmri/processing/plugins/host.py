@@ -7,11 +7,11 @@ from typing import Any, Literal, Self
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import as_image, unmask
-from rtfmri.core.messages import Message, alert
+from rtfmri.core.messages import Message
+from rtfmri.core.results import Alert, PluginOutput, Publishable
 from rtfmri.core.worker import Worker, WorkerGone
-from rtfmri.inputs.study.blocks import condition_of_volume
+from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.inputs.study.schema.feedback import PluginSettings
-from rtfmri.inputs.study.study import Plan
 from rtfmri.processing.analysis import Analysis, MapKey, RunContext, ZMap
 from rtfmri.processing.feedback.roi_placement import place_roi
 from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
@@ -96,23 +96,28 @@ class PluginAnalysis:
         self.maps: dict[MapKey, ZMap] = {}
         self._name, self._process, self._patient = name, process, patient
 
-    def start(self, context: RunContext) -> Iterator[Message]:
-        self._context, plan, self._has_begun = context, context.plan, False
+    def start(self, context: RunContext) -> Iterator[Publishable]:
+        self._context = context
+        self._has_begun = False
         usual_s = max(context.tr_s or 0, _LEAST_TIMEOUT_S)
         self._timeout_s = self._process.settings.timeout_s or usual_s
-        self._keys = {s.key: n for n, s in plan.signals.items() if s.plugin == self._name}
+        self._keys = {
+            signal.key: name
+            for name, signal in context.config.signals.items()
+            if signal.plugin == self._name
+        }
         """By key, the signal that takes it, until that key has once been found lacking."""
         self._process.prepare()
         if self._process.is_ready(None if self._patient else self._timeout_s):
             self._begin()
         else:
             text = f"The {self.name} is still loading. It joins this run when it is ready."
-            yield alert("warning", "plugin_late", text)
+            yield Alert("warning", "plugin_late", text)
 
     def _begin(self) -> None:
         context, rois = self._context, {}
-        plan, space = context.plan, context.space
-        for name, region in plan.rois.items():
+        config, space = context.config, context.space
+        for name, region in config.rois.items():
             with suppress(UserError):  # The feedback has told of it.
                 rois[name] = place_roi(name, region, space.reference, space.slab).image().data
         fields = {
@@ -120,37 +125,37 @@ class PluginAnalysis:
             "shape": space.grid.shape,
             "affine": space.grid.affine,
             "rois": list(rois),
-            "events": list(map(asdict, plan.events)),
+            "events": list(map(asdict, context.timeline.events)),
         }
         images = [space.reference.data, unmask(1, space.mask_indices, space.grid), *rois.values()]
         self._process.call("start", self._timeout_s, fields, images)
         self._has_begun = True
 
-    def step(self, frame: PreprocessedVolume) -> Iterator[Message]:
+    def step(self, volume: PreprocessedVolume) -> Iterator[Publishable]:
         if not self._has_begun:
             if not self._process.is_ready(0):
                 return
             self._begin()
         context = self._context
-        condition = condition_of_volume(context.plan.events, frame.index, context.tr_s)
-        fields = {"index": frame.index, "condition": condition, "motion": frame.motion}
-        smoothed = frame.smoothed(context.plan.study.preprocess.smooth_fwhm_mm)
-        images = list(map(context.backend.download, (frame.realigned, smoothed)))
+        condition = context.timeline.condition_of(volume.index)
+        fields = {"index": volume.index, "condition": condition, "motion": volume.motion}
+        smoothed = volume.smoothed(context.config.preprocess.smooth_fwhm_mm)
+        images = list(map(context.backend.download, (volume.realigned, smoothed)))
         if (data := self._process.call("step", self._timeout_s, fields, images)) is None:
             return
-        yield {"type": "analysis", "index": frame.index, "name": self._name, "data": data}
+        yield PluginOutput(volume.index, self._name, data)
         lacking = [k for k in self._keys if not isinstance(data.get(k, ""), int | float | None)]
         for key in lacking:
             text = (
                 f"The {self.name} returned no number under {key!r}, so the signal "
                 f"{self._keys.pop(key)!r} is held. Its keys are {', '.join(map(repr, data))}."
             )
-            yield alert("warning", "plugin_no_value", text, frame.index)
+            yield Alert("warning", "plugin_no_value", text, volume.index)
 
-    def end(self) -> Iterator[Message]:
+    def end(self) -> Iterator[Publishable]:
         timeout_s = max(self._timeout_s, _END_S)
         if self._has_begun and (data := self._process.call("end", timeout_s, {})) is not None:
-            yield {"type": "analysis", "name": self._name, "data": data}
+            yield PluginOutput(None, self._name, data)
 
 
 class Plugins:
@@ -185,9 +190,8 @@ class Plugins:
         for process in self._processes.values():
             process.prepare()
 
-    def analyses(self, plan: Plan) -> list[Analysis]:
+    def analyses(self, config: RunConfig) -> list[Analysis]:
         """Return those of one run."""
         return [
-            PluginAnalysis(name, self._processes[name], self._patient)
-            for name in plan.study.plugins
+            PluginAnalysis(name, self._processes[name], self._patient) for name in config.plugins
         ]

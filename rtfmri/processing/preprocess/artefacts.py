@@ -39,7 +39,7 @@ def first_with_signal(volumes: Iterable[Volume], skip: int = 0) -> SpatialImage 
     """Return the volume that would become a run's reference."""
     for volume in volumes:
         if volume.index >= skip and not is_blank(volume.data):
-            return SpatialImage(finite_or(volume.data, 0.0)[0], volume.series.grid)
+            return SpatialImage(finite_or(volume.data, 0.0)[0].copy("F"), volume.series.grid)
     return None
 
 

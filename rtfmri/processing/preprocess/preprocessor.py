@@ -17,10 +17,13 @@ from rtfmri.core.image import (
     as_image,
     flat_indices,
 )
+from rtfmri.core.results import VolumeState
+from rtfmri.core.transforms import VolumeTransform
 from rtfmri.processing.preprocess.artefacts import SpikeWatch, finite_or, is_blank
 from rtfmri.processing.preprocess.mask import MaskMismatch, brain_mask, brain_of, fitted_mask
 from rtfmri.processing.preprocess.motion import MotionEstimator
 from rtfmri.processing.preprocess.regrid import like_run
+from rtfmri.processing.preprocess.reslicing import reslice
 from rtfmri.processing.preprocess.same_head import SAME_HEAD, likeness
 from rtfmri.processing.preprocess.smoothing import Smoother, smoothing_taps
 from rtfmri.processing.preprocess.transforms import (
@@ -29,9 +32,6 @@ from rtfmri.processing.preprocess.transforms import (
     nearest_rotation,
 )
 
-BLANK = "it is blank, or has no voxel above zero"
-NO_MATCH = "it does not match the reference"
-SPIKED = "its intensities are far from those of the last good one, as in a spike"
 _MAX_DAMAGED_SHARE = 0.01
 _MIN_FILLED_SHARE = 0.65
 _SURE_AGREEMENT = 0.9
@@ -43,7 +43,7 @@ class ReferenceNotFound(UserError):
 
 
 @dataclass(frozen=True)
-class Options:
+class PreprocessOptions:
     """How to preprocess."""
 
     fwhm_mm: float
@@ -75,44 +75,65 @@ class PreprocessedVolume:
     """One volume on the reference's grid. Images are on the compute device."""
 
     index: int
-    matrix: Floats
+    transform: VolumeTransform
     motion: Floats
     realigned: DeviceArray
     smoothed: Smoother
     """Returns the realigned image smoothed by a FWHM in millimetres."""
-    problem: str | None
-    """Why the volume must not be analysed. Unless it is spiked, its matrix is the last good one."""
+    state: VolumeState
+    """Unless it is usable or spiked, its transform is the last good one."""
+    lost_voxels: int = 0
+    """How many voxels were not numbers, and have been given their last good values."""
     first_unlike: bool = False
     """Whether it shows the only usable volume before it to have been spiked, or a warm-up."""
 
 
 class Preprocessor:
-    """Set up from the first volume to be analysed, which is then passed to `process` as well."""
+    """Realigns each volume of a run to its reference, and judges whether it is usable.
 
-    def __init__(self, backend: Backend, options: Options, first: Volume) -> None:
+    Parameters
+    ----------
+    backend : Backend
+        Where to compute.
+    options : PreprocessOptions
+        The smoothing, the kind of motion, and any reference and mask.
+    first : Volume
+        The first to be analysed. Pass it to `process` too. It is the reference if none is given.
+
+    Raises
+    ------
+    ReferenceNotFound, MaskMismatch
+        If a given reference or mask does not fit the run.
+    """
+
+    def __init__(self, backend: Backend, options: PreprocessOptions, first: Volume) -> None:
         self._backend = backend
         self._source = first.series.grid
-        self._last_good, _ = finite_or(first.data, 0.0)
+        # Copies are kept, since the caller may fill a volume's array with the next one.
+        self._last_good = finite_or(first.data, 0.0)[0].copy("F")
         self._filled = _filled_slices(self._last_good)
-        self._matrix = np.eye(4)
+        self._transform = VolumeTransform(np.eye(4))
         self._first_index = first.index
         self._spikes = SpikeWatch(backend)
         self._sound_motion = np.zeros(6)
-        reference = SpatialImage(self._last_good, self._source)
-        if options.reference is not None:
+        if options.reference is None:
+            reference = SpatialImage(self._last_good.copy("F"), self._source)
+        else:
             reference = like_run(options.reference, self._source)
         self._grid = reference.grid
         self._motion = MotionEstimator(backend, reference, self._source, affine=options.affine)
         self.in_plane_only = self._motion.in_plane_only
         self._taps = smoothing_taps(options.fwhm_mm, self._grid)
         if options.reference is not None:
-            self._matrix = self._find(reference)
+            self._transform = VolumeTransform(self._find(reference))
 
         brain = brain_of(reference)
         chosen = brain
         if options.mask is not None:
             chosen = fitted_mask(options.mask, reference, "the scan")
-        slab = Grid(self._source.shape, np.linalg.solve(self._matrix, self._source.affine))
+        slab = Grid(
+            self._source.shape, np.linalg.solve(self._transform.matrix, self._source.affine)
+        )
         scanned = self._grid.within(slab)
         if options.same_head and options.reference is not None:
             self._check_head(reference, brain, scanned)
@@ -123,37 +144,47 @@ class Preprocessor:
         self.space = AnalysisSpace(reference, mask_indices, self._sample_times(first), slab)
 
     def process(self, volume: Volume) -> PreprocessedVolume:
-        """Estimate motion and reslice."""
-        data, lost = finite_or(volume.data, self._last_good)
+        """Estimate a volume's motion, reslice it, and judge whether it is usable."""
+        data, lost_voxels = finite_or(volume.data, self._last_good)
         image = self._backend.upload(data)
-        problem, filled = None, _filled_slices(data)
-        if lost > _MAX_DAMAGED_SHARE * len(self.space.mask_indices):
-            problem = f"{lost} of its voxels are not numbers"
-        elif filled < _MIN_FILLED_SHARE * self._filled:
-            problem = BLANK if is_blank(data) else "many of its slices are empty"
+        filled_slices = _filled_slices(data)
+        state = VolumeState.USABLE
+        if lost_voxels > _MAX_DAMAGED_SHARE * len(self.space.mask_indices):
+            state = VolumeState.NOT_NUMBERS
+        elif filled_slices < _MIN_FILLED_SHARE * self._filled:
+            state = VolumeState.BLANK if is_blank(data) else VolumeState.EMPTY_SLICES
         elif volume.index != self._first_index:
-            estimate = self._motion.estimate(image, self._matrix)
+            estimate = self._motion.estimate(image, self._transform.matrix)
             if estimate.found:
-                self._matrix = estimate.matrix
+                self._transform = VolumeTransform(estimate.matrix)
             else:
-                problem = BLANK if is_blank(data) else NO_MATCH
-        realigned = self._backend.resample(image, self._mapping(), self._grid.shape)
-        smoothed = Smoother(self._backend, realigned, self._grid)
-        motion = motion_parameters(self._matrix)
+                state = VolumeState.BLANK if is_blank(data) else VolumeState.NO_MATCH
+        realigned = self._reslice(image)
+        motion = motion_parameters(self._transform.matrix)
+
         verdict = None
-        if problem is None:
+        if state is VolumeState.USABLE:
             moved_mm = framewise_displacement(self._sound_motion, motion)
-            if (verdict := self._spikes.judge(realigned, moved_mm)) == "spiked":
-                problem = SPIKED
+            verdict = self._spikes.judge(realigned, moved_mm)
+            if verdict == "spiked":
+                state = VolumeState.SPIKED
             else:
-                self._last_good, self._sound_motion, self._filled = data, motion, filled
-        first_unlike = verdict == "first_unlike"
+                np.copyto(self._last_good, data)
+                self._sound_motion = motion
+                self._filled = filled_slices
         return PreprocessedVolume(
-            volume.index, self._matrix, motion, realigned, smoothed, problem, first_unlike
+            index=volume.index,
+            transform=self._transform,
+            motion=motion,
+            realigned=realigned,
+            smoothed=Smoother(self._backend, realigned, self._grid),
+            state=state,
+            lost_voxels=lost_voxels,
+            first_unlike=verdict == "first_unlike",
         )
 
-    def _mapping(self) -> Floats:
-        return self._source.inverse @ self._matrix @ self._grid.affine
+    def _reslice(self, image: DeviceArray) -> DeviceArray:
+        return reslice(self._backend, image, self._source, self._transform, self._grid)
 
     def _find(self, reference: SpatialImage) -> Floats:
         """Find a given reference, even if the head has moved far, or the slab along with it."""
@@ -182,9 +213,7 @@ class Preprocessor:
 
     def _check_head(self, reference: SpatialImage, brain: Mask, scanned: Mask) -> None:
         backend = self._backend
-        aligned = backend.resample(
-            backend.upload(self._last_good), self._mapping(), self._grid.shape
-        )
+        aligned = self._reslice(backend.upload(self._last_good))
         if likeness(backend, reference, brain, backend.download(aligned), scanned) < SAME_HEAD:
             raise ReferenceNotFound(
                 "It shows another head than the reference, or a very unlike image."
@@ -198,7 +227,7 @@ class Preprocessor:
         across = [axis for axis in range(3) if axis != series.slice_axis]
         times = np.broadcast_to(np.expand_dims(series.slice_times_s, across), self._source.shape)
         backend = self._backend
-        moved = backend.resample(backend.upload(as_image(times)), self._mapping(), self._grid.shape)
+        moved = self._reslice(backend.upload(as_image(times)))
         return backend.convolve(moved, self._taps)
 
 

@@ -1,23 +1,14 @@
 """Framewise displacement and DVARS, as fMRIPrep defines them but causal, and temporal SNR."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.core.image import Floats, median_of
+from rtfmri.core.results import VolumeQuality, VolumeState
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
 from rtfmri.processing.preprocess.transforms import framewise_displacement
 
 _TSNR_VOXELS, _TSNR_WARM_UP = 400, 5
-
-
-@dataclass(frozen=True)
-class Quality:
-    fd_mm: float
-    dvars: float
-    global_signal: float
-    tsnr: float | None = None
 
 
 class TemporalSnr:
@@ -59,19 +50,24 @@ class QualityMeter:
         self._few = backend.upload(space.mask_indices[spread.astype(int)])
         self._tsnr = TemporalSnr()
 
-    def measure(self, frame: PreprocessedVolume) -> Quality:
-        values = self._backend.take(frame.realigned, self._mask_indices)
+    def measure(self, volume: PreprocessedVolume) -> VolumeQuality:
+        backend = self._backend
+        values = backend.take(volume.realigned, self._mask_indices)
         if self._previous is None:
             # DVARS is given for a brain whose median is 1000. Only the first volume is known yet.
-            self._scale = 1000 / (abs(median_of(self._backend.download(values))) or 1000)
-        motion, earlier = self._previous or (frame.motion, values)
-        if frame.problem is None:
-            self._previous = (frame.motion, values)
-            few = self._backend.download(self._backend.take(frame.realigned, self._few))
-            self._tsnr.add(frame.index, few.astype(float))
-        return Quality(
-            framewise_displacement(motion, frame.motion),
-            self._scale * float(self._backend.moments(values, earlier)[1, 0]) ** 0.5,
-            float(self._backend.moments(values)[0, 0]),
-            self._tsnr.value,
+            self._scale = 1000 / (abs(median_of(backend.download(values))) or 1000)
+        earlier_motion, earlier_values = self._previous or (volume.motion, values)
+        if volume.state is VolumeState.USABLE:
+            self._previous = (volume.motion, values)
+            few = backend.download(backend.take(volume.realigned, self._few))
+            self._tsnr.add(volume.index, few.astype(float))
+        return VolumeQuality(
+            volume.index,
+            volume.state,
+            volume.transform,
+            volume.motion,
+            fd_mm=framewise_displacement(earlier_motion, volume.motion),
+            dvars=self._scale * float(backend.moments(values, earlier_values)[1, 0]) ** 0.5,
+            global_signal=float(backend.moments(values)[0, 0]),
+            tsnr=self._tsnr.value,
         )

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtfmri.core.image import Grid, Series, Volume, as_image
+from rtfmri.core.results import EndReason
 from rtfmri.inputs.scanner.assembly import RunAssembler, RunLimits
 from rtfmri.inputs.scanner.ordering import ArrivedVolume
 
@@ -37,7 +38,7 @@ class Log(list):
         self.append(f"{reason}]")
 
     def send(self, message):
-        self.append(message["code"])
+        self.append(message.code)
 
 
 def play(script, **limits):
@@ -54,7 +55,7 @@ def play(script, **limits):
             assembler.add(ArrivedVolume(Volume(series, index, data), now, path, step in seen))
             seen.add(step)
         assembler.tick(now)
-    assembler.end_run("stopped")
+    assembler.end_run(EndReason.STOPPED)
     return " ".join(log)
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from rtfmri.core.image import Grid, Series, Volume, as_image
 from rtfmri.core.limits import MAX_FILE_BYTES
+from rtfmri.core.results import EndReason
 from rtfmri.inputs.scanner.assembly import RunAssembler, RunLimits
 from rtfmri.inputs.scanner.formats.dicom_format import DicomFormat
 from rtfmri.inputs.scanner.formats.jpeg import JpegDecoder
@@ -178,7 +179,7 @@ def take_in(folder, files):
         write_files(folder, [(name, content)])
         intake.take(FileEvent(folder / name, 0.0, closed=True), 0.0)
     intake.tick()
-    assembler.end_run("stopped")
+    assembler.end_run(EndReason.STOPPED)
     return sink
 
 

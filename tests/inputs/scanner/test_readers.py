@@ -101,7 +101,7 @@ def test_a_new_format_needs_only_a_class_and_a_place_in_the_list(tmp_path, monke
     (run,) = find_runs(tmp_path, alerts.append)
     np.testing.assert_array_equal(np.stack([volume.data for volume in run.volumes()], -1), VALUES)
     assert codes(alerts) == ["unreadable_file"]
-    assert "it is not DICOM, PAR/REC, NIfTI, Analyze or NumPy" in alerts[0]["text"]
+    assert "it is not DICOM, PAR/REC, NIfTI, Analyze or NumPy" in alerts[0].text
 
 
 def test_a_folder_gives_its_runs_in_order_and_says_what_it_left_out(tmp_path, volumes):

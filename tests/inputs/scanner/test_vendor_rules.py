@@ -286,4 +286,4 @@ def test_a_volume_number_that_stands_still_is_replaced_or_reported(data, sample)
     assert_unchanged(data, sample("siemens_xa60_enh_sms2", change))
     alerts = []
     find_runs(sample("siemens_vb13_ax", change), alerts.append)
-    assert ["other voxels for the same volume" in alert["text"] for alert in alerts] == [True] * 2
+    assert ["other voxels for the same volume" in alert.text for alert in alerts] == [True] * 2

@@ -1,7 +1,8 @@
 import pytest
 
 from rtfmri.core.errors import UserError
-from rtfmri.inputs.study.events import Event, read_events
+from rtfmri.core.timeline import Event
+from rtfmri.inputs.study.events import read_events
 
 CLEAN = "onset\tduration\ttrial_type\n1.5\t20\tcafé au lait\n30\t0\t=go/<b>\n"
 EXPECTED = (Event(1.5, 20, "café au lait"), Event(30, 0, "=go/<b>"))

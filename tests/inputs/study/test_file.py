@@ -11,7 +11,7 @@ from rtfmri.core.errors import UserError
 from rtfmri.inputs.study.file import merge, read_settings, template, validate
 from rtfmri.inputs.study.schema.bridges import BRIDGES
 from rtfmri.inputs.study.schema.study import NAMED, SECTIONS, StudySettings
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 
 ROI = "[rois.motor]\ncentre_mm = [0, 0, 0]\nradius_mm = 5\n"
 SIGNAL = f"{ROI}[signals.s]\nrois = ['motor']\n"
@@ -104,11 +104,11 @@ def test_paths_count_from_the_file_and_options_win(tmp_path, encoding):
 )
 def test_mistakes_are_named(tmp_path, text, words):
     with pytest.raises(UserError, match=words):
-        make_plan(validate(load(tmp_path, text)))
+        load_study(validate(load(tmp_path, text)))
 
 
 def test_the_example_study_is_the_virtual_subjects_task():
     from simulator.paradigm import MOTOR_EVENTS
 
     path = Path(__file__).parents[3] / "examples/motor/study.toml"
-    assert make_plan(validate(read_settings(path))).events == MOTOR_EVENTS
+    assert load_study(validate(read_settings(path))).task.events == MOTOR_EVENTS

@@ -17,7 +17,6 @@ from rtfmri.offline.permutation.executors import GpuExecutor, ThreadExecutor, pe
 from rtfmri.offline.permutation.null_distribution import ObservedScores, Scorer
 from tests.compute.backends import plugged_in
 from tests.offline.permutation.cases import small_problem
-from tests.support import codes
 
 
 def null_of(executors, count=60, send=pytest.fail, method="glm"):
@@ -105,7 +104,7 @@ def test_the_cpu_finishes_what_a_gpu_cannot(cpu, fault):
         if fault == "wrong numbers":
             card.replaced["cupy.abs"] = np.negative
         found = null_of(executors, 30, alerts.append)
-    assert codes(alerts) == ["gpu_failed"] * bool(fault)
+    assert [alert.code for alert in alerts] == ["gpu_failed"] * bool(fault)
     np.testing.assert_allclose(found.maxima, expected.maxima, atol=1e-3)
     assert np.array_equal(found.reached, expected.reached)
     assert np.array_equal(found.maxima, expected.maxima) == (fault in ("at once", "wrong numbers"))

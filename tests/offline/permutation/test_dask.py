@@ -16,7 +16,7 @@ from rtfmri.offline.permutation import dask_executor
 from rtfmri.offline.permutation.executors import ThreadExecutor, permute
 from rtfmri.offline.permutation.null_distribution import ObservedScores, Scorer
 from tests.offline.permutation.cases import small_problem
-from tests.support import PATIENCE_S, codes, free_port, in_process, rtfmri
+from tests.support import PATIENCE_S, free_port, in_process, rtfmri
 
 # Dask leaves its sockets to the collector when the other end is killed.
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
@@ -89,7 +89,7 @@ def test_two_workers_give_the_result_of_one_process_also_if_one_is_killed(
 def test_this_computer_finishes_if_the_scheduler_dies(cluster):
     cluster.hire(1)
     alerts = same_as_at_home(cluster.address, lambda done: done == 60 and cluster.scheduler.kill())
-    assert codes(alerts) == ["dask_failed"]
+    assert [alert.code for alert in alerts] == ["dask_failed"]
 
 
 def test_a_cluster_with_no_worker_or_another_version_is_given_up(cluster, monkeypatch):

@@ -11,7 +11,7 @@ import pytest
 from afniRTI import ReceiverInterface
 
 from rtfmri.core.model import model_bytes
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event
 from tests.outputs.bridges import wire
 from tests.support import (
     PATIENCE_S,

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from rtfmri.core.errors import UserError
+from rtfmri.core.results import ResultsReady
 from rtfmri.inputs.study.file import validate
-from rtfmri.inputs.study.study import make_plan
 from rtfmri.outputs.bridges import afni, opennft
 from rtfmri.outputs.bridges.host import Bridges
 from rtfmri.processing.preprocess.transforms import rigid_matrix
@@ -25,6 +25,7 @@ START = {
     "affine": rigid_matrix([-1, -1, -1, 0, 0, 0]).tolist(),
     "tr": 1.0,
     "skip": 0,
+    "volumes": None,
     "rois": ["a"],
     "signals": [{"name": "a"}],
     "baseline_conditions": ["rest"],
@@ -36,7 +37,7 @@ STILL = [0.0] * 6
 
 
 def bridges(**tables):
-    return Bridges(make_plan(validate({"rois": {"a": sphere()}, "bridges": tables})))
+    return Bridges(validate({"rois": {"a": sphere()}, "bridges": tables}))
 
 
 def volume(index, motion=STILL):
@@ -45,16 +46,20 @@ def volume(index, motion=STILL):
         {"type": "volume", "index": index, "stale": False, "time": 0, **head},
         {"type": "feedback", "name": "a", "value": index, "level": index / 4, "held": False},
         {"type": "roi", "means": {"a": 500.0 + index}},
+        ResultsReady(index, frozenset()),
     ]
 
 
 def in_run(*messages):
-    return [message | {"run": "run-001"} for message in messages]
+    return [each | {"run": "run-001"} for each in messages if not isinstance(each, ResultsReady)]
 
 
 def publish(opened, *messages):
-    for message in in_run(*messages):
-        opened.publish(message)
+    for message in messages:
+        if isinstance(message, ResultsReady):
+            opened.on_ready(message)
+        else:
+            opened.publish(*in_run(message))
 
 
 def alerts(opened):
@@ -91,7 +96,7 @@ def test_no_afni_frame_looks_like_the_goodbye():
 def test_an_afni_receiver_that_comes_late_gets_the_whole_run():
     with bridges(afni={"port": (port := free_port())}) as opened:
         publish(opened, START, *volume(0))
-        assert "cannot reach the receiver" in alerts(opened)[0]["text"]
+        assert "cannot reach the receiver" in alerts(opened)[0].text
         with wire.listener(port=port) as server:
             publish(opened, *volume(1), END)
             means = np.frombuffer(wire.whole_stream(server)[8:-4], "<f4")[6::7]
@@ -118,7 +123,7 @@ def test_pyopennft_gets_big_endian_values_alone():
 def test_a_udp_port_with_no_listener_is_named():
     with bridges(opennft={"port": free_port()}) as opened:
         publish(opened, START, *volume(0))
-        assert "nobody listening" in alerts(opened)[0]["text"]
+        assert "nobody listening" in alerts(opened)[0].text
 
 
 def test_after_a_restart_scripts_find_the_run_and_are_sent_nothing_twice():
@@ -133,10 +138,22 @@ def test_after_a_restart_scripts_find_the_run_and_are_sent_nothing_twice():
             assert wire.ask_pyneal(port, b"0000")["average"] == 500
 
 
+def test_a_volume_is_passed_on_only_when_the_server_says_that_its_signals_are_out():
+    quality, feedback, roi, ready = volume(1)
+    with wire.listener(socket.SOCK_DGRAM) as udp:
+        table = {"port": udp.getsockname()[1], "dialect": "pyopennft"}
+        with bridges(opennft=table) as opened:
+            publish(opened, START, *volume(0), quality, roi, ResultsReady(1, frozenset("a")))
+            publish(opened, feedback, ResultsReady(1, frozenset(["another"])), ready)
+            assert [udp.recv(99) for _ in range(2)] == [struct.pack(">f", x) for x in (0, 25)]
+            publish(opened, *volume(2))
+            assert udp.recv(99) == struct.pack(">f", 50)
+
+
 def test_the_next_runs_script_does_not_find_the_last_run():
     with bridges(pyneal={"port": (port := free_port()), "keep_s": 0}) as opened:
-        lost = {"type": "alert", "code": "roi_unusable", "signals": ["a"]}
-        publish(opened, START, volume(0)[0], lost, volume(0)[2])
+        quality, _lost_signal, *rest = volume(0)
+        publish(opened, START, quality, *rest)
         wire.eventually(lambda: wire.ask_pyneal(port, b"0000")["foundResults"])
         publish(opened, END)
         wire.eventually(lambda: not wire.ask_pyneal(port, b"0000")["foundResults"])
@@ -164,7 +181,7 @@ def test_publishing_never_waits_for_a_frozen_bridge_and_its_death_is_told():
         os.kill(pid, signal.SIGSTOP)
         publish(opened, START, *volume(0) * 5000)  # Far more than a pipe holds.
         os.kill(pid, signal.SIGKILL)
-        assert [alert["code"] for alert in alerts(opened)] == ["bridge_failed"]
+        assert [alert.code for alert in alerts(opened)] == ["bridge_failed"]
 
 
 def test_a_bridge_that_cannot_work_is_refused_before_the_scan(tmp_path):

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from rtfmri.core.messages import ENDINGS, alert
+from rtfmri.core.messages import ENDINGS
 from rtfmri.core.model import model_bytes
+from rtfmri.core.results import Alert
 from rtfmri.inputs.study.events import events_text
 from rtfmri.inputs.study.file import validate
 from rtfmri.outputs.dashboard.host import Dashboard
@@ -295,7 +296,12 @@ def test_no_scan_is_invited_before_the_folder_is_watched(page):
         # An old error must not hide a new warning, and dismissing one must not dismiss the other.
         start = {"type": "run_start", "shape": [], "events": [], "conditions": [], "classes": []}
         for when, message in enumerate(
-            [alert("error", "a", "Old."), start | {"skip": 1e10}, alert("warning", "b", "New.")], 1
+            [
+                Alert("error", "a", "Old.").to_message(),
+                start | {"skip": 1e10},
+                Alert("warning", "b", "New.").to_message(),
+            ],
+            1,
         ):
             early.publish(message | {"time": when})
         early.refresh(SimpleNamespace(space=None, files=None))
@@ -303,7 +309,7 @@ def test_no_scan_is_invited_before_the_folder_is_watched(page):
         page.click("#dismiss")
         expect(page.locator("#banner-text")).to_have_text("Old.")
 
-        early.publish(alert("error", "preprocessing_failed", "Off.") | {"time": 4})
+        early.publish(Alert("error", "preprocessing_failed", "Off.").to_message() | {"time": 4})
         early.refresh(SimpleNamespace(space=None, files=None))
         expect(page.locator("#state")).to_have_text("Not analysed")
         page.close()

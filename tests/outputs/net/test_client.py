@@ -15,7 +15,7 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.image import Grid, SpatialImage, as_image
 from rtfmri.outputs.net import publisher
 from rtfmri.outputs.net.service import Service
-from tests.support import PATIENCE_S, free_port, until
+from tests.support import PATIENCE_S, as_messages, free_port, until
 
 
 @pytest.fixture
@@ -161,7 +161,7 @@ def test_maps_and_events(port):
         with pytest.raises(RequestError, match="no such map of 'task'"):
             client.z_map("task")
         client.send_event("cue", "shown", {"é": np.float32([1])})
-        assert service.take_events() == [
+        assert as_messages(service.take_events()) == [
             {"type": "app_event", "app": "cue", "name": "shown", "data": {"é": [1]}}
         ]
 

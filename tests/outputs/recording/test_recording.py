@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 
 from rtfmri.core.errors import UserError
+from rtfmri.core.results import EndReason
 from rtfmri.inputs.study.file import validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.outputs.dispatch import Dispatcher
-from rtfmri.outputs.recording.settings import open_recording
+from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.recording.writing import GrowingNifti
 from rtfmri.processing.device.selection import Devices
 from rtfmri.server.runner import Runner
@@ -21,7 +22,7 @@ from tests.support import SHORT_EVENTS, codes, indices, of_type, only, recorded_
 def record(backend, out, volumes, settings=None, events=(), late=()):
     sent = []
     runner = Runner(
-        make_plan(validate(settings or {}), events),
+        load_study(validate(settings or {}), events),
         Devices(backend),
         out,
         Dispatcher([sent.append]),
@@ -31,7 +32,7 @@ def record(backend, out, volumes, settings=None, events=(), late=()):
         runner.analyse(volume, 0.0)
     for volume in late:
         runner.amend(volume)
-    runner.end("complete")
+    runner.end(EndReason.COMPLETE)
     return sent
 
 
@@ -72,7 +73,7 @@ def test_a_recording_is_never_overwritten(backend, volumes, tmp_path):
     runs = [record(backend, tmp_path, volumes[:1])[0]["run"] for _ in range(2)]
     assert runs == ["run-008", "run-009"]
     with pytest.raises(UserError, match="run-008, run-009"):
-        open_recording(tmp_path)
+        Recording.open(tmp_path)
 
 
 def test_any_condition_name_gives_a_file_of_its_own_in_the_folder(backend, volumes, tmp_path):
@@ -81,7 +82,7 @@ def test_any_condition_name_gives_a_file_of_its_own_in_the_folder(backend, volum
     record(backend, tmp_path, volumes, events=events)
     maps = list(tmp_path.rglob("*_statmap.nii.gz"))
     assert [path.parent.name for path in maps] == ["run-001"] * 4
-    assert open_recording(tmp_path).events == events
+    assert Recording.open(tmp_path).events == events
 
 
 def test_a_full_disk_is_reported_once_and_the_analysis_goes_on(
@@ -98,7 +99,7 @@ def test_a_full_disk_is_reported_once_and_the_analysis_goes_on(
     sent = record(backend, tmp_path, volumes[:6])
     assert (indices(sent), codes(sent)) == (list(range(6)), ["recording_failed"])
     assert [message["seq"] for message in sent] == list(range(1, len(sent) + 1))
-    assert open_recording(tmp_path).not_analysed == {2, 3}
+    assert Recording.open(tmp_path).not_analysed == {2, 3}
 
 
 def test_with_nowhere_to_record_the_run_is_still_published(backend, volumes, tmp_path):
@@ -115,4 +116,4 @@ def test_settings_that_cannot_be_read_are_refused(backend, volumes, tmp_path, te
     record(backend, tmp_path, volumes[:1])
     only(tmp_path, "*_settings.json").write_text(text)
     with pytest.raises(UserError, match=words):
-        open_recording(tmp_path)
+        Recording.open(tmp_path)

@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import ndimage
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from rtfmri.core.image import Grid, Volume, as_image
-from rtfmri.inputs.study.events import Event
-from rtfmri.processing.decoding.decoder import Decision, RecentScores
+from rtfmri.core.timeline import Event, condition_at
+from rtfmri.processing.decoding.analysis import ClassifierAnalysis
+from rtfmri.processing.decoding.decoder import RecentScores, TemporalDecision
 from tests.support import accuracy, codes, numbers, of_type, run_pipeline, small_run
 
 FREE = (
@@ -38,7 +40,7 @@ def test_each_volume_is_classified_before_the_glm_runs(backend, outcome, free):
 def test_live_use_sees_the_features_that_training_saw(backend, outcome, hands, collected):
     model = outcome.model
     _, messages = run_pipeline(backend, hands[:40], model=model)
-    decision = Decision(model.classes, model.params, model.network, model.taps, 2.0)
+    decision = TemporalDecision(model.classes, model.params, model.network, model.taps, 2.0)
     expected = [decision.step(model.network.weights @ row) for row in collected[1].features[:40]]
     live = [list(m["probabilities"].values()) for m in of_type(messages, "classification")]
     np.testing.assert_allclose(live, expected, atol=1e-3)
@@ -93,3 +95,26 @@ def test_at_a_short_tr_each_tap_averages_a_second(outcome):
     means = [recent.add(np.array([float(n)])) for n in range(1, 6)]
     assert means[0].tolist() == [[1], [1]]
     assert means[-1].tolist() == [[4.5], [2.5]]
+
+
+def test_anything_that_gives_probabilities_can_decode(backend, outcome, collected, hands):
+    """Here scikit-learn's discriminant stands in for the network, on the same features."""
+    examples = collected[1]
+    cued = [condition_at(examples.events, 2.0 * index + 1 - 5) for index in examples.indices]
+    classes = [outcome.model.classes.index(name) for name in cued]
+    fitted = LinearDiscriminantAnalysis().fit(examples.features, classes)
+
+    class Discriminant:
+        def __init__(self, model, backend, tr_s):
+            pass
+
+        def probabilities(self, features):
+            return fitted.predict_proba(backend.download(features)[None])[0]
+
+        def voxel_importance(self):
+            return np.square(fitted.coef_).sum(axis=0)
+
+    analyses = [ClassifierAnalysis(outcome.model, Discriminant)]
+    _, messages = run_pipeline(backend, hands[:30], analyses=analyses, model=outcome.model)
+    live = [list(m["probabilities"].values()) for m in of_type(messages, "classification")]
+    np.testing.assert_allclose(live, fitted.predict_proba(examples.features[:30]), atol=0.01)

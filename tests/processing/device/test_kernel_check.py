@@ -13,7 +13,6 @@ from rtfmri.core.image import SpatialImage
 from rtfmri.inputs.study.schema.general import ComputeSettings
 from rtfmri.processing.device.selection import Devices, open_devices
 from rtfmri.processing.registration import sampling
-from tests.support import codes
 
 
 def fail(*arguments):
@@ -38,7 +37,8 @@ def test_broken_kernels_give_way_to_numpy_with_a_warning(cpu, monkeypatch, reaso
     FAULTS[reason](monkeypatch)
     devices = open_devices(ComputeSettings(device="cpu"))
     assert devices.backend.name == "array"
-    ((code, text),) = devices.warnings()
+    (warning,) = devices.warnings()
+    code, text = warning.code, warning.text
     assert code == "kernels_unused"
     assert reason in text
     assert text in str(devices)
@@ -51,7 +51,7 @@ def test_the_permutation_tests_kernels_are_checked_when_they_are_wanted(cpu, mon
     monkeypatch.setattr("rtfmri.compute.cpu.courses._mix", write_zeros)
     devices = Devices(cpu)
     assert devices.prepare_permutations(alerts.append)().name == devices.cpu.name == "array"
-    assert codes(alerts) == ["kernels_unused"]
+    assert [alert.code for alert in alerts] == ["kernels_unused"]
 
 
 def test_registration_smooths_alike_on_numpy(volumes, monkeypatch):

@@ -11,10 +11,11 @@ from rtfmri import RequestError
 from rtfmri.compute.cuda import opening
 from rtfmri.core.errors import UserError
 from rtfmri.core.model import model_bytes, read_model
+from rtfmri.core.results import EndReason
 from rtfmri.inputs.study.events import events_text
 from rtfmri.inputs.study.schema.general import ComputeSettings
 from rtfmri.inputs.study.schema.study import StudySettings
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.outputs.recording.recorder import Recorder
 from rtfmri.processing.device.selection import Devices, open_devices
@@ -54,7 +55,9 @@ def test_auto_falls_back_and_says_why_and_cuda_refuses(card, monkeypatch, reason
     assert devices.backend.name == "cpu"
     assert reason in str(devices)
     assert devices.gpu_is_faulty == (reason in ("cudaErrorLaunchFailure", "z-scores differ"))
-    assert devices.warnings() == ([("gpu_unused", str(devices))] if devices.gpu_is_faulty else [])
+    assert [(alert.code, alert.text) for alert in devices.warnings()] == (
+        [("gpu_unused", str(devices))] if devices.gpu_is_faulty else []
+    )
     with pytest.raises(UserError, match=f"{reason}.*--device cpu"):
         open_devices(ComputeSettings(device="cuda"))
 
@@ -103,12 +106,12 @@ def test_the_server_goes_on_when_the_gpu_fails(card, tmp_path, export, hands, ou
 def analysed(devices, out, volumes):
     sent = []
     runner = Runner(
-        make_plan(StudySettings(), SHORT_EVENTS), devices, out, Dispatcher([sent.append])
+        load_study(StudySettings(), SHORT_EVENTS), devices, out, Dispatcher([sent.append])
     )
     runner.begin(volumes[0].series)
     for volume in volumes:
         runner.analyse(volume, 0.0)
-    runner.end("complete")
+    runner.end(EndReason.COMPLETE)
     return sent
 
 
@@ -149,11 +152,11 @@ def test_volumes_that_could_not_be_saved_are_owned_up_to(card, tmp_path, volumes
 
 def test_a_finished_runs_maps_outlast_the_gpu(card, tmp_path, volumes):
     devices = open_devices(ComputeSettings())
-    runner = Runner(make_plan(StudySettings(), SHORT_EVENTS), devices, tmp_path, Dispatcher([]))
+    runner = Runner(load_study(StudySettings(), SHORT_EVENTS), devices, tmp_path, Dispatcher([]))
     runner.begin(volumes[0].series)
     for volume in volumes[:14]:
         runner.analyse(volume, 0.0)
-    runner.end("complete")
+    runner.end(EndReason.COMPLETE)
     card.operations_left = 0
     index, z_map = runner.latest_map("left_hand", False)
     assert index == 13

@@ -12,9 +12,9 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.image import as_image
 from rtfmri.core.model import model_bytes
 from rtfmri.core.rois import Sphere, weights_on
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.file import validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from tests.support import HAND_EVENTS, codes, feedback, of_type, run_pipeline, sphere
 
 EVENTS = (Event(16, 16, "left_hand"), Event(48, 16, "left_hand"))
@@ -190,7 +190,7 @@ def test_a_baseline_may_be_a_condition_and_must_exist(cpu, volumes, plain):
     messages = run(cpu, volumes, events, feedback={"baseline": ["count"]})
     assert feedback(messages, "a") == feedback(plain, "psc")
     with pytest.raises(UserError, match="'a' needs a baseline"):
-        make_plan(validate({"rois": ROIS}), events)
+        load_study(validate({"rois": ROIS}), events)
 
 
 def test_only_the_named_conditions_are_scored(cpu, volumes):
@@ -204,9 +204,9 @@ def test_only_the_named_conditions_are_scored(cpu, volumes):
 
 def test_blocks_that_can_give_no_value_are_pointed_out(cpu, volumes):
     with pytest.raises(UserError, match="no volume falls within"):
-        make_plan(validate({"rois": ROIS}), (Event(20, 0, "flash"),))
+        load_study(validate({"rois": ROIS}), (Event(20, 0, "flash"),))
     with pytest.raises(UserError, match="needs a baseline"):
-        make_plan(validate({"rois": ROIS}), (Event(1, 20, "fixation"), Event(21, 20, "task")))
+        load_study(validate({"rois": ROIS}), (Event(1, 20, "fixation"), Event(21, 20, "task")))
     # Only the scan's TR shows that this block is too short.
     signals = {"s": {"rois": ["a"], "timing": "block_end"}}
     messages = run(cpu, volumes[:12], (Event(10, 6.6, "task"),), signals=signals)
@@ -231,7 +231,7 @@ def test_a_probability_follows_its_classification_at_once(cpu, hands, outcome, t
     assert "analysis_failed" not in codes(messages)
     settings["signals"]["p"]["label"] = "left"
     with pytest.raises(UserError, match="'left', which is no class"):
-        make_plan(validate(settings))
+        load_study(validate(settings))
 
 
 def test_denoising_follows_the_truth_and_leaves_silent_regions_silent(cpu):

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Grid, SpatialImage, as_image
 from rtfmri.core.rois import Sphere, weights_on
-from rtfmri.inputs.study.events import Event, events_text
+from rtfmri.core.timeline import Event
+from rtfmri.inputs.study.events import events_text
 from rtfmri.inputs.study.file import validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from tests.support import (
     HAND_EVENTS,
@@ -35,7 +36,7 @@ ODD = "=<b>a/b\\é"
 
 
 def weights(grid=GRID, **roi):
-    return weights_on(make_plan(validate({"rois": {"a": roi}})).rois["a"], grid)
+    return weights_on(load_study(validate({"rois": {"a": roi}})).resources.rois["a"], grid)
 
 
 @given(st.tuples(*[st.floats(-4, 4)] * 3), st.floats(3, 30))
@@ -88,7 +89,7 @@ def test_a_mask_of_several_volumes_is_refused_and_one_with_no_orientation_doubte
     with pytest.raises(UserError, match="It has 2 volumes"):
         weights(mask=save_image(tmp_path / "two.nii", np.ones((3, 3, 3, 2)), np.eye(4)))
     lost = save_image(tmp_path / "lost.nii", np.ones((3, 3, 3)), None)
-    (warning,) = make_plan(validate({"rois": {"a": {"mask": lost}}})).warnings
+    (warning,) = load_study(validate({"rois": {"a": {"mask": lost}}})).roi_warnings
     assert "ROI 'a' has no orientation" in warning
 
 

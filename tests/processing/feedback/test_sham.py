@@ -7,9 +7,9 @@ import pytest
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.model import model_bytes
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.file import merge, validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from tests.support import (
     codes,
     feedback,
@@ -129,7 +129,7 @@ def test_a_donor_that_was_mostly_held_is_refused(cpu, volumes, tmp_path):
     study = {"rois": {"a": sphere()}}
     record_runs(cpu, tmp_path, [spoiled], study)
     with pytest.raises(UserError, match="only 3 of its 8 volumes"):
-        make_plan(validate(study | {"feedback": {"sham": [tmp_path]}}))
+        load_study(validate(study | {"feedback": {"sham": [tmp_path]}}))
 
 
 @pytest.mark.parametrize(
@@ -146,13 +146,13 @@ def test_a_donor_that_was_mostly_held_is_refused(cpu, volumes, tmp_path):
 )
 def test_a_recording_that_cannot_stand_in_is_refused(donor, settings, events, words):
     with pytest.raises(UserError, match=words):
-        make_plan(validate(yoked(donor, **settings)), events)
+        load_study(validate(yoked(donor, **settings)), events)
 
 
 @pytest.mark.parametrize("content", ["", "[1]\n", '{"type": "run_start"}\n', "onset\tduration\n"])
 def test_what_is_no_recording_is_refused(tmp_path, content):
     with pytest.raises(UserError, match="holds no recorded run"):
-        make_plan(validate(yoked(tmp_path)), EVENTS)
+        load_study(validate(yoked(tmp_path)), EVENTS)
     (tmp_path / "x_messages.jsonl").write_text(content)
     with pytest.raises(UserError, match="not a whole recording"):
-        make_plan(validate(yoked(tmp_path)), EVENTS)
+        load_study(validate(yoked(tmp_path)), EVENTS)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from nilearn.glm.first_level import make_first_level_design_matrix
 
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event, Timeline, VolumeEntry
 from rtfmri.inputs.study.schema.general import GlmSettings
 from rtfmri.processing.glm.design import Design
 
@@ -17,8 +17,11 @@ EVENTS = (
 
 
 def ours(settings, offset_s=0.0):
-    design = Design(EVENTS, settings, TR_S, np.array([9.0, offset_s]), (0, LENGTH))
-    return np.array([design.rows(index, np.arange(6.0))[1] for index in range(LENGTH)])
+    timeline = Timeline(TR_S, EVENTS, length=LENGTH)
+    for index in range(LENGTH):
+        timeline.add_volume(VolumeEntry(index, np.arange(6.0), 1000))
+    design = Design(timeline, settings, np.array([9.0, offset_s]))
+    return np.array([design.rows(index)[1] for index in range(LENGTH)])
 
 
 def nilearns(offset_s=0.0, **options):

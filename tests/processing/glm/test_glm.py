@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from rtfmri.core.image import Volume, as_image
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event
 from tests.support import SHORT_EVENTS, codes, of_type, run_pipeline
 
 SPOT = np.s_[10:13, 18:21, 14]

@@ -7,9 +7,9 @@ import pytest
 
 from benchmarks import false_positives
 from rtfmri.core.errors import UserError
-from rtfmri.inputs.study.events import Event
+from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.file import validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.processing.analysis import MapKey
 from tests.compute.backends import plugged_in, unfused
 from tests.support import codes, of_type, run_pipeline, small_run
@@ -62,4 +62,4 @@ def test_what_it_cannot_do_is_refused():
         validate({"glm": {"window_method": "robust"}})
     study = validate({"glm": ROBUST["glm"] | {"contrasts": {"any": "left_hand; other"}}})
     with pytest.raises(UserError, match="'any' is an F contrast"):
-        make_plan(study, (*EVENTS, Event(0, 4, "other")))
+        load_study(study, (*EVENTS, Event(0, 4, "other")))

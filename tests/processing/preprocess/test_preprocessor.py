@@ -10,7 +10,7 @@ from scipy import ndimage
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Grid, Series, SpatialImage, Volume, as_image, flat_indices, transform
 from rtfmri.processing.preprocess.mask import brain_mask
-from rtfmri.processing.preprocess.preprocessor import Options, Preprocessor
+from rtfmri.processing.preprocess.preprocessor import PreprocessOptions, Preprocessor
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from simulator.subject import VirtualSubject
 
@@ -30,7 +30,7 @@ def distance_mm(first, second, space):
 
 
 def test_smoothing_equals_nilearn(backend, volumes):
-    frame = Preprocessor(backend, Options(9.0), volumes[0]).process(volumes[0])
+    frame = Preprocessor(backend, PreprocessOptions(9.0), volumes[0]).process(volumes[0])
     expected = nilearn_image.smooth_img(nifti(volumes[0]), 9.0).get_fdata()
     np.testing.assert_allclose(backend.download(frame.smoothed(9.0)), expected, atol=0.2)
 
@@ -55,33 +55,45 @@ def test_the_mask_of_one_real_volume_holds_nilearns_of_the_mean(data, run):
 def test_a_flipped_and_permuted_reference_gives_the_same_motion(backend, volumes):
     turned = nifti(volumes[0]).as_reoriented([[2, -1], [0, 1], [1, -1]])
     frames = [
-        Preprocessor(backend, Options(0, reference=placed(image)), volumes[30]).process(volumes[30])
+        Preprocessor(backend, PreprocessOptions(0, reference=placed(image)), volumes[30]).process(
+            volumes[30]
+        )
         for image in (nifti(volumes[0]), turned)
     ]
     assert np.abs(frames[0].motion).max() > 0.01
-    np.testing.assert_array_equal(frames[0].matrix, frames[1].matrix)
+    np.testing.assert_array_equal(frames[0].transform.matrix, frames[1].transform.matrix)
 
 
 def test_a_reference_with_smaller_voxels_and_fewer_slices(backend, volumes):
     fine = VirtualSubject(shape=(80, 80, 48)).scan(lambda time_s: {})
-    options = Options(0, reference=placed(nifti(fine).slicer[4:-4, :, 9:]))
+    options = PreprocessOptions(0, reference=placed(nifti(fine).slicer[4:-4, :, 9:]))
     preprocessor = Preprocessor(backend, options, volumes[0])
-    assert distance_mm(preprocessor.process(volumes[0]).matrix, np.eye(4), preprocessor.space) < 0.2
+    assert (
+        distance_mm(
+            preprocessor.process(volumes[0]).transform.matrix, np.eye(4), preprocessor.space
+        )
+        < 0.2
+    )
 
 
 def test_a_reference_from_a_day_when_head_and_slab_lay_elsewhere(backend, volumes):
     truth = rigid_matrix([12, -35, 28, 0.25, -0.1, 0.15])
     grid = volumes[0].series.grid
     reference = SpatialImage(volumes[0].data, Grid(grid.shape, np.linalg.inv(truth) @ grid.affine))
-    preprocessor = Preprocessor(backend, Options(0, reference=reference), volumes[1])
-    assert distance_mm(preprocessor.process(volumes[1]).matrix, truth, preprocessor.space) < 0.1
+    preprocessor = Preprocessor(backend, PreprocessOptions(0, reference=reference), volumes[1])
+    assert (
+        distance_mm(preprocessor.process(volumes[1]).transform.matrix, truth, preprocessor.space)
+        < 0.1
+    )
 
 
 def test_a_reference_of_something_else_is_refused(backend, volumes):
     grid = volumes[0].series.grid
     blobs = ndimage.gaussian_filter(np.random.default_rng(0).uniform(0, 900, grid.shape), 1)
     with pytest.raises(UserError, match="same head"):
-        Preprocessor(backend, Options(0, reference=SpatialImage(as_image(blobs), grid)), volumes[0])
+        Preprocessor(
+            backend, PreprocessOptions(0, reference=SpatialImage(as_image(blobs), grid)), volumes[0]
+        )
 
 
 @pytest.mark.parametrize("tiny", ["run", "reference"])
@@ -89,7 +101,9 @@ def test_volumes_too_small_to_realign_are_refused(backend, volumes, tiny):
     grid = Grid((4, 4, 4), volumes[0].series.grid.affine)
     data = as_image(np.random.default_rng(0).uniform(500, 900, grid.shape))
     first = Volume(Series("tiny", grid), 0, data) if tiny == "run" else volumes[0]
-    options = Options(0, reference=SpatialImage(data, grid) if tiny == "reference" else None)
+    options = PreprocessOptions(
+        0, reference=SpatialImage(data, grid) if tiny == "reference" else None
+    )
     with pytest.raises(UserError, match="too small to realign: 4 x 4 x 4 voxels"):
         Preprocessor(backend, options, first)
 
@@ -100,7 +114,7 @@ def test_a_mask_on_another_grid_selects_the_same_place(backend, volumes):
     ball = SpatialImage(
         as_image(np.linalg.norm(np.indices((41,) * 3) - 20, axis=0) < 15), Grid((41,) * 3, affine)
     )
-    space = Preprocessor(backend, Options(0, mask=ball), volumes[0]).space
+    space = Preprocessor(backend, PreprocessOptions(0, mask=ball), volumes[0]).space
     np.testing.assert_allclose(
         space.grid.world(space.mask_indices).mean(axis=1), [38, -22, 56], atol=1
     )
@@ -108,7 +122,9 @@ def test_a_mask_on_another_grid_selects_the_same_place(backend, volumes):
     affine[2, 3] += 200
     with pytest.raises(UserError, match="barely overlaps"):
         Preprocessor(
-            backend, Options(0, mask=SpatialImage(ball.data, Grid((41,) * 3, affine))), volumes[0]
+            backend,
+            PreprocessOptions(0, mask=SpatialImage(ball.data, Grid((41,) * 3, affine))),
+            volumes[0],
         )
 
 
@@ -117,7 +133,7 @@ def test_each_voxel_gets_the_time_of_its_slice(backend, volumes, axis):
     shape = volumes[0].data.shape
     times_s = np.random.default_rng(0).uniform(0, 2, shape[axis])
     series = replace(volumes[0].series, slice_times_s=tuple(times_s), slice_axis=axis)
-    space = Preprocessor(backend, Options(0), replace(volumes[0], series=series)).space
+    space = Preprocessor(backend, PreprocessOptions(0), replace(volumes[0], series=series)).space
     slices = np.unravel_index(flat_indices(brain_mask(volumes[0].data)), shape, order="F")[axis]
     np.testing.assert_allclose(
         space.sample_times.ravel("F")[space.mask_indices], times_s[slices], atol=1e-3

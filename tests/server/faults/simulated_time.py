@@ -25,7 +25,7 @@ from rtfmri.cli.status import StatusDisplay
 from rtfmri.core.messages import encode
 from rtfmri.core.timing import Clock, Stop
 from rtfmri.inputs.study.file import merge, validate
-from rtfmri.inputs.study.study import make_plan
+from rtfmri.inputs.study.study import load_study
 from rtfmri.server.serve import serve
 from tests.support import PATIENCE_S, free_port
 
@@ -204,7 +204,7 @@ def simulated_server(folder, settings=None, events=(), runs=None):
         "network": {"port": port},
         "dashboard": {"enabled": False},
     }
-    study = make_plan(validate(merge(places, settings or {})), events)
+    study = load_study(validate(merge(places, settings or {})), events)
     server = SimulatedServer(folder, port)
     clock = server.clock
     with (

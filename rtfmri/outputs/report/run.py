@@ -1,0 +1,66 @@
+"""A recorded run, sorted for its report."""
+
+from collections import defaultdict
+from functools import cached_property
+
+from rtfmri.core.errors import UserError
+from rtfmri.core.image import Grid, SpatialImage, flat_indices
+from rtfmri.core.messages import Message
+from rtfmri.core.timeline import Timeline
+from rtfmri.outputs.recording.reading import Recording
+from rtfmri.processing.preprocess.mask import brain_mask
+from rtfmri.processing.preprocess.preprocessor import AnalysisSpace
+
+
+class ReportedRun:
+    """What the parts of a report share: a recording's messages by type, and its settings.
+
+    A run that was cut off by a crash has no `end`, no maps and no mask of its own.
+
+    Parameters
+    ----------
+    recording : Recording
+        The run.
+    run_end : dict, optional
+        Its last message, if that has yet to be recorded.
+    """
+
+    def __init__(self, recording: Recording, run_end: Message | None = None) -> None:
+        recording.check()
+        self.recording = recording
+        self.settings = recording.stored_settings
+        self.study = self.settings["study"]
+        self.messages: defaultdict[str, list[Message]] = defaultdict(list)
+        for message in recording.messages:
+            self.messages[message["type"]].append(message)
+        if not self.messages["run_start"]:
+            raise UserError("The recording holds no messages.")
+        self.start = self.messages["run_start"][0]
+        self.end = run_end or next(iter(self.messages["run_end"]), None)
+        self.timeline = Timeline.from_run_start(self.start)
+        self.events = self.timeline.events
+        self.volumes = self.messages["volume"]
+        self.usable = [volume for volume in self.volumes if volume["usable"]]
+        self.due = len(self.volumes) + (self.end["missing"] if self.end else 0)
+        """How many volumes should have been analysed."""
+
+    @property
+    def length(self) -> int:
+        """The extent of the time axis, in volumes."""
+        return max((volume["index"] for volume in self.volumes), default=0) + 1
+
+    @cached_property
+    def space(self) -> AnalysisSpace | None:
+        """The reference and mask. After a crash, those of the first usable volume stand in."""
+        recording = self.recording
+        if recording.space is not None or not self.usable or not recording.has_pixels:
+            return recording.space
+        grid = Grid(self.start["shape"], self.start["affine"])
+        first = recording.realigned(self.usable[0], grid)
+        return AnalysisSpace(SpatialImage(first, grid), flat_indices(brain_mask(first)), None, grid)
+
+    def never_yoked(self) -> list[str]:
+        """Return the signals of a sham run that the donor lacked, and so were true."""
+        true = self.recording.true_messages
+        yoked = {message["name"] for message in true if message["type"] == "feedback"}
+        return sorted({message["name"] for message in self.messages["feedback"]} - yoked)
