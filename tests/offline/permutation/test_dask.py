@@ -96,10 +96,10 @@ def test_a_cluster_with_no_worker_or_another_version_is_given_up(cluster, monkey
     cluster.hire(0)
     with monkeypatch.context() as patches:
         patches.setattr(dask_executor, "PATIENCE_S", 0.1)
-        assert "no worker" in same_as_at_home(cluster.address)[0]["text"]
+        assert "no worker" in same_as_at_home(cluster.address)[0].text
     cluster.hire(1)
     monkeypatch.setattr(dask_executor, "version", lambda _: "0.0")
-    assert "this computer has 0.0" in same_as_at_home(cluster.address)[0]["text"]
+    assert "this computer has 0.0" in same_as_at_home(cluster.address)[0].text
 
 
 def test_a_wrong_address_or_a_missing_dask_is_named_before_any_work(stored, tmp_path, monkeypatch):
