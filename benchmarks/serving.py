@@ -82,10 +82,12 @@ def feedback_latency_ms(client: Client, closed: float) -> float:
 
 
 @contextmanager
-def started(folder: Path, options: list[str]) -> Iterator[tuple[psutil.Process, Client]]:
+def started(
+    folder: Path, options: list[str], python: str = sys.executable
+) -> Iterator[tuple[psutil.Process, Client]]:
     """Yield a server that watches ``folder / "export"``, and its client."""
     (folder / "export").mkdir(parents=True)
-    command = [sys.executable, "-m", "rtfmri", "serve", "--watch", "export", "--out", "out"]
+    command = [python, "-m", "rtfmri", "serve", "--watch", "export", "--out", "out"]
     with (
         reserved_port(5700) as port,
         (folder / "log").open("w") as log,
@@ -98,7 +100,7 @@ def started(folder: Path, options: list[str]) -> Iterator[tuple[psutil.Process, 
             while "Ready" not in (folder / "log").read_text():
                 if process.poll() is not None:
                     raise RuntimeError((folder / "log").read_text())
-                time.sleep(0.1)
+                time.sleep(0.01)
             yield psutil.Process(process.pid), client
         finally:
             process.terminate()
