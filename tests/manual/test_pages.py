@@ -15,6 +15,7 @@ from rtfmri.inputs.study.file import merge, read_settings, validate
 from tests.manual.pages import PAGES, ROOT, blocks_of
 from tests.support import sphere
 
+PACKAGES = ("rtfmri", "calibration", "bci_apps", "simulator")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -81,5 +82,18 @@ def test_troubleshooting_has_the_alert_codes_of_the_source():
 def test_the_architecture_has_the_layers_that_are_enforced():
     contracts = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]
     outer, inner = (contract["layers"] for contract in contracts["contracts"][:2])
-    cells = re.findall(r"^\| (`.*?`) \|", text_of("architecture.md"), re.M)
+    section = text_of("architecture.md").split("## Packages")[1].split("\n## ")[0]
+    cells = re.findall(r"^\| (`.*?`) \|", section, re.M)
     assert re.findall(r"\w+", " ".join(cells)) == re.findall(r"\w+", " ".join(outer[:-1] + inner))
+
+
+def test_the_architecture_names_files_and_classes_that_exist():
+    paths = [path for name in PACKAGES for path in (ROOT / name).rglob("*")]
+    source = "".join(path.read_text("utf-8") for path in paths if path.suffix == ".py")
+    named = set(re.findall(r"`([\w/.]+)`", text_of("architecture.md"))) - {"tests/"}
+    places = {name for name in named if "/" in name or name.endswith(".py")}
+    classes = {name.split(".")[0] for name in named if name[0].isupper()}
+    assert len(places) > 20
+    for place in places:
+        assert any(path.as_posix().endswith("/" + place.rstrip("/")) for path in paths), place
+    assert [name for name in classes if not re.search(rf"^(class )?{name}\b", source, re.M)] == []

@@ -145,11 +145,11 @@ def test_silence_ends_a_run_and_app_events_are_recorded(tmp_path, export, volume
 def test_time_spent_busy_is_not_silence(tmp_path, export, volumes, poll, monkeypatch):
     step, files = Pipeline.step, mosaics(volumes[:4])
 
-    def slow_step(pipeline, volume, send=None):
-        if volume.index == 1 and volume.series.key != "trial":
+    def slow_step(pipeline, volume, *listeners):
+        if volume.index == 1 and volume.series.key != "self-test":
             write_files(export, files[2:])
             time.sleep(2)
-        return step(pipeline, volume, send)
+        return step(pipeline, volume, *listeners)
 
     monkeypatch.setattr(Pipeline, "step", slow_step)
     settings = {"scanner": {"end_after_s": 1.5, "volumes": 4, "poll": poll}}
