@@ -88,7 +88,7 @@ def test_the_architecture_has_the_layers_that_are_enforced():
 
 
 def test_the_architecture_names_files_and_classes_that_exist():
-    paths = [path for name in PACKAGES for path in (ROOT / name).rglob("*")]
+    paths = [path for name in PACKAGES for path in (ROOT / name, *(ROOT / name).rglob("*"))]
     source = "".join(path.read_text("utf-8") for path in paths if path.suffix == ".py")
     named = set(re.findall(r"`([\w/.]+)`", text_of("architecture.md"))) - {"tests/"}
     places = {name for name in named if "/" in name or name.endswith(".py")}

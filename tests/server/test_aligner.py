@@ -9,9 +9,8 @@ import pytest
 from rtfmri.core.errors import UserError
 from rtfmri.inputs.study.events import events_text
 from rtfmri.inputs.study.file import validate
-from rtfmri.inputs.study.resources import awaited_text, without_rois
-from rtfmri.inputs.study.study import load_study
-from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.inputs.study.study import load_study, without_rois
+from rtfmri.outputs.alignment.messages import awaited_alert
 from rtfmri.outputs.recording.reading import Recording
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from tests.lab import Lab
@@ -92,9 +91,7 @@ def test_the_first_run_goes_on_and_the_next_has_the_rois_even_after_a_crash(
     values = feedback(second, "hand")
     assert np.mean(values[25:28]) - np.mean(values[34:37]) > 0.5  # The left hand, then the right.
 
-    assert (
-        len(Recording(RunFiles(folder, folder.name)).rois()) == 2
-    )  # The white matter is not drawn.
+    assert len(Recording.open(folder).rois()) == 2  # The white matter is not drawn.
     for name, live in (("run-001", first), ("run-002", second)):
         in_process("replay", lab.out / name, "--out", tmp_path / name)
         assert numbers(recorded_messages(tmp_path / name)) == numbers(live)
@@ -168,9 +165,8 @@ def test_a_run_without_an_roi_keeps_the_other_signals_and_gains_none():
     study = validate({"rois": rois, "signals": signals, "denoise": {"masks": ["white"]}})
     less = without_rois(study, ["a", "white"])
     assert (list(less.all_signals()), list(less.rois), less.denoise.masks) == (["c"], ["c"], [])
-    assert "no signal 'both'. This run's feedback is not denoised" in awaited_text(
-        study, ["a", "white"], sought=False
-    )
+    alert = awaited_alert(study, load_study(study).run_config())
+    assert "no signal 'both'. This run's feedback is not denoised" in alert.text
 
 
 def test_a_mask_on_an_mni_grid_must_say_where_it_lies(tmp_path):
