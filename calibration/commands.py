@@ -41,7 +41,7 @@ def calibrate(
     device: options.Device = None,
 ) -> None:
     """Train a classifier, and report how good it is."""
-    from calibration import saving, stored, verdict
+    from calibration import stored, verdict
     from calibration.report import report_html
     from calibration.training import train
     from rtfmri.cli.status import StatusDisplay
@@ -50,20 +50,21 @@ def calibrate(
     from rtfmri.processing.device.selection import open_devices
 
     display = StatusDisplay(None)
-    tell = display.show_now
+    notify = display.show_now
     given = options.shortcut_settings(context.params, _SHORTCUTS)
     settings = read_settings(study) if study else None
-    sources = find_sources(runs, events or [], settings, given, tell)
-    studies = [stored.checked_study(source, given, tell) for source in sources]
-    saving.check_destination(out)
+    sources = find_sources(runs, events or [], settings, given, notify)
+    studies = [stored.checked_study(source, given, notify) for source in sources]
+    stored.check_destination(out)
     devices = open_devices(studies[0].settings.compute)
     display.say(str(devices))
-    outcome = train(*stored.collect(sources, studies, devices, tell))
-    saved = saving.save(out, outcome.model, report_html(outcome))
-    for line in verdict.summary(outcome):
+    feature_space, examples = stored.collect(sources, studies, devices, notify)
+    result = train(feature_space, examples)
+    saved = stored.save(out, result.model, report_html(result))
+    for line in verdict.summary(result):
         display.say(line)
-    for warning in verdict.warnings(outcome):
-        tell(warning)
+    for warning in verdict.warnings(result):
+        notify(warning)
     display.say(saved)
 
 

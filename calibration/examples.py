@@ -21,7 +21,13 @@ _TR_TOLERANCE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class FeatureSpace:
-    """What the runs of one model share. The first run sets it."""
+    """What makes the features of several runs comparable. A model's first run sets it.
+
+    Attributes:
+        params: How volumes become features.
+        reference: The volume that every run is realigned to.
+        mask_indices: (v,) positions of the voxels in the flattened reference.
+    """
 
     params: DecoderParams
     reference: SpatialImage
@@ -30,13 +36,19 @@ class FeatureSpace:
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """The n usable volumes of one run."""
+    """The n usable volumes of one run, as training data that has no labels yet.
+
+    Attributes:
+        indices: (n,) each volume's index in the run.
+        features: (n, v) percent signal change.
+        motion: (n, 6) the head's motion parameters.
+        events: The run's events, from which the labels are made.
+        tr_s: The run's repetition time.
+    """
 
     indices: Indices
     features: NDArray[np.float32]
-    """(n, voxels)"""
     motion: Floats
-    """(n, 6)"""
     events: tuple[Event, ...]
     tr_s: float
 
@@ -75,8 +87,8 @@ class ExampleCollector:
                 f"Its TR is {tr_s:g} s, and the first run's is {params.tr_s:g} s. "
                 "The runs of one model must have the same TR."
             )
-        voxels = self.feature_space.reference.grid, self.feature_space.mask_indices
-        self._features = Features(context.backend, space, tr_s, params, *voxels)
+        grid, mask_indices = self.feature_space.reference.grid, self.feature_space.mask_indices
+        self._features = Features(context.backend, space, tr_s, params, grid, mask_indices)
         self._backend, self._events, self._tr_s = context.backend, config.events, tr_s
         return ()
 
@@ -89,7 +101,7 @@ class ExampleCollector:
         return ()
 
     def examples(self) -> Examples:
-        """Hand over what was collected."""
+        """Return the examples of the run, and empty the collector."""
         if not self._rows:
             raise UserError("The run has no usable volume.")
         indices, features, motion = map(np.array, zip(*self._rows, strict=True))

@@ -20,11 +20,17 @@ _LEAST_VOLUMES = 3
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """For the volumes of all runs, one after another."""
+    """The class of each of n volumes: those of all the runs, one run after another.
+
+    Attributes:
+        classes: The names of the classes. Rest, if it is one, comes first.
+        codes: (n,) positions in `classes`, or `UNLABELLED`.
+        runs: (n,) the number of each volume's run, from 0.
+        times_s: (n,) the moment in its run that each volume reflects: its middle, less the lag.
+    """
 
     classes: tuple[str, ...]
     codes: Indices
-    """Positions in `classes`, or `UNLABELLED`."""
     runs: Indices
     times_s: Floats
 
@@ -52,7 +58,7 @@ def conditions_at(events: Sequence[Event], times_s: Floats, tr_s: float) -> list
             end_s = max(end_s, following.onset_s)
         padded.append((event, max(end_s, event.onset_s + tr_s)))
     names = np.full(len(times_s), REST, object)
-    for event, end_s in padded + exact:
+    for event, end_s in padded + exact:  # Padding never takes time from another event.
         names[(times_s >= event.onset_s) & (times_s < end_s)] = _class_name(event)
     return names.tolist()
 
@@ -60,14 +66,10 @@ def conditions_at(events: Sequence[Event], times_s: Floats, tr_s: float) -> list
 def label(runs: Sequence[Examples], lag_s: float) -> Labels:
     """Give each volume the condition in force `lag_s` before its middle."""
     times = [(run.indices + 0.5) * run.tr_s - lag_s for run in runs]
-    names = np.array(
-        [
-            name
-            for run, times_s in zip(runs, times, strict=True)
-            for name in conditions_at(run.events, times_s, run.tr_s)
-        ],
-        object,
-    )
+    conditions: list[str] = []
+    for run, run_times_s in zip(runs, times, strict=True):
+        conditions += conditions_at(run.events, run_times_s, run.tr_s)
+    names = np.array(conditions, object)
     times_s = np.concatenate(times)
     classes = sorted({_class_name(event) for run in runs for event in run.events} - {REST})
     try:
@@ -85,13 +87,14 @@ def label(runs: Sequence[Examples], lag_s: float) -> Labels:
     if np.count_nonzero((names == REST) & (times_s >= 0)) >= _LEAST_VOLUMES:
         classes.insert(0, REST)
     if len(classes) < 2:
+        only = classes[0] if classes else REST
         raise UserError(
-            f"A class is missing: every volume is {(classes or [REST])[0]!r}. A classifier needs "
+            f"A class is missing: every volume is {only!r}. A classifier needs "
             "two conditions, or one condition and some time with no event."
         )
     codes = np.array([classes.index(name) if name in classes else UNLABELLED for name in names])
-    numbers = np.repeat(np.arange(len(runs)), [len(run.indices) for run in runs])
-    return Labels(tuple(classes), codes, numbers, times_s)
+    run_numbers = np.repeat(np.arange(len(runs)), [len(run.indices) for run in runs])
+    return Labels(tuple(classes), codes, run_numbers, times_s)
 
 
 def _class_name(event: Event) -> str:

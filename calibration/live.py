@@ -44,6 +44,7 @@ class LiveTrainer:
         return self._collector.step(volume)
 
     def end(self) -> Iterator[Publishable]:
+        """Train, and announce the result. A failure becomes an alert."""
         assert self._collector.feature_space is not None
         try:
             run = self._collector.examples()
@@ -66,5 +67,6 @@ class LiveTrainer:
         yield from verdict.warnings(result)
 
     def take(self) -> TrainedModel | None:
+        """Return the model that the last run gave, if any. It is handed over only once."""
         trained, self._trained = self._trained, None
         return trained

@@ -16,7 +16,13 @@ _CLOSING_REST_S = 10.0
 def make_paradigm(
     conditions: Sequence[str], block_s: float = 20.0, rounds: int | None = None, seed: int = 0
 ) -> tuple[Event, ...]:
-    """Return events that begin and end with rest. Each round has each transition exactly once.
+    """Return the events of a calibration run, which begins and ends with rest.
+
+    Args:
+        conditions: The tasks. Rest is always added.
+        block_s: The length of a block.
+        rounds: How often each transition occurs. By default, enough for four blocks of a class.
+        seed: Chooses the order.
 
     >>> [(event.onset_s, event.condition) for event in make_paradigm(["tap"], rounds=2)]
     [(20.0, 'tap'), (60.0, 'tap')]
@@ -24,7 +30,9 @@ def make_paradigm(
     names = _checked(conditions)
     shuffler = random.Random(seed)
     rounds = rounds or math.ceil(_LEAST_BLOCKS / len(names))
-    order = [name for _ in range(rounds) for name in _circuit([REST, *names], shuffler)]
+    order: list[str] = []
+    for _ in range(rounds):
+        order += _circuit([REST, *names], shuffler)
     return tuple(Event(n * block_s, block_s, name) for n, name in enumerate(order) if name != REST)
 
 
@@ -34,6 +42,7 @@ def length_s(events: Sequence[Event]) -> float:
 
 
 def _checked(conditions: Sequence[str]) -> list[str]:
+    """Return the cleaned names of the conditions other than rest, or refuse them."""
     names = [name for name in map(clean_name, conditions) if name.casefold() != REST]
     if not names:
         raise UserError(f"Name at least one condition besides {REST!r}, which is always included.")
@@ -60,4 +69,5 @@ def _circuit(classes: list[str], shuffler: random.Random) -> list[str]:
             path.append(exits[path[-1]].pop())
         else:
             circuit.append(path.pop())
-    return circuit[:0:-1]
+    circuit.reverse()
+    return circuit[:-1]  # The return to the first class begins the next round.

@@ -1,8 +1,8 @@
-"""What an outcome means, in words for the operator."""
+"""What the result of training means, in words for the operator."""
 
 from dataclasses import dataclass
 
-from calibration.scoring import Score
+from calibration.cross_validation import Score
 from calibration.training import TrainingResult
 from rtfmri.core.results import Alert, Publishable
 
@@ -24,42 +24,45 @@ class CalibrationDone(Publishable):
     text: str
 
 
-def headline(outcome: TrainingResult) -> str:
-    overall = outcome.overall
+def headline(result: TrainingResult) -> str:
+    """Return the accuracy and how it compares with chance, in two sentences."""
+    overall = result.overall
     return (
-        f"Cross-validated accuracy is {overall.accuracy:.0%}, holding out {outcome.scheme}. "
+        f"Cross-validated accuracy is {overall.accuracy:.0%}, holding out {result.scheme}. "
         f"Balanced over the classes it is {_against_chance(overall)}."
     )
 
 
-def summary(outcome: TrainingResult) -> list[str]:
+def summary(result: TrainingResult) -> list[str]:
     """Return the headline and the confusions, as lines for a terminal."""
-    classes = outcome.model.classes
+    classes = result.model.classes
     width = max(6, *map(len, classes)) + 2
-    lines = [headline(outcome), "", "".join(name.rjust(width) for name in ("cued", *classes))]
-    for name, row in zip(classes, outcome.overall.confusions, strict=True):
-        lines.append(name.rjust(width) + "".join(f"{n / row.sum():{width}.0%}" for n in row))
+    header = "".join(name.rjust(width) for name in ("cued", *classes))
+    lines = [headline(result), "", header]
+    for name, row in zip(classes, result.overall.confusions, strict=True):
+        cells = [f"{share:{width}.0%}" for share in row / row.sum()]
+        lines.append(name.rjust(width) + "".join(cells))
     return [*lines, ""]
 
 
-def warnings(outcome: TrainingResult) -> list[Alert]:
+def warnings(result: TrainingResult) -> list[Alert]:
     """Return an alert for each reason not to trust the model."""
     alerts = []
-    overall, among = outcome.overall, outcome.among_conditions
+    overall, among = result.overall, result.among_conditions
     if not overall.above_chance:
         text = _weak("The classifier", overall)
         alerts.append(Alert("warning", "calibration_at_chance", text))
     elif among is not None and not among.above_chance:
         text = _weak("Apart from finding rest, the classifier", among)
         alerts.append(Alert("warning", "calibration_at_chance", text))
-    if outcome.motion.above_chance:
+    if result.motion.above_chance:
         text = (
-            f"Head motion alone predicts the class: {_against_chance(outcome.motion)}. "
+            f"Head motion alone predicts the class: {_against_chance(result.motion)}. "
             "The classifier may have learned movement and not brain activity. "
             "Look at its weights, and ask the person to keep their head still."
         )
         alerts.append(Alert("warning", "motion_predicts_class", text))
-    if outcome.scheme == "parts of blocks":
+    if result.scheme == "parts of blocks":
         text = (
             "A class has too few blocks to hold one out, so it was tested on parts of the block "
             "that it was trained on. The accuracy is optimistic. Scan more blocks."
@@ -68,16 +71,17 @@ def warnings(outcome: TrainingResult) -> list[Alert]:
     return alerts
 
 
-def announcement(outcome: TrainingResult) -> CalibrationDone:
-    overall, among = outcome.overall, outcome.among_conditions
+def announcement(result: TrainingResult) -> CalibrationDone:
+    """Return what the server publishes when it has trained a model."""
+    overall, among = result.overall, result.among_conditions
     return CalibrationDone(
-        classes=list(outcome.model.classes),
+        classes=list(result.model.classes),
         accuracy=overall.accuracy,
         balanced_accuracy=overall.balanced_accuracy,
         chance=overall.chance,
         p=overall.p,
         above_chance=overall.above_chance and (among is None or among.above_chance),
-        text=headline(outcome),
+        text=headline(result),
     )
 
 
@@ -90,6 +94,7 @@ def _against_chance(score: Score) -> str:
 
 
 def _weak(subject: str, score: Score) -> str:
+    """Word the warning about a score that is not significant."""
     if score.balanced_accuracy > score.chance + _CLEARLY_RIGHT * (1 - score.chance):
         return (
             f"{subject} scores {_against_chance(score)}, but with so few blocks that could be "

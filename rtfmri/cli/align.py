@@ -1,4 +1,4 @@
-"""``rtfmri align``."""
+"""``rtfmri align``: its options. `rtfmri.offline.align` does the work."""
 
 from pathlib import Path
 from typing import Annotated

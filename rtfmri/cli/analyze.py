@@ -1,4 +1,4 @@
-"""``rtfmri analyze``."""
+"""``rtfmri analyze``: its options. `rtfmri.offline.analyze` does the work."""
 
 from contextlib import nullcontext
 from pathlib import Path
@@ -77,21 +77,23 @@ def analyze(
     from rtfmri.outputs.recording.writing import writable_folder
     from rtfmri.processing.device.selection import open_devices
 
-    display, failed = StatusDisplay(None), False
+    display = StatusDisplay(None)
     given = options.shortcut_settings(context.params, _SHORTCUTS)
     settings = read_settings(study) if study else None
     sources = find_sources(
         saving.without_results(runs), events or [], settings, given, display.show_now
     )
     jobs = [make_job(source, given, contrast or []) for source in sources]
+    failed = False
     with nullcontext() if dask is None else connected(dask) as cluster:
         writable_folder(jobs[0].out)
-        devices = open_devices(jobs[0].study.compute)
+        devices = open_devices(jobs[0].settings.compute)
         display.say(str(devices) if cluster is None else f"{devices} The Dask cluster permutes.")
         analyser = Analyser(devices, cluster, display.show_now, progress)
         for job in jobs:
             try:
-                files = saving.save(findings := analyser(job))
+                results = analyser(job)
+                files = saving.save(results)
             except UserError as error:
                 if len(jobs) == 1:
                     raise
@@ -99,7 +101,7 @@ def analyze(
                 failed = True
                 continue
             display.say(f"{job.source.name} is analysed: {files[REPORT]}")
-            for name, found in findings.contrasts.items():
-                display.say(f"  {name}: {found.verdict}")
+            for name, tested in results.contrasts.items():
+                display.say(f"  {name}: {tested.verdict}")
     if failed:
         raise Exit(1)

@@ -1,4 +1,4 @@
-"""``rtfmri report``."""
+"""``rtfmri report``: writing a recorded run's report again, unblinded if asked."""
 
 from pathlib import Path
 from typing import Annotated
@@ -32,7 +32,8 @@ def report(
         page = report_html(recording, unblind=unblind)
     except (OSError, EOFError, ValueError, LookupError, TypeError) as error:
         raise UserError(f"The recording is damaged: {cause(error)}.") from error
-    path = out or recording.files[layout.UNBLINDED_REPORT if unblind else layout.REPORT]
+    ending = layout.UNBLINDED_REPORT if unblind else layout.REPORT
+    path = out or recording.files[ending]
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, page.encode())

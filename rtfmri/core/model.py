@@ -27,11 +27,13 @@ KIND_NAMES = {
 FORMAT_VERSION = 1
 _FORMAT = "rtfmri model"
 _HEADER = "model.json"
+_PARAMS_KEY = "recipe"
+"""Where the header keeps the `DecoderParams`."""
 _LARGEST_BYTES = 2**30
 
 
 class DecoderParams(BaseModel):
-    """How volumes become probabilities.
+    """The parameters by which a decoder turns volumes into probabilities.
 
     The constants are stored too, so that a model keeps its meaning when defaults change.
     """
@@ -83,26 +85,33 @@ class Network:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """All that is needed to classify a run, on any day."""
+    """A trained classifier: all that is needed to classify a person's runs, on any day.
+
+    Attributes:
+        classes: The names of the k classes, in the order of the network's scores.
+        params: How volumes are preprocessed, and scores turned into probabilities.
+        reference: The volume that runs are realigned to.
+        mask_indices: (v,) positions of the voxels in the flattened reference, in rising order.
+        network: Gives each volume's scores.
+        taps: The temporal filter: the weights of the newest scores and of those before them.
+    """
 
     classes: tuple[str, ...]
     params: DecoderParams
     reference: SpatialImage
     mask_indices: Indices
-    """The mask: positions in the flattened reference, in rising order."""
     network: Network
     taps: Floats
-    """The weights of the newest scores and of those before them."""
 
 
 def model_bytes(model: Model) -> bytes:
-    """Return the file's content. Equal models give equal bytes."""
+    """Return the content of a model's file. Equal models give equal bytes."""
     header = {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
         "rtfmri": version("rtfmri"),
         "classes": model.classes,
-        "recipe": model.params.model_dump(),
+        _PARAMS_KEY: model.params.model_dump(),
     }
     arrays = {
         "reference": model.reference.data,
@@ -124,25 +133,32 @@ def model_bytes(model: Model) -> bytes:
 
 
 def read_model(path: Path) -> Model:
-    """Read a model, and check that it is whole."""
+    """Read a model's file, and check that it is whole.
+
+    Raises:
+        UserError: If the file is unreadable, damaged, of another format version or not a model.
+    """
     try:
         file = path.open("rb")
     except OSError as error:
         raise UserError(f"Cannot read the model {path}: {cause(error)}.") from error
-    foreign = UserError(f"{path} is not an rtfmri model. 'rtfmri calibrate' makes one.")
+    not_a_model = UserError(f"{path} is not an rtfmri model. 'rtfmri calibrate' makes one.")
     with file:
-        if file.read(2) != b"PK":
-            raise foreign if file.tell() else _damaged(path, "it is empty")
+        signature = file.read(2)
+        if not signature:
+            raise _damaged(path, "it is empty")
+        if signature != b"PK":
+            raise not_a_model
         try:
             with zipfile.ZipFile(file) as archive:
                 if _HEADER not in archive.namelist():
-                    raise foreign
+                    raise not_a_model
                 return _unpack(archive, path)
         except UserError:
             raise
         except ValidationError as error:
             problem = error.errors()[0]
-            name = ".".join(map(str, ["recipe", *problem["loc"]]))
+            name = ".".join(map(str, [_PARAMS_KEY, *problem["loc"]]))
             raise _damaged(path, f"{name}: {problem['msg']}") from error
         except KeyError as error:
             raise _damaged(path, f"it lacks {error}") from error
@@ -157,6 +173,7 @@ def _damaged(path: Path, reason: str) -> UserError:
 
 
 def _unpack(archive: zipfile.ZipFile, path: Path) -> Model:
+    """Build the model in an archive. `read_model` words the errors of a damaged one."""
     if sum(entry.file_size for entry in archive.infolist()) > _LARGEST_BYTES:
         raise ValueError("it would unpack to more than 1 GB")
     header = json.loads(archive.read(_HEADER))
@@ -167,15 +184,20 @@ def _unpack(archive: zipfile.ZipFile, path: Path) -> Model:
             f"The model {path} has format version {header['format_version']}, and this rtfmri "
             f"reads version {FORMAT_VERSION}. Upgrade rtfmri."
         )
-    params, classes = DecoderParams.model_validate(header["recipe"]), tuple(header["classes"])
-    if len(set(classes)) < max(len(classes), 2) or not all(isinstance(c, str) for c in classes):
+    params = DecoderParams.model_validate(header[_PARAMS_KEY])
+    classes = tuple(header["classes"])
+    distinct = len(set(classes)) == len(classes)
+    if len(classes) < 2 or not distinct or not all(isinstance(name, str) for name in classes):
         raise ValueError("its classes are not two or more different names")
     stored = {name.removesuffix(".npy"): name for name in archive.namelist()}
 
     def array(name: str, *shape: int | None) -> np.ndarray:
+        """Read an array of finite numbers. None in its `shape` allows any size but 0."""
         values = np.load(io.BytesIO(archive.read(stored[name])), allow_pickle=False)
-        sizes = zip(values.shape, shape, strict=False)
-        if values.ndim != len(shape) or any(n != (wanted or n) or n == 0 for n, wanted in sizes):
+        fits = values.ndim == len(shape) and all(
+            wanted in (None, size) for size, wanted in zip(values.shape, shape, strict=True)
+        )
+        if not fits or values.size == 0:
             raise ValueError(f"the array {name!r} has the wrong shape")
         if values.dtype.kind not in "fiu" or not np.isfinite(values).all():
             raise ValueError(f"the array {name!r} holds values that are not numbers")

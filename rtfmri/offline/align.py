@@ -1,4 +1,4 @@
-"""One alignment from files to files, in this process."""
+"""``rtfmri align``: bringing a T1 image and ROIs of MNI space onto an EPI, from files to files."""
 
 from pathlib import Path
 
@@ -23,30 +23,40 @@ from rtfmri.processing.registration.head import Unalignable, study_head
 from rtfmri.processing.registration.template import check_in_brain
 
 
-def align_files(study: StudySettings, to: Path, force: bool, send: Send) -> None:
-    """Align a study's anatomy `to` an EPI, and write the results in its output folder.
+def align_files(settings: StudySettings, to: Path, force: bool, send: Send) -> None:
+    """Align a study's anatomy to an EPI, and write the results in its output folder.
 
-    Raise `UserError` if the alignment fails its checks, unless it is to `force` a result.
+    Args:
+        settings: Name the T1 image, the ROIs and the output folder.
+        to: The EPI: a volume, a 4D file, scanner files or a recorded run.
+        force: Write the files even if the alignment fails its checks.
+        send: Is given the warnings, and the announcements of what was written.
+
+    Raises:
+        UserError: If an input cannot be used, or the alignment fails and is not forced.
     """
-    assert study.output.folder is not None
+    assert settings.output.folder is not None
     warnings: list[str] = []
-    t1 = read_t1(study.anatomy.t1, warnings) if study.anatomy.t1 else None
-    check_in_brain(wanted := read_pending_rois(study.rois, warnings))
-    epi = _read_epi(to, study, send)
-    warnings += [
-        f"The ROI {name!r} has the EPI's own voxels, and is taken to be in MNI space."
-        for name, each in wanted.items()
-        if isinstance(each, SpatialImage)
-        and np.allclose(each.grid.affine[:, :3], epi.grid.affine[:, :3])
-    ]
-    out = writable_folder(study.output.folder)
+    t1 = read_t1(settings.anatomy.t1, warnings) if settings.anatomy.t1 else None
+    rois = read_pending_rois(settings.rois, warnings)
+    check_in_brain(rois)
+    epi = _read_epi(to, settings, send)
+    for name, roi in rois.items():
+        if isinstance(roi, SpatialImage) and np.allclose(
+            roi.grid.affine[:, :3], epi.grid.affine[:, :3]
+        ):
+            warnings.append(
+                f"The ROI {name!r} has the EPI's own voxels, and is taken to be in MNI space."
+            )
+    out = writable_folder(settings.output.folder)
     for text in warnings:
         send(Alert("warning", "roi_orientation", text))
     try:
         with threadpool_limits(1):
             head = None if t1 is None else study_head(t1)
-            alignment = align(epi, head, study.anatomy.fit == "affine")
-            summary = save(files := next_files(out), alignment, wanted, force)
+            alignment = align(epi, head, settings.anatomy.fit == "affine")
+            files = next_files(out)
+            summary = save(files, alignment, rois, force)
     except Unalignable as error:
         raise UserError(failure_text(str(error))) from error
     page = str(files[layout.REPORT])
@@ -56,19 +66,19 @@ def align_files(study: StudySettings, to: Path, force: bool, send: Send) -> None
         send(result)
 
 
-def _read_epi(path: Path, study: StudySettings, notify: Notify) -> SpatialImage:
+def _read_epi(path: Path, settings: StudySettings, notify: Notify) -> SpatialImage:
     """Return the volume that a replay would realign to."""
     recording = Recording.find(path)
     if recording is not None and (reference := recording.image(layout.REFERENCE)):
         return reference
     try:
-        first, *others = stored_runs(path, Recording.open(path), study, notify)
+        first, *others = stored_runs(path, Recording.open(path), settings, notify)
         if others:
             raise UserError(
                 "It holds several runs. Choose one with series.numbers in a study file."
             )
-        check_skip(study.scanner.skip, first.length)
-        if (epi := first_with_signal(first.volumes(), study.scanner.skip)) is None:
+        check_skip(settings.scanner.skip, first.length)
+        if (epi := first_with_signal(first.volumes(), settings.scanner.skip)) is None:
             raise UserError("It is blank.")
     except UserError as error:
         raise UserError(f"The EPI cannot be used. {error}") from error

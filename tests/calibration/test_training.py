@@ -7,9 +7,9 @@ from sklearn import metrics
 
 from benchmarks.closed_loop import shuffled
 from calibration import verdict
+from calibration.cross_validation import score
 from calibration.labels import conditions_at
 from calibration.report import class_weights, report_html
-from calibration.scoring import score
 from calibration.training import train
 from rtfmri.core.model import model_bytes, read_model
 from simulator.paradigm import AREAS

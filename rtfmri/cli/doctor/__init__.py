@@ -1,1 +1,26 @@
-"""The checks of ``rtfmri doctor``. They change nothing."""
+"""``rtfmri doctor``: finding out before a scan what would stop or spoil it. It changes nothing.
+
+``command``
+    The options, and how findings are printed.
+``checkup``
+    Runs all the checks in order. Those of the three modules below each give `Finding` objects.
+``setup``
+    The install, the folders, the ports and the bridges.
+``study``
+    The study's events, images, model, ROIs, signals and anatomy.
+``site``
+    What the server would make of files from the site's scanner.
+"""
+
+from typing import Literal, NamedTuple
+
+
+class Finding(NamedTuple):
+    """The result of one check, which is one entry of the output.
+
+    A "fail" would stop or spoil a scan. A "skip" is a series that is rightly left out.
+    """
+
+    verdict: Literal["ok", "skip", "warn", "fail"]
+    subject: str
+    text: str

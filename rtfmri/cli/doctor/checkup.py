@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from rtfmri.cli.doctor import feedback, setup
-from rtfmri.cli.doctor.anatomy import check_anatomy
-from rtfmri.cli.doctor.findings import Finding
+from rtfmri.cli.doctor import Finding, setup
 from rtfmri.cli.doctor.site import Site
+from rtfmri.cli.doctor.study import check_anatomy, check_feedback, check_files
 from rtfmri.core.errors import UserError
 from rtfmri.core.results import RunRole
 from rtfmri.inputs.study.file import RawSettings, merge, read_settings, validate
@@ -37,19 +36,20 @@ def examine(study_file: Path | None, given: RawSettings, folder: Path | None) ->
     except UserError as error:
         yield Finding("fail", "Study's files", str(error))
         study = _without_its_files(settings)
-    yield from setup.check_study(study)
-    yield from feedback.check_feedback(study)
+    yield from check_files(study)
+    yield from check_feedback(study)
     yield from check_anatomy(study)
     site = None
-    try:
-        site = None if folder is None else Site(folder, study)
-    except UserError as error:
-        yield Finding("fail", "Site's files", str(error))
+    if folder is not None:
+        try:
+            site = Site(folder, study)
+        except UserError as error:
+            yield Finding("fail", "Site's files", str(error))
     yield setup.check_export(settings)
     yield setup.check_output(settings, site.shape if site else None)
     yield setup.check_network(settings.network)
     yield from setup.check_dashboard(settings)
-    yield from feedback.check_bridges(study)
+    yield from setup.check_bridges(study)
     with ExitStack() as stack:
         plugins = None
         try:

@@ -1,4 +1,4 @@
-"""``rtfmri doctor``."""
+"""``rtfmri doctor``: its options, and how it prints what it finds."""
 
 import shutil
 import sys
@@ -9,6 +9,7 @@ from typing import Annotated
 from typer import Argument, Context, Exit
 
 from rtfmri.cli import options
+from rtfmri.cli.doctor import Finding
 
 _INDENT = 21
 
@@ -35,23 +36,31 @@ def doctor(
 ) -> None:
     """Check the install, study, folders and ports, and say what each series in FOLDER would be."""
     from rtfmri.cli.doctor.checkup import examine
+
+    failures = 0
+    for finding in examine(study, options.shortcut_settings(context.params), folder):
+        _print_finding(finding)
+        if finding.verdict == "fail":
+            failures += 1
+    if failures:
+        print(f"\n{failures} problem(s) to put right.")
+        raise Exit(1)
+    print("\nNo problem found.")
+
+
+def _print_finding(finding: Finding) -> None:
+    """Print the verdict and subject, and the text beside them. Only a terminal gets it wrapped."""
     from rtfmri.cli.status import printable
 
     width = max(shutil.get_terminal_size().columns, 60) if sys.stdout.isatty() else sys.maxsize
-    failures = 0
-    for verdict, subject, text in examine(study, options.shortcut_settings(context.params), folder):
-        failures += verdict == "fail"
-        start = f"{verdict.upper():<6}{subject} ".ljust(_INDENT)
-        for line in text.splitlines():
-            filled = textwrap.fill(
-                printable(line),
-                width,
-                initial_indent=start,
-                subsequent_indent=" " * _INDENT,
-                break_on_hyphens=False,
-            )
-            print(filled, flush=True)
-            start = " " * _INDENT
-    print(f"\n{failures} problem(s) to put right." if failures else "\nNo problem found.")
-    if failures:
-        raise Exit(1)
+    start = f"{finding.verdict.upper():<6}{finding.subject} ".ljust(_INDENT)
+    for line in finding.text.splitlines():
+        filled = textwrap.fill(
+            printable(line),
+            width,
+            initial_indent=start,
+            subsequent_indent=" " * _INDENT,
+            break_on_hyphens=False,
+        )
+        print(filled, flush=True)
+        start = " " * _INDENT

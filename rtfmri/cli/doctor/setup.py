@@ -1,4 +1,4 @@
-"""Checking the install, the study's files, the folders and the ports."""
+"""Checking the computer: the install, the folders, the ports and the bridges."""
 
 import os
 import platform
@@ -7,38 +7,32 @@ import tempfile
 from collections.abc import Iterator
 from importlib.metadata import version
 
-import numpy as np
 from pydicom import uid
 from pydicom.pixels import get_decoder
 
-from rtfmri.cli.doctor.findings import Finding
+from rtfmri.cli.doctor import Finding
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError, cause
-from rtfmri.core.image import Grid
-from rtfmri.core.timeline import conditions_of
 from rtfmri.inputs.scanner.formats.dicom import DECODER_ADVICE
-from rtfmri.inputs.study.events import late_events
 from rtfmri.inputs.study.schema.general import NetworkSettings
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import Study
+from rtfmri.outputs.bridges.host import Bridges
 from rtfmri.outputs.dashboard.host import Dashboard
 from rtfmri.outputs.net.publisher import is_loopback
 from rtfmri.outputs.recording.writing import lack_of_room
 from rtfmri.processing.device.selection import open_devices
-from rtfmri.processing.preflight import check_mask
 from rtfmri.server.publishers import open_service
 from rtfmri.server.serve import export_folder
 
 _COMPRESSED = (uid.JPEGLosslessSV1, uid.JPEGLSLossless, uid.JPEG2000Lossless)
 
 
-def matrix_text(grid: Grid) -> str:
-    sizes = " x ".join(f"{size:.3g}" for size in grid.voxel_mm)
-    return f"{' x '.join(map(str, grid.shape))} voxels of {sizes} mm"
-
-
 def check_install(settings: StudySettings) -> tuple[list[Finding], Backend | None]:
-    """Return a back end too, if a small run goes through it."""
+    """Check the devices, by a small run, and the decoders of compressed DICOM.
+
+    Return the findings, and the CPU's back end if the run worked.
+    """
     backend = None
     try:
         devices = open_devices(settings.compute)
@@ -55,43 +49,15 @@ def check_install(settings: StudySettings) -> tuple[list[Finding], Backend | Non
             Finding("fail", "Install", f"A small run fails ({cause(error)}). Install again.")
         ]
     if all(get_decoder(syntax).is_available for syntax in _COMPRESSED):
-        return [*findings, Finding("ok", "Decoders", "Compressed DICOM can be read.")], backend
-    text = f"If your site compresses its DICOM files, {DECODER_ADVICE}."
-    return [*findings, Finding("warn", "Decoders", text)], backend
-
-
-def check_study(study: Study) -> Iterator[Finding]:
-    scanner = study.settings.scanner
-    if study.task.events:
-        conditions, contrasts = (
-            ", ".join(conditions_of(study.task.events)),
-            ", ".join(study.task.contrasts),
-        )
-        yield Finding(
-            "ok", "Events", f"{len(study.task.events)} of {conditions}. Contrasts: {contrasts}."
-        )
-        if late := late_events(
-            study.task.events, (scanner.volumes or np.inf) * (scanner.tr_s or np.inf)
-        ):
-            yield Finding("warn", "Events", f"{len(late)} begin after the run's last volume.")
-    if study.resources.reference is not None:
-        yield Finding("ok", "Reference", f"{matrix_text(study.resources.reference.grid)}.")
-    if (model := study.resources.model) is not None:
-        text = f"Tells apart {', '.join(model.classes)}. Trained at a TR of {model.params.tr_s:g} s"
-        yield Finding("ok", "Model", f"{text} on {matrix_text(model.reference.grid)}.")
-    if (mask := study.resources.mask) is not None:
-        try:
-            check_mask(study)
-        except UserError as error:
-            yield Finding("fail", "Mask", str(error))
-            return
-        text = f"{np.count_nonzero(mask.data > 0):,} of {matrix_text(mask.grid)}."
-        if study.resources.motion_reference is None:
-            text += " With no reference, only a scan can show that it fits."
-        yield Finding("ok", "Mask", text)
+        findings.append(Finding("ok", "Decoders", "Compressed DICOM can be read."))
+    else:
+        text = f"If your site compresses its DICOM files, {DECODER_ADVICE}."
+        findings.append(Finding("warn", "Decoders", text))
+    return findings, backend
 
 
 def check_export(settings: StudySettings) -> Finding:
+    """Check that the scanner's export folder can be read."""
     if settings.scanner.watch is None:
         return Finding("warn", "Export folder", "None is set, so none is checked. Give --watch.")
     try:
@@ -106,26 +72,28 @@ def check_export(settings: StudySettings) -> Finding:
 
 
 def check_output(settings: StudySettings, shape: tuple[int, ...] | None) -> Finding:
-    """`shape` is that of the site's volumes, if it is known."""
+    """Check that recordings can be written, with room for volumes of `shape` if it is known."""
     folder = settings.output.folder
     if folder is None:
         return Finding("warn", "Recordings", "No folder is set, so none is checked. Give --out.")
-    existing = next(
-        each for each in (folder, *folder.absolute().parents) if os.access(each, os.F_OK)
-    )
+    # The folder may not exist yet, and must not be made: its nearest parent stands in for it.
+    candidates = (folder, *folder.absolute().parents)
+    existing = next(path for path in candidates if os.access(path, os.F_OK))
     try:
         tempfile.TemporaryFile(dir=existing).close()
         free = shutil.disk_usage(existing).free
     except OSError as error:
         return Finding("fail", "Recordings", f"Cannot write in {folder}: {cause(error)}.")
     if text := lack_of_room(existing, shape, settings.scanner.volumes):
-        return Finding("fail" if shape and settings.scanner.volumes else "warn", "Recordings", text)
+        size_is_known = shape and settings.scanner.volumes
+        return Finding("fail" if size_is_known else "warn", "Recordings", text)
     return Finding(
         "ok", "Recordings", f"{folder} can be written, and has {free / 1e9:,.1f} GB free."
     )
 
 
 def check_dashboard(settings: StudySettings) -> Iterator[Finding]:
+    """Check that the dashboard can be served, unless it is switched off."""
     try:
         with Dashboard(settings) as dashboard:
             url = dashboard.url
@@ -137,6 +105,7 @@ def check_dashboard(settings: StudySettings) -> Iterator[Finding]:
 
 
 def check_network(network: NetworkSettings) -> Finding:
+    """Check that the server's ports are free, and that what leaves the computer is encrypted."""
     try:
         open_service(network).close()
     except UserError as error:
@@ -147,3 +116,19 @@ def check_network(network: NetworkSettings) -> Finding:
     if not is_loopback(network.bind):
         return Finding("warn", "Network", f"{text} Nothing is encrypted: see 'rtfmri keys'.")
     return Finding("ok", "Network", text)
+
+
+def check_bridges(study: Study) -> Iterator[Finding]:
+    """Check that the study's bridges to other programs can be opened."""
+    names = list(study.settings.bridges.chosen())
+    if not names:
+        return
+    try:
+        with Bridges(study.settings) as bridges:
+            warnings = list(bridges.take_alerts())
+    except UserError as error:
+        yield Finding("fail", "Bridges", str(error))
+        return
+    yield Finding("ok", "Bridges", f"These can be opened: {', '.join(names)}.")
+    for warning in warnings:
+        yield Finding("warn", "Bridges", warning.text)

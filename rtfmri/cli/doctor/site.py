@@ -6,8 +6,8 @@ from pathlib import Path
 
 from nibabel import aff2axcodes
 
-from rtfmri.cli.doctor.findings import Finding
-from rtfmri.cli.doctor.setup import matrix_text
+from rtfmri.cli.doctor import Finding
+from rtfmri.cli.doctor.study import matrix_text
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
 from rtfmri.core.results import Alert
@@ -34,6 +34,7 @@ class Site:
 
     @property
     def shape(self) -> tuple[int, ...] | None:
+        """The shape of the first run's volumes, if the folder holds a run."""
         return self._taken[0].series.grid.shape if self._taken else None
 
     def findings(self, backend: Backend | None, plugins: Plugins | None) -> Iterator[Finding]:
@@ -42,13 +43,13 @@ class Site:
         Without a `backend` nothing is analysed, and without `plugins` none is tried.
         """
         found, namer = self._survey, self._survey.reader.namer
-        for label in sorted(found.files, key=lambda label: label.number or 0):
-            yield from self._series(label, backend, plugins)
-        labelled = {label.key for label in found.files}
+        for info in sorted(found.files, key=lambda info: info.number or 0):
+            yield from self._check_series(info, backend, plugins)
+        listed = {info.key for info in found.files}
         others = [
             refusal(error, namer.name(path))
             for error, path in found.refused.values()
-            if isinstance(error, ImageFileError) or error.series not in labelled
+            if isinstance(error, ImageFileError) or error.series not in listed
         ]
         for alert in others[:_MOST_FILES]:
             yield Finding("skip" if alert.level == "info" else "warn", "Files", alert.text)
@@ -57,17 +58,18 @@ class Site:
         if not self._taken:
             yield Finding("fail", "Runs", "The folder holds no run under these settings.")
 
-    def _series(
-        self, label: SeriesInfo, backend: Backend | None, plugins: Plugins | None
+    def _check_series(
+        self, info: SeriesInfo, backend: Backend | None, plugins: Plugins | None
     ) -> Iterator[Finding]:
+        """Say whether a series is a run or is left out, and why. A run is tried out."""
         found = self._survey
-        subject = "Series" if label.number is None else f"Series {label.number}"
-        name = label.description if found.reader.namer.is_safe(label.description) else ""
-        what = f"{label.format_name}, {len(found.files[label])} file(s)."
+        subject = "Series" if info.number is None else f"Series {info.number}"
+        name = info.description if found.reader.namer.is_safe(info.description) else ""
+        what = f"{info.format_name}, {len(found.files[info])} file(s)."
         if name:
             what = f"{name!r}, {what}"
-        objection = self._selection.objection(label)
-        runs = [run for run in found.runs if run.info == label]
+        objection = self._selection.objection(info)
+        runs = [run for run in found.runs if run.info == info]
         if not runs and objection:
             yield Finding("skip", subject, f"{what} Left out: {objection}.")
         elif not runs:
@@ -76,7 +78,7 @@ class Site:
             if reason := passed_over(run, found.runs):
                 yield Finding("skip", subject, f"{what} Left out of a replay: {reason}.")
                 continue
-            yield Finding("ok", subject, f"{what} {_description(run)}")
+            yield Finding("ok", subject, f"{what} {_run_text(run)}")
             if objection:
                 text = f"A replay takes it as the only series. The server would not: {objection}."
                 yield Finding("warn", subject, text)
@@ -101,12 +103,13 @@ class Site:
                 yield Finding("fail" if result.level == "error" else "warn", subject, result.text)
 
 
-def _description(run: StoredRun) -> str:
+def _run_text(run: StoredRun) -> str:
     series = run.series
     missing = f" ({run.length - run.count} more are missing)" if run.length > run.count else ""
     axes = "".join(aff2axcodes(series.grid.affine))
+    tr = f"TR {series.tr_s:g} s" if series.tr_s else "no TR (give --tr)"
+    slice_times = "with slice times" if series.slice_times_s else "without slice times"
     return (
         f"A run of {run.count} volume(s){missing}: {matrix_text(series.grid)}, axes {axes}, "
-        f"{f'TR {series.tr_s:g} s' if series.tr_s else 'no TR (give --tr)'}, "
-        f"{'with' if series.slice_times_s else 'without'} slice times."
+        f"{tr}, {slice_times}."
     )

@@ -1,4 +1,4 @@
-"""Collecting a run's time courses, as an analysis in the live pipeline."""
+"""Collecting each voxel's time series for the permutation test, as an analysis in the pipeline."""
 
 from collections.abc import Iterable
 
@@ -17,9 +17,11 @@ from rtfmri.processing.glm.design import Design
 from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
 
 _FEWEST_SLICES = 3
+"""A thinner grid is filtered within its slices."""
 _CONSTANT = 1e-5
 """A voxel that varies by less than this share of its level shows only rounding."""
 _BLOCK = 4096
+"""So many voxels are shifted at once, which bounds the memory."""
 
 
 class TimeSeriesCollector:
@@ -59,7 +61,16 @@ class TimeSeriesCollector:
         return self._times_s is not None
 
     def scan(self, series: Series, length: int, inference: InferenceSettings) -> Scan:
-        """Hand over what was collected, of a run of `length` volumes."""
+        """Return the time series with their design, ready for the test, and empty the collector.
+
+        Constant voxels are left out. The others are demeaned, brought to a common scale and, if
+        slice times are known, shifted to the middle of each volume.
+
+        Args:
+            series: The run's geometry.
+            length: How many volumes the run has, unusable ones included.
+            inference: The settings of the test.
+        """
         if len(self._rows) < 2:
             raise UserError("It has too few usable volumes.")
         indices, values = map(np.array, zip(*self._rows, strict=True))
@@ -89,17 +100,23 @@ class TimeSeriesCollector:
 
 
 def shift(values: Array3D, indices: Indices, steps: Floats) -> None:
-    """Change (n, v) courses to their values a share of a volume later. No frequency is damped.
+    """Shift time series in place by fractions of a volume, in Fourier space, damping no frequency.
 
-    Gaps in the volumes' `indices` are bridged by straight lines meanwhile.
+    Args:
+        values: (n, v) time series.
+        indices: (n,) the volumes' indices. Gaps are bridged by straight lines meanwhile.
+        steps: (v,) how much later to sample each voxel, in volumes.
     """
     places = np.interp(np.arange(indices[0], indices[-1] + 1), indices, range(len(indices)))
-    before, share = places.astype(int), (places % 1).astype(np.float32)[:, None]
-    after, count = np.minimum(before + 1, len(indices) - 1), len(places)
-    turns = (2 * np.pi * fft.rfftfreq(2 * count)).astype(np.float32)[:, None]
+    before = places.astype(int)
+    after = np.minimum(before + 1, len(indices) - 1)
+    share = (places % 1).astype(np.float32)[:, None]
+    radians_per_volume = (2 * np.pi * fft.rfftfreq(2 * len(places))).astype(np.float32)[:, None]
     for first in range(0, values.shape[1], _BLOCK):
         block = values[:, first : first + _BLOCK]
-        even = (1 - share) * block[before] + share * block[after]
-        spectrum = fft.rfft(np.vstack([even, even[::-1]]), axis=0)
-        spectrum *= np.exp(1j * turns * steps[first : first + _BLOCK].astype(np.float32))
+        gapless = (1 - share) * block[before] + share * block[after]
+        # Mirrored, so that the two ends meet without a step.
+        spectrum = fft.rfft(np.vstack([gapless, gapless[::-1]]), axis=0)
+        block_steps = steps[first : first + _BLOCK].astype(np.float32)
+        spectrum *= np.exp(1j * radians_per_volume * block_steps)
         block[:] = fft.irfft(spectrum, axis=0)[indices - indices[0]]

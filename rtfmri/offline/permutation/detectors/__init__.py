@@ -7,7 +7,7 @@ To add one:
    with ``self.kernels`` and ``self.xp``, and it runs on every back end.
 2. List it in `DETECTORS`, and add its name to ``InferenceSettings.method`` and to the help of
    ``--method``.
-3. Give it a phrase for a paper's methods in `rtfmri.offline.analyze.methods`.
+3. Give it a phrase for a paper's methods in `rtfmri.offline.analyze.report`.
 4. Write a slow and obvious version in tests/offline/permutation/obvious.py. The tests compare the
    two on each back end.
 
