@@ -6,8 +6,7 @@ from calibration import verdict
 from calibration.training import TrainingResult
 from rtfmri.core.image import Floats, SpatialImage, unmask
 from rtfmri.core.model import KIND_NAMES
-from rtfmri.outputs.report.pictures import Slices
-from rtfmri.outputs.report.templates import template
+from rtfmri.outputs.report.rendering import Slices, template
 
 _SLICES = 6
 _FAINTEST = 0.12

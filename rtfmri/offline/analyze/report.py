@@ -13,9 +13,8 @@ from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.noise import CHECK_P
 from rtfmri.outputs.recording.settings import VERSIONS
 from rtfmri.outputs.report.methods import design_sentence
-from rtfmri.outputs.report.pictures import Slices
 from rtfmri.outputs.report.plots import ticks
-from rtfmri.outputs.report.templates import template
+from rtfmri.outputs.report.rendering import Slices, template
 
 _SLICES, _BINS = 7, 40
 _NEAR_MISSES, _MOST_CLUSTERS = 3, 50

@@ -8,8 +8,7 @@ from scipy import ndimage
 
 from rtfmri.core.image import Array3D, Floats, SpatialImage
 from rtfmri.core.messages import Message
-from rtfmri.outputs.report.pictures import png, rgb
-from rtfmri.outputs.report.templates import template
+from rtfmri.outputs.report.rendering import png, rgb, template
 from rtfmri.processing.registration.alignment import Alignment
 from rtfmri.processing.registration.sampling import (
     Points,

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from rtfmri.core.image import Array3D, Grid, Mask, SpatialImage, as_image
 from rtfmri.core.messages import Message
-from rtfmri.outputs.report.pictures import rgb
+from rtfmri.outputs.report.rendering import rgb
 
 _COLOURS = ("#ff9a1f", "#3fa9ff", "#19d6a0", "#ff7ac6", "#f5ea50", "#ffffff")
 """Okabe and Ito's hues, brightened. Further contrasts are not shown."""

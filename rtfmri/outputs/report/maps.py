@@ -7,14 +7,16 @@ from scipy import ndimage
 
 from rtfmri.core.image import SpatialImage, as_image, unmask
 from rtfmri.outputs.recording import layout
-from rtfmri.outputs.report.pictures import Slices, png
+from rtfmri.outputs.report.rendering import Slices, png
 from rtfmri.outputs.report.run import ReportedRun
 
-FEWEST_VOXELS = 5
-MOST_CLUSTERS = 10
+MIN_CLUSTER_VOXELS = 5
+MAX_CLUSTER_ROWS = 10
 CARPET_SD = 2.0
+"""The carpet plot is black and white at so many standard deviations from the trend."""
 _SLICES = 7
-_CARPET_VOXELS, _CARPET_COLUMNS = 240, 600
+_CARPET_VOXELS = 240
+_CARPET_COLUMNS = 600
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,22 @@ class MapView:
 
     name: str
     is_f: bool
+    """Whether it is an F contrast, which has no negative side."""
+    picture: str
+    """A PNG in base 64."""
+    edges: tuple[str, str]
+    """The sides of the head at the picture's left and right."""
+    full_z: float
+    """The z at which the colours reach full strength."""
+    clusters: list[ClusterRow]
+
+
+@dataclass(frozen=True)
+class RoiView:
+    """A picture of all the ROIs, with fields as in `MapView`."""
+
     picture: str
     edges: tuple[str, str]
-    full_z: float
-    """Where the colours end."""
-    clusters: list[ClusterRow]
 
 
 def clusters_of(z_map: SpatialImage, threshold_z: float) -> list[ClusterRow]:
@@ -48,10 +61,11 @@ def clusters_of(z_map: SpatialImage, threshold_z: float) -> list[ClusterRow]:
     for sign in (1, -1):
         labels = ndimage.label(sign * z_map.data > max(threshold_z, 0))[0].ravel("F")
         members = np.flatnonzero(labels)
-        falling = members[np.argsort(-sign * scores[members], kind="stable")]
-        _, firsts, sizes = np.unique(labels[falling], return_index=True, return_counts=True)
-        for peak, size in zip(falling[firsts], sizes.tolist(), strict=True):
-            if size >= FEWEST_VOXELS:
+        strongest_first = members[np.argsort(-sign * scores[members], kind="stable")]
+        # In that order, each cluster's first voxel is its peak.
+        _, firsts, sizes = np.unique(labels[strongest_first], return_index=True, return_counts=True)
+        for peak, size in zip(strongest_first[firsts], sizes.tolist(), strict=True):
+            if size >= MIN_CLUSTER_VOXELS:
                 peak_mm = grid.world(peak[None])[:, 0].tolist()
                 found.append(ClusterRow(float(scores[peak]), peak_mm, size, size * grid.voxel_ml))
     return sorted(found, key=lambda cluster: -abs(cluster.peak_z))
@@ -65,51 +79,57 @@ def map_views(run: ReportedRun) -> list[MapView]:
     slices = Slices(run.space.reference)
     views = []
     for name in run.start["contrasts"]:
-        z_map = run.recording.image(layout.z_map_ending(name, False))
+        z_map = run.recording.image(layout.z_map_ending(name, window=False))
         if z_map is None:
             continue
         is_f = name in run.recording.f_contrasts
         if is_f:  # A negative z only means a small F.
             z_map = SpatialImage(np.maximum(z_map.data, 0), z_map.grid)
-        sizes = np.abs(z_map.data)
-        full_z = max(np.ceil(float(sizes.max())), np.ceil(threshold_z) + 2)
-        excess = SpatialImage(as_image(np.maximum(sizes - threshold_z, 0)), z_map.grid)
+        absolute_z = np.abs(z_map.data)
+        full_z = max(np.ceil(float(absolute_z.max())), np.ceil(threshold_z) + 2)
+        excess = SpatialImage(as_image(np.maximum(absolute_z - threshold_z, 0)), z_map.grid)
         picture = slices.picture(z_map, slices.strongest(excess, _SLICES), threshold_z, full_z)
         clusters = clusters_of(z_map, threshold_z)
         views.append(MapView(name, is_f, picture, slices.edges, full_z, clusters))
     return views
 
 
-def roi_view(run: ReportedRun) -> tuple[str, tuple[str, str]] | None:
-    """Return a picture of the ROIs, and the sides of the head at its edges."""
+def roi_view(run: ReportedRun) -> RoiView | None:
+    """Return a view of the ROIs that the run used or made, if there are any."""
     if run.space is None or not (rois := run.recording.rois()):
         return None
     slices = Slices(run.space.reference)
     union = SpatialImage(as_image(np.any([roi.data > 0 for roi in rois], axis=0)), run.space.grid)
-    return slices.picture(union, slices.strongest(union, _SLICES), 0, 1), slices.edges
+    picture = slices.picture(union, slices.strongest(union, _SLICES), low=0, high=1)
+    return RoiView(picture, slices.edges)
 
 
 def carpet(run: ReportedRun) -> str | None:
-    """Return voxels by time, each detrended and scaled, from the brain's rim down to its depth."""
+    """Return the carpet plot as a PNG in base 64, or None if there are too few volumes.
+
+    Each row is a voxel's time series, detrended and standardised. The rows run from the brain's
+    rim to its depth, and a volume that is missing leaves a white column.
+    """
     if not run.recording.has_pixels or (space := run.space) is None:
         return None
-    by_index = {
-        volume["index"]: volume for volume in run.volumes if run.recording.has_volume(volume)
-    }
+    stored = {volume["index"]: volume for volume in run.volumes if run.recording.has_volume(volume)}
     columns = np.linspace(0, run.length - 1, min(run.length, _CARPET_COLUMNS)).round().astype(int)
-    present = np.array([index in by_index for index in columns])
-    volumes = [by_index[index] for index in columns[present]]
+    present = np.array([index in stored for index in columns])
+    volumes = [stored[index] for index in columns[present]]
     usable = np.array([volume["usable"] for volume in volumes], bool)
     if usable.sum() < 4 or not len(space.mask_indices):
         return None
+
     mask = unmask(1, space.mask_indices, space.grid)
-    drawn = np.random.default_rng(0).permutation(space.mask_indices)[:_CARPET_VOXELS]
+    sample = np.random.default_rng(0).permutation(space.mask_indices)[:_CARPET_VOXELS]
     depths = ndimage.distance_transform_cdt(np.pad(mask, 1))[1:-1, 1:-1, 1:-1].ravel("F")
-    by_depth = drawn[np.argsort(depths[drawn], kind="stable")]
-    values = run.recording.time_series(volumes, space.grid.world(by_depth))
+    by_depth = sample[np.argsort(depths[sample], kind="stable")]
+
+    series = run.recording.time_series(volumes, space.grid.world(by_depth))
     trends = np.vander(columns[present], 2)
-    values -= trends @ np.linalg.lstsq(trends[usable], values[usable])[0]
-    values /= np.maximum(values[usable].std(axis=0), 1e-9)
-    greys = np.full((len(columns), len(drawn)), 255.0)
-    greys[present] = 127.5 * (1 + np.clip(values / CARPET_SD, -1, 1))
+    series -= trends @ np.linalg.lstsq(trends[usable], series[usable])[0]
+    series /= np.maximum(series[usable].std(axis=0), 1e-9)
+
+    greys = np.full((len(columns), len(sample)), 255.0)
+    greys[present] = 127.5 * (1 + np.clip(series / CARPET_SD, -1, 1))
     return png(greys.T)

@@ -1,4 +1,4 @@
-"""Putting the report together."""
+"""Assembling a run's report: its headline figures and tables, and the parts from elsewhere."""
 
 import json
 from collections import defaultdict
@@ -10,13 +10,17 @@ from rtfmri.core.messages import ENDINGS, Message
 from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.report import maps, plots
 from rtfmri.outputs.report.methods import methods
+from rtfmri.outputs.report.rendering import template
 from rtfmri.outputs.report.run import ReportedRun
-from rtfmri.outputs.report.templates import template
 
 _SEVERITY = ("error", "warning", "info")
-_CONSTANTS = {
-    **{name: getattr(maps, name) for name in ("FEWEST_VOXELS", "MOST_CLUSTERS", "CARPET_SD")},
-    **{name: getattr(plots, name) for name in ("COLOURS", "SHADES", "DASHES")},
+_TEMPLATE_CONSTANTS = {
+    "MIN_CLUSTER_VOXELS": maps.MIN_CLUSTER_VOXELS,
+    "MAX_CLUSTER_ROWS": maps.MAX_CLUSTER_ROWS,
+    "CARPET_SD": maps.CARPET_SD,
+    "COLOURS": plots.COLOURS,
+    "SHADES": plots.SHADES,
+    "DASHES": plots.DASHES,
 }
 
 
@@ -25,40 +29,47 @@ def report_html(
 ) -> str:
     """Return a run's report, as one page of HTML that needs no other file.
 
-    `run_end` is the run's last message, if that has yet to be recorded. Unless `unblind` is set,
-    nothing in the page tells a sham run from a real one.
+    Parameters
+    ----------
+    recording : Recording
+        The run, which may have been cut off by a crash.
+    run_end : dict, optional
+        The run's last message, if that has yet to be recorded.
+    unblind : bool
+        Say whether the feedback was sham, and add the true values. Without this, nothing in the
+        page tells a sham run from a real one.
     """
     run = ReportedRun(recording, run_end)
-    true = recording.true_messages if unblind else []
-    latencies = plots.course_of(run.volumes, "latency_ms")
+    true_messages = recording.true_messages if unblind else []
+    true_feedback = [message for message in true_messages if message["type"] == "feedback"]
     return template("rtfmri.outputs.report", "report.html").render(
-        _CONSTANTS,
+        _TEMPLATE_CONSTANTS,
         run=run,
         ending=ENDINGS[run.end["reason"]] if run.end else "was cut off by a crash",
-        is_sham="sham" in run.settings["given"] if unblind else None,
-        figures=dict(_figures(run)),
+        is_sham=("sham" in run.settings["given"]) if unblind else None,
+        figures=dict(_headline_figures(run)),
         maps=maps.map_views(run),
         rois=maps.roi_view(run),
         carpet=maps.carpet(run),
-        never_yoked=run.never_yoked() if true else [],
-        motion=plots.motion_plots(run) if run.usable else [],
-        feedback=plots.feedback_plots(run, true),
-        means=_feedback_means(run, true),
+        never_yoked=run.never_yoked() if true_messages else [],
+        motion=plots.motion_plots(run),
+        feedback=plots.feedback_plots(run, true_feedback),
+        means=_feedback_means(run, true_feedback),
         classes=plots.class_plots(run),
         accuracy=_accuracy(run),
-        latency=latencies
-        and plots.plot("From the file to its first result (ms)", {"": latencies}, [0]),
+        latency=plots.latency_plot(run),
         bands=plots.bands(run),
         ticks=plots.ticks(run.length),
-        alerts=_alerts(run),
+        alerts=_grouped_alerts(run),
         methods=methods(run, unblind),
-        settings=dict(_settings(run.study)),
+        settings=dict(_flat_settings(run.study)),
     )
 
 
-def _figures(run: ReportedRun) -> Iterator[tuple[str, str]]:
-    yield "Usable volumes", f"{len(run.usable)} of {run.due}"
-    if later := run.usable[1:]:
+def _headline_figures(run: ReportedRun) -> Iterator[tuple[str, str]]:
+    """Yield the name and text of each figure at the top of the page."""
+    yield "Usable volumes", f"{len(run.usable)} of {run.expected_count}"
+    if later := run.usable[1:]:  # FD and DVARS compare a volume with the one before.
         fd = [volume["fd"] for volume in later]
         yield "Mean (largest) FD", f"{np.mean(fd):.2f} ({max(fd):.2f}) mm"
         yield "Median DVARS", f"{np.median([volume['dvars'] for volume in later]):.1f}"
@@ -69,13 +80,16 @@ def _figures(run: ReportedRun) -> Iterator[tuple[str, str]]:
         yield "Median (largest) latency", f"{np.median(latencies):.0f} ({max(latencies):.0f}) ms"
 
 
-def _feedback_means(run: ReportedRun, true: Sequence[Message]) -> dict[str, dict[str, float]]:
-    """Return each signal's mean by condition, over the values that were new."""
-    values: defaultdict[str, defaultdict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for messages, suffix in ((run.messages["feedback"], ""), (true, " (true)")):
+def _feedback_means(
+    run: ReportedRun, true_feedback: Sequence[Message]
+) -> dict[str, dict[str, float]]:
+    """Return each signal's mean by condition, over the values that were not held."""
+    values: dict[str, dict[str, list[float]]] = {}
+    for messages, suffix in ((run.messages["feedback"], ""), (true_feedback, " (true)")):
         for message in messages:
-            if message["type"] == "feedback" and not message["held"]:
-                values[message["name"] + suffix][message["condition"]].append(message["value"])
+            if not message["held"]:
+                by_condition = values.setdefault(message["name"] + suffix, {})
+                by_condition.setdefault(message["condition"], []).append(message["value"])
     return {
         name: {condition: float(np.mean(each)) for condition, each in by_condition.items()}
         for name, by_condition in values.items()
@@ -84,16 +98,19 @@ def _feedback_means(run: ReportedRun, true: Sequence[Message]) -> dict[str, dict
 
 def _accuracy(run: ReportedRun) -> float | None:
     """Return the share of labels that match the cue, if the events are of the model's classes."""
-    results, start = run.messages["classification"], run.start
-    if not (
-        results and run.events and start["tr"] and set(start["conditions"]) <= set(start["classes"])
-    ):
+    results = run.messages["classification"]
+    if not (results and run.events and run.start["tr"]):
         return None
-    cues = [run.timeline.condition_of(each["index"], each["lag_s"]) for each in results]
-    return float(np.mean([m["label"] == cue for m, cue in zip(results, cues, strict=True)]))
+    if not set(run.start["conditions"]) <= set(run.start["classes"]):
+        return None
+    hits = [
+        result["label"] == run.timeline.condition_of(result["index"], result["lag_s"])
+        for result in results
+    ]
+    return float(np.mean(hits))
 
 
-def _alerts(run: ReportedRun) -> list[list[Message]]:
+def _grouped_alerts(run: ReportedRun) -> list[list[Message]]:
     """Return the alerts in groups of one code, with the gravest first."""
     groups: defaultdict[tuple[str, str], list[Message]] = defaultdict(list)
     for message in run.messages["alert"]:
@@ -101,9 +118,10 @@ def _alerts(run: ReportedRun) -> list[list[Message]]:
     return sorted(groups.values(), key=lambda group: _SEVERITY.index(group[0]["level"]))
 
 
-def _settings(table: Message, prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flat_settings(table: Message, prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Yield the dotted name and the value, as JSON, of each setting that is not empty."""
     for key, value in table.items():
         if isinstance(value, dict) and value:
-            yield from _settings(value, f"{prefix}{key}.")
+            yield from _flat_settings(value, f"{prefix}{key}.")
         elif value not in (None, [], {}):
             yield f"{prefix}{key}", json.dumps(value, ensure_ascii=False)

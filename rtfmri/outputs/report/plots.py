@@ -1,8 +1,13 @@
-"""The report's time courses, as what its template needs to draw them in SVG."""
+"""The report's plots of time series, as the SVG paths and axes that its template draws.
+
+Matplotlib is not used here, because the server makes the report on its main thread before it sends
+``run_end``. For 100 volumes, Matplotlib takes about 0.4 s to draw these plots, and as long again to
+import. The whole report takes under 0.2 s without it.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,127 +16,169 @@ from rtfmri.core.timeline import conditions_of
 from rtfmri.outputs.report.run import ReportedRun
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-"""Okabe and Ito's."""
+"""For lines: Okabe and Ito's palette, which suits colour-blind readers."""
 SHADES = ("#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#f0e442", "#d55e00", "#000000")
 """For conditions, in the dashboard's order."""
 DASHES = ("none", "5 3", "1.5 2.5")
 
-Course = Sequence[tuple[int, float]]
+_MIN_BAND_VOLUMES = 0.3
+"""An event with no duration must still be seen."""
+
+TimeSeries = Sequence[tuple[int, float]]
+"""Pairs of a volume's index and a value."""
 
 
 @dataclass(frozen=True)
 class Plot:
-    """Paths are in volumes along, and from 0 at the top to 100 at the bottom."""
+    """One plot, in SVG's coordinates: x is in volumes, and y runs from 0 at the top to 100."""
 
     title: str
     low: float
+    """The value at the bottom."""
     high: float
+    """The value at the top."""
     paths: dict[str, str]
-    rules: dict[str, float] = field(default_factory=dict)
-    marks: Sequence[int] = ()
-    """Volumes to point out."""
+    """Each line's SVG path, by its name in the legend. An empty name is left out of the legend."""
+    thresholds: dict[str, float]
+    """Each horizontal line's y, by its name in the legend."""
+    marks: Sequence[int]
+    """The volumes to point out as unusable or censored."""
 
 
 def plot(
     title: str,
-    courses: Mapping[str, Course],
-    span: Iterable[float] = (),
-    rules: Mapping[str, float] | None = None,
+    lines: Mapping[str, TimeSeries],
+    *,
+    include: Iterable[float] = (),
+    thresholds: Mapping[str, float] | None = None,
     marks: Sequence[int] = (),
 ) -> Plot:
-    """The axis takes in the `courses`, the values of `span`, and the level lines `rules`."""
-    values = [*span, *(rules or {}).values(), *(v for each in courses.values() for _, v in each)]
+    """Lay out a plot, with an axis that takes in the lines, the thresholds and `include`."""
+    thresholds = thresholds or {}
+    values = [*include, *thresholds.values()]
+    for series in lines.values():
+        values += [value for _, value in series]
     low, high = _round_outwards(min(values, default=0), max(values, default=1))
 
-    def height(value: float) -> float:
+    def y_of(value: float) -> float:
         return round(100 * (high - value) / (high - low), 1)
 
-    paths = {
-        name: "".join(
-            f"{'L' if n and index == course[n - 1][0] + 1 else 'M'}{index + 0.5} {height(value)}h0"
-            for n, (index, value) in enumerate(course)
-        )
-        for name, course in courses.items()
-    }
-    return Plot(title, low, high, paths, {k: height(v) for k, v in (rules or {}).items()}, marks)
+    def path_of(series: TimeSeries) -> str:
+        steps = []
+        next_index = None
+        for index, value in series:
+            command = "L" if index == next_index else "M"  # A missing volume breaks the line.
+            steps.append(f"{command}{index + 0.5} {y_of(value)}h0")  # h0 shows a lone point.
+            next_index = index + 1
+        return "".join(steps)
+
+    paths = {name: path_of(series) for name, series in lines.items()}
+    heights = {name: y_of(value) for name, value in thresholds.items()}
+    return Plot(title, low, high, paths, heights, marks)
 
 
 def motion_plots(run: ReportedRun) -> list[Plot]:
-    def axes(names: Sequence[str], first: int, scale: float) -> dict[str, Course]:
-        return {
-            name: [(each["index"], scale * each["motion"][first + n]) for each in run.usable]
-            for n, name in enumerate(names)
-        }
+    """Return plots of translation, rotation, framewise displacement and DVARS."""
+    if not run.usable:
+        return []
 
+    def parameter(column: int, scale: float = 1) -> TimeSeries:
+        return [(volume["index"], scale * volume["motion"][column]) for volume in run.usable]
+
+    to_degrees = 180 / math.pi
+    translation = {"right": parameter(0), "forward": parameter(1), "up": parameter(2)}
+    rotation = {
+        "pitch": parameter(3, to_degrees),
+        "roll": parameter(4, to_degrees),
+        "yaw": parameter(5, to_degrees),
+    }
     limit_mm = run.study["preprocess"]["fd_alert_mm"]
     unusable = [volume["index"] for volume in run.volumes if not volume["usable"]]
-    fd = {"": course_of(run.usable, "fd")}
     return [
-        plot("Translation (mm)", axes(("right", "forward", "up"), 0, 1), (-0.1, 0.1)),
-        plot("Rotation (degrees)", axes(("pitch", "roll", "yaw"), 3, 180 / math.pi), (-0.1, 0.1)),
+        plot("Translation (mm)", translation, include=(-0.1, 0.1)),
+        plot("Rotation (degrees)", rotation, include=(-0.1, 0.1)),
         plot(
-            "Framewise displacement (mm)", fd, [0], {f"alert at {limit_mm:g}": limit_mm}, unusable
+            "Framewise displacement (mm)",
+            {"": _time_series(run.usable, "fd")},
+            include=[0],
+            thresholds={f"alert at {limit_mm:g}": limit_mm},
+            marks=unusable,
         ),
-        plot("DVARS", {"": course_of(run.usable[1:], "dvars")}, [0], marks=unusable),
+        plot("DVARS", {"": _time_series(run.usable[1:], "dvars")}, include=[0], marks=unusable),
     ]
 
 
-def feedback_plots(run: ReportedRun, true: Sequence[Message]) -> list[Plot]:
+def feedback_plots(run: ReportedRun, true_feedback: Sequence[Message]) -> list[Plot]:
+    """Return a plot of each signal. In an unblinded sham run, it has the true values as well."""
     plots = []
     for signal in run.start.get("signals", ()):
-        shown, actual = (
-            [m for m in messages if m["type"] == "feedback" and m["name"] == signal["name"]]
-            for messages in (run.messages["feedback"], true)
-        )
-        courses = {"shown" if actual else "": course_of(shown, "value")}
-        courses |= {"true": course_of(actual, "value")} if actual else {}
+        name = signal["name"]
+        shown = [message for message in run.messages["feedback"] if message["name"] == name]
+        true = [message for message in true_feedback if message["name"] == name]
+        if true:
+            lines = {"shown": _time_series(shown, "value"), "true": _time_series(true, "value")}
+        else:
+            lines = {"": _time_series(shown, "value")}
         unit = f", {signal['unit']}" if signal["unit"] else ""
-        held = [m["index"] for m in shown if m["reason"] in ("motion", "unusable")]
-        plots.append(plot(f"{signal['name']} ({signal['kind']}{unit})", courses, [0], marks=held))
+        held = [each["index"] for each in shown if each["reason"] in ("motion", "unusable")]
+        plots.append(plot(f"{name} ({signal['kind']}{unit})", lines, include=[0], marks=held))
     return plots
 
 
 def class_plots(run: ReportedRun) -> list[Plot]:
+    """Return a plot of each class's probability."""
     results = run.messages["classification"]
-    return [
-        plot(
-            f"Probability of {name}",
-            {"": [(m["index"], m["probabilities"][name]) for m in results]},
-            (0, 1),
-        )
-        for name in (run.start["classes"] if results else ())
-    ]
+    if not results:
+        return []
+    plots = []
+    for name in run.start["classes"]:
+        series = [(result["index"], result["probabilities"][name]) for result in results]
+        plots.append(plot(f"Probability of {name}", {"": series}, include=(0, 1)))
+    return plots
+
+
+def latency_plot(run: ReportedRun) -> Plot | None:
+    """Return a plot of each volume's latency, if there were any volumes."""
+    if not run.volumes:
+        return None
+    series = _time_series(run.volumes, "latency_ms")
+    return plot("From the file to its first result (ms)", {"": series}, include=[0])
 
 
 def bands(run: ReportedRun) -> dict[str, list[tuple[float, float]]]:
-    """Return each condition's events as a start and a width, in volumes."""
+    """Return the plots' shading: by condition, each event's start and width in volumes."""
     tr_s = run.start["tr"]
-    return {
-        name: [
-            (round(event.onset_s / tr_s, 2), round(max(event.duration_s / tr_s, 0.3), 2))
-            for event in run.events
-            if event.condition == name
-        ]
-        for name in (conditions_of(run.events) if tr_s else ())
+    if not tr_s:
+        return {}
+    by_condition: dict[str, list[tuple[float, float]]] = {
+        name: [] for name in conditions_of(run.events)
     }
+    for event in run.events:
+        start = event.onset_s / tr_s
+        width = max(event.duration_s / tr_s, _MIN_BAND_VOLUMES)
+        by_condition[event.condition].append((round(start, 2), round(width, 2)))
+    return by_condition
 
 
 def ticks(length: int, most: int = 10) -> list[int]:
-    """Return round numbers from zero to below `length`.
+    """Return up to `most` round numbers for an axis, from zero to below `length`.
 
     >>> ticks(155)
     [0, 20, 40, 60, 80, 100, 120, 140]
     """
     steps = (factor * 10**power for power in range(12) for factor in (1, 2, 5))
-    return list(range(0, length, next(step for step in steps if length <= most * step)))
+    step = next(step for step in steps if length <= most * step)
+    return list(range(0, length, step))
 
 
-def course_of(messages: Iterable[Message], key: str) -> Course:
+def _time_series(messages: Iterable[Message], key: str) -> TimeSeries:
     return [(message["index"], message[key]) for message in messages]
 
 
 def _round_outwards(low: float, high: float) -> tuple[float, float]:
+    """Widen a range to round numbers, which are never equal."""
     size = (high - low) or abs(high) or 1
     step = 10 ** math.floor(math.log10(size)) / 2
     low = float(np.floor(low / step + 1e-9) * step)
-    return low, max(float(np.ceil(high / step - 1e-9) * step), low + step)
+    high = float(np.ceil(high / step - 1e-9) * step)
+    return low, max(high, low + step)

@@ -1,4 +1,4 @@
-"""A recorded run, sorted for its report."""
+"""A recorded run, with its messages sorted for the parts of its report."""
 
 from collections import defaultdict
 from functools import cached_property
@@ -23,6 +23,19 @@ class ReportedRun:
         The run.
     run_end : dict, optional
         Its last message, if that has yet to be recorded.
+
+    Attributes
+    ----------
+    settings, study : dict
+        The recording's file of settings, and the part of it that the study file gave.
+    messages : dict of list
+        The messages by type. A type that was never sent has an empty list.
+    start, end : dict
+        The ``run_start`` and ``run_end`` messages. After a crash, `end` is None.
+    volumes, usable : list of dict
+        The ``volume`` messages: all of them, and those of usable volumes.
+    expected_count : int
+        How many volumes should have been analysed, with those that never came.
     """
 
     def __init__(self, recording: Recording, run_end: Message | None = None) -> None:
@@ -36,13 +49,14 @@ class ReportedRun:
         if not self.messages["run_start"]:
             raise UserError("The recording holds no messages.")
         self.start = self.messages["run_start"][0]
-        self.end = run_end or next(iter(self.messages["run_end"]), None)
+        self.end = run_end
+        if run_end is None and self.messages["run_end"]:
+            self.end = self.messages["run_end"][0]
         self.timeline = Timeline.from_run_start(self.start)
         self.events = self.timeline.events
         self.volumes = self.messages["volume"]
         self.usable = [volume for volume in self.volumes if volume["usable"]]
-        self.due = len(self.volumes) + (self.end["missing"] if self.end else 0)
-        """How many volumes should have been analysed."""
+        self.expected_count = len(self.volumes) + (self.end["missing"] if self.end else 0)
 
     @property
     def length(self) -> int:
@@ -60,7 +74,7 @@ class ReportedRun:
         return AnalysisSpace(SpatialImage(first, grid), flat_indices(brain_mask(first)), None, grid)
 
     def never_yoked(self) -> list[str]:
-        """Return the signals of a sham run that the donor lacked, and so were true."""
-        true = self.recording.true_messages
-        yoked = {message["name"] for message in true if message["type"] == "feedback"}
+        """Return the signals of a sham run that the donor lacked, whose feedback was thus real."""
+        true_messages = self.recording.true_messages
+        yoked = {message["name"] for message in true_messages if message["type"] == "feedback"}
         return sorted({message["name"] for message in self.messages["feedback"]} - yoked)
