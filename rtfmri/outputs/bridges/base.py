@@ -1,4 +1,4 @@
-"""What a bridge is."""
+"""The class that every bridge derives from, and what their protocols share."""
 
 import socket
 import struct
@@ -16,51 +16,77 @@ _LARGEST_FLOAT32 = 3.4e38
 
 
 @dataclass(frozen=True)
-class Outline:
+class StudyOutline:
     """What is known of a study before its first run. It holds also for runs with no feedback."""
 
     rois: list[str]
+    """Their names."""
     signals: list[Message]
     """As in ``run_start``."""
     volumes: int | None
+    """The length of a run, if the study gives it."""
     settle_s: float
+    """How much of a block's beginning its mean leaves out."""
 
     @property
-    def names(self) -> list[str]:
+    def signal_names(self) -> list[str]:
         return [signal["name"] for signal in self.signals]
 
 
 class Bridge(Generic[Settings]):
-    """Any method may raise `UserError`. `old` marks what went out before a restart."""
+    """Passes the server's results on in another project's protocol.
 
-    def __init__(self, settings: Any, outline: Outline) -> None:
+    The calls come in this order: `open` once; for each run `begin`, `add` for each volume, and
+    `end`; and at last `close`. A subclass overrides those that it needs.
+
+    A `UserError` from `open` keeps the server from starting. One from `begin`, `add` or `end`
+    becomes an alert, whose text is "The NAME bridge " and then the error's, and the calls go on.
+
+    After a crash, a restarted server gives the unfinished run again from its start, with
+    `already_sent` set. A bridge must then rebuild its state, but not tell a script anything twice.
+
+    Parameters
+    ----------
+    settings : Section
+        The bridge's table in the study file.
+    outline : StudyOutline
+        The study's ROIs and signals.
+
+    Attributes
+    ----------
+    signal : str
+        For a protocol with room for only one signal: that of the setting ``signal``, or else the
+        study's first. It is empty if the study has none.
+    """
+
+    def __init__(self, settings: Any, outline: StudyOutline) -> None:
         self.settings: Settings = settings
         self.outline = outline
-        self.signal: str = getattr(settings, "signal", None) or next(iter(outline.names), "")
-        """For a protocol that has room for only one."""
+        first_signal = outline.signal_names[0] if outline.signals else ""
+        self.signal: str = getattr(settings, "signal", None) or first_signal
         self.open()
 
     def awaited_signals(self) -> list[str]:
         """Return the signals without which a volume is not passed on."""
-        return self.outline.names
+        return self.outline.signal_names
 
     def open(self) -> None:
         """Get ready, before any run."""
 
-    def begin(self, run: BridgeRun, old: bool) -> None:
+    def begin(self, run: BridgeRun, already_sent: bool) -> None:
         """Start a run."""
 
-    def add(self, run: BridgeRun, record: VolumeRecord, old: bool) -> None:
+    def add(self, run: BridgeRun, record: VolumeRecord, already_sent: bool) -> None:
         """Pass on a volume. Every index comes, once and in order."""
 
     def end(self, run: BridgeRun) -> None:
         """Finish a run."""
 
     def close(self) -> None:
-        """Finish. In mid-run, the server was killed and may come back."""
+        """Release what `open` took. In mid-run, this means that the server died and may return."""
 
 
-def address_of(host: str, port: int) -> tuple[str, int]:
+def resolve_address(host: str, port: int) -> tuple[str, int]:
     """Look a computer's name up, so that a wrong one is found before the scan."""
     try:
         return socket.gethostbyname(host), port
@@ -68,7 +94,7 @@ def address_of(host: str, port: int) -> tuple[str, int]:
         raise UserError(f"the host {host!r} is not known ({cause(error)})") from error
 
 
-def float32s(byte_order: Literal["<", ">"], values: Iterable[float]) -> bytes:
-    """Pack numbers. One beyond the range of float32 becomes the largest that there is."""
-    kept = [min(max(value, -_LARGEST_FLOAT32), _LARGEST_FLOAT32) for value in values]
-    return struct.pack(f"{byte_order}{len(kept)}f", *kept)
+def pack_float32(byte_order: Literal["<", ">"], values: Iterable[float]) -> bytes:
+    """Pack numbers as float32, clipping any that lie beyond its range."""
+    clipped = [min(max(value, -_LARGEST_FLOAT32), _LARGEST_FLOAT32) for value in values]
+    return struct.pack(f"{byte_order}{len(clipped)}f", *clipped)

@@ -1,56 +1,54 @@
-"""The process in which a bridge lives."""
+"""A bridge's process: it opens one bridge, and turns the server's packets into its calls."""
 
 from collections.abc import Callable
+from importlib import import_module
 
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.messages import Message
 from rtfmri.core.worker import Parent
 from rtfmri.inputs.study.schema.bridges import BRIDGES
-from rtfmri.outputs.bridges.afni import AfniBridge
-from rtfmri.outputs.bridges.base import Bridge, Outline
-from rtfmri.outputs.bridges.files import FilesBridge
-from rtfmri.outputs.bridges.lsl import LslBridge
-from rtfmri.outputs.bridges.opennft import OpenNftBridge
-from rtfmri.outputs.bridges.pyneal import PynealBridge
+from rtfmri.outputs.bridges.base import Bridge, StudyOutline
 from rtfmri.outputs.bridges.run import BridgeRun
-from rtfmri.outputs.bridges.tbv import TbvBridge
 
-BRIDGE_CLASSES: dict[str, type[Bridge]] = {
-    "tbv": TbvBridge,
-    "pyneal": PynealBridge,
-    "afni": AfniBridge,
-    "opennft": OpenNftBridge,
-    "lsl": LslBridge,
-    "files": FilesBridge,
-}
-"""By the name of each one's table under ``[bridges]``."""
+
+def open_bridge(request: Message) -> Bridge:
+    """Open the bridge that the server's first packet asks for, from the module of its name."""
+    name = request["name"]
+    bridge_class = import_module(f"rtfmri.outputs.bridges.{name}").BRIDGE
+    settings = BRIDGES[name].model_validate_json(request["settings"])
+    return bridge_class(settings, StudyOutline(**request["outline"]))
 
 
 class Relay:
-    """Turns messages into a bridge's calls. A fault is told once in a run, and stops nothing."""
+    """Turns the server's packets into calls of a bridge.
 
-    def __init__(self, bridge: Bridge, parent: Parent) -> None:
-        self._bridge, self._parent = bridge, parent
+    An error in the bridge stops nothing. The first of each run is given to `reply`, for the server.
+    """
+
+    def __init__(self, bridge: Bridge, reply: Callable[[Message], None]) -> None:
+        self._bridge = bridge
+        self._reply = reply
         self._run: BridgeRun | None = None
-        self._has_complained = False
+        self._has_reported_error = False
 
     def take(self, packet: Message) -> None:
-        """Take some messages and, after them, any word that a volume's results are out."""
-        old, ready = packet["old"], packet["ready"]
+        """Take a packet's messages, and then its notice that a volume's results are out, if any."""
+        already_sent = packet["already_sent"]
+        ready = packet["ready"]
         for message in packet["messages"]:
-            self._take_message(message, old)
+            self._take_message(message, already_sent)
         if ready is not None and (run := self._run) is not None:
             for record in run.take_ready(ready["index"], ready["pending_signals"]):
-                self._call(self._bridge.add, run, record, old)
+                self._call(self._bridge.add, run, record, already_sent)
 
-    def _take_message(self, message: Message, old: bool) -> None:
+    def _take_message(self, message: Message, already_sent: bool) -> None:
         if message["type"] == "run_start":
             self._run = BridgeRun(message, self._bridge.awaited_signals())
-            self._has_complained = False
-            self._call(self._bridge.begin, self._run, old)
+            self._has_reported_error = False
+            self._call(self._bridge.begin, self._run, already_sent)
         elif (run := self._run) is not None:
             for record in run.take(message):
-                self._call(self._bridge.add, run, record, old)
+                self._call(self._bridge.add, run, record, already_sent)
             if message["type"] == "run_end":
                 self._run = None
                 self._call(self._bridge.end, run)
@@ -59,10 +57,11 @@ class Relay:
         try:
             method(*arguments)
         except Exception as error:
-            if not self._has_complained:
-                self._has_complained = True
-                known = isinstance(error, UserError)
-                self._parent.send({"trouble": str(error) if known else f"fails: {cause(error)}"})
+            if self._has_reported_error:
+                return
+            self._has_reported_error = True
+            text = str(error) if isinstance(error, UserError) else f"fails: {cause(error)}"
+            self._reply({"trouble": text})
 
 
 def main() -> None:
@@ -70,17 +69,15 @@ def main() -> None:
     packets = iter(parent)
     if (first := next(packets, None)) is None:
         return
-    request = first.fields
-    settings = BRIDGES[request["name"]].model_validate_json(request["settings"])
     try:
-        bridge = BRIDGE_CLASSES[request["name"]](settings, Outline(**request["outline"]))
+        bridge = open_bridge(first.fields)
     except UserError as error:
         parent.send({"refusal": str(error)})
         return
     parent.send({"refusal": None})
-    relay = Relay(bridge, parent)
-    for fields, _ in packets:
-        relay.take(fields)
+    relay = Relay(bridge, parent.send)
+    for packet in packets:
+        relay.take(packet.fields)
     bridge.close()
 
 

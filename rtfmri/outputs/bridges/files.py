@@ -1,4 +1,4 @@
-"""One small file for each volume. A file that can be seen is complete."""
+"""The bridge for scripts that watch a folder: one small file for each volume."""
 
 import tempfile
 from contextlib import suppress
@@ -13,6 +13,11 @@ from rtfmri.outputs.recording.writing import write_atomically
 
 
 class FilesBridge(Bridge[FilesSettings]):
+    """Writes each volume's results to a file in the run's folder, and again to ``latest``.
+
+    A file that can be seen is complete.
+    """
+
     def open(self) -> None:
         folder = self.settings.folder
         self._latest = folder / f"latest.{self.settings.format}"
@@ -24,25 +29,28 @@ class FilesBridge(Bridge[FilesSettings]):
             raise UserError(f"it cannot write in {folder} ({cause(error)})") from error
 
     def awaited_signals(self) -> list[str]:
-        return [self.signal] if self.settings.format == "txt" else self.outline.names
+        return [self.signal] if self.settings.format == "txt" else self.outline.signal_names
 
-    def begin(self, run: BridgeRun, old: bool) -> None:
-        """Files of the same name from another visit would pass for feedback, so they are moved."""
+    def begin(self, run: BridgeRun, already_sent: bool) -> None:
+        """Move aside any files from another session's run, which would pass for feedback."""
         folder = self.settings.folder / run.start["run"]
-        if not old and any(folder.glob("vol-*")):
+        if not already_sent and any(folder.glob("vol-*")):
             choices = (folder / f"earlier-{number}" for number in count(1))
             aside = next(path for path in choices if not path.exists())
             aside.mkdir()
             for path in list(folder.glob("vol-*")):
                 path.rename(aside / path.name)
 
-    def add(self, run: BridgeRun, record: VolumeRecord, old: bool) -> None:
+    def add(self, run: BridgeRun, record: VolumeRecord, already_sent: bool) -> None:
         if self.settings.format == "txt":
             content = f"{record.feedback(self.signal)['level']:.6f}".encode()
         else:
-            content = encode(record.summary(self.outline.names))
+            content = encode(record.summary(self.outline.signal_names))
         folder = self.settings.folder / run.start["run"]
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(folder / f"vol-{record.index:04d}.{self.settings.format}", content + b"\n")
         with suppress(PermissionError):  # On Windows, while a script has it open.
             write_atomically(self._latest, content + b"\n")
+
+
+BRIDGE = FilesBridge

@@ -11,14 +11,21 @@ from rtfmri.inputs.study.schema.bridges import ListeningSettings
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.outputs.net.publisher import is_loopback
 
-_START_S, _FAREWELL_S = 60.0, 3.0
-_PASSED_ON = {"run_start", "volume", "roi", "feedback", "classification", "run_end"}
+_START_TIMEOUT_S = 60.0
+_CLOSE_TIMEOUT_S = 3.0
+_FORWARDED_TYPES = {"run_start", "volume", "roi", "feedback", "classification", "run_end"}
 
 
 class Bridges:
-    """A study's bridges, each in a process of its own.
+    """Runs a study's bridges, each in a process of its own, and sends them the server's messages.
 
-    Entering the ``with`` opens them, and raises `UserError` for any that cannot be opened.
+    Entering the ``with`` opens them, and raises `UserError` for any that cannot be opened. After
+    that nothing waits for a bridge, and one that fails costs only an alert from `take_alerts`.
+
+    Parameters
+    ----------
+    settings : StudySettings
+        The study. Each table under ``[bridges]`` switches one on.
     """
 
     def __init__(self, settings: StudySettings) -> None:
@@ -26,7 +33,7 @@ class Bridges:
         self._workers: dict[str, Worker] = {}
         self._alerts: list[Alert] = []
         self._unsent: list[Message] = []
-        self._only_old = False
+        self._already_sent = False
         """Whether all that the bridges have had of this run went out before a restart."""
 
     def __enter__(self) -> Self:
@@ -40,16 +47,16 @@ class Bridges:
     def __exit__(self, *exception: object) -> None:
         self._flush()
         for worker in self._workers.values():
-            worker.close(_FAREWELL_S)
+            worker.close(_CLOSE_TIMEOUT_S)
 
     def publish(self, message: Message) -> None:
         """Queue a message for each bridge. This never waits.
 
         They are not woken while a volume's feedback is being computed, as they would take its core.
         """
-        if not self._workers or message["type"] not in _PASSED_ON:
+        if not self._workers or message["type"] not in _FORWARDED_TYPES:
             return
-        self._only_old = False
+        self._already_sent = False
         self._unsent.append(message)
         if message["type"] in ("run_start", "run_end"):
             self._flush()
@@ -67,9 +74,9 @@ class Bridges:
         self._unsent = [
             message
             for message in history
-            if message["run"] == run and message["type"] in _PASSED_ON
+            if message["run"] == run and message["type"] in _FORWARDED_TYPES
         ]
-        self._only_old = True
+        self._already_sent = True
         self._flush()
 
     def take_alerts(self) -> Iterator[Alert]:
@@ -90,7 +97,9 @@ class Bridges:
         messages, self._unsent = self._unsent, []
         if messages or ready:
             for worker in self._workers.values():
-                worker.send({"messages": messages, "ready": ready, "old": self._only_old})
+                worker.send(
+                    {"messages": messages, "ready": ready, "already_sent": self._already_sent}
+                )
 
     def _open(self) -> None:
         study = self._settings
@@ -101,13 +110,15 @@ class Bridges:
             "settle_s": study.feedback.settle_s,
         }
         for name, settings in study.bridges.chosen().items():
-            if isinstance(settings, ListeningSettings) and not is_loopback(
-                settings.bind, f"bridges.{name}"
-            ):
-                text = f"The {name} bridge listens on {settings.bind}: anyone there can read it."
-                self._alerts.append(Alert("warning", "unencrypted", text))
+            if isinstance(settings, ListeningSettings):
+                self._warn_if_exposed(name, settings.bind)
             worker = self._workers[name] = Worker("rtfmri.outputs.bridges.child")
             worker.send({"name": name, "settings": settings.model_dump_json(), "outline": outline})
         for name, worker in self._workers.items():
-            if refusal := worker.refusal(_START_S):
+            if refusal := worker.refusal(_START_TIMEOUT_S):
                 raise UserError(f"The {name} bridge cannot be opened: {refusal}.")
+
+    def _warn_if_exposed(self, name: str, bind: str) -> None:
+        if not is_loopback(bind, f"bridges.{name}"):
+            text = f"The {name} bridge listens on {bind}: anyone there can read it."
+            self._alerts.append(Alert("warning", "unencrypted", text))

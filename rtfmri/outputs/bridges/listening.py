@@ -1,4 +1,4 @@
-"""Bridges that wait for a script's questions."""
+"""The base of bridges that are TCP servers: a stimulus script connects and asks."""
 
 import math
 import socket
@@ -14,12 +14,15 @@ from rtfmri.outputs.bridges.run import BridgeRun
 
 Settings = TypeVar("Settings", bound=ListeningSettings)
 
-PAUSE_S = 0.001
-"""Before an answer that brings no news. Scripts ask without pause, and would use up a core."""
+POLL_PAUSE_S = 0.001
+"""The wait before an answer that has nothing new. Scripts poll, and would use up a core."""
 
 
 class ListeningBridge(Bridge[Settings]):
-    """Each connection gets a thread, so that a silent client holds no other up."""
+    """A bridge that listens on a port. A subclass answers in `serve_connection`, from `run`.
+
+    Each connection gets a thread, so that a silent client holds no other up.
+    """
 
     def open(self) -> None:
         self._run: BridgeRun | None = None
@@ -37,31 +40,34 @@ class ListeningBridge(Bridge[Settings]):
 
     @property
     def run(self) -> BridgeRun | None:
-        """The run to answer from.
+        """The run to answer from: the current one, or for ``keep_s`` the one that has ended.
 
         These protocols do not tell runs apart, so the next run's script must not find an old one.
         """
         return self._run if time.monotonic() < self._kept_until else None
 
-    def begin(self, run: BridgeRun, old: bool) -> None:
-        self._run, self._kept_until = run, math.inf
+    def begin(self, run: BridgeRun, already_sent: bool) -> None:
+        self._run = run
+        self._kept_until = math.inf
 
     def end(self, run: BridgeRun) -> None:
         self._kept_until = time.monotonic() + self.settings.keep_s
 
-    def converse(self, connection: socket.socket) -> None:
-        """Serve one connection, which is closed afterwards."""
+    def serve_connection(self, connection: socket.socket) -> None:
+        """Answer one client's requests. The connection is closed afterwards."""
         raise NotImplementedError
 
     def _keep_accepting(self) -> None:
         while True:
             try:
                 connection, _ = self._listener.accept()
-                threading.Thread(target=self._serve, args=[connection], daemon=True).start()
+                threading.Thread(
+                    target=self._serve_and_close, args=[connection], daemon=True
+                ).start()
             except (OSError, RuntimeError):  # Out of files or threads, until clients leave.
                 time.sleep(0.05)
 
-    def _serve(self, connection: socket.socket) -> None:
+    def _serve_and_close(self, connection: socket.socket) -> None:
         with connection, suppress(OSError):
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            self.converse(connection)
+            self.serve_connection(connection)

@@ -14,25 +14,28 @@ _NO_FEEDBACK: Message = {"value": 0.0, "level": 0.0, "held": True}
 
 @dataclass
 class VolumeRecord:
-    """The latest results as of a volume."""
+    """All that a bridge may pass on for one volume: the latest result of each kind by then."""
 
     index: int
     condition: str
     volume: Message
+    """The ``volume`` message, with motion and quality."""
     analysed: bool = True
     """False for a skipped or missing volume, which has a neighbour's results."""
     results: dict[Track, Message] = field(default_factory=dict)
+    """The latest messages, by their type and the signal's name."""
 
     def feedback(self, name: str) -> Message:
         """Return a signal's latest message, or a held zero if it has had none."""
         return self.results.get(("feedback", name), _NO_FEEDBACK)
 
-    def of_roi(self, key: str, name: str) -> float:
-        """Return an entry of ``means`` or ``denoised``, or zero if there is none."""
+    def roi_value(self, key: str, name: str) -> float:
+        """Return an ROI's value under `key`, ``means`` or ``denoised``, or zero if it has none."""
         return self.results.get(_ROI, {}).get(key, {}).get(name) or 0.0
 
     @property
     def probabilities(self) -> dict[str, float]:
+        """The classifier's, by class. It is empty if there has been no classification."""
         return self.results.get(_CLASSIFICATION, {}).get("probabilities", {})
 
     def summary(self, names: Collection[str]) -> Message:
@@ -48,7 +51,10 @@ class VolumeRecord:
             "held": {name: signal["held"] or not self.analysed for name, signal in signals.items()},
             "means": self.results.get(_ROI, {}).get("means", {}),
             "probabilities": self.probabilities,
-            **{key: self.volume[key] for key in ("motion", "fd", "stale", "time")},
+            "motion": self.volume["motion"],
+            "fd": self.volume["fd"],
+            "stale": self.volume["stale"],
+            "time": self.volume["time"],
         }
 
 
@@ -91,7 +97,7 @@ class BridgeRun:
         return []
 
     def take_ready(self, index: int, pending_signals: Collection[str]) -> list[VolumeRecord]:
-        """Take the word that a volume's results are out. Return the records that it completes."""
+        """Take notice that a volume's results are out. Return the records that this completes."""
         is_newest = self._newest is not None and self._newest.index == index
         if is_newest and self._awaited_signals.isdisjoint(pending_signals):
             return self._complete()
@@ -99,7 +105,8 @@ class BridgeRun:
 
     def _complete(self) -> list[VolumeRecord]:
         """Add the newest record, after one for each volume that was skipped or is missing."""
-        newest, first = self._newest, len(self.records)
+        newest = self._newest
+        first = len(self.records)
         if newest is None or newest.index < first:
             return []
         neighbour = self.records[-1] if self.records else newest

@@ -85,11 +85,11 @@ def live(hands, outcome, tmp_path_factory):
         wire.eventually(lambda: wire.ask_tbv(tbv, "i", "tGetCurrentTimePoint") == [VOLUMES])
         wire.eventually(lambda: wire.ask_pyneal(port + 1, b"0015")["foundResults"])
 
-        def course(kind, name=None):
+        def time_series(kind, name=None):
             found = {m["index"]: m for m in of_type(messages, kind) if m.get("name") == name}
             return [found[source] for source in SOURCES]
 
-        means = np.array([list(message["means"].values()) for message in course("roi")])
+        means = np.array([list(message["means"].values()) for message in time_series("roi")])
         yield SimpleNamespace(**locals(), pyneal=port + 1)
 
 
@@ -111,19 +111,19 @@ def test_tbv_queries(live):
     def ask(kind, *request):
         return wire.ask_tbv(live.tbv, kind, *request)
 
-    last = live.course("feedback", "a")[-1]
+    last = live.time_series("feedback", "a")[-1]
     assert ask("i", "tGetCurrentProtocolCondition") == [2]
     assert ask("i", "tGetDimsOfFunctionalData") == [40, 40, 20]
     assert ask("f", "tGetMeanOfROI", 1) == pytest.approx([live.means[-1, 1]])
     assert ask("f", "tGetMeanOfROIAtTimePoint", 2, 7) == pytest.approx([live.means[7, 2]])
     assert ask("f", "tGetExistingMeansOfROI", 0, 12) == pytest.approx(live.means[:12, 0])
-    denoised = [message["denoised"]["b"] for message in live.course("roi")]
+    denoised = [message["denoised"]["b"] for message in live.time_series("roi")]
     assert ask("f", "tGetExistingDetrendedMeansOfROI", 1, VOLUMES) == pytest.approx(denoised)
     assert ask("i", "tGetNFFbLevel") == [round(10 * last["level"])]
     (value,), (baseline,) = ask("f", "tGetNFValue"), ask("f", "tGetNFBaseline")
     assert 100 * (value / baseline - 1) == pytest.approx(last["value"], abs=1e-4)
     assert (ask("f", "tGetNFMaxPSC"), ask("i", "tGetNumberOfClasses")) == ([2], [3])
-    probabilities = live.course("classification")[-1]["probabilities"]
+    probabilities = live.time_series("classification")[-1]["probabilities"]
     assert ask("f", "tGetCurrentClassifierOutput") == pytest.approx(list(probabilities.values()))
     ab, ac, bc = np.corrcoef(live.means[-6:].T)[np.triu_indices(3, 1)]
     assert ask("f", "tGetPearsonCorrelation", 6) == pytest.approx([ab, ac, bc])
@@ -162,7 +162,7 @@ def test_tbv_announces_each_step(live):
 
 
 def test_pyneal(live):
-    for index, message in enumerate(live.course("feedback", "b")):
+    for index, message in enumerate(live.time_series("feedback", "b")):
         reply = wire.ask_pyneal(live.pyneal, b"%04d" % index)
         assert (reply["foundResults"], reply["analysed"]) == (True, SOURCES[index] == index)
         assert (reply["average"], reply["b"]) == (round(live.means[index, 0], 2), message["value"])
@@ -186,7 +186,7 @@ def test_afnis_own_receiver_counts_every_volume(live):
 def test_opennft(live):
     assert live.udp.recv(99) == b"#"
     labels = {"rest": b"BAS", "left_hand": b"NFBREG", "down": b"DOWN "}
-    for index, message in list(enumerate(live.course("feedback", "b")))[SKIP:]:
+    for index, message in list(enumerate(live.time_series("feedback", "b")))[SKIP:]:
         first, label, second, value = (live.udp.recv(99) for _ in range(4))
         assert struct.unpack("<2f", first + second) == pytest.approx([message["time"]] * 2, abs=400)
         assert label == labels[CONDITIONS[index]]
@@ -199,7 +199,7 @@ def test_lsl(live):
     labels = numbers.info(PATIENCE_S).get_channel_labels()
     for index in sorted(set(SOURCES)):
         sample = dict(zip(labels, numbers.pull_sample(PATIENCE_S)[0], strict=True))
-        message = live.course("feedback", "c")[index]
+        message = live.time_series("feedback", "c")[index]
         assert (sample["index"], sample["b mean"]) == (index, live.means[index, 1])
         assert (sample["c value"], sample["c level"]) == (message["value"], message["level"])
     said = [markers.pull_sample(PATIENCE_S)[0] for _ in range(2)]
@@ -217,4 +217,4 @@ def test_files(live):
         ("feedback", "a", lambda content: content["levels"]["a"], "level"),
         ("classification", None, lambda content: content["probabilities"], "probabilities"),
     ):
-        assert list(map(ours, contents)) == [m[theirs] for m in live.course(kind, name)]
+        assert list(map(ours, contents)) == [m[theirs] for m in live.time_series(kind, name)]

@@ -1,4 +1,4 @@
-"""Bridges in their real processes, given made-up messages."""
+"""Bridges given made-up messages, in their own processes unless a test uses `same_process`."""
 
 import json
 import os
@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 
 from rtfmri.core.errors import UserError
+from rtfmri.core.messages import encode
 from rtfmri.core.results import ResultsReady
 from rtfmri.inputs.study.file import validate
-from rtfmri.outputs.bridges import afni, opennft
+from rtfmri.outputs.bridges import afni, host, opennft
+from rtfmri.outputs.bridges.child import Relay, open_bridge
 from rtfmri.outputs.bridges.host import Bridges
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from tests.outputs.bridges import wire
@@ -34,6 +36,36 @@ START = {
 }
 END = {"type": "run_end"}
 STILL = [0.0] * 6
+
+
+class SameProcessWorker:
+    """Stands in for the process of a bridge that only sends, which is slow to start."""
+
+    def __init__(self, module):
+        self._bridge = None
+        self._replies = []
+
+    def send(self, fields):
+        packet = json.loads(encode(fields))
+        if self._bridge is None:
+            self._bridge = open_bridge(packet)
+            self._relay = Relay(self._bridge, self._replies.append)
+        else:
+            self._relay.take(packet)
+
+    def refusal(self, timeout_s):
+        return None
+
+    def receive(self, timeout_s):
+        return self._replies.pop(0) if self._replies else None
+
+    def close(self, grace_s):
+        self._bridge.close()
+
+
+@pytest.fixture
+def same_process(monkeypatch):
+    monkeypatch.setattr(host, "Worker", SameProcessWorker)
 
 
 def bridges(**tables):
@@ -70,6 +102,7 @@ def alerts(opened):
     ("send", "hello", "extras"),
     [("motion", "abcdefab", []), ("levels", "abcdefac01000000", [0.25])],
 )
+@pytest.mark.usefixtures("same_process")
 def test_afni_byte_for_byte_and_for_each_run(send, hello, extras):
     """The head goes 1 mm right, 2 forward and 3 up. Then it turns about each of those axes."""
     turns = [np.radians([0, 0, 0, *degrees]).tolist() for degrees in np.diag([1, 2, 3])]
@@ -93,6 +126,7 @@ def test_no_afni_frame_looks_like_the_goodbye():
     assert struct.unpack("<2f", frame) == pytest.approx([unlucky] * 2, rel=1e-6)
 
 
+@pytest.mark.usefixtures("same_process")
 def test_an_afni_receiver_that_comes_late_gets_the_whole_run():
     with bridges(afni={"port": (port := free_port())}) as opened:
         publish(opened, START, *volume(0))
@@ -112,6 +146,7 @@ def test_no_opennft_time_looks_like_the_end():
         assert abs(struct.unpack("<f", stamp)[0] - time_s) <= 128
 
 
+@pytest.mark.usefixtures("same_process")
 def test_pyopennft_gets_big_endian_values_alone():
     with wire.listener(socket.SOCK_DGRAM) as udp:
         table = {"port": udp.getsockname()[1], "dialect": "pyopennft", "range": [-100, 100]}
@@ -138,6 +173,7 @@ def test_after_a_restart_scripts_find_the_run_and_are_sent_nothing_twice():
             assert wire.ask_pyneal(port, b"0000")["average"] == 500
 
 
+@pytest.mark.usefixtures("same_process")
 def test_a_volume_is_passed_on_only_when_the_server_says_that_its_signals_are_out():
     quality, feedback, roi, ready = volume(1)
     with wire.listener(socket.SOCK_DGRAM) as udp:
@@ -169,6 +205,10 @@ def test_files_are_whole_whenever_they_can_be_seen_and_old_ones_are_kept(tmp_pat
         while index < 199:
             index = json.loads(latest.read_text())["index"]
     assert (tmp_path / "run-001/earlier-1/vol-0500.json").read_text() == "old"
+
+
+@pytest.mark.usefixtures("same_process")
+def test_a_text_file_holds_the_level_alone(tmp_path):
     with bridges(files={"folder": tmp_path, "format": "txt"}) as opened:
         publish(opened, START, *volume(1))
     assert (tmp_path / "run-001/vol-0001.txt").read_text() == "0.250000\n"

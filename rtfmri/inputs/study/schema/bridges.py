@@ -1,7 +1,7 @@
 """The settings of the bridges to other projects' stimulus scripts."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
@@ -102,16 +102,6 @@ class FilesSettings(Section):
     signal: OneSignal = None
 
 
-BRIDGES: dict[str, type[Section]] = {
-    "tbv": TbvSettings,
-    "pyneal": PynealSettings,
-    "afni": AfniSettings,
-    "opennft": OpenNftSettings,
-    "lsl": LslSettings,
-    "files": FilesSettings,
-}
-
-
 class BridgesSettings(Section):
     """A bridge is on if it has a table, even an empty one."""
 
@@ -124,3 +114,9 @@ class BridgesSettings(Section):
 
     def chosen(self) -> dict[str, Section]:
         return {name: table for name, table in self if table is not None}
+
+
+BRIDGES: dict[str, type[Section]] = {
+    name: get_args(field.annotation)[0] for name, field in BridgesSettings.model_fields.items()
+}
+"""Each bridge's class of settings, by the name of its table."""
