@@ -12,7 +12,7 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.timeline import Event
 from rtfmri.inputs.scanner.stored import StoredRun, find_runs
 from rtfmri.inputs.study.events import events_text
-from rtfmri.outputs.recording.confounds import MOTION_COLUMNS
+from rtfmri.outputs.recording.layout import MOTION_COLUMNS
 from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.recording.writing import write_image
 from simulator.export import Delivery, copied, next_series_number

@@ -13,6 +13,9 @@ from rtfmri.outputs.recording.writing import read_written_image
 
 FORMAT_VERSION = 1
 KIND = "alignment"
+"""What the name of an alignment begins with, as in ``alignment-001``."""
+
+# The endings of its files' names.
 SUMMARY = "alignment.json"
 T1 = "space-epi_T1w.nii.gz"
 BRAIN = "space-epi_desc-brain_T1w.nii.gz"
@@ -21,25 +24,26 @@ EPI_TO_MNI = "from-epi_to-MNI152NLin2009aSym_mode-image_xfm.nii.gz"
 
 
 def roi_ending(name: str) -> str:
+    """Return the ending of an ROI that has been placed on the reference."""
     return f"space-epi_label-{layout.escaped(name)}_roi.nii.gz"
 
 
 def tissue_ending(label: str, suffix: str) -> str:
+    """Return the ending of a tissue's image, with its BIDS `suffix`."""
     return f"space-epi_label-{label}_{suffix}.nii.gz"
 
 
 def next_files(folder: Path) -> RunFiles:
-    """Return names that no earlier alignment in a folder has."""
+    """Return the files of a new alignment in a folder, numbered above any that are there."""
     pattern = re.compile(rf"{KIND}-(\d+)")
     taken = [int(match[1]) for path in folder.iterdir() if (match := pattern.match(path.name))]
     return RunFiles(folder, run_name(None, max(taken, default=0) + 1, KIND))
 
 
 def fingerprint(reference: SpatialImage) -> str:
-    """Return what tells one reference from another, also after a restart."""
-    checksum = zlib.crc32(
-        as_image(reference.data).T.data, zlib.crc32(reference.grid.affine.tobytes())
-    )
+    """Return a checksum that tells one reference from another, also after a restart."""
+    checksum = zlib.crc32(reference.grid.affine.tobytes())
+    checksum = zlib.crc32(as_image(reference.data).T.data, checksum)
     return f"{checksum:08x}"
 
 

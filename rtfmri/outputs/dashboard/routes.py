@@ -122,13 +122,13 @@ def _image_routes(state: DashboardState) -> list[Route]:
 
     return [
         route("grid", lambda scene, query: scene.geometry()),
-        route("volume", lambda scene, query: scene.newest()),
+        route("volume", lambda scene, query: scene.newest_volume()),
         route("t1", lambda scene, query: scene.t1()),
         route("rois", lambda scene, query: scene.rois()),
         route("map", lambda scene, query: scene.z_scores(*maps(query))),
-        route("voxel", lambda scene, query: scene.course(_voxel(query))),
-        route("solid", lambda scene, query: scene.solid.geometry()),
-        route("anatomy", lambda scene, query: scene.solid.anatomy),
+        route("voxel", lambda scene, query: scene.time_series(_voxel(query))),
+        route("solid", lambda scene, query: scene.textures.geometry()),
+        route("anatomy", lambda scene, query: scene.textures.anatomy),
         route("light", lambda scene, query: scene.light(maps(query))),
         route("peaks", lambda scene, query: scene.peaks(maps(query))),
         route("seed", lambda scene, query: scene.connectivity(_voxel(query))),

@@ -1,1 +1,8 @@
-"""A run's folder on disk. docs/recordings.md describes the format."""
+"""Recordings: each run's folder on disk, whose format docs/recordings.md describes.
+
+- `layout` names the files.
+- `recorder` writes a run as it arrives, with the crash-safe file operations of `writing`.
+- `reading` opens one, for replay, recovery, the report and the dashboard.
+- `settings` and `transforms` write and read the run's settings and its transform files.
+- `journal` keeps what a restarted server needs besides the runs themselves.
+"""

@@ -1,4 +1,4 @@
-"""Recording one run as it arrives."""
+"""Recording one run as it arrives: its volumes, messages, table of confounds and results."""
 
 import os
 import threading
@@ -13,7 +13,6 @@ from rtfmri.core.image import Array3D, Series, SpatialImage, Volume
 from rtfmri.core.messages import Message
 from rtfmri.core.model import Model, model_bytes
 from rtfmri.outputs.recording import layout
-from rtfmri.outputs.recording.confounds import ConfoundsTable
 from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.recording.writing import (
@@ -29,6 +28,7 @@ from rtfmri.outputs.recording.writing import (
 from rtfmri.processing.analysis import MapKey
 
 _SYNC_EVERY_S = 2.0
+_CONFOUND_COLUMNS = (*layout.MOTION_COLUMNS, "framewise_displacement", "dvars", "global_signal")
 
 
 class Recorder:
@@ -51,18 +51,20 @@ class Recorder:
         self.files = files
         self._series = series
         self._table = ConfoundsTable()
-        self._true: FileIO | None = None
+        self._true_messages: FileIO | None = None
         self._missing: set[int] = set()
         self._late: set[int] = set()
-        self._true_bytes_kept = bytes_kept = count = 0
+        self._true_bytes_kept = 0
+        bytes_kept = 0
+        count = 0
         rows = []
         if past is not None:
             count = past.count
             self._missing = {index for index in past.missing if index < count}
             self._late = set(past.late)
-            self._true_bytes_kept = _size(past.true_lines)
-            bytes_kept = _size(past.lines)
-            rows = [self._rows(message) for message in past.messages]
+            self._true_bytes_kept = _size_bytes(past.true_lines)
+            bytes_kept = _size_bytes(past.lines)
+            rows = [self._confound_rows(message) for message in past.messages]
         with ExitStack() as opened:
             self._bold = GrowingNifti(files[layout.BOLD], series.grid, series.tr_s, count)
             opened.enter_context(self._bold.file)
@@ -97,7 +99,7 @@ class Recorder:
             raise error
 
     def recall(self, index: int) -> Array3D | None:
-        """Return a volume, if it could be stored."""
+        """Read a volume back, or return None if it was not stored."""
         if index >= self._bold.count or index in self._missing:
             return None
         with suppress(OSError):
@@ -105,28 +107,30 @@ class Recorder:
         return None
 
     def add_message(self, message: Message, encoded: bytes) -> None:
+        """Store a message as it was `encoded` for sending, and any row of confounds from it."""
         if message["type"] == "run_end":  # Once that is recorded, nothing may be left to do.
             write_all(self._confounds, self._table.pad(self._bold.count).encode())
         _add_line(self._messages, encoded)
-        write_all(self._confounds, self._rows(message).encode())
+        write_all(self._confounds, self._confound_rows(message).encode())
 
     def add_true_message(self, encoded: bytes) -> None:
         """Store the result that a sham message is about to stand in for."""
-        if self._true is None:
+        if self._true_messages is None:
             path = self.files[layout.TRUE_MESSAGES]
-            self._true = self._opened.enter_context(reopen(path, self._true_bytes_kept))
-        _add_line(self._true, encoded)
+            self._true_messages = self._opened.enter_context(reopen(path, self._true_bytes_kept))
+        _add_line(self._true_messages, encoded)
 
     def add_results(
         self, reference: SpatialImage, mask: SpatialImage, maps: Mapping[MapKey, SpatialImage]
     ) -> None:
-        """Store the final images."""
+        """Store the reference, the mask and the final z-maps."""
         write_image(self.files[layout.REFERENCE], reference)
         write_image(self.files[layout.MASK], mask, np.uint8)
         for key, image in maps.items():
             write_image(self.files[layout.z_map_ending(*key)], image, intent="z score")
 
     def add_rois(self, rois: Mapping[str, SpatialImage]) -> None:
+        """Store the ROIs as the run used them."""
         for name, image in rois.items():
             write_image(self.files[layout.roi_ending(name)], image)
 
@@ -141,12 +145,13 @@ class Recorder:
         write_atomically(self.files[layout.CALIBRATION], report.encode())
 
     def close(self) -> None:
+        """Sync the files to the disk, and close them."""
         self._closing.set()
         self._syncer.join()
         with self._opened:
             self._sync()
 
-    def _rows(self, message: Message) -> str:
+    def _confound_rows(self, message: Message) -> str:
         return self._table.row(message) if message["type"] == "volume" else ""
 
     def _write_sidecar(self) -> None:
@@ -157,8 +162,9 @@ class Recorder:
         write_json(self.files[layout.SIDECAR], fields)
 
     def _sync(self) -> None:
-        for file in filter(None, (self._bold.file, self._messages, self._confounds, self._true)):
-            os.fsync(file)
+        for file in (self._bold.file, self._messages, self._confounds, self._true_messages):
+            if file is not None:
+                os.fsync(file)
 
     def _keep_syncing(self) -> None:
         while not self._closing.wait(_SYNC_EVERY_S):
@@ -166,6 +172,38 @@ class Recorder:
                 self._sync()
             except OSError as error:
                 self._sync_error = error
+
+
+class ConfoundsTable:
+    """Formats the table of motion and quality, with fMRIPrep's column names.
+
+    It has a row for each volume of the recorded series, with ``n/a`` where nothing was measured.
+    """
+
+    header = "\t".join(_CONFOUND_COLUMNS) + "\n"
+    _empty_row = "\t".join(["n/a"] * len(_CONFOUND_COLUMNS)) + "\n"
+
+    def __init__(self) -> None:
+        self._row_count = 0
+        self._has_values = False
+
+    def pad(self, count: int) -> str:
+        """Return the empty rows that bring the table up to `count` rows."""
+        missing = max(count - self._row_count, 0)
+        self._row_count += missing
+        return self._empty_row * missing
+
+    def row(self, volume: Message) -> str:
+        """Return the row of a ``volume`` message, after empty rows for any volumes without one."""
+        if not (volume["usable"] or volume["spiked"]):
+            return self.pad(volume["index"] + 1)
+        # FD and DVARS compare a volume with the one before, which the first lacks.
+        changes = [volume["fd"], volume["dvars"]] if self._has_values else ["n/a", "n/a"]
+        cells = [*volume["motion"], *changes, volume["global_signal"]]
+        text = self.pad(volume["index"]) + "\t".join(map(str, cells)) + "\n"
+        self._row_count += 1
+        self._has_values = True
+        return text
 
 
 def _add_line(file: FileIO, line: bytes) -> None:
@@ -177,5 +215,5 @@ def _add_line(file: FileIO, line: bytes) -> None:
         raise
 
 
-def _size(lines: list[bytes]) -> int:
+def _size_bytes(lines: list[bytes]) -> int:
     return sum(len(line) + 1 for line in lines)

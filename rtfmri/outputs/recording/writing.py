@@ -1,4 +1,8 @@
-"""Writing files so that a crash at any moment leaves them readable."""
+"""Writing files so that a crash at any moment leaves them readable.
+
+Small files are replaced whole, and the 4D file grows a volume at a time. The readers of those two
+kinds of NIfTI file are here as well, and the checks that a folder can take a recording.
+"""
 
 import errno
 import gzip
@@ -18,6 +22,8 @@ from rtfmri.core.errors import UserError, cause
 from rtfmri.core.image import Array3D, Grid, Series, SpatialImage, as_image
 
 _DATA_OFFSET = 352
+"""Where the voxels of a NIfTI-1 file with no extensions begin."""
+_VOXEL_BYTES = 4
 _TYPICAL_SHAPE = (96, 96, 60)
 _TYPICAL_VOLUMES = 500
 _SPARE_BYTES = 50e6
@@ -25,6 +31,7 @@ _SPARE_BYTES = 50e6
 
 
 def write_atomically(path: Path, content: bytes) -> None:
+    """Write a file so that a reader finds either the old one or all of the new one."""
     temporary = path.with_name(f".{path.name}.tmp")
     try:
         temporary.write_bytes(content)
@@ -34,7 +41,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def writable_folder(folder: Path) -> Path:
-    """Make a folder and try it, before any work depends on it."""
+    """Make a folder and return it. Raise `UserError` if it cannot be written to."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -45,18 +52,19 @@ def writable_folder(folder: Path) -> Path:
 
 
 def write_json(path: Path, fields: object) -> None:
+    """Write a JSON file atomically."""
     write_atomically(path, json.dumps(fields, indent=1).encode() + b"\n")
 
 
 def write_all(file: FileIO, content: bytes | memoryview) -> None:
-    """An unbuffered write may take only part of what it is given."""
+    """Write all of `content` to an unbuffered file, which may take only a part at a time."""
     rest = memoryview(content).cast("B")
     while rest:
         rest = rest[file.write(rest) :]
 
 
 def nifti_header(grid: Grid, dtype: DTypeLike = np.float32) -> nib.Nifti1Header:
-    """Return a header with the geometry and nothing else, so that no detail is carried over."""
+    """Return a header with the geometry and nothing else, so that no patient detail gets in."""
     header = nib.Nifti1Header()
     header.set_data_shape(grid.shape)
     header.set_data_dtype(dtype)
@@ -69,17 +77,19 @@ def nifti_header(grid: Grid, dtype: DTypeLike = np.float32) -> nib.Nifti1Header:
 
 def timing_fields(series: Series) -> dict[str, object]:
     """Return what is known of a series' timing, by the names of a BIDS sidecar."""
-    fields = {
-        "RepetitionTime": series.tr_s,
-        "SliceTiming": series.slice_times_s,
-        "SliceEncodingDirection": series.slice_times_s and "ijk"[series.slice_axis],
-    }
-    return {name: value for name, value in fields.items() if value is not None}
+    fields: dict[str, object] = {}
+    if series.tr_s is not None:
+        fields["RepetitionTime"] = series.tr_s
+    if series.slice_times_s is not None:
+        fields["SliceTiming"] = series.slice_times_s
+        fields["SliceEncodingDirection"] = "ijk"[series.slice_axis]
+    return fields
 
 
 def write_image(
     path: Path, image: SpatialImage, dtype: DTypeLike = np.float32, intent: str = "none"
 ) -> None:
+    """Write a gzipped NIfTI file atomically. `intent` is NIfTI's, such as "z score"."""
     write_atomically(path, image_bytes(image, dtype, intent))
 
 
@@ -90,7 +100,7 @@ def read_written_image(path: Path) -> SpatialImage:
 
 
 def image_bytes(image: SpatialImage, dtype: DTypeLike = np.float32, intent: str = "none") -> bytes:
-    """Return a gzipped NIfTI file."""
+    """Return the content of a gzipped NIfTI file."""
     header = nifti_header(image.grid, dtype)
     header.set_intent(intent)
     content = nib.Nifti1Image(image.data.astype(dtype), image.grid.affine, header).to_bytes()
@@ -113,7 +123,7 @@ def volumes_in(path: Path) -> int:
     with path.open("rb") as file:
         header = nib.Nifti1Header(file.read(nib.Nifti1Header.sizeof_hdr), check=False)
     *shape, counted = header["dim"][1:5].tolist()
-    volume_bytes = 4 * math.prod(shape)
+    volume_bytes = _VOXEL_BYTES * math.prod(shape)
     if volume_bytes <= 0:  # The crash came between the first volume and its header.
         return 0
     return min(counted, (size - _DATA_OFFSET) // volume_bytes)
@@ -129,19 +139,32 @@ def read_volume(file: FileIO, grid: Grid, index: int) -> Array3D:
 
 
 class GrowingNifti:
-    """A 4D float32 file whose header counts a volume only once it is wholly written.
+    """A 4D NIfTI file of float32 that is written a volume at a time, and can always be read.
 
-    An existing file is continued after its first `count` volumes.
+    Its header counts a volume only once that is wholly written. The caller closes `file`.
+
+    Parameters
+    ----------
+    path : Path
+        An uncompressed ``.nii`` file.
+    grid : Grid
+        The shape and affine of each volume.
+    tr_s : float or None
+        The repetition time, if it is known.
+    count : int
+        How many volumes of an existing file to keep.
     """
 
     def __init__(self, path: Path, grid: Grid, tr_s: float | None, count: int = 0) -> None:
         self._header = nifti_header(grid)
-        self._header["dim"][[0, 4]] = 4, count
+        self._header["dim"][0] = 4  # The number of dimensions.
+        self._header["dim"][4] = count
         self._header["pixdim"][4] = tr_s or 0
         self._header["vox_offset"] = _DATA_OFFSET
-        self._volume_bytes = 4 * math.prod(grid.shape)
+        self._volume_bytes = _VOXEL_BYTES * math.prod(grid.shape)
         self.count = count
-        self.file = reopen(path, _DATA_OFFSET + count * self._volume_bytes if count else 0)
+        bytes_kept = _DATA_OFFSET + count * self._volume_bytes if count else 0
+        self.file = reopen(path, bytes_kept)
 
     def write(self, index: int, image: Array3D) -> None:
         """Store a volume at its index. Volumes that were passed over read as zeros."""
@@ -155,15 +178,16 @@ class GrowingNifti:
 
 
 def lack_of_room(folder: Path, shape: tuple[int, ...] | None, volumes: int | None) -> str | None:
-    """Return a warning if a run may not fit. What is not known is taken as typical."""
+    """Return a warning if a run may not fit on the disk. What is not known is taken as typical."""
     try:
         free = shutil.disk_usage(folder).free
     except OSError:
         return None
-    needed = 4 * math.prod(shape or _TYPICAL_SHAPE) * (volumes or _TYPICAL_VOLUMES) + _SPARE_BYTES
+    count = volumes or _TYPICAL_VOLUMES
+    needed = _VOXEL_BYTES * math.prod(shape or _TYPICAL_SHAPE) * count + _SPARE_BYTES
     if free >= needed:
         return None
-    run = f"a run of {volumes or _TYPICAL_VOLUMES} {'such' if shape else 'typical'} volumes"
+    run = f"a run of {count} {'such' if shape else 'typical'} volumes"
     return (
         f"The disk for recordings has {free / 1e6:,.0f} MB free, and {run} needs "
         f"{needed / 1e6:,.0f} MB. Make room now."

@@ -1,3 +1,5 @@
+"""The report of a recorded run, as the server and ``rtfmri report`` make it."""
+
 import gzip
 import json
 import re
@@ -65,9 +67,8 @@ def test_one_file_holds_it_all_and_its_numbers_are_right(recorded, page, tmp_pat
             "Settings",
         ]
     )
-    assert page.evaluate("[...document.images].map((image) => image.naturalWidth > 0)") == 4 * [
-        True
-    ]
+    loaded = page.evaluate("[...document.images].map((image) => image.naturalWidth > 0)")
+    assert loaded == [True] * 4
     text, messages = page.inner_text("body"), recorded_messages(recorded)
     for words in (
         "99 of 100",
@@ -128,7 +129,10 @@ def test_a_run_that_crashed_has_a_report_too(run, lines):
 @pytest.mark.parametrize("kept", [None, 100, 100_000])
 def test_without_the_volumes_only_the_carpet_is_lost(run, kept):
     bold = only(run, "*_bold.nii")
-    bold.unlink() if kept is None else bold.write_bytes(bold.read_bytes()[:kept])
+    if kept is None:
+        bold.unlink()
+    else:
+        bold.write_bytes(bold.read_bytes()[:kept])
     in_process("report", run)
     assert "There is no carpet plot" in report_of(run)
     assert "The z-map of left_hand" in report_of(run)
