@@ -23,7 +23,7 @@ from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.recording.writing import read_written_image
 from rtfmri.processing.glm.design import Design
-from rtfmri.processing.preprocess.regrid import as_closest_canonical
+from rtfmri.processing.preprocess.reslicing import as_closest_canonical
 from rtfmri.processing.preprocess.smoothing import FWHM_PER_SIGMA
 
 Voxel = tuple[int, int, int]

@@ -14,7 +14,7 @@ from PIL import Image as Pillow
 from scipy import ndimage
 
 from rtfmri.core.image import Array3D, Floats, SpatialImage
-from rtfmri.processing.preprocess.regrid import as_closest_canonical
+from rtfmri.processing.preprocess.reslicing import as_closest_canonical
 
 POSITIVE = ("#d55e00", "#ffe94d")
 NEGATIVE = ("#0060c0", "#8fe3ff")

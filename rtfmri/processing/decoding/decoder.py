@@ -42,9 +42,10 @@ class NetworkDecoder:
 
 
 class ClassShares:
-    """How much of the running baseline was spent in each class, as far as it is made up for.
+    """Tracks the share of the running baseline that was spent in each class.
 
     A running mean absorbs a response that is held. Knowing the shares, that can be given back.
+    `value` holds the (k,) shares, scaled by `params.restored_share`.
     """
 
     def __init__(self, classes: Sequence[str], params: DecoderParams, tr_s: float) -> None:
@@ -64,7 +65,7 @@ class ClassShares:
 
 
 class RecentScores:
-    """The mean scores under each temporal weight, newest first."""
+    """Keeps the latest scores, and averages those under each temporal weight, newest first."""
 
     def __init__(self, taps: int, params: DecoderParams, tr_s: float) -> None:
         trained_s = params.tr_s * max(round(params.shortest_tap_s / params.tr_s), 1)
@@ -74,7 +75,10 @@ class RecentScores:
 
     def add(self, scores: Floats) -> Floats:
         """Take (k,) scores and return (taps, k) means. The first scores stand in for the past."""
-        self._scores.extendleft([scores] * (1 if self._scores else self._length))
+        if self._scores:
+            self._scores.appendleft(scores)
+        else:
+            self._scores.extend([scores] * self._length)
         return np.reshape(self._scores, (*self._shape, -1)).mean(axis=1)
 
 

@@ -17,7 +17,8 @@ RIDGE = 0.04
 or time has passed, this keeps their coefficients near zero, so that no warm-up is needed."""
 _SOLVABLE = 1e-6
 """The ridge on the task, which only keeps conditions that are yet to come at zero."""
-_SPIKE_HISTORY, _SPIKE_WARM_UP = 60, 8
+_SPIKE_HISTORY = 60
+_SPIKE_WARM_UP = 8
 SD_PER_MEDIAN = 1.4826
 """A normal distribution's standard deviation over its median absolute deviation."""
 Z_SCORE_DEFAULTS = {"drift_order": 1, "motion_terms": 6}
@@ -45,8 +46,11 @@ class RunningRegression:
         """(r,) the standard deviation of the residuals."""
 
     def add(self, values: Floats, task: Floats, nuisance: Floats) -> None:
-        self._origin = values if self._origin is None else self._origin
-        row, changes = np.concatenate([[1.0], task, nuisance]), values - self._origin
+        """Take a volume's (r,) signals, (t,) task responses and (k,) nuisances, and fit again."""
+        if self._origin is None:
+            self._origin = values
+        row = np.concatenate([[1.0], task, nuisance])
+        changes = values - self._origin
         self._gram += np.outer(row, row)
         self._products += np.outer(row, changes)
         self._squares += changes**2
@@ -76,7 +80,8 @@ class SpikeFilter:
         if len(self._sizes) >= _SPIKE_WARM_UP:
             jumps = sizes > self._threshold_sd * SD_PER_MEDIAN * np.median(self._sizes, axis=0)
         self._sizes.append(sizes)
-        lone, self._jumped = jumps & np.logical_not(self._jumped), jumps
+        lone = jumps & np.logical_not(self._jumped)
+        self._jumped = jumps
         return np.where(lone, expected, values)
 
 
@@ -151,7 +156,9 @@ class RoiTimeSeries:
 
     def _follow_baseline(self, sample: RoiSample, position: BlockPosition) -> None:
         if self._growing is not None and position.block != self._block:
-            self.baseline, self._growing, self._has_ended = self._growing, None, True
+            self.baseline = self._growing
+            self._growing = None
+            self._has_ended = True
         if position.baseline and position.settled:
             mean = self._growing or sample
             self._block = position.block

@@ -16,7 +16,7 @@ _ADVICE = "It must be in the same world coordinates as the scan, and made for th
 
 @dataclass(frozen=True, eq=False)
 class PlacedRoi:
-    """The positions of an ROI's voxels on `grid`, and their weights."""
+    """An ROI on a run's grid: its voxels' (v,) positions in the flattened grid, and weights."""
 
     grid: Grid
     mask_indices: Indices
@@ -25,6 +25,7 @@ class PlacedRoi:
     """What the operator should know about it."""
 
     def image(self) -> SpatialImage:
+        """Return the weights as an image, with zero outside the ROI."""
         return SpatialImage(unmask(self.weights, self.mask_indices, self.grid), self.grid)
 
 
@@ -35,7 +36,25 @@ def place_roi(
     slab: Grid | None = None,
     advice: str = _ADVICE,
 ) -> PlacedRoi:
-    """Keep the voxels that lie in both the reference and `slab`. Raise `UserError` if none do."""
+    """Find the voxels of an ROI on a reference's grid, and check that they can give a signal.
+
+    Parameters
+    ----------
+    name : str
+        The ROI's, for messages.
+    region : Region
+        A sphere or an image of weights, in the reference's world.
+    reference : SpatialImage
+    slab : Grid, optional
+        What the run scans, in the same world. Voxels outside it are left out.
+    advice : str
+        The end of an error's text.
+
+    Raises
+    ------
+    UserError
+        If the ROI lies outside the slab or the head.
+    """
     grid = reference.grid
     mask_indices, weights = _voxels(region, grid)
     share = share_within(region, grid)
@@ -59,7 +78,10 @@ def place_roi(
 
 @lru_cache(maxsize=256)
 def _voxels(region: Region, grid: Grid) -> tuple[Indices, Array3D]:
-    """Kept, so that with a given reference the first volume of a run does not wait for this."""
+    """Return a region's positions in the flattened grid, and their weights.
+
+    They are cached, so that with a given reference a run's first volume does not wait for them.
+    """
     weights = weights_on(region, grid)
     mask_indices = flat_indices(weights > 0)
     return mask_indices, weights.ravel("F")[mask_indices]

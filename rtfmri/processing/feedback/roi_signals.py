@@ -24,11 +24,13 @@ class RoiSampler:
     def __init__(self, backend: Backend, rois: Sequence[PlacedRoi]) -> None:
         self._backend = backend
         self._count = len(rois)
-        mask_indices: Indices = np.concatenate(
-            [np.zeros(0, np.intp), *(roi.mask_indices for roi in rois)]
-        )
+        # The empty arrays let `concatenate` work when there are no ROIs.
+        parts = [roi.mask_indices for roi in rois]
+        mask_indices: Indices = np.concatenate([np.zeros(0, np.intp), *parts])
         self._mask_indices = backend.upload(mask_indices) if rois else None
-        self._owners = np.repeat(np.arange(len(rois)), [len(roi.mask_indices) for roi in rois])
+        self._roi_of_voxel = np.repeat(
+            np.arange(len(rois)), [len(roi.mask_indices) for roi in rois]
+        )
         shares = (roi.weights / roi.weights.sum(dtype=float) for roi in rois)
         self._shares = np.concatenate([np.zeros(0), *shares])
         self._lateness = np.zeros(len(mask_indices))
@@ -56,7 +58,7 @@ class RoiSampler:
         return self._means(values), self._means(timed)
 
     def _means(self, values: Floats) -> Floats:
-        return np.bincount(self._owners, self._shares * values, self._count).astype(float)
+        return np.bincount(self._roi_of_voxel, self._shares * values, self._count).astype(float)
 
 
 class RoiSignalExtractor:

@@ -18,18 +18,22 @@ from rtfmri.processing.glm.noise import z_table
 Pooling = Callable[[DeviceArray, float], DeviceArray]
 """Takes AR(1) estimates and their sampling variance, and returns the coefficients to use."""
 
-_EMPTY = 1e-12
+_EMPTY_COLUMN = 1e-12
 """A column with a smaller sum of squares has not begun."""
 _COLLINEAR = 1e-9
+"""A smaller eigenvalue of the scaled design belongs to a direction that cannot be estimated."""
 _MIN_DOF = 3
 _MAX_AUTOCORRELATION = 0.95
-_POOLED_ROUNDS = 4
-_PAPER_ROUNDS = 200
+_POOLED_ITERATIONS = 4
+_PAPER_ITERATIONS = 200
 _NORMAL_DOF = 10**6
+"""With so many degrees of freedom, Student's t is the normal distribution that the paper uses."""
 
 
 @dataclass(frozen=True)
 class _WindowedVolume:
+    """A volume that is in the sums, kept so that it can be paired with the next, or removed."""
+
     index: int
     values: DeviceArray
     rows: Floats
@@ -37,13 +41,18 @@ class _WindowedVolume:
 
 @dataclass(frozen=True)
 class _Solution:
+    """The fit to the volumes so far, for g groups of voxels and p columns."""
+
     basis: Basis
     null_space: Floats | None
     """(g, p, p) projection of a scaled contrast onto what the design cannot yet tell apart."""
     scale: Floats
+    """(g, p) factors that give the design's columns unit length."""
     autocorrelation: DeviceArray
+    """(voxels,) AR(1) coefficients."""
 
-    def determines(self, contrast: Floats) -> bool:
+    def is_estimable(self, contrast: Floats) -> bool:
+        """Tell whether every group's design can estimate a (rows, p) contrast yet."""
         if self.null_space is None:
             return True
         scaled = contrast * self.scale[:, None]
@@ -51,7 +60,10 @@ class _Solution:
         return bool((lost <= 1e-4 * np.linalg.norm(scaled, axis=2)).all())
 
     def in_basis(self, contrast: Floats) -> Floats:
-        """Orthonormal rows ask the same question, and keep float32 well conditioned."""
+        """Return a (rows, p) contrast in each group's basis, as (g, rows, p) orthonormal rows.
+
+        These test the same hypothesis, and keep float32 well conditioned.
+        """
         rows = contrast @ self.basis.vectors.mT
         if len(contrast) == 1:
             return rows / np.sqrt(rows @ rows.mT)
@@ -59,11 +71,24 @@ class _Solution:
 
 
 class RefinedKalman:
-    """Fits voxels that are sorted into groups, each with its own design of `columns` columns.
+    """Fits a GLM with AR(1) noise to many voxels, one volume at a time.
 
-    The designs must contain a constant. Given `pooling`, AR(1) coefficients are corrected for bias
-    and passed through it, and tests use Student's t. Without it, this is the paper's estimator.
-    Given `window`, only volumes within that many of the newest count.
+    Call `update` with each volume, and then `z_scores`. The voxels are sorted into groups, each
+    with a design of its own, so that slices can be modelled at the times they were acquired.
+
+    Parameters
+    ----------
+    backend : Backend
+        Where the voxels' sums are kept.
+    group_sizes : sequence of int
+        The number of voxels in each group, in the order of their values.
+    columns : int
+        The width of the designs, which must contain a constant.
+    pooling : callable or None
+        If given, AR(1) coefficients are corrected for bias and passed through it, and tests use
+        Student's t. With None, this is the paper's estimator.
+    window : int, optional
+        Fit only the volumes within so many of the newest. By default, all of them.
     """
 
     def __init__(
@@ -80,7 +105,9 @@ class RefinedKalman:
         self._window = window
         self._sums = backend.voxel_sums(group_sizes, columns)
         self._hessians = np.zeros((2, len(group_sizes), columns, columns))
-        self._count = self._pairs = 0
+        """For each group, the sums of the design's products at lag zero and at lag one."""
+        self._count = 0
+        self._lag_pairs = 0
         self._recent: deque[_WindowedVolume] = deque(maxlen=None if window else 1)
         self._offset: DeviceArray = None
 
@@ -93,15 +120,17 @@ class RefinedKalman:
             self._offset = values  # The constant absorbs it, and the sums keep more digits.
         centred = self._backend.combine(1, values, -1, self._offset)
         sample = _WindowedVolume(index, centred, np.ascontiguousarray(rows))
-        self._accumulate(sample, self._recent[-1] if self._recent else None, 1)
+        previous = self._recent[-1] if self._recent else None
+        self._accumulate(sample, previous, sign=1)
         self._recent.append(sample)
         while self._window and self._recent[0].index <= index - self._window:
-            self._accumulate(self._recent.popleft(), self._recent[0], -1)
+            oldest = self._recent.popleft()
+            self._accumulate(oldest, self._recent[0], sign=-1)
         if self._window:
-            # Subtraction would leave rounding dust in a column that has become empty again.
+            # Subtraction would leave rounding errors in a column that has become empty again.
             inside = np.stack([sample.rows for sample in self._recent], axis=1)
             self._hessians[0] = inside.mT @ inside
-        self.__dict__.pop("_solution", None)
+        self.__dict__.pop("_solution", None)  # Clears the cached property.
 
     def autocorrelation(self) -> Floats | None:
         """Return each voxel's AR(1) coefficient, or None while there are too few volumes."""
@@ -110,59 +139,73 @@ class RefinedKalman:
         return self._backend.download(self._solution.autocorrelation).astype(np.float64)
 
     def z_scores(self, *contrasts: Floats) -> list[DeviceArray | None]:
-        """Test (rows, columns) contrasts: by t if one has one row, else by F.
+        """Return the (voxels,) z-scores of each (rows, columns) contrast.
 
-        Rows must be independent. A contrast gives None while it cannot be estimated.
+        A contrast of one row is tested by t, and one of several independent rows by F. It gives
+        None while it cannot be estimated.
         """
         found: list[DeviceArray | None] = [None] * len(contrasts)
         solution = self._solution
         if solution is None:
             return found
         basis = solution.basis
-        noise_gamma, dof, gain = basis.gamma, _NORMAL_DOF, basis.count / _NORMAL_DOF
         if self._pooling:
-            noise_gamma, dof, gain = 1.0, int(basis.dof.min()), 1.0
-        if estimable := [n for n, each in enumerate(contrasts) if solution.determines(each)]:
-            rows = [solution.in_basis(contrasts[n]) for n in estimable]
-            strengths = self._sums.strengths(solution.autocorrelation, noise_gamma, rows)
-            for n, each in zip(estimable, strengths, strict=True):
-                found[n] = self._backend.z_scores(each, z_table(len(contrasts[n]), dof, gain))
+            noise_gamma = 1.0
+            dof = int(basis.dof.min())
+            gain = 1.0
+        else:
+            noise_gamma = basis.gamma
+            dof = _NORMAL_DOF
+            gain = basis.count / _NORMAL_DOF
+        estimable = [n for n, contrast in enumerate(contrasts) if solution.is_estimable(contrast)]
+        if not estimable:
+            return found
+        rows = [solution.in_basis(contrasts[n]) for n in estimable]
+        strengths = self._sums.strengths(solution.autocorrelation, noise_gamma, rows)
+        for n, strength in zip(estimable, strengths, strict=True):
+            found[n] = self._backend.z_scores(strength, z_table(len(contrasts[n]), dof, gain))
         return found
 
     def _accumulate(
         self, sample: _WindowedVolume, other: _WindowedVolume | None, sign: int
     ) -> None:
+        """Add (`sign` 1) or remove (-1) a volume, and its product with `other` if they adjoin."""
         neighbour = None
         self._count += sign
         self._hessians[0] += sign * sample.rows[:, :, None] * sample.rows[:, None]
         if other is not None and abs(other.index - sample.index) == 1:
             neighbour = (other.values, other.rows)
-            self._pairs += sign
+            self._lag_pairs += sign
             product = sample.rows[:, :, None] * other.rows[:, None]
             self._hessians[1] += sign * (product + product.mT) / 2
         self._sums.accumulate(sample.values, sample.rows, neighbour, sign)
 
     @cached_property
     def _solution(self) -> _Solution | None:
-        """Solved when first needed after an update, and shared by all contrasts."""
+        """The fit, or None while there are too few volumes.
+
+        It is solved when first needed after an update, and shared by all contrasts.
+        """
+        # Find the directions that each design can estimate, whatever its columns' units.
         plain, lagged = self._hessians
         squares = np.diagonal(plain, axis1=1, axis2=2)
-        begun = squares > _EMPTY
+        begun = squares > _EMPTY_COLUMN
         scale = 1 / np.sqrt(np.where(begun, squares, 1))
         unit = scale * begun
         powers, directions = np.linalg.eigh(plain * unit[:, :, None] * unit[:, None])
         kept = powers > _COLLINEAR
         dof = (self._count - kept.sum(axis=1)).astype(np.float64)
-        if dof.min() < _MIN_DOF or self._pairs < _MIN_DOF:
+        if dof.min() < _MIN_DOF or self._lag_pairs < _MIN_DOF:
             return None
 
+        # Find the basis in which both Hessians are diagonal.
         lengths = kept / np.sqrt(np.where(kept, powers, 1))
         whiten = unit[:, :, None] * directions * lengths[:, None]
         # True eigenvalues lie within +-1. A 2 sorts each dropped direction behind them.
         dropped_last = 2.0 * ~kept[:, None] * np.eye(kept.shape[1])
         eigenvalues, rotation = np.linalg.eigh(whiten.mT @ lagged @ whiten + dropped_last)
         eigenvalues[eigenvalues > 1.5] = 0
-        gamma = self._count / self._pairs
+        gamma = self._count / self._lag_pairs
         # With gamma above one, the criterion is negative for very smooth time courses. The default
         # measures noise with a gamma of one, so only the design's own time courses limit a.
         smoothest = np.abs(eigenvalues).max(axis=1)
@@ -176,12 +219,14 @@ class RefinedKalman:
             count=self._count,
             gamma=gamma,
         )
+
+        # Estimate each voxel's AR(1) coefficient in that basis.
         if self._pooling:
-            own = self._sums.solve(basis, _POOLED_ROUNDS, True)
-            mean = float(self._backend.moments(own)[0, 0])
-            estimates = self._pooling(own, _sampling_variance(basis, mean))
+            unpooled = self._sums.solve(basis, _POOLED_ITERATIONS, True)
+            mean = float(self._backend.moments(unpooled)[0, 0])
+            estimates = self._pooling(unpooled, _sampling_variance(basis, mean))
         else:
-            estimates = self._sums.solve(basis, _PAPER_ROUNDS, False)
+            estimates = self._sums.solve(basis, _PAPER_ITERATIONS, False)
         null_space = None if kept.all() else (directions * ~kept[:, None]) @ directions.mT
         return _Solution(basis, null_space, scale, estimates)
 

@@ -1,12 +1,11 @@
-"""From a fit to z-scores that allow for the noise's autocorrelation, pooled over neighbours.
+"""From a fit to z-scores that allow for the noise's autocorrelation.
 
-Evaluating the distributions in every voxel would take longer than the rest of the GLM. As a
-function of s = sqrt(log(1 + t**2 / dof)), z is nearly a straight line, so a short table holds it.
+`z_table` converts t and F to z. Evaluating the distributions in every voxel would take longer than
+the rest of the GLM. As a function of s = sqrt(log(1 + t**2 / dof)), z is nearly a straight line, so
+a short table holds it.
 
-One voxel's estimate is so noisy that z-scores based on it are too liberal. But in real brains the
-coefficient also changes from one voxel to the next, and an average alone is too liberal wherever a
-voxel's own is higher. So the differences from the local average are scaled down to the spread that
-chance cannot explain, over the whole mask. Where chance explains it all, the average is used.
+`NeighbourPooling` and `NoiseScale` pool the autocorrelation over neighbouring voxels: the first for
+the Kalman filter's AR(1) model, the second for fits that do not whiten the noise.
 """
 
 import math
@@ -20,11 +19,12 @@ from rtfmri.compute.interface import Backend, DeviceArray, Shape, ZTable
 from rtfmri.core.image import Floats, Grid, Indices
 from rtfmri.processing.preprocess.smoothing import gaussian_taps, smoothing_taps
 
-_T_NODES, _F_NODES = 256, 512
+_T_NODES = 256
+_F_NODES = 512
 _INDEPENDENT_VOXELS = 25
 TINY = 1e-20
 """Keeps a voxel without any noise from dividing by zero."""
-_LEAST_RATIO = 0.1
+_MIN_VARIANCE_RATIO = 0.1
 
 
 @lru_cache(maxsize=16)
@@ -49,30 +49,44 @@ def z_table(rows: int, dof: int, gain: float = 1.0) -> ZTable:
 
 
 class LocalMean:
-    """Averages values at the positions `mask_indices`. Only the box around them is filtered."""
+    """Replaces each of a mask's (v,) values by a weighted mean of its neighbours in the mask.
+
+    Parameters
+    ----------
+    backend : Backend
+    grid : Grid
+    mask_indices : (v,) array
+        The voxels' positions in the flattened grid. Only the box around them is filtered.
+    taps : sequence of arrays
+        For each axis, the kernel from its centre outwards.
+    """
 
     def __init__(
         self, backend: Backend, grid: Grid, mask_indices: Indices, taps: Sequence[Floats]
     ) -> None:
-        self._shape, in_box = _box_around(grid, mask_indices)
-        self._mask_indices, self._flat_row = backend.upload(in_box), backend.upload(in_box[None])
-        self._backend, self._taps = backend, taps
-        coverage = self._blur(backend.upload(np.ones(len(mask_indices), np.float32)))
-        self._shares = backend.upload(
-            1 / backend.download(backend.take(coverage, self._mask_indices))[None]
-        )
+        self._backend = backend
+        self._taps = taps
+        self._box_shape, box_indices = _box_around(grid, mask_indices)
+        self._box_indices = backend.upload(box_indices)
+        # Dividing by the blurred mask keeps the zeros outside it from lowering the means.
+        # `Backend.take` does that as it reads, given one row of indices and one of weights.
+        blurred_mask = self._blur(backend.upload(np.ones(len(mask_indices), np.float32)))
+        coverage = backend.download(backend.take(blurred_mask, self._box_indices))
+        self._index_row = backend.upload(box_indices[None])
+        self._weight_row = backend.upload(1 / coverage[None])
 
     def __call__(self, values: DeviceArray) -> DeviceArray:
-        return self._backend.take(self._blur(values), self._flat_row, self._shares)
+        return self._backend.take(self._blur(values), self._index_row, self._weight_row)
 
     def _blur(self, values: DeviceArray) -> DeviceArray:
-        image = self._backend.place(values, self._mask_indices, self._shape)
+        image = self._backend.place(values, self._box_indices, self._box_shape)
         return self._backend.convolve(image, self._taps)
 
 
 def neighbourhood_taps(grid: Grid, mask_indices: Indices, smoothed_fwhm_mm: float) -> list[Floats]:
     """Return a kernel over about 25 independent voxels. Smoothing makes fewer independent."""
-    wide = np.array(_box_around(grid, mask_indices)[0]) > 2
+    box_shape, _ = _box_around(grid, mask_indices)
+    wide = np.array(box_shape) > 2  # A slab of one or two slices is not averaged across.
     # A Gaussian of width sigma averages 2 sqrt(pi) sigma samples along each axis.
     samples = _INDEPENDENT_VOXELS ** (1 / max(wide.sum(), 1))
     sample_voxels = np.maximum(smoothed_fwhm_mm / grid.voxel_mm, 1)
@@ -85,8 +99,10 @@ def _box_around(grid: Grid, mask_indices: Indices) -> tuple[Shape, Indices]:
     mask = np.zeros(grid.shape[::-1], bool)
     mask.ravel()[mask_indices] = True
     plane = mask.max(axis=0)
-    used = map(np.flatnonzero, (mask.max(axis=(1, 2)), plane.max(axis=1), plane.max(axis=0)))
-    box = tuple(slice(each[0], each[-1] + 1) for each in used)
+    used_slices = np.flatnonzero(mask.max(axis=(1, 2)))
+    used_rows = np.flatnonzero(plane.max(axis=1))
+    used_columns = np.flatnonzero(plane.max(axis=0))
+    box = tuple(slice(used[0], used[-1] + 1) for used in (used_slices, used_rows, used_columns))
     slices, rows, columns = mask[box].shape
     positions = np.empty(mask.shape, np.int32)
     positions[box] = np.arange(mask[box].size, dtype=np.int32).reshape(slices, rows, columns)
@@ -94,7 +110,23 @@ def _box_around(grid: Grid, mask_indices: Indices) -> tuple[Shape, Indices]:
 
 
 class NeighbourPooling:
-    """Pools estimates at the `mask_indices` of an image smoothed by `smoothed_fwhm_mm`."""
+    """Steadies each voxel's AR(1) estimate by shrinking it towards the mean of its neighbours.
+
+    One voxel's estimate is so noisy that z-scores based on it are too liberal. But in real brains
+    the coefficient also changes from one voxel to the next, and an average alone is too liberal
+    wherever a voxel's own is higher. So the differences from the local average are scaled down to
+    the spread that chance cannot explain, over the whole mask. Where chance explains it all, the
+    average is used.
+
+    Parameters
+    ----------
+    backend : Backend
+    grid : Grid
+    mask_indices : (v,) array
+        The voxels' positions in the flattened grid, in the order of their estimates.
+    smoothed_fwhm_mm : float
+        The smoothing of the data, which makes neighbours' errors alike.
+    """
 
     def __init__(
         self, backend: Backend, grid: Grid, mask_indices: Indices, smoothed_fwhm_mm: float
@@ -106,7 +138,7 @@ class NeighbourPooling:
         self._chance_share = _share_left_by_pooling(taps, smoothing)
 
     def __call__(self, estimates: DeviceArray, variance: float) -> DeviceArray:
-        """Return steadier coefficients, given estimates with a sampling `variance`."""
+        """Return (v,) pooled coefficients, given (v,) estimates and their sampling `variance`."""
         backend = self._backend
         average = self._average(estimates)
         observed = float(backend.moments(estimates, average)[1, 0])
@@ -121,8 +153,9 @@ def _share_left_by_pooling(pooling: list[Floats], smoothing: list[Floats]) -> fl
     Two voxels' errors correlate as the square of their noise's correlation.
     """
     with_average = of_average = 1.0
-    for halves in zip(pooling, smoothing, strict=True):
-        kernel, blur = (np.concatenate([half[:0:-1], half]) for half in halves)
+    for pooling_taps, blur_taps in zip(pooling, smoothing, strict=True):
+        kernel = _whole_kernel(pooling_taps)
+        blur = _whole_kernel(blur_taps)
         correlation = (np.convolve(blur, blur) / (blur @ blur)) ** 2
         once = np.convolve(correlation, kernel)
         twice = np.convolve(once, kernel)
@@ -131,14 +164,22 @@ def _share_left_by_pooling(pooling: list[Floats], smoothing: list[Floats]) -> fl
     return max(float(1 - 2 * with_average + of_average), 0.0)
 
 
+def _whole_kernel(taps: Floats) -> Floats:
+    """Mirror taps that run from the centre outwards."""
+    return np.concatenate([taps[:0:-1], taps])
+
+
 class NoiseScale:
-    """Each voxel has a variance of its own. How far memory changes it is pooled over neighbours."""
+    """Corrects the statistics of a fit that ignored the noise's autocorrelation.
+
+    Each voxel keeps its own variance. The factor by which autocorrelation changes an effect's
+    variance is pooled over neighbours. The parameters are those of `NeighbourPooling`.
+    """
 
     def __init__(self, backend: Backend, grid: Grid, mask_indices: Indices, fwhm_mm: float) -> None:
         self._backend = backend
-        self._average = LocalMean(
-            backend, grid, mask_indices, neighbourhood_taps(grid, mask_indices, fwhm_mm)
-        )
+        taps = neighbourhood_taps(grid, mask_indices, fwhm_mm)
+        self._average = LocalMean(backend, grid, mask_indices, taps)
 
     def ratio(self, sums: DeviceArray, dof: int) -> DeviceArray:
         """Return how many times an effect's variance is that in white noise.
@@ -150,6 +191,9 @@ class NoiseScale:
     def z_scores(
         self, strengths: DeviceArray, ratio: DeviceArray, rows: int, dof: int
     ) -> DeviceArray:
-        """Take (v,) explained over unexplained sums of squares, signed if there is one row."""
-        scaled = strengths / self._backend.device.xp.maximum(ratio, _LEAST_RATIO)
+        """Return (v,) z-scores for a contrast of so many `rows`, given the variance `ratio`.
+
+        `strengths` are (v,) explained over unexplained sums of squares, signed if there is one row.
+        """
+        scaled = strengths / self._backend.device.xp.maximum(ratio, _MIN_VARIANCE_RATIO)
         return self._backend.z_scores(scaled, z_table(rows, dof))

@@ -11,32 +11,36 @@ from scipy import ndimage
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Array3D, Mask, SpatialImage
-from rtfmri.processing.preprocess.regrid import mask_on
+from rtfmri.processing.preprocess.reslicing import mask_on
 
 _IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
-_LEAST_OVERLAP = 0.25
+_MIN_OVERLAP = 0.25
 
 
 def brain_mask(image: Array3D) -> Mask:
-    """Keep what is bright, cut off the scalp, and fill the holes in each slice."""
+    """Return the brain in an EPI volume, as a mask of the same shape.
+
+    It keeps what is bright, cuts off the scalp by an opening, and fills the holes in each slice.
+    """
     bright = _threshold(image) < image.T
-    labels, count = ndimage.label(~_grown(~bright))
+    eroded = ~_dilated(~bright)
+    labels, count = ndimage.label(eroded)
     if count == 0:
         return bright.T
     sizes = np.bincount(labels.ravel())
-    sizes[0] = 0
+    sizes[0] = 0  # Label 0 is the background.
     # In a thin slab, the hemispheres or lobes need not touch.
     large = (sizes > sizes.max() / 5).take(labels)
-    return _filled(_grown(large)).T
+    return _holes_filled(_dilated(large)).T
 
 
 @lru_cache(maxsize=1)
 def brain_of(reference: SpatialImage) -> Mask:
-    """As `brain_mask`, and kept for the latest reference. Do not change the result."""
+    """Return a reference's `brain_mask`. The latest is cached, so do not change the result."""
     return brain_mask(reference.data)
 
 
-def _grown(mask: Mask) -> Mask:
+def _dilated(mask: Mask) -> Mask:
     """Add each voxel's four neighbours in its slice."""
     grown = mask.copy()
     for axis in (1, 2):
@@ -46,19 +50,21 @@ def _grown(mask: Mask) -> Mask:
     return grown
 
 
-def _filled(mask: Mask) -> Mask:
+def _holes_filled(mask: Mask) -> Mask:
     """Add the gaps that do not reach the rim of their slice."""
     gaps, count = ndimage.label(~mask, _IN_PLANE)
     kept = np.ones(count + 1, bool)
-    kept[gaps[:, [0, -1]]] = kept[gaps[:, :, [0, -1]]] = False
-    kept[0] = True
+    kept[gaps[:, [0, -1]]] = False
+    kept[gaps[:, :, [0, -1]]] = False
+    kept[0] = True  # Label 0 is the mask itself.
     return kept.take(gaps)
 
 
 def _threshold(image: Array3D) -> float:
     """Find the level that is two fifths of the median of what lies above it."""
     values = np.sort(image.ravel("K"))
-    values = values[np.searchsorted(values, np.float32(0), "right") :]
+    first_positive = np.searchsorted(values, np.float32(0), "right")
+    values = values[first_positive:]
     if len(values) == 0:
         return 0.0
     level = min(values.mean(), values[-1])
@@ -73,18 +79,18 @@ class MaskMismatch(UserError):
 
 
 def fitted_mask(mask: SpatialImage, scan: SpatialImage, what: str) -> Mask:
-    """Return a mask on the grid of a scan, which is called `what` if the two barely overlap.
+    """Resample a given mask to a scan's grid, or raise `MaskMismatch` if they barely overlap.
 
     Either may be much the smaller: a region within the slab, or a thin slab within a whole brain.
+    `what` names the scan in the error.
     """
     inside = mask_on(mask, scan.grid)
     brain = brain_of(scan)
-    voxel, mask_voxel = scan.grid.voxel_ml, mask.grid.voxel_ml
-    overlap = max(
-        np.count_nonzero(inside) * voxel / (np.count_nonzero(mask.data > 0) * mask_voxel),
-        np.count_nonzero(inside & brain) / (np.count_nonzero(brain) or 1),
-    )
-    if overlap < _LEAST_OVERLAP:
+    inside_ml = np.count_nonzero(inside) * scan.grid.voxel_ml
+    mask_ml = np.count_nonzero(mask.data > 0) * mask.grid.voxel_ml
+    share_of_brain = np.count_nonzero(inside & brain) / (np.count_nonzero(brain) or 1)
+    overlap = max(inside_ml / mask_ml, share_of_brain)
+    if overlap < _MIN_OVERLAP:
         raise MaskMismatch(
             f"The mask barely overlaps {what} ({overlap:.0%}). It must be in the same world "
             "coordinates: check its affine, and that it was made for this person and slab."

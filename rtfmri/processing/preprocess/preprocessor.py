@@ -19,12 +19,11 @@ from rtfmri.core.image import (
 )
 from rtfmri.core.results import VolumeState
 from rtfmri.core.transforms import VolumeTransform
-from rtfmri.processing.preprocess.artefacts import SpikeWatch, finite_or, is_blank
+from rtfmri.processing.preprocess.artefacts import SpikeDetector, SpikeVerdict, finite_or, is_blank
 from rtfmri.processing.preprocess.mask import MaskMismatch, brain_mask, brain_of, fitted_mask
 from rtfmri.processing.preprocess.motion import MotionEstimator
-from rtfmri.processing.preprocess.regrid import like_run
+from rtfmri.processing.preprocess.reference import SAME_HEAD, head_similarity, like_run
 from rtfmri.processing.preprocess.reslicing import reslice
-from rtfmri.processing.preprocess.same_head import SAME_HEAD, likeness
 from rtfmri.processing.preprocess.smoothing import Smoother, smoothing_taps
 from rtfmri.processing.preprocess.transforms import (
     framewise_displacement,
@@ -84,7 +83,7 @@ class PreprocessedVolume:
     """Unless it is usable or spiked, its transform is the last good one."""
     lost_voxels: int = 0
     """How many voxels were not numbers, and have been given their last good values."""
-    first_unlike: bool = False
+    first_was_bad: bool = False
     """Whether it shows the only usable volume before it to have been spiked, or a warm-up."""
 
 
@@ -114,8 +113,8 @@ class Preprocessor:
         self._filled = _filled_slices(self._last_good)
         self._transform = VolumeTransform(np.eye(4))
         self._first_index = first.index
-        self._spikes = SpikeWatch(backend)
-        self._sound_motion = np.zeros(6)
+        self._spikes = SpikeDetector(backend)
+        self._last_good_motion = np.zeros(6)
         if options.reference is None:
             reference = SpatialImage(self._last_good.copy("F"), self._source)
         else:
@@ -164,13 +163,13 @@ class Preprocessor:
 
         verdict = None
         if state is VolumeState.USABLE:
-            moved_mm = framewise_displacement(self._sound_motion, motion)
+            moved_mm = framewise_displacement(self._last_good_motion, motion)
             verdict = self._spikes.judge(realigned, moved_mm)
-            if verdict == "spiked":
+            if verdict is SpikeVerdict.SPIKED:
                 state = VolumeState.SPIKED
             else:
                 np.copyto(self._last_good, data)
-                self._sound_motion = motion
+                self._last_good_motion = motion
                 self._filled = filled_slices
         return PreprocessedVolume(
             index=volume.index,
@@ -180,7 +179,7 @@ class Preprocessor:
             smoothed=Smoother(self._backend, realigned, self._grid),
             state=state,
             lost_voxels=lost_voxels,
-            first_unlike=verdict == "first_unlike",
+            first_was_bad=verdict is SpikeVerdict.FIRST_WAS_BAD,
         )
 
     def _reslice(self, image: DeviceArray) -> DeviceArray:
@@ -214,13 +213,17 @@ class Preprocessor:
     def _check_head(self, reference: SpatialImage, brain: Mask, scanned: Mask) -> None:
         backend = self._backend
         aligned = self._reslice(backend.upload(self._last_good))
-        if likeness(backend, reference, brain, backend.download(aligned), scanned) < SAME_HEAD:
+        similarity = head_similarity(backend, reference, brain, backend.download(aligned), scanned)
+        if similarity < SAME_HEAD:
             raise ReferenceNotFound(
                 "It shows another head than the reference, or a very unlike image."
             )
 
     def _sample_times(self, first: Volume) -> DeviceArray | None:
-        """Reslicing and smoothing mix slices, so their times are mixed in the same way."""
+        """Return an image of when each voxel is acquired, or None without slice times.
+
+        Reslicing and smoothing mix slices, so their times are mixed in the same way.
+        """
         series = first.series
         if series.slice_times_s is None:
             return None

@@ -11,8 +11,9 @@ from rtfmri.compute.interface import Backend, PhasePoints
 from rtfmri.core.image import Array3D, Floats, Grid
 
 _CENTRE_FREQUENCY = np.pi / 3
+"""In radians per voxel."""
 _POINTS_PER_FILTER = 7000
-_BLOCK = 2**15
+_BLOCK_VOXELS = 2**15
 
 
 def quadrature_taps(reach: int) -> NDArray[np.complex64]:
@@ -31,43 +32,66 @@ def quadrature_taps(reach: int) -> NDArray[np.complex64]:
     return (even / np.linalg.norm(even) - 1j * odd / np.linalg.norm(odd)).astype(np.complex64)
 
 
+def _filter_reach(size: int) -> int:
+    """Return how many voxels to each side a filter can read, along an axis of `size` voxels."""
+    if size >= 16:
+        return 3
+    if size >= 9:
+        return 2
+    return 1
+
+
 def select_points(
     backend: Backend, image: Array3D, grid: Grid, axis: int, axes: list[int], moves: Floats
 ) -> PhasePoints:
-    """Filter the blurred reference along `axis` and keep its strongest responses.
+    """Choose the points at which motion is measured along one axis: the strongest responses.
 
-    `axes` are those along which the head may move, and `moves` the generators of that motion.
+    Parameters
+    ----------
+    backend : Backend
+        The result's arrays are put on its device.
+    image : 3D array
+        The blurred reference, on `grid`.
+    axis : int
+        The one to filter along.
+    axes : list of int
+        Those along which the head may move.
+    moves : (parameters, 4, 4) array
+        The generators of that motion, in the world.
     """
-    size = grid.shape[axis]
-    reach = 3 if size >= 16 else 2 if size >= 9 else 1
+    reach = _filter_reach(grid.shape[axis])
     taps = quadrature_taps(reach)
     # The outermost voxels were blurred with their own reflection, and must not be read.
     margin = np.array([int(n in axes) for n in range(3)])
     margin[axis] += reach
 
-    strides, values = (1, grid.shape[0], grid.shape[0] * grid.shape[1]), image.ravel(order="F")
+    values = image.ravel(order="F")
+    strides = (1, grid.shape[0], grid.shape[0] * grid.shape[1])
     inner = np.zeros(grid.shape, bool, order="F")
-    inner[tuple(slice(edge, n - edge) for edge, n in zip(margin, grid.shape, strict=True))] = True
+    box = tuple(slice(edge, size - edge) for edge, size in zip(margin, grid.shape, strict=True))
+    inner[box] = True
     strength = _power(values, taps, strides[axis]) * inner.ravel(order="F")
     keep = min(_POINTS_PER_FILTER, int(inner.sum()) // 2)
     too_weak = float(np.partition(strength, -keep - 1)[-keep - 1])
-    mask_indices = np.flatnonzero(strength > max(too_weak, 1e-10))
+    indices = np.flatnonzero(strength > max(too_weak, 1e-10))
 
-    support = mask_indices + strides[axis] * np.arange(-reach, reach + 1)[:, None]
+    support = indices + strides[axis] * np.arange(-reach, reach + 1)[:, None]
     response = taps @ values[support]
-    phase_gradient = np.zeros((3, len(mask_indices)))
+    phase_gradient = np.zeros((3, len(indices)))
     for n in axes:
-        ahead, behind = taps @ values[support + strides[n]], taps @ values[support - strides[n]]
+        ahead = taps @ values[support + strides[n]]
+        behind = taps @ values[support - strides[n]]
         phase_gradient[n] = np.angle(ahead * response.conj() + response * behind.conj())
 
-    voxels = grid.voxels(mask_indices)
+    # A parameter changes a point's phase by how far it moves the point along the phase gradient.
+    voxels = grid.voxels(indices)
     voxel_moves = (grid.inverse @ moves @ grid.affine)[:, :3]
     displacements = voxel_moves[:, :, :3] @ voxels + voxel_moves[:, :, 3:]
     return PhasePoints(
         axis=axis,
         taps=taps,
         margin=margin.astype(float),
-        indices=backend.upload(mask_indices),
+        indices=backend.upload(indices),
         voxels=backend.upload(voxels.astype(np.float32)),
         response=backend.upload(np.array([response.real, response.imag], np.float32)),
         jacobian=backend.upload((displacements * phase_gradient).sum(axis=1).astype(np.float32)),
@@ -76,17 +100,19 @@ def select_points(
 
 def responses(image: Array3D, taps: NDArray[np.complex64], axis: int) -> NDArray[np.complex64]:
     """Return the flattened response along an axis. Within reach of a face it means nothing."""
-    values, stride = image.ravel(order="F"), math.prod(image.shape[:axis])
+    values = image.ravel(order="F")
+    stride = math.prod(image.shape[:axis])
     result = np.zeros((len(values), 2), np.float32)
     for start, block in _blocks(values, taps, stride):
-        result[start:][: block.shape[1]] = block.T
+        result[start : start + block.shape[1]] = block.T
     return result.view(np.complex64)[:, 0]
 
 
 def _power(values: Array3D, taps: NDArray[np.complex64], stride: int) -> Array3D:
+    """Return the squared magnitude of the response, for a flattened image."""
     power = np.zeros_like(values)
     for start, (real, imaginary) in _blocks(values, taps, stride):
-        power[start:][: len(real)] = real * real + imaginary * imaginary
+        power[start : start + len(real)] = real * real + imaginary * imaginary
     return power
 
 
@@ -97,7 +123,8 @@ def _blocks(
 
     A block fits the cache.
     """
-    span, parts = stride * (len(taps) // 2), np.array([taps.real, taps.imag])
+    span = stride * (len(taps) // 2)
+    parts = np.array([taps.real, taps.imag])
     windows = sliding_window_view(values, 2 * span + 1)[:, ::stride].T
-    for start in range(0, windows.shape[1], _BLOCK):
-        yield span + start, parts @ windows[:, start : start + _BLOCK].copy()
+    for start in range(0, windows.shape[1], _BLOCK_VOXELS):
+        yield span + start, parts @ windows[:, start : start + _BLOCK_VOXELS].copy()

@@ -8,27 +8,34 @@ from rtfmri.core.results import VolumeQuality, VolumeState
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
 from rtfmri.processing.preprocess.transforms import framewise_displacement
 
-_TSNR_VOXELS, _TSNR_WARM_UP = 400, 5
+_TSNR_VOXELS = 400
+_TSNR_WARM_UP = 5
 
 
 class TemporalSnr:
-    """The median over some voxels of their mean over their deviation from a straight line."""
+    """The temporal signal-to-noise ratio of the run so far, as a median over some voxels.
+
+    A voxel's ratio is its mean over its standard deviation about a linear trend. The sums are
+    updated by Welford's method. `value` is None for the first tsnr_values volumes.
+    """
 
     def __init__(self) -> None:
         self.value: float | None = None
         self._count = 0
-        self._time = self._time_squares = 0.0
+        self._mean_time = self._time_squares = 0.0
         self._means = self._squares = self._products = np.zeros(1)
 
     def add(self, index: int, values: Floats) -> None:
+        """Take the (v,) values of volume `index`."""
         self._count += 1
-        late, change = index - self._time, values - self._means
+        time_change = index - self._mean_time
+        change = values - self._means
         weight = (self._count - 1) / self._count
-        self._time += late / self._count
-        self._time_squares += weight * late**2
+        self._mean_time += time_change / self._count
+        self._time_squares += weight * time_change**2
         self._means = self._means + change / self._count
         self._squares = self._squares + weight * change**2
-        self._products = self._products + weight * late * change
+        self._products = self._products + weight * time_change * change
         if self._count >= _TSNR_WARM_UP:
             variances = (self._squares - self._products**2 / self._time_squares) / (self._count - 2)
             noisy = variances > 1e-12 * self._means**2
@@ -37,17 +44,19 @@ class TemporalSnr:
 
 
 class QualityMeter:
-    """Compares each volume with the last usable one. The first gets zeros."""
+    """Measures each volume's framewise displacement, DVARS, global signal and temporal SNR.
+
+    A volume is compared with the last usable one. The first is compared with itself.
+    """
 
     def __init__(self, backend: Backend, space: AnalysisSpace) -> None:
         self._backend = backend
         self._mask_indices = backend.upload(space.mask_indices)
         self._previous: tuple[Floats, DeviceArray] | None = None
         self._scale = 1.0
-        spread = np.linspace(
-            0, len(space.mask_indices) - 1, min(len(space.mask_indices), _TSNR_VOXELS)
-        )
-        self._few = backend.upload(space.mask_indices[spread.astype(int)])
+        voxels = len(space.mask_indices)
+        spread = np.linspace(0, voxels - 1, min(voxels, _TSNR_VOXELS))
+        self._tsnr_indices = backend.upload(space.mask_indices[spread.astype(int)])
         self._tsnr = TemporalSnr()
 
     def measure(self, volume: PreprocessedVolume) -> VolumeQuality:
@@ -59,8 +68,8 @@ class QualityMeter:
         earlier_motion, earlier_values = self._previous or (volume.motion, values)
         if volume.state is VolumeState.USABLE:
             self._previous = (volume.motion, values)
-            few = backend.download(backend.take(volume.realigned, self._few))
-            self._tsnr.add(volume.index, few.astype(float))
+            tsnr_values = backend.download(backend.take(volume.realigned, self._tsnr_indices))
+            self._tsnr.add(volume.index, tsnr_values.astype(float))
         return VolumeQuality(
             volume.index,
             volume.state,

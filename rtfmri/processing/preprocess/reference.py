@@ -1,35 +1,98 @@
-"""Telling whether two aligned EPI volumes show the same head.
-
-Any two brains have outlines that register well. The folds inside them differ.
-"""
+"""Fitting a given reference to a run: its axes and voxel size, and whether the head is the same."""
 
 import numpy as np
+from scipy import ndimage, optimize
 
 from rtfmri.compute.interface import Backend
-from rtfmri.core.image import Array3D, Floats, Mask, SpatialImage, flat_indices
+from rtfmri.core.image import Array3D, Floats, Grid, Mask, SpatialImage, as_image, flat_indices
 from rtfmri.processing.preprocess.smoothing import gaussian_taps
 
 SAME_HEAD = 0.5
 """Real scans of one head gave 0.68 or more, even in other planes; those of two mostly below 0.4."""
-_FINE_MM, _COARSE_MM = 1.5, 5.0
+_FINE_SIGMA_MM = 1.5
+_COARSE_SIGMA_MM = 5.0
 _RIM_MM = 9.0
-_LEAST_VOXELS = 50
+_MIN_VOXELS = 50
 
 
-def likeness(
+def like_run(reference: SpatialImage, run: Grid) -> SpatialImage:
+    """Give a reference the run's axis order, axis directions and voxel size.
+
+    It keeps its own slab, so nothing is cut off when the run's slab lies elsewhere. One that
+    needs no change is returned itself, so that what was worked out from it can be used again.
+    """
+    return _with_voxel_size(_with_axes(reference, run), run.voxel_mm)
+
+
+def _with_axes(image: SpatialImage, run: Grid) -> SpatialImage:
+    """Permute and flip an image's axes so that they point, as nearly as they can, as the run's."""
+    run_directions = run.affine[:3, :3] / run.voxel_mm
+    own_directions = image.grid.affine[:3, :3] / image.grid.voxel_mm
+    cosines = run_directions.T @ own_directions
+    _, order = optimize.linear_sum_assignment(-np.abs(cosines))
+    data = image.data.transpose(order)
+    affine = image.grid.affine[:, [*order, 3]]
+    for axis in range(3):
+        if cosines[axis, order[axis]] < 0:
+            data = np.flip(data, axis)
+            affine[:, 3] += (data.shape[axis] - 1) * affine[:, axis]
+            affine[:, axis] *= -1
+    if np.array_equal(affine, image.grid.affine):
+        return image
+    grid = Grid(data.shape, affine)
+    return SpatialImage(as_image(data), run if grid.matches(run) else grid)
+
+
+def _with_voxel_size(image: SpatialImage, voxel_mm: Floats) -> SpatialImage:
+    """Resample an image about its centre, unless its voxels are within 2 % of the size."""
+    steps = voxel_mm / image.grid.voxel_mm
+    if np.allclose(steps, 1, atol=0.02):
+        return image
+    old_shape = np.array(image.data.shape)
+    shape = np.maximum(np.round(old_shape / steps), 1).astype(int)
+    mapping = np.diag([*steps, 1])
+    mapping[:3, 3] = (old_shape - 1 - (shape - 1) * steps) / 2
+    # Blur as much as a larger voxel averages: a box of width w has a variance of w**2 / 12.
+    blurred = ndimage.gaussian_filter(image.data, np.sqrt(np.maximum(steps**2 - 1, 0) / 12))
+    data = ndimage.affine_transform(blurred, mapping, output_shape=tuple(shape), mode="nearest")
+    return SpatialImage(as_image(data), Grid(data.shape, image.grid.affine @ mapping))
+
+
+def head_similarity(
     backend: Backend, reference: SpatialImage, brain: Mask, aligned: Array3D, scanned: Mask
 ) -> float:
-    """Correlate the fine detail of the brain, away from its edge, where it was `scanned`."""
-    voxel_mm, shared = reference.grid.voxel_mm, brain & scanned
+    """Return how alike two aligned EPI volumes are, from -1 to 1, to compare with `SAME_HEAD`.
+
+    Any two brains have outlines that register well, but the folds inside them differ. So this
+    correlates the fine detail, away from the brain's edge.
+
+    Parameters
+    ----------
+    backend : Backend
+    reference : SpatialImage
+    brain : 3D array of bool
+        The brain in the reference.
+    aligned : 3D array
+        The other volume, resliced to the reference's grid.
+    scanned : 3D array of bool
+        The part of that grid which the other volume's slab covers.
+    """
+    voxel_mm = reference.grid.voxel_mm
+    shared = brain & scanned
     box = [np.ones(round(_RIM_MM / size) + 1) for size in voxel_mm]
     near_edge = backend.download(backend.convolve(backend.upload(~brain), box)) > 0
-    inside = flat_indices(shared & ~near_edge)
-    mask_indices = backend.upload(inside if len(inside) >= _LEAST_VOXELS else flat_indices(shared))
-    kernels = [gaussian_taps(mm / voxel_mm, reach_sigmas=3) for mm in (_FINE_MM, _COARSE_MM)]
+    compared = flat_indices(shared & ~near_edge)
+    if len(compared) < _MIN_VOXELS:
+        compared = flat_indices(shared)
+    indices = backend.upload(compared)
+    kernels = [
+        gaussian_taps(sigma_mm / voxel_mm, reach_sigmas=3)
+        for sigma_mm in (_FINE_SIGMA_MM, _COARSE_SIGMA_MM)
+    ]
 
     def blur(image: np.ndarray) -> Floats:
         on_device = backend.upload(image)
-        parts = [backend.take(backend.convolve(on_device, taps), mask_indices) for taps in kernels]
+        parts = [backend.take(backend.convolve(on_device, taps), indices) for taps in kernels]
         return np.array([backend.download(part) for part in parts])
 
     weights = blur(shared)

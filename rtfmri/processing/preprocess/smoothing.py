@@ -12,10 +12,15 @@ FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
 class Smoother:
-    """Smooths one image when that is first asked for, so feedback waits for no other's blur."""
+    """Gives one image smoothed by any FWHM in millimetres.
+
+    Each width is computed once, when first asked for, so feedback does not wait for the smoothing
+    that another analysis needs.
+    """
 
     def __init__(self, backend: Backend, image: DeviceArray, grid: Grid) -> None:
-        self._backend, self._grid = backend, grid
+        self._backend = backend
+        self._grid = grid
         self._by_width = {0.0: image}
 
     def __call__(self, fwhm_mm: float) -> DeviceArray:

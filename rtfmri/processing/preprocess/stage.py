@@ -90,7 +90,7 @@ class PreprocessingStage:
             self._disagreeing = 0
         own_reference = self.config.motion_reference is None
         unmatched = own_reference and self._usable == 1 and self._disagreeing >= _PROOF_VOLUMES
-        if processed.first_unlike or unmatched:
+        if processed.first_was_bad or unmatched:
             return self._begin_again(volume, processed, own_reference)
         return self._measure(processed)
 

@@ -8,7 +8,7 @@ import numpy as np
 from rtfmri.core.image import Floats, Mask, SpatialImage, as_image
 from rtfmri.processing.preprocess.motion import Resolution
 from rtfmri.processing.preprocess.quadrature import quadrature_taps, responses
-from rtfmri.processing.preprocess.regrid import as_closest_canonical
+from rtfmri.processing.preprocess.reslicing import as_closest_canonical
 from rtfmri.processing.preprocess.transforms import generators, rigid_matrix
 from rtfmri.processing.registration.sampling import (
     Points,
