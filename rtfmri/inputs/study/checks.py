@@ -1,8 +1,12 @@
-"""Whether a study's feedback can work with its events, model and sham recordings."""
+"""Checking that a study's feedback can work with its events, model and sham runs.
+
+Each check raises `UserError` for the first fault that it finds.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 from rtfmri.core.errors import UserError, suggest
 from rtfmri.core.timeline import REST, Event, Timeline, conditions_of
@@ -10,15 +14,17 @@ from rtfmri.inputs.study.blocks import BlockPosition, Blocks
 from rtfmri.inputs.study.donors import Donor, Track
 from rtfmri.inputs.study.events import clean_name, late_events
 from rtfmri.inputs.study.schema.bridges import BridgesSettings
-from rtfmri.inputs.study.schema.feedback import SignalSettings
+from rtfmri.inputs.study.schema.feedback import PERCENT_CHANGES, SignalSettings
+from rtfmri.inputs.study.schema.general import ScannerSettings
 from rtfmri.inputs.study.schema.study import StudySettings
 
 _FINE_TR_S = 0.5
 """Stands in for a TR that only the scan will tell, and is too short to refuse a sound design."""
-_LONGEST_LOOK_S = 3600
+_LONGEST_CHECKED_S = 3600
 _SHORTEST_BASELINE_S = 1.9
 _SAME_TIME_S = 0.1
 _SHOWN_SETTINGS = ("kind", "timing", "conditions", "range", "scaling", "window_volumes")
+"""Those of a signal that shape what a person sees, in which a sham recording must not differ."""
 
 
 def check_signals(
@@ -27,7 +33,11 @@ def check_signals(
     baseline: Collection[str],
     classes: Collection[str],
 ) -> None:
-    """`classes` are those of the model that the study has, or is going to train."""
+    """Refuse a signal that names an unknown class or condition, or that no block could give.
+
+    `classes` are those of the model that the study has, or is going to train.
+    """
+    tasks = [name for name in conditions_of(events) if name not in baseline]
     for name, signal in settings.all_signals().items():
         what = f"The signal {name!r}"
         if signal.label is not None and not classes:
@@ -36,10 +46,8 @@ def check_signals(
             raise UserError(
                 f"{what} has the label {label!r}, which is no class. {suggest(label, classes)}"
             )
-        known = conditions_of(events)
         for condition in signal.conditions:
-            if condition not in known or condition in baseline:
-                tasks = [each for each in known if each not in baseline]
+            if condition not in tasks:
                 advice = suggest(condition, tasks) if tasks else "The events have none."
                 raise UserError(f"{what} names {condition!r}, which is no task. {advice}")
     check_blocks(
@@ -66,17 +74,18 @@ def check_blocks(
         return
     tr_s = tr_s or _FINE_TR_S
     positions = _positions(Timeline(tr_s, events, skip=skip), baseline, settle_s)
-    settled = Counter((p.block, p.condition, p.baseline) for p in positions if p.settled)
-    baseline_s = tr_s * max((n for (_, _, is_base), n in settled.items() if is_base), default=0)
+    blocks = _settled_blocks(positions)
+    baseline_s = tr_s * max((block.volumes for block in blocks if block.baseline), default=0)
     for name, signal in signals.items():
         what = f"The signal {name!r}"
-        scored = [n for (_, each, is_base), n in settled.items() if signal.scores(each, is_base)]
-        if signal.timing == "block_end" and max(scored, default=0) < signal.fewest_volumes:
+        scored = [block for block in blocks if signal.scores(block.condition, block.baseline)]
+        longest = max((block.volumes for block in scored), default=0)
+        if signal.timing == "block_end" and longest < signal.fewest_volumes:
             raise UserError(
                 f"{what} comes at block ends, so it needs events with a task block "
                 f"that lasts {signal.fewest_volumes} volume(s) longer than feedback.settle_s."
             )
-        if signal.kind not in ("psc", "difference") or not events:
+        if signal.kind not in PERCENT_CHANGES or not events:
             continue
         if baseline_s < _SHORTEST_BASELINE_S:
             raise UserError(
@@ -92,16 +101,21 @@ def check_blocks(
 
 
 def check_bridge_conditions(bridges: BridgesSettings, events: Sequence[Event]) -> None:
-    """A misspelt condition would silently give a script the wrong label or number."""
+    """Refuse a bridge whose conditions are not those of the events.
+
+    A misspelt one would silently give a stimulus script the wrong label or number.
+    """
     known = [REST, *conditions_of(events)]
-    for name in bridges.opennft.labels if bridges.opennft else ():
+    labelled = bridges.opennft.labels if bridges.opennft else {}
+    for name in labelled:
         if name not in known:
             raise UserError(
                 f"bridges.opennft.labels names {name!r}, which is no condition. "
                 f"{suggest(name, known)}"
             )
     listed = bridges.tbv.conditions if bridges.tbv else []
-    if listed and (absent := [name for name in known[1:] if name not in listed]):
+    absent = [name for name in conditions_of(events) if name not in listed]
+    if listed and absent:
         raise UserError(f"bridges.tbv.conditions lacks {absent[0]!r}, which the events have.")
 
 
@@ -116,60 +130,80 @@ def check_donor(
     signals = settings.all_signals()
     if not signals and not classes:
         raise UserError("feedback.sham is set, but the study has no signal or classifier.")
-    length, tr_s, volumes = donor.span.stop, donor.start["tr"], settings.scanner.volumes
-    needed_volumes = round(
-        (volumes or 0) * (settings.scanner.tr_s or tr_s or 1) / (tr_s or settings.scanner.tr_s or 1)
-    )
-    if length < needed_volumes:
-        raise UserError(f"The {what} is too short: it has {length} volumes of {needed_volumes}.")
-    if volumes is None and tr_s and late_events(events, length * tr_s):
-        raise UserError(
-            f"The {what} is too short: it ends after {length} volumes ({length * tr_s:g} s), "
-            f"and the last event begins at {max(event.onset_s for event in events):g} s."
-        )
-    if len(events) != len(donor.events) or not all(map(_alike, events, donor.events)):
+    _check_donor_length(donor, what, settings.scanner, events)
+    if len(events) != len(donor.events) or not all(map(_same_event, events, donor.events)):
         raise UserError(
             f"The {what} has other events than this study, so its feedback would not follow the "
             "blocks. Replay it with this study's events, or choose another."
         )
-    _check_contents(donor, what, settings, classes)
-    theirs = {each["name"]: each for each in donor.start["signals"]}
+    _check_donor_results(donor, what, settings, classes)
+    donor_signals = {each["name"]: each for each in donor.start["signals"]}
     for name, signal in signals.items():
-        ours = signal.describe(name)
-        for key in (key for key in _SHOWN_SETTINGS if ours[key] != theirs[name].get(key)):
-            raise UserError(
-                f"In the {what}, the signal {name!r} has {key} = {theirs[name].get(key)!r}, and "
-                f"here {ours[key]!r}. Replay it with this study's settings, without sham."
-            )
+        ours, theirs = signal.describe(name), donor_signals[name]
+        for key in _SHOWN_SETTINGS:
+            if ours[key] != theirs.get(key):
+                raise UserError(
+                    f"In the {what}, the signal {name!r} has {key} = {theirs.get(key)!r}, and "
+                    f"here {ours[key]!r}. Replay it with this study's settings, without sham."
+                )
 
 
-def _check_contents(
+def _check_donor_length(
+    donor: Donor, what: str, scanner: ScannerSettings, events: Sequence[Event]
+) -> None:
+    """Refuse a recording that ends before the study's last volume or, failing that, last event."""
+    length = donor.span.stop
+    donor_tr_s = donor.start["tr"]
+    if scanner.volumes is not None:
+        needed = scanner.volumes
+        if scanner.tr_s and donor_tr_s:
+            needed = round(scanner.volumes * scanner.tr_s / donor_tr_s)
+        if length < needed:
+            raise UserError(f"The {what} is too short: it has {length} volumes of {needed}.")
+    elif donor_tr_s and late_events(events, length * donor_tr_s):
+        raise UserError(
+            f"The {what} is too short: it ends after {length} volumes ({length * donor_tr_s:g} s), "
+            f"and the last event begins at {max(event.onset_s for event in events):g} s."
+        )
+
+
+def _check_donor_results(
     donor: Donor, what: str, settings: StudySettings, classes: Collection[str]
 ) -> None:
-    needed: dict[Track, str] = {("classification", None): "classifications"} if classes else {}
+    """Refuse a recording that lacks any of the study's signals, ROIs or classes."""
+    needed: dict[Track, str] = {}
+    if classes:
+        needed["classification", None] = "classifications"
     for name, signal in settings.all_signals().items():
         needed["feedback", name] = f"signal {name!r}"
         if signal.plugin is not None:
             needed["analysis", signal.plugin] = f"results of the plug-in {signal.plugin!r}"
     lacking = [text for track, text in needed.items() if track not in donor.tracks]
-    for track, field, names, noun in (
-        (("roi", None), "means", settings.rois, "ROI"),
-        (("classification", None), "probabilities", classes, "class"),
-    ):
-        results = donor.tracks.get(track, [{}])
-        present = results[0].get(field, {})
-        if present and 2 * len(results) < len(donor.span):
-            raise UserError(
-                f"The {what} has results for only {len(results)} of its {len(donor.span)} volumes."
-            )
-        lacking += [f"{noun} {name!r}" for name in names if present.get(name) is None]
+
+    means = _first_values(donor, what, "roi", "means")
+    lacking += [f"ROI {name!r}" for name in settings.rois if means.get(name) is None]
+    probabilities = _first_values(donor, what, "classification", "probabilities")
+    lacking += [f"class {name!r}" for name in classes if probabilities.get(name) is None]
     if lacking:
         raise UserError(
             f"The {what} has no {lacking[0]}. Replay it with this study's settings, without sham."
         )
 
 
-def _alike(one: Event, other: Event) -> bool:
+def _first_values(donor: Donor, what: str, kind: str, field: str) -> Mapping[str, float | None]:
+    """Return a field of a donor's first message of a type. Refuse it if most volumes have none."""
+    results = donor.tracks.get((kind, None))
+    if results is None:
+        return {}
+    values = results[0].get(field, {})
+    if values and 2 * len(results) < len(donor.span):
+        raise UserError(
+            f"The {what} has results for only {len(results)} of its {len(donor.span)} volumes."
+        )
+    return values
+
+
+def _same_event(one: Event, other: Event) -> bool:
     apart_s = max(abs(one.onset_s - other.onset_s), abs(one.duration_s - other.duration_s))
     return one.condition == other.condition and apart_s < _SAME_TIME_S
 
@@ -179,6 +213,26 @@ def _positions(
 ) -> list[BlockPosition]:
     """Return the positions of the analysed volumes, up to the end of the last event."""
     end_s = max((event.onset_s + event.duration_s for event in timeline.events), default=0)
-    stop = math.ceil(min(end_s, _LONGEST_LOOK_S) / timeline.assumed_tr_s)
+    stop = math.ceil(min(end_s, _LONGEST_CHECKED_S) / timeline.assumed_tr_s)
     blocks = Blocks(timeline, baseline, settle_s)
     return [blocks.position(index) for index in range(timeline.skip, stop)]
+
+
+class _SettledBlock(NamedTuple):
+    condition: str
+    baseline: bool
+    volumes: int
+    """How many of its volumes come after the settling time."""
+
+
+def _settled_blocks(positions: Sequence[BlockPosition]) -> list[_SettledBlock]:
+    """Return the blocks that outlast the settling time."""
+    counts = Counter(
+        (position.block, position.condition, position.baseline)
+        for position in positions
+        if position.settled
+    )
+    return [
+        _SettledBlock(condition, baseline, volumes)
+        for (_, condition, baseline), volumes in counts.items()
+    ]

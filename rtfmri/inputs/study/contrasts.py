@@ -1,4 +1,8 @@
-"""Contrast expressions, such as ``left - right`` or ``(house + scene) / 2 - face``."""
+"""Turning contrast expressions, such as ``(house + scene) / 2 - face``, into weights.
+
+The text is cut into tokens, in which a condition is its row of weights. `_sum`, `_product` and
+`_factor` then evaluate them by recursive descent, taking each token from the end of the list.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -16,7 +20,9 @@ _DASHES = "\u2212\u2013\u2014"  # What word processors make of a minus.
 _OPERATORS = f"+-*/();{_DASHES}"
 
 _Value = float | Floats
+"""A number, or (conditions,) weights."""
 _Token = str | _Value
+"""An operator or a value."""
 
 
 def resolve_contrasts(
@@ -24,7 +30,8 @@ def resolve_contrasts(
 ) -> dict[str, Floats]:
     """Return (rows, conditions) weights by name: by default, each condition against baseline."""
     if not expressions:
-        return dict(zip(conditions, np.eye(len(conditions))[:, None], strict=True))
+        identity = np.eye(len(conditions))
+        return {name: identity[[n]] for n, name in enumerate(conditions)}
     contrasts: dict[str, Floats] = {}
     for given_name, expression in expressions.items():
         name = clean_name(given_name)
@@ -38,6 +45,7 @@ def resolve_contrasts(
 
 
 def check_one_row(contrasts: Mapping[str, Floats], setting: str) -> None:
+    """Refuse F contrasts, which only the method 'glm' can test. `setting` chooses the method."""
     for name, weights in contrasts.items():
         if len(weights) > 1:
             raise UserError(f"{name!r} is an F contrast, for which {setting} must be 'glm'.")
@@ -66,19 +74,23 @@ def parse_contrast(expression: str, conditions: Sequence[str]) -> Floats:
 
 
 def _tokens(text: str, conditions: Sequence[str]) -> list[_Token]:
-    weights = {
-        name.lower(): row for name, row in zip(conditions, np.eye(len(conditions)), strict=True)
-    }
+    """Cut an expression into operators, numbers and conditions, whatever their letter case."""
+    identity = np.eye(len(conditions))
+    weights = {name.lower(): identity[n] for n, name in enumerate(conditions)}
     longest_first = "|".join(map(re.escape, sorted(weights, key=len, reverse=True)))
     names = re.compile(rf"({longest_first})(?=\s*([{re.escape(_OPERATORS)}]|$))")
     tokens: list[_Token] = []
     text = text.lower()
     while text := text.lstrip():
-        name, number, quoted = names.match(text), _NUMBER.match(text), _QUOTED.match(text)
+        name = names.match(text)
+        number = _NUMBER.match(text)
+        quoted = _QUOTED.match(text)
         if name and number and name[0] == number[0]:
             # A condition called "2": it is a number only as a factor or a divisor.
-            divisor = tokens and isinstance(tokens[-1], str) and tokens[-1] == "/"
-            name = None if divisor or text[name.end() :].lstrip().startswith("*") else name
+            is_divisor = bool(tokens) and isinstance(tokens[-1], str) and tokens[-1] == "/"
+            is_factor = text[name.end() :].lstrip().startswith("*")
+            if is_divisor or is_factor:
+                name = None
         if name:
             tokens.append(weights[name[0]])
             text = text[name.end() :]
@@ -86,7 +98,8 @@ def _tokens(text: str, conditions: Sequence[str]) -> list[_Token]:
             tokens.append(weights[quoted[2]])
             text = text[quoted.end() :]
         elif number:
-            if (value := float(number[0])) > _LARGEST_NUMBER:
+            value = float(number[0])
+            if value > _LARGEST_NUMBER:
                 raise ValueError(f"the number {number[0]} is too large.")
             tokens.append(value)
             text = text[number.end() :]

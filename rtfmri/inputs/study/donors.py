@@ -1,4 +1,4 @@
-"""Recorded runs whose feedback is shown in place of the true one."""
+"""Reading the donors of sham feedback: recorded runs that are shown in place of the true one."""
 
 import json
 from collections.abc import Iterable
@@ -17,6 +17,7 @@ YOKED_FIELDS = {
     "analysis": ("data",),
 }
 """All that would give the true feedback away, by type of message."""
+_START_FIELDS = ("type", "version", "tr", "events", "signals", "rois")
 
 Track = tuple[str, str | None]
 """A type of message and, if it has one, its name."""
@@ -24,13 +25,24 @@ Track = tuple[str, str | None]
 
 @dataclass(frozen=True, eq=False)
 class Donor:
-    """What a recorded run showed. `tracks` hold only the volumes whose results were not held."""
+    """What a recorded run showed, for yoked sham feedback.
+
+    Attributes
+    ----------
+    start : Message
+        Its ``run_start``, cut down to the TR, events, signals and ROIs.
+    span : range
+        The indices from its first analysed volume to its last.
+    tracks : dict
+        Each track's messages in order of volume, less those that were held.
+    summaries : dict
+        What each plug-in returned at the end.
+    """
 
     start: Message
     span: range
     tracks: dict[Track, list[Message]]
     summaries: dict[str, Message]
-    """What each plug-in returned at the end."""
 
     @property
     def events(self) -> tuple[Event, ...]:
@@ -38,13 +50,18 @@ class Donor:
 
     def content(self) -> bytes:
         """Return a file from which `read_donor` gives the same."""
-        ends = [{"type": "volume", "index": index} for index in (self.span[0], self.span[-1])]
-        results = [message for track in self.tracks.values() for message in track]
-        results += [{"type": "analysis", "name": n, "data": d} for n, d in self.summaries.items()]
-        return b"".join(encode(message) + b"\n" for message in (self.start, *ends, *results))
+        messages = [self.start]
+        for index in (self.span[0], self.span[-1]):
+            messages.append({"type": "volume", "index": index})
+        for track in self.tracks.values():
+            messages.extend(track)
+        for name, data in self.summaries.items():
+            messages.append({"type": "analysis", "name": name, "data": data})
+        return b"".join(encode(message) + b"\n" for message in messages)
 
 
 def track_of(message: Message) -> Track:
+    """Return the track that a message belongs to."""
     return message["type"], message.get("name")
 
 
@@ -68,15 +85,16 @@ def read_donor(path: Path, what: str) -> Donor:
 
 
 def _donor(messages: Iterable[Message]) -> Donor:
-    start, indices, summaries = None, [], {}
+    start = None
+    indices = []
+    summaries = {}
     tracks: dict[Track, dict[int, Message]] = {}
     for message in messages:
         kind = message["type"]
         if kind == "run_start":
             if message["version"] != VERSION:
                 raise ValueError(f"its messages have version {message['version']}")
-            start = {key: message[key] for key in ("type", "version", "tr", "events", "signals")}
-            start["rois"] = message["rois"]
+            start = {key: message[key] for key in _START_FIELDS}
         elif kind == "volume":
             indices.append(int(message["index"]))
         elif kind == "analysis" and "index" not in message:
@@ -89,5 +107,5 @@ def _donor(messages: Iterable[Message]) -> Donor:
         raise ValueError("it has no analysed volume")
     in_order = {key: [track[index] for index in sorted(track)] for key, track in tracks.items()}
     donor = Donor(start, range(min(indices), max(indices) + 1), in_order, summaries)
-    _ = donor.events
+    events_in(start)  # Malformed events must fail here, where the error can name the file.
     return donor

@@ -1,4 +1,8 @@
-"""BIDS events files, also as spreadsheets save them."""
+"""Reading and writing BIDS events files, and comparing events with a run's length.
+
+The reader also takes what spreadsheets save: other separators, decimal commas, units in the header,
+and lines of comment.
+"""
 
 import csv
 import io
@@ -17,7 +21,8 @@ _MISSING = {"", "n/a", "na", "nan"}
 _COLUMNS = ("onset", "duration", "trial_type", "modulation")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _ONLY_CONDITION = "task"
-_LEAST_BEGUN = 0.8
+"""The condition of every event, in a file with no trial_type."""
+_MIN_BEGUN_SHARE = 0.8
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 
@@ -39,12 +44,15 @@ def beyond_the_end(events: Sequence[Event], volumes: int, tr_s: float) -> str | 
 
 def was_aborted(events: Sequence[Event], end_s: float) -> bool:
     """Tell whether a run that ended at `end_s` missed so many events that it must be repeated."""
-    return len(events) - len(late_events(events, end_s)) < _LEAST_BEGUN * len(events)
+    begun = len(events) - len(late_events(events, end_s))
+    return begun < _MIN_BEGUN_SHARE * len(events)
 
 
 def clean_name(name: str) -> str:
-    """Give one spelling to names that look the same."""
-    return " ".join(re.sub("[\u200b\0]", "", unicodedata.normalize("NFC", name)).split())
+    """Give one spelling to names that look the same: in accents, spaces and invisible marks."""
+    composed = unicodedata.normalize("NFC", name)
+    visible = re.sub("[\u200b\0]", "", composed)
+    return " ".join(visible.split())
 
 
 def read_events(path: Path) -> tuple[Event, ...]:
@@ -67,9 +75,12 @@ def read_events(path: Path) -> tuple[Event, ...]:
 def events_text(events: Iterable[Event]) -> str:
     """Return the content of a BIDS events file. It has a column for modulation only if needed."""
     rows = [
-        (f"{e.onset_s:.10g}", f"{e.duration_s:.10g}", e.condition, e.modulation) for e in events
+        (f"{event.onset_s:.10g}", f"{event.duration_s:.10g}", event.condition, event.modulation)
+        for event in events
     ]
-    width = len(_COLUMNS) - all(row[-1] == 1 for row in rows)
+    width = len(_COLUMNS)
+    if all(modulation == 1 for *_, modulation in rows):
+        width -= 1
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerows(row[:width] for row in [_COLUMNS, *rows])
@@ -77,17 +88,20 @@ def events_text(events: Iterable[Event]) -> str:
 
 
 def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
+    """Yield each row's line number, and its cells by column."""
     lines = text.split("\n")
     start, delimiter, header = _find_header(lines)
     body = "\n".join(line.strip() if delimiter == " " else line for line in lines[start + 1 :])
     reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True)
-    width = max(n for n, name in enumerate(header, 1) if name)
+    width = max(n for n, name in enumerate(header, 1) if name)  # Up to the last named column.
     for raw_cells in reader:
         line = start + 1 + reader.line_num
         cells = [clean_name(cell) for cell in raw_cells]
-        if broken := next(filter(_SPREADSHEET_ERROR.fullmatch, _used(header, cells)), None):
-            raise ValueError(f"line {line} holds the spreadsheet error {broken}")
-        if not any(cells) or _is_comment(cells) or list(map(_column, cells)) == header:
+        for name, cell in zip(header, cells, strict=False):
+            if name in _COLUMNS and _SPREADSHEET_ERROR.fullmatch(cell):
+                raise ValueError(f"line {line} holds the spreadsheet error {cell}")
+        repeats_header = [_column_name(cell) for cell in cells] == header
+        if not any(cells) or _is_comment(cells) or repeats_header:
             continue
         if any(cells[width:]):
             raise ValueError(
@@ -99,20 +113,17 @@ def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
         yield line, dict(zip(header, cells + [""] * len(header), strict=False))
 
 
-def _used(header: list[str], cells: list[str]) -> list[str]:
-    return [cell for name, cell in zip(header, cells, strict=False) if name in _COLUMNS]
-
-
 def _is_comment(cells: list[str]) -> bool:
-    """A first cell such as ``#1``, with others beside it, is a condition's name."""
+    """Tell whether a row is a comment. A first cell such as ``#1``, beside others, is a name."""
     return cells[0].split(" ")[0] == "#" or (cells[0].startswith("#") and not any(cells[1:]))
 
 
 def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
+    """Return the header's place among the lines, its delimiter, and its column names."""
     for number, line in enumerate(lines):
         for delimiter in _DELIMITERS:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            header = [_column(cell) for cell in cells]
+            header = [_column_name(cell) for cell in cells]
             if "onset" in header and "duration" in header:
                 _check_header(header)
                 return number, delimiter, header
@@ -131,12 +142,15 @@ def _check_header(header: list[str]) -> None:
         )
 
 
-def _column(cell: str) -> str:
+def _column_name(cell: str) -> str:
+    """Return the BIDS name for a header's cell, such as ``Onset (s)`` or ``Trial type``."""
     name = re.sub(r"\s*[(\[](s|sec|seconds)[)\]]$", "", clean_name(cell).casefold())
     return re.sub(r"^trial[ -]?type$", "trial_type", name)
 
 
 def _event(line: int, row: dict[str, str]) -> Event | None:
+    """Return a row's event, or None if it has no condition."""
+
     def number(column: str, default: float | None) -> float:
         cell = row.get(column, "").replace("\u2212", "-")
         if default is not None and cell.casefold() in _MISSING:
@@ -158,7 +172,8 @@ def check_spelling(conditions: Iterable[str]) -> None:
     """Raise `ValueError` if two names differ only in letter case."""
     seen: dict[str, str] = {}
     for name in conditions:
-        if (other := seen.setdefault(name.casefold(), name)) != name:
+        other = seen.setdefault(name.casefold(), name)
+        if other != name:
             raise ValueError(
                 f"the conditions {other!r} and {name!r} differ only in letter case. "
                 "Spell them alike if they are one condition, and rename one if not"

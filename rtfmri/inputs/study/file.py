@@ -43,12 +43,15 @@ def read_settings(path: Path) -> RawSettings:
         elif "\\" in text:
             hint = " Put a path with backslashes in single quotes: 'C:\\export'."
         raise UserError(f"Cannot read {what} as TOML: {error}.{hint}") from error
-    if isinstance(rois := settings.get("rois"), dict):  # A file alone may stand for an ROI's table.
+    rois = settings.get("rois")
+    if isinstance(rois, dict):  # A file alone may stand for an ROI's table.
         rois |= {name: {"mask": roi} for name, roi in rois.items() if isinstance(roi, str)}
 
-    def located(name: str, value: object) -> object:
+    def resolved(name: str, value: object) -> object:
+        if isinstance(value, list):
+            return [resolved(name, each) for each in value]
         if not isinstance(value, str):
-            return [located(name, each) for each in value] if isinstance(value, list) else value
+            return value  # `validate` will refuse it.
         if not value.strip() or not value.replace("\xa0", " ").isprintable():
             raise UserError(
                 f"In {what}, {name} is not a path: {value!r}. "
@@ -57,7 +60,7 @@ def read_settings(path: Path) -> RawSettings:
         return path.parent / Path(value).expanduser()
 
     for name, table, key in path_settings(settings):
-        table[key] = located(name, table[key])
+        table[key] = resolved(name, table[key])
     return settings
 
 
@@ -73,7 +76,7 @@ def merge(*layers: RawSettings) -> RawSettings:
 
 
 def validate(settings: RawSettings) -> StudySettings:
-    """Return the study, or raise one error that lists every mistake."""
+    """Check raw settings against the schema, or raise one `UserError` that lists each mistake."""
     try:
         return StudySettings.model_validate(settings)
     except ValidationError as error:
@@ -81,20 +84,23 @@ def validate(settings: RawSettings) -> StudySettings:
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
+    """Put one of pydantic's errors in the terms of a study file."""
     place = tuple(str(part) for part in problem["loc"] if part != "[key]")
     name = ".".join(place)
-    table = place[: 1 if place and place[0] in SECTIONS else 2]
+    in_section = bool(place) and place[0] in SECTIONS
+    table = place[:1] if in_section else place[:2]  # Such as [glm], or else [rois.motor].
     model = model_of(table)
     if problem["type"] == "extra_forbidden":
-        return f"Unknown setting {name!r}. {_nearest(place)}"
+        return f"Unknown setting {name!r}. {_suggest_setting(place)}"
     if name == "version":
         return f"This rtfmri reads study files of version 1, not {problem['input']!r}."
     if problem["type"] == "value_error":
-        where = f" in [{'.'.join(table)}]" if table[1:] else ""
+        where = f" in [{'.'.join(table)}]" if len(table) > 1 else ""
         text = f"Wrong settings{where}: {problem['ctx']['error']}"
         return text if text.endswith((".", "?")) else f"{text}."
     if place == table or model is None:
-        inner = f"{name}.NAME" if place == table[:1] and name in (*NAMED, "bridges") else name
+        holds_tables = name in NAMED or name == "bridges"
+        inner = f"{name}.NAME" if holds_tables else name
         return f"{name!r} must be a table: write [{inner}] with its settings below."
     description = model.model_fields[place[len(table)]].description
     if problem["type"] == "missing":
@@ -105,13 +111,17 @@ def _explain(problem: Mapping[str, Any]) -> str:
     return f"The setting {name} {rule}, but is {given!r}. ({description})"
 
 
-def _nearest(place: tuple[str, ...]) -> str:
+def _suggest_setting(place: tuple[str, ...]) -> str:
     """Suggest a setting: one that begins the same way in any table, else one spelled alike."""
     word, table = place[-1].casefold(), place[:-1]
     if table == ("bridges",):
         return suggest(word, BRIDGES)
     own = model_of(table)
-    tables = ({".".join(table): own} if own else {}) | ({} if table[1:] else SECTIONS)
+    tables = {}
+    if own:
+        tables[".".join(table)] = own
+    if len(table) <= 1:
+        tables |= SECTIONS
     for name, model in tables.items():
         for key in model.model_fields:
             if key == word or key.startswith(f"{word}_"):
@@ -127,15 +137,20 @@ def template() -> str:
         "version = 1",
     ]
     for table, model in TABLES.items():
-        lines += ["", "", f"{'' if table in SECTIONS else '# '}[{table}]  # {model.__doc__}"]
+        heading = f"[{table}]  # {model.__doc__}"
+        if table not in SECTIONS:  # Even an empty table would make an ROI, or switch a bridge on.
+            heading = f"# {heading}"
+        lines += ["", "", heading]
         for key, field in model.model_fields.items():
             value = field.examples[0] if field.examples else field.default
-            comment = textwrap.wrap(str(field.description), 96)
-            lines += ["", *(f"## {line}" for line in comment), f"# {key} = {as_toml(value)}"]
+            lines.append("")
+            lines += [f"## {line}" for line in textwrap.wrap(str(field.description), 96)]
+            lines.append(f"# {key} = {as_toml(value)}")
     return "\n".join(lines) + "\n"
 
 
 def as_toml(value: object) -> str:
+    """Return a setting's value as it is written in a study file."""
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {as_toml(item)}" for key, item in value.items()) + " }"
     return json.dumps(value)

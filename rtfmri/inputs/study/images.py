@@ -13,13 +13,27 @@ from rtfmri.inputs.study.schema.feedback import RoiSettings
 
 _ROUNDING = 1e-3
 """Integers that were stored with a scale factor come back this inexact."""
-_LISTED_LABELS = 12
+_MAX_LISTED_LABELS = 12
 _MNI_SHAPES = {(91, 109, 91), (182, 218, 182), (181, 217, 181), (193, 229, 193), (197, 233, 189)}
 """Of the templates that FSL, SPM, fMRIPrep and nilearn use."""
 
 
 def read_image(path: Path, role: str, warnings: list[str] | None = None) -> SpatialImage:
-    """With a list for `warnings` about where it lies, the image must be of one volume."""
+    """Read an image's first volume, with zero for values that are not numbers.
+
+    Parameters
+    ----------
+    path : Path
+    role : str
+        What it is called in errors and warnings, such as "mask".
+    warnings : list of str, optional
+        Takes a warning if the header has no orientation. If given, the image must be of one volume.
+
+    Raises
+    ------
+    UserError
+        If it cannot be read, or has no voxel above zero.
+    """
     image = read_first_volume(path, role, alone=warnings is not None)
     if warnings is not None and not image.series.oriented:
         warnings.append(f"The {role} has no orientation in its header, and may be misplaced.")
@@ -48,9 +62,8 @@ def read_region(name: str, roi: RoiSettings, warnings: list[str]) -> Region | No
             )
         region = SpatialImage(_weights(name, roi, mask.data), mask.grid)
     if roi.map is not None and roi.voxels is not None:
-        region = strongest(
-            read_image(roi.map, f"map of the ROI {name!r}", warnings), roi.voxels, region
-        )
+        scores = read_image(roi.map, f"map of the ROI {name!r}", warnings)
+        region = strongest(scores, roi.voxels, region)
         if not region.data.any():
             raise UserError(
                 f"The ROI {name!r} is empty: its map is nowhere above zero in its mask or sphere."
@@ -62,30 +75,38 @@ def read_pending_rois(
     rois: Mapping[str, RoiSettings], warnings: list[str]
 ) -> dict[str, Region | Tissue]:
     """Return those of the ROIs that only an alignment can place."""
-    found = {
-        name: roi.tissue or read_region(name, roi, warnings)
-        for name, roi in rois.items()
-        if roi.needs_alignment
-    }
-    return {name: region for name, region in found.items() if region is not None}
+    pending: dict[str, Region | Tissue] = {}
+    for name, roi in rois.items():
+        if not roi.needs_alignment:
+            continue
+        region = roi.tissue or read_region(name, roi, warnings)
+        if region is not None:
+            pending[name] = region
+    return pending
 
 
 def _weights(name: str, roi: RoiSettings, values: Array3D) -> Array3D:
+    """Return an ROI's weights from its mask, which may be binary, weighted or an atlas."""
     whole = values.round()
-    fractions = np.abs(values - whole).max() > _ROUNDING or not (whole > 0).any()
+    has_fractions = np.abs(values - whole).max() > _ROUNDING or not (whole > 0).any()
     if not roi.labels:
-        weighted = fractions if roi.weighted is None else roi.weighted
-        return as_image(np.maximum(values, 0) if weighted else (values if fractions else whole) > 0)
-    if fractions:
+        weighted = has_fractions if roi.weighted is None else roi.weighted
+        if weighted:
+            return as_image(np.maximum(values, 0))
+        if has_fractions:
+            return as_image(values > 0)
+        return as_image(whole > 0)
+    if has_fractions:
         raise UserError(
             f"The ROI {name!r} has labels, but its mask's values are not whole numbers. "
             "If you resampled an atlas, do so by nearest neighbour, or give the original."
         )
     present = np.unique(whole[whole != 0]).astype(int).tolist()
-    if absent := [label for label in roi.labels if label not in present]:
-        more = ", ..." if len(present) > _LISTED_LABELS else ""
+    absent = [label for label in roi.labels if label not in present]
+    if absent:
+        more = ", ..." if len(present) > _MAX_LISTED_LABELS else ""
         raise UserError(
             f"The mask of the ROI {name!r} is empty at the label {absent[0]}. "
-            f"It has {', '.join(map(str, present[:_LISTED_LABELS]))}{more}."
+            f"It has {', '.join(map(str, present[:_MAX_LISTED_LABELS]))}{more}."
         )
     return as_image(np.isin(whole, roi.labels))

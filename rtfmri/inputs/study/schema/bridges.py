@@ -103,7 +103,7 @@ class FilesSettings(Section):
 
 
 class BridgesSettings(Section):
-    """A bridge is on if it has a table, even an empty one."""
+    """The bridges of a study. One is on if it has a table, even an empty one."""
 
     tbv: TbvSettings | None = None
     pyneal: PynealSettings | None = None
@@ -113,6 +113,7 @@ class BridgesSettings(Section):
     files: FilesSettings | None = None
 
     def chosen(self) -> dict[str, Section]:
+        """Return the settings of the bridges that are on, by name."""
         return {name: table for name, table in self if table is not None}
 
 

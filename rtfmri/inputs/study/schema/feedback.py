@@ -18,7 +18,9 @@ Name = Annotated[str, AfterValidator(_printable)]
 Kind = Literal["psc", "zscore", "difference", "correlation", "partial", "probability", "plugin"]
 
 CORRELATIONS = ("correlation", "partial")
-_RANGES: dict[Kind, list[float]] = {
+PERCENT_CHANGES = ("psc", "difference")
+"""The kinds that need a baseline block."""
+_DEFAULT_RANGES: dict[Kind, list[float]] = {
     "psc": [0, 2],
     "zscore": [0, 4],
     "difference": [-2, 2],
@@ -29,12 +31,14 @@ _RANGES: dict[Kind, list[float]] = {
 }
 _UNITS = {"psc": "%", "difference": "%", "zscore": "z", "correlation": "r", "partial": "r"}
 _ROI_COUNTS = {"psc": 1, "zscore": 1, "difference": 2, "probability": 0, "plugin": 0}
-_OWN_SETTINGS = {
-    "controls": ("partial",),
-    "label": ("probability",),
-    "plugin": ("plugin",),
-    "key": ("plugin",),
+"""How many ROIs each kind takes. Any other takes two or more."""
+_KIND_OF_SETTING = {
+    "controls": "partial",
+    "label": "probability",
+    "plugin": "plugin",
+    "key": "plugin",
 }
+"""The settings that only one kind has."""
 _CORRELATION_VOLUMES = 15
 
 
@@ -91,6 +95,7 @@ class RoiSettings(Section):
 
     @property
     def needs_alignment(self) -> bool:
+        """Whether it can be placed only once the anatomy or the template is aligned."""
         return self.space == "mni" or self.tissue is not None
 
     @model_validator(mode="after")
@@ -107,7 +112,9 @@ class RoiSettings(Section):
             raise ValueError("labels and weighted need a mask")
         if self.labels and self.weighted:
             raise ValueError("a mask's values are labels or weights, not both")
-        if (self.contrast is not None) + (self.map is not None) != (self.voxels is not None):
+        rankings = [each for each in (self.contrast, self.map) if each is not None]
+        rankings_needed = 0 if self.voxels is None else 1
+        if len(rankings) != rankings_needed:
             raise ValueError("voxels goes with either a contrast or a map")
         if not (self.mask or self.centre_mm or self.voxels or self.tissue):
             raise ValueError(
@@ -170,11 +177,15 @@ class SignalSettings(Section):
 
     @property
     def window(self) -> int:
-        return self.window_volumes or (_CORRELATION_VOLUMES if self.kind in CORRELATIONS else 1)
+        """How many volumes make a continuous value."""
+        if self.window_volumes is not None:
+            return self.window_volumes
+        return _CORRELATION_VOLUMES if self.kind in CORRELATIONS else 1
 
     @property
     def ends(self) -> list[float]:
-        return self.range or _RANGES[self.kind]
+        """The values that give level 0 and level 1."""
+        return self.range or _DEFAULT_RANGES[self.kind]
 
     @property
     def all_rois(self) -> list[str]:
@@ -182,12 +193,15 @@ class SignalSettings(Section):
 
     @property
     def fewest_volumes(self) -> int:
-        """With fewer, a correlation could only be 1 or -1."""
-        if self.kind not in CORRELATIONS:
-            return 1
-        return 1 + (len(self.all_rois) if self.kind == "partial" else 2)
+        """How many volumes a value needs. With fewer, a correlation could only be 1 or -1."""
+        if self.kind == "partial":
+            return len(self.all_rois) + 1
+        if self.kind == "correlation":
+            return 3
+        return 1
 
     def scores(self, condition: str, is_baseline: bool) -> bool:
+        """Tell whether a block of this condition gives the signal a value at its end."""
         return condition in self.conditions if self.conditions else not is_baseline
 
     def describe(self, name: str) -> dict[str, Any]:
@@ -202,16 +216,16 @@ class SignalSettings(Section):
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
-        what, wanted = f"a signal of kind {self.kind!r}", _ROI_COUNTS.get(self.kind)
-        for key, kinds in _OWN_SETTINGS.items():
-            if (
-                getattr(self, key) != SignalSettings.model_fields[key].default
-                and self.kind not in kinds
-            ):
-                raise ValueError(f"{key} is for kind {kinds[0]!r}, and this is {what}")
-        if len(self.rois) < 2 if wanted is None else len(self.rois) != wanted:
-            count = "2 or more" if wanted is None else wanted
-            raise ValueError(f"{what} needs {count} name(s) in rois, not {len(self.rois)}")
+        what = f"a signal of kind {self.kind!r}"
+        for key, kind in _KIND_OF_SETTING.items():
+            is_set = getattr(self, key) != SignalSettings.model_fields[key].default
+            if is_set and self.kind != kind:
+                raise ValueError(f"{key} is for kind {kind!r}, and this is {what}")
+        wanted, given = _ROI_COUNTS.get(self.kind), len(self.rois)
+        if wanted is None and given < 2:
+            raise ValueError(f"{what} needs 2 or more name(s) in rois, not {given}")
+        if wanted is not None and given != wanted:
+            raise ValueError(f"{what} needs {wanted} name(s) in rois, not {given}")
         if len(set(self.all_rois)) < len(self.all_rois):
             raise ValueError("an ROI is named twice")
         if self.kind == "probability" and self.label is None:

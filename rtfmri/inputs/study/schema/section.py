@@ -1,4 +1,4 @@
-"""What all tables of settings share."""
+"""The base class of all tables of settings, and the types of settings that are paths."""
 
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +10,8 @@ PathsSetting = list[Annotated[Path, Field(strict=False)]]
 
 
 class Section(BaseModel):
+    """One table of a study file. It is frozen, and refuses unknown keys and wrong types."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
     @classmethod

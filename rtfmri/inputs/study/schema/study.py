@@ -59,7 +59,7 @@ class StudySettings(Section):
         }
 
     @model_validator(mode="after")
-    def _cosines_know_the_length(self) -> Self:
+    def _high_pass_has_a_length(self) -> Self:
         if self.glm.high_pass_s is not None and self.scanner.volumes is None:
             raise ValueError("glm.high_pass_s needs the run's length: set scanner.volumes")
         return self
@@ -68,20 +68,22 @@ class StudySettings(Section):
     def _special_runs_are_possible(self) -> Self:
         skip = self.scanner.skip
         for role in ("calibration", "localizer"):
-            if (volumes := getattr(self, role).volumes) is not None and skip >= volumes:
+            volumes = getattr(self, role).volumes
+            if volumes is not None and skip >= volumes:
                 raise ValueError(f"skip ({skip}) must be less than {role}.volumes ({volumes})")
         if both := set(self.calibration.runs) & set(self.localizer.runs):
             raise ValueError(f"run {min(both)} cannot be both a calibration and a localizer")
-        sought = [name for name, roi in self.rois.items() if roi.contrast is not None]
-        if sought and not self.localizer.runs:
-            raise ValueError(f"the ROI {sought[0]!r} has a contrast, so set localizer.runs")
+        localized = [name for name, roi in self.rois.items() if roi.contrast is not None]
+        if localized and not self.localizer.runs:
+            raise ValueError(f"the ROI {localized[0]!r} has a contrast, so set localizer.runs")
         return self
 
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:
         folded: dict[str, str] = {}
         for name in self.rois:  # They go into file names, and some file systems ignore case.
-            if (other := folded.setdefault(name.casefold(), name)) != name:
+            other = folded.setdefault(name.casefold(), name)
+            if other != name:
                 raise ValueError(f"the ROIs {other!r} and {name!r} differ only in letter case")
         _require(self.denoise.masks, self.rois, "denoise.masks names the ROI")
         for name, signal in self.signals.items():
@@ -95,13 +97,15 @@ class StudySettings(Section):
         for name, bridge in self.bridges.chosen().items():
             if isinstance(bridge, TbvSettings | OpenNftSettings | FilesSettings):
                 _require([bridge.signal], signals, f"bridges.{name} names the signal")
-            alone = isinstance(bridge, FilesSettings) and bridge.format == "txt"
-            if not signals and (alone or isinstance(bridge, OpenNftSettings)):
+            is_text_file = isinstance(bridge, FilesSettings) and bridge.format == "txt"
+            sends_only_a_signal = is_text_file or isinstance(bridge, OpenNftSettings)
+            if sends_only_a_signal and not signals:
                 raise ValueError(f"bridges.{name} needs a feedback signal, and the study has none")
         return self
 
 
 def _require(names: Iterable[str | None], known: Collection[str], who: str) -> None:
+    """Raise `ValueError` for a name that is not `known`. `who` begins the sentence."""
     for name in names:
         if name is not None and name not in known:
             advice = suggest(name, known) if known else "The study has none."
@@ -121,6 +125,7 @@ SECTIONS: dict[str, type[Section]] = {
     for name, field in StudySettings.model_fields.items()
     if isinstance(field.default, Section) and not isinstance(field.default, BridgesSettings)
 }
+"""The tables that a study has exactly one of, such as ``[glm]``."""
 TABLES: dict[str, type[Section]] = (
     SECTIONS
     | {f"{name}.NAME": model for name, model in NAMED.items()}
@@ -131,9 +136,14 @@ TABLES: dict[str, type[Section]] = (
 
 def model_of(table: tuple[str, ...]) -> type[Section] | None:
     """Return what a table of settings, such as ``("rois", "motor")``, must be."""
-    if len(table) == 2:
-        return BRIDGES.get(table[1]) if table[0] == "bridges" else NAMED.get(table[0])
-    return SECTIONS.get(table[0]) if len(table) == 1 else None
+    match table:
+        case (section,):
+            return SECTIONS.get(section)
+        case ("bridges", bridge):
+            return BRIDGES.get(bridge)
+        case (group, _):
+            return NAMED.get(group)
+    return None
 
 
 def path_settings(settings: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
@@ -143,9 +153,12 @@ def path_settings(settings: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any
         if isinstance(group := settings.get(name), dict):
             tables |= {(name, inner): table for inner, table in group.items()}
     for place, table in tables.items():
-        if (model := model_of(place)) and isinstance(table, dict):
-            keys = [key for key in model.path_keys() if key in table]
-            yield from ((".".join([*place, key]), table, key) for key in keys)
+        model = model_of(place)
+        if model is None or not isinstance(table, dict):
+            continue
+        for key in model.path_keys():
+            if key in table:
+                yield ".".join([*place, key]), table, key
 
 
 def without_paths(study: StudySettings) -> dict[str, Any]:
