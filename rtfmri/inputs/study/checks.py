@@ -14,7 +14,7 @@ from rtfmri.inputs.study.blocks import BlockPosition, Blocks
 from rtfmri.inputs.study.donors import Donor, Track
 from rtfmri.inputs.study.events import clean_name, late_events
 from rtfmri.inputs.study.schema.bridges import BridgesSettings
-from rtfmri.inputs.study.schema.feedback import PERCENT_CHANGES, SignalSettings
+from rtfmri.inputs.study.schema.feedback import NEED_BASELINE, SignalSettings
 from rtfmri.inputs.study.schema.general import ScannerSettings
 from rtfmri.inputs.study.schema.study import StudySettings
 
@@ -85,7 +85,7 @@ def check_blocks(
                 f"{what} comes at block ends, so it needs events with a task block "
                 f"that lasts {signal.fewest_volumes} volume(s) longer than feedback.settle_s."
             )
-        if signal.kind not in PERCENT_CHANGES or not events:
+        if signal.kind not in NEED_BASELINE or not events:
             continue
         if baseline_s < _SHORTEST_BASELINE_S:
             raise UserError(

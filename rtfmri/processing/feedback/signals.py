@@ -1,6 +1,6 @@
 """Feedback signals: their formulas, when they get a new value or are held, and their level.
 
-A new kind of signal is a name in `SignalSettings.kind` and a branch of `RoiFormula`.
+The package's docstring says how to add a kind of signal.
 """
 
 from collections import deque
@@ -68,7 +68,9 @@ class RoiFormula:
             return self._correlation(cleaned)
         if self._signal.kind == "zscore":
             return self._z_score(float(cleaned.mean()))
-        return self._percent_change(cleaned.mean(axis=0))
+        if self._signal.kind in ("psc", "difference"):
+            return self._percent_change(cleaned.mean(axis=0))
+        raise NotImplementedError(f"There is no formula for the kind {self._signal.kind!r}.")
 
     def _percent_change(self, cleaned: Floats) -> Measurement | None:
         baseline = self.time_series.baseline

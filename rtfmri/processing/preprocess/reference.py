@@ -21,11 +21,19 @@ def like_run(reference: SpatialImage, run: Grid) -> SpatialImage:
     It keeps its own slab, so nothing is cut off when the run's slab lies elsewhere. One that
     needs no change is returned itself, so that what was worked out from it can be used again.
     """
-    return _with_voxel_size(_with_axes(reference, run), run.voxel_mm)
+    data, affine = _reoriented(reference, run)
+    turned = reference
+    if not np.array_equal(affine, reference.grid.affine):
+        grid = Grid(data.shape, affine)
+        turned = SpatialImage(as_image(data), run if grid.matches(run) else grid)
+    steps = run.voxel_mm / turned.grid.voxel_mm
+    if np.allclose(steps, 1, atol=0.02):
+        return turned
+    return _resampled(turned.data, affine, steps)
 
 
-def _with_axes(image: SpatialImage, run: Grid) -> SpatialImage:
-    """Permute and flip an image's axes so that they point, as nearly as they can, as the run's."""
+def _reoriented(image: SpatialImage, run: Grid) -> tuple[Array3D, Floats]:
+    """Return an image's data and affine, permuted and flipped to follow the run's axes."""
     run_directions = run.affine[:3, :3] / run.voxel_mm
     own_directions = image.grid.affine[:3, :3] / image.grid.voxel_mm
     cosines = run_directions.T @ own_directions
@@ -37,25 +45,19 @@ def _with_axes(image: SpatialImage, run: Grid) -> SpatialImage:
             data = np.flip(data, axis)
             affine[:, 3] += (data.shape[axis] - 1) * affine[:, axis]
             affine[:, axis] *= -1
-    if np.array_equal(affine, image.grid.affine):
-        return image
-    grid = Grid(data.shape, affine)
-    return SpatialImage(as_image(data), run if grid.matches(run) else grid)
+    return data, affine
 
 
-def _with_voxel_size(image: SpatialImage, voxel_mm: Floats) -> SpatialImage:
-    """Resample an image about its centre, unless its voxels are within 2 % of the size."""
-    steps = voxel_mm / image.grid.voxel_mm
-    if np.allclose(steps, 1, atol=0.02):
-        return image
-    old_shape = np.array(image.data.shape)
+def _resampled(data: Array3D, affine: Floats, steps: Floats) -> SpatialImage:
+    """Resample an image about its centre, to voxels that are (3,) `steps` times as large."""
+    old_shape = np.array(data.shape)
     shape = np.maximum(np.round(old_shape / steps), 1).astype(int)
     mapping = np.diag([*steps, 1])
     mapping[:3, 3] = (old_shape - 1 - (shape - 1) * steps) / 2
     # Blur as much as a larger voxel averages: a box of width w has a variance of w**2 / 12.
-    blurred = ndimage.gaussian_filter(image.data, np.sqrt(np.maximum(steps**2 - 1, 0) / 12))
+    blurred = ndimage.gaussian_filter(data, np.sqrt(np.maximum(steps**2 - 1, 0) / 12))
     data = ndimage.affine_transform(blurred, mapping, output_shape=tuple(shape), mode="nearest")
-    return SpatialImage(as_image(data), Grid(data.shape, image.grid.affine @ mapping))
+    return SpatialImage(as_image(data), Grid(data.shape, affine @ mapping))
 
 
 def head_similarity(

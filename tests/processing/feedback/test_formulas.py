@@ -1,6 +1,8 @@
 """Each signal against a slow and obvious version of the formula in docs/feedback.md."""
 
 from dataclasses import replace
+from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -14,7 +16,9 @@ from rtfmri.core.model import model_bytes
 from rtfmri.core.rois import Sphere, weights_on
 from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.schema.feedback import Kind
 from rtfmri.inputs.study.study import load_study
+from rtfmri.outputs.report import methods
 from tests.support import HAND_EVENTS, codes, feedback, of_type, run_pipeline, sphere
 
 EVENTS = (Event(16, 16, "left_hand"), Event(48, 16, "left_hand"))
@@ -76,6 +80,12 @@ def percent(y, cleaned, volumes, n):
 @pytest.fixture(scope="module")
 def plain(cpu, volumes):
     return run(cpu, volumes, signals=SIGNALS)
+
+
+@pytest.mark.parametrize("kind", get_args(Kind))
+def test_each_kind_is_described_in_the_report_and_the_manual(kind):
+    assert kind in methods._KINDS
+    assert f"\n| `{kind}` |" in (Path(__file__).parents[3] / "docs/feedback.md").read_text("utf-8")
 
 
 def test_percent_signal_change_its_average_and_the_difference(plain):

@@ -18,7 +18,7 @@ Name = Annotated[str, AfterValidator(_printable)]
 Kind = Literal["psc", "zscore", "difference", "correlation", "partial", "probability", "plugin"]
 
 CORRELATIONS = ("correlation", "partial")
-PERCENT_CHANGES = ("psc", "difference")
+NEED_BASELINE = ("psc", "difference")
 """The kinds that need a baseline block."""
 _DEFAULT_RANGES: dict[Kind, list[float]] = {
     "psc": [0, 2],
