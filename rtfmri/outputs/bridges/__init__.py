@@ -13,4 +13,5 @@ To add a bridge with the table ``[bridges.NAME]``:
 2. In this package, write the module ``NAME.py``, with a subclass of `base.Bridge`, and end it with
    ``BRIDGE = YourClass``. If scripts connect to it and ask, subclass `listening.ListeningBridge`.
    `files` is a short example of a bridge that sends, and `pyneal` of one that answers.
+3. Describe it in docs/bridges.md, and bring docs/settings.md up to date.
 """

@@ -12,7 +12,6 @@ from rtfmri.inputs.study.schema.bridges import (
     BridgesSettings,
     FilesSettings,
     OpenNftSettings,
-    TbvSettings,
 )
 from rtfmri.inputs.study.schema.feedback import (
     DenoiseSettings,
@@ -95,7 +94,7 @@ class StudySettings(Section):
                 )
         signals = self.all_signals()
         for name, bridge in self.bridges.chosen().items():
-            if isinstance(bridge, TbvSettings | OpenNftSettings | FilesSettings):
+            if hasattr(bridge, "signal"):
                 _require([bridge.signal], signals, f"bridges.{name} names the signal")
             is_text_file = isinstance(bridge, FilesSettings) and bridge.format == "txt"
             sends_only_a_signal = is_text_file or isinstance(bridge, OpenNftSettings)
