@@ -7,12 +7,12 @@ from tests.support import (
     HAND_EVENTS,
     accuracy,
     codes,
+    in_process,
     mosaics,
     numbers,
     of_type,
     only,
     recorded_messages,
-    rtfmri,
     server_thread,
     small_run,
     until,
@@ -53,9 +53,9 @@ def test_an_aborted_run_then_calibration_then_use(hands, tmp_path):
     assert only(out, "*_calibration.html").parent.name == "run-002"
 
     model = only(out, "*_model.npz")
-    rtfmri("calibrate", out / "run-002", "--out", tmp_path / "again.npz")
+    assert not in_process("calibrate", out / "run-002", "--out", tmp_path / "again.npz")
     assert model_bytes(read_model(tmp_path / "again.npz")) == model.read_bytes()
-    rtfmri("replay", out / "run-003", "--out", tmp_path / "replayed")
+    assert not in_process("replay", out / "run-003", "--out", tmp_path / "replayed")
     assert numbers(recorded_messages(tmp_path / "replayed")) == numbers(used)
 
 

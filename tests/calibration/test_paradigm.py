@@ -10,7 +10,7 @@ from calibration.labels import conditions_at
 from calibration.paradigm import length_s, make_paradigm
 from rtfmri.core.errors import UserError
 from rtfmri.inputs.study.events import read_events
-from tests.support import rtfmri
+from tests.support import in_process
 
 
 @given(st.integers(1, 6), st.integers(1, 3), st.integers(0, 1000))
@@ -21,11 +21,13 @@ def test_every_transition_occurs_once_in_each_round(count, rounds, seed):
     assert Counter(pairwise(order)) == dict.fromkeys(permutations(["rest", *names], 2), rounds)
 
 
-def test_the_command_writes_events_that_read_back(tmp_path):
+def test_the_command_writes_events_that_read_back(tmp_path, capsys):
     names, path = ['say "no"', "zehen, links", "#1"], tmp_path / "events.tsv"
-    assert "Scan for" in rtfmri("paradigm", *names, "--block", 12.5, "--out", path).stdout
+    assert not in_process("paradigm", *names, "--block", 12.5, "--out", path)
+    assert "Scan for" in capsys.readouterr().out
     assert read_events(path) == make_paradigm(names, 12.5)
-    assert "exists already" in rtfmri("paradigm", "a", "--out", path, status=1).stderr
+    with pytest.raises(UserError, match="exists already"):
+        in_process("paradigm", "a", "--out", path)
 
 
 @pytest.mark.parametrize(

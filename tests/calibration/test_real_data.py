@@ -1,4 +1,4 @@
-"""Real runs, through the installed commands."""
+"""Training and decoding on real runs."""
 
 import random
 from dataclasses import replace
@@ -8,10 +8,11 @@ import pytest
 from benchmarks import decoding
 from calibration import verdict
 from calibration.training import train
+from rtfmri.core.errors import UserError
 from rtfmri.core.model import model_bytes
 from rtfmri.inputs.scanner.stored import find_runs
 from rtfmri.inputs.study.events import read_events
-from tests.support import codes, collect, of_type, recorded_messages, rtfmri
+from tests.support import codes, collect, in_process, of_type, recorded_messages
 
 
 @pytest.mark.slow
@@ -37,28 +38,29 @@ def objects(data, backend):
 
 
 def test_shuffled_conditions_give_chance(objects):
-    layout, examples = objects
+    feature_space, examples = objects
     names = [event.condition for event in examples.events]
     random.Random(0).shuffle(names)
     events = tuple(
         replace(e, condition=name) for e, name in zip(examples.events, names, strict=True)
     )
-    result = train(layout, [replace(examples, events=events)])
+    result = train(feature_space, [replace(examples, events=events)])
     assert result.among_conditions.balanced_accuracy < 0.5
-    assert "no better than chance" in verdict.warnings(result)[0]["text"]
+    assert "no better than chance" in verdict.warnings(result)[0].text
 
 
-def test_another_head_is_refused(objects, data, neurofeedback_dicom, tmp_path):
+def test_another_head_is_refused(objects, data, neurofeedback_dicom, tmp_path, capsys):
     """These two heads register to each other well enough to pass for motion correction."""
     model = tmp_path / "model.npz"
     model.write_bytes(model_bytes(train(objects[0], [objects[1]]).model))
     options = ["--volumes", 4, "--out", tmp_path / "out"]
-    done = rtfmri("replay", neurofeedback_dicom, "--model", model, *options, status=1)
-    assert "made for another head" in done.stderr
+    assert in_process("replay", neurofeedback_dicom, "--model", model, *options) == 1
+    assert "made for another head" in capsys.readouterr().err
     messages = recorded_messages(tmp_path / "out")
     assert "model_mismatch" in codes(messages)
     assert (len(of_type(messages, "volume")), of_type(messages, "classification")) == (4, [])
 
     runs = [data / "runs/objects/run-1_bold.nii.gz", data / "runs/localizer/bold.nii.gz"]
     options = ["--events", data / "runs/objects/run-1_events.tsv", "--volumes", 4, "--out", model]
-    assert "Run 2 cannot be used" in rtfmri("calibrate", *runs, *options, status=1).stderr
+    with pytest.raises(UserError, match="Run 2 cannot be used"):
+        in_process("calibrate", *runs, *options)

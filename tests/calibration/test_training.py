@@ -13,13 +13,15 @@ from calibration.report import class_weights, report_html
 from calibration.training import train
 from rtfmri.core.model import model_bytes, read_model
 from simulator.paradigm import AREAS
-from tests.support import HAND_EVENTS, accuracy, codes, run_pipeline
+from tests.support import HAND_EVENTS, accuracy, run_pipeline
 
 
 def retrain(collected, kind="softmax", **changes):
-    layout, examples = collected
-    layout = replace(layout, params=layout.params.model_copy(update={"kind": kind}))
-    return train(layout, [replace(examples, **changes)])
+    feature_space, examples = collected
+    feature_space = replace(
+        feature_space, params=feature_space.params.model_copy(update={"kind": kind})
+    )
+    return train(feature_space, [replace(examples, **changes)])
 
 
 def test_the_weights_lie_in_the_hand_areas(outcome):
@@ -48,7 +50,7 @@ def test_shuffled_labels_give_chance_and_the_report_says_so(collected):
     balanced = [result.overall.balanced_accuracy for result in results]
     assert np.mean(balanced) == pytest.approx(1 / 3, abs=0.07)
     for result in results:
-        assert not verdict.message(result)["above_chance"]
+        assert not verdict.announcement(result).above_chance
         assert "no better than chance" in report_html(result)
 
 
@@ -58,8 +60,8 @@ def test_finding_rest_does_not_hide_that_conditions_are_alike(collected):
         blocks = [event for event in HAND_EVENTS if event.condition == name]
         events += [replace(e, condition=new) for e, new in zip(blocks, "abab", strict=True)]
     result = retrain(collected, events=tuple(events))
-    assert "no better than chance" in verdict.warnings(result)[0]["text"]
-    assert not verdict.message(result)["above_chance"]
+    assert "no better than chance" in verdict.warnings(result)[0].text
+    assert not verdict.announcement(result).above_chance
 
 
 @pytest.mark.parametrize("habit", ["leans", "shakes"])
@@ -72,16 +74,16 @@ def test_a_head_that_moves_with_the_task_is_warned_of(collected, habit):
     else:
         motion[:, 2] += (cued != "rest") * np.random.default_rng(0).normal(0, 0.2, len(cued))
     result = retrain(collected, motion=motion)
-    assert codes(verdict.warnings(result)) == ["motion_predicts_class"]
+    assert [alert.code for alert in verdict.warnings(result)] == ["motion_predicts_class"]
     assert "Head motion alone predicts the class" in report_html(result)
 
 
 def test_scores_agree_with_scikit_learn_and_p_values_are_valid():
-    dice, blocks, small = np.random.default_rng(0), np.repeat(np.arange(18), 10), 0
+    rng, blocks, small = np.random.default_rng(0), np.repeat(np.arange(18), 10), 0
     truth = blocks % 3
     for _ in range(200):
         # Guesses that persist would fool a test that takes volumes to be independent.
-        predicted = np.repeat(dice.integers(0, 3, 12), 15)
+        predicted = np.repeat(rng.integers(0, 3, 12), 15)
         found = score(truth, predicted, blocks)
         small += found.p <= 0.1
     assert 6 <= small <= 32

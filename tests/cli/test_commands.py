@@ -1,4 +1,4 @@
-"""The commands, as processes."""
+"""The commands. Only tests of what belongs to a process, such as signals, start one."""
 
 import gzip
 import io
@@ -15,12 +15,14 @@ from rich.console import Console
 from rich.live import Live
 
 from rtfmri import Client
+from rtfmri.cli import main
 from rtfmri.cli.status import StatusDisplay
 from rtfmri.inputs.study.events import events_text
 from tests.support import (
     SHORT_EVENTS,
     command,
     free_port,
+    in_process,
     indices,
     mosaics,
     numbers,
@@ -71,7 +73,7 @@ def test_a_killed_server_leaves_a_recording_that_replays_and_names_no_patient(
         live = until(client, "volume", index=5) + until(client, "alert", code="unreadable_file")
         process.kill()
         printed = "".join(process.communicate())
-    rtfmri("replay", tmp_path / "out/run-001", "--out", tmp_path / "again")
+    assert not in_process("replay", tmp_path / "out/run-001", "--out", tmp_path / "again")
     assert numbers(recorded_messages(tmp_path / "again")) == numbers(live)
 
     written = [path for name in ("out", "again") for path in (tmp_path / name).rglob("*.*")]
@@ -101,10 +103,12 @@ def test_a_recording_replays_with_its_own_settings_after_its_inputs_are_gone(tmp
         "--contrast",
         "d=left_hand-right_hand",
     ]
-    rtfmri("replay", inputs / "run", "--out", tmp_path / "first", *options)
+    assert not in_process("replay", inputs / "run", "--out", tmp_path / "first", *options)
     inputs.rename(tmp_path / "moved")
-    rtfmri("replay", tmp_path / "first/run-001", "--out", tmp_path / "second")
-    rtfmri("replay", tmp_path / "first", "--out", tmp_path / "short", "--volumes", 30)
+    assert not in_process("replay", tmp_path / "first/run-001", "--out", tmp_path / "second")
+    assert not in_process(
+        "replay", tmp_path / "first", "--out", tmp_path / "short", "--volumes", 30
+    )
 
     first, second, short = (
         numbers(recorded_messages(tmp_path / n)) for n in ("first", "second", "short")
@@ -156,17 +160,31 @@ def test_a_4d_file_that_breaks_off_keeps_what_came_before(tmp_path, volumes):
         ("init text", "exists already"),
     ],
 )
-def test_a_mistake_gets_one_message(tmp_path, volumes, arguments, words):
+def test_a_mistake_gets_one_message(tmp_path, volumes, monkeypatch, capfd, arguments, words):
     save_4d(tmp_path / "run.nii", volumes[:2])
     (tmp_path / "text").write_text("words")
-    (line,) = rtfmri(*arguments.split(), status=1, cwd=tmp_path).stderr.splitlines()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["rtfmri", *arguments.split()])
+    with pytest.raises(SystemExit) as stopped:
+        main()
+    # Python prints an exit code that is a text to stderr, and exits with status 1.
+    (line,) = (capfd.readouterr().err + stopped.value.code).splitlines()
     assert words in line
 
 
-def test_init_writes_a_study_that_works(tmp_path, volumes):
-    rtfmri("init", cwd=tmp_path)
+def test_a_process_that_meets_a_mistake_prints_one_line_and_fails(tmp_path):
+    (tmp_path / "text").write_text("words")
+    (line,) = rtfmri("init", "text", status=1, cwd=tmp_path).stderr.splitlines()
+    assert "exists already" in line
+
+
+def test_init_writes_a_study_that_works(tmp_path, volumes, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert not in_process("init")
     run = save_4d(tmp_path / "run.nii", volumes[:2])
-    rtfmri("replay", run, "--study", tmp_path / "study.toml", "--out", tmp_path / "out")
+    assert not in_process(
+        "replay", run, "--study", tmp_path / "study.toml", "--out", tmp_path / "out"
+    )
     np.testing.assert_array_equal(
         nib.load(only(tmp_path, "*_bold.nii")).dataobj, nib.load(run).dataobj
     )

@@ -6,18 +6,20 @@ import numpy as np
 
 from rtfmri.core.image import as_image
 from rtfmri.core.model import model_bytes
-from tests.support import exported, free_port, in_process, rtfmri, write_files
+from tests.support import exported, free_port, in_process, write_files
 
 
 def lines(text, verdict):
     return " ".join(line for line in text.splitlines() if line.startswith(verdict))
 
 
-def test_a_sound_setup_and_each_of_a_sites_series(tmp_path, export):
+def test_a_sound_setup_and_each_of_a_sites_series(tmp_path, export, capsys):
     faults = ("--fault", "clutter,twins", "--volumes", 3, "--speed", 100)
     in_process("simulate", "--to", export, *faults)
     options = ("--watch", export, "--out", tmp_path / "new/out", "--port", free_port())
-    said = rtfmri("doctor", export, *options).stdout
+    capsys.readouterr()
+    assert not in_process("doctor", export, *options)
+    said = capsys.readouterr().out
     assert "No problem found" in said
     assert "Series 6" in lines(said, "OK")
     assert "3 volume(s): 64 x 64 x 32 voxels of 3.3 x 3.3 x 3.75 mm" in lines(said, "OK")

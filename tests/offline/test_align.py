@@ -17,7 +17,6 @@ from tests.support import (
     in_process,
     mosaics,
     only,
-    rtfmri,
     save_4d,
     save_image,
     write_files,
@@ -51,16 +50,17 @@ def with_itk(image, onto, transform_file):
     return sitk.Resample(*images, move)
 
 
+@pytest.mark.slow
 def test_anatomy_and_rois_come_onto_the_grid_with_transforms_that_itk_reads(
-    tmp_path, t1_file, page
+    tmp_path, t1_file, page, capsys
 ):
     subject = VirtualSubject(3, pose=POSE)
     volume, grid, out = subject.scan(lambda time_s: {}), subject.series.grid, tmp_path / "out"
     write_files(tmp_path / "Doe^Jane", mosaics([volume]))
     mask, low = atlas(tmp_path / "hand.nii.gz"), atlas(tmp_path / "low.nii", (20, -65, -55))
     rois = "--roi", f"{MARKUP.replace('=', '/')}={mask}", "--roi", f"low={low}"
-    done = rtfmri("align", t1_file, "--to", tmp_path / "Doe^Jane", "--out", out, *rois, status=1)
-    assert "'low' lies outside the scanned slab" in done.stderr
+    assert in_process("align", t1_file, "--to", tmp_path / "Doe^Jane", "--out", out, *rois) == 1
+    assert "'low' lies outside the scanned slab" in capsys.readouterr().err
 
     true_mm = nib.affines.apply_affine(rigid_matrix(POSE), HAND_MM)
     roi, t1 = only(out, "*_roi.nii.gz"), only(out, "*_space-epi_T1w.nii.gz")

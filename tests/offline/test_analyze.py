@@ -148,7 +148,7 @@ def test_the_report_shows_the_results_and_keeps_text_as_text(stored, tmp_path, p
     assert page.locator(".clusters").last.locator("td").first.inner_text() == f"{peak_z:.2f}"
 
 
-def test_doubts_about_the_test_are_told(stored, hands, tmp_path):
+def test_what_weakens_the_test_is_warned_of(stored, hands, tmp_path):
     doubled = save_4d(tmp_path / "doubled.nii", [hands[n - n % 2] for n in range(75)])
     options = "--contrast", "left_hand; right_hand", "--permutations", 5, "--ar-order", 0
     analyze(tmp_path, doubled, *stored[1:], *options)
@@ -236,6 +236,7 @@ def test_what_is_missing_or_misplaced_is_named(stored, hands, tmp_path):
         analyze(tmp_path, *stored, "--method", "bilateral", "--t1", tmp_path / "t1.nii")
 
 
+@pytest.mark.slow
 def test_places_survive_in_both_hemispheres_of_a_real_localizer(data, tmp_path):
     folder = data / "runs/localizer"
     events, contrast = folder / "blocks_events.tsv", "house + scene - face - body"
