@@ -28,15 +28,19 @@ class Pair:
 
 
 class Mover:
-    """Moves one real volume by Fourier upsampling and quintic splines, which rtfmri never uses."""
+    """Moves one real volume by Fourier upsampling and splines, a method that rtfmri never uses.
 
-    def __init__(self, source: SpatialImage, seed: int) -> None:
+    The splines are quintic, unless a lower `spline_order` is given to save time.
+    """
+
+    def __init__(self, source: SpatialImage, seed: int, spline_order: int = 5) -> None:
         self._source = source
+        self._order = spline_order
         self._random = np.random.default_rng(seed)
         fine = np.pad(source.data.astype(float), _PAD, mode="reflect")
         for axis in range(3):
             fine = signal.resample(fine, 2 * fine.shape[axis], axis=axis)
-        self._spline = ndimage.spline_filter(fine, order=5)
+        self._spline = ndimage.spline_filter(fine, order=spline_order)
         self._brain = source.data > source.data.mean()
 
     def small_move(self, share: float = 1.0) -> Floats:
@@ -64,7 +68,12 @@ class Mover:
         to_fine[:3, 3] = 2 * _PAD
         mapping = to_fine @ full.inverse @ np.linalg.inv(truth) @ grid.affine
         moved = ndimage.affine_transform(
-            self._spline, mapping, output_shape=grid.shape, order=5, prefilter=False, mode="nearest"
+            self._spline,
+            mapping,
+            output_shape=grid.shape,
+            order=self._order,
+            prefilter=False,
+            mode="nearest",
         )
         if shading:
             ramp = np.tensordot(self._random.normal(size=3), np.indices(grid.shape), 1)

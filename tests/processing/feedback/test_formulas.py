@@ -1,6 +1,7 @@
 """Each signal against a slow and obvious version of the formula in docs/feedback.md."""
 
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import get_args
 
@@ -49,6 +50,13 @@ def baseline_of(n):
     return range(min(n + 1, 8)) if n < 24 else range(19, 24)
 
 
+@cache
+def task_response(volumes):
+    """Return nilearn's response to EVENTS, at the middle of each volume."""
+    events = np.array([[16, 48], [16, 16], [1, 1]])
+    return compute_regressor(events, "spm", 2.0 * np.arange(volumes) + 1, oversampling=400)[0]
+
+
 def fit(messages, y, n, order, terms, masks=()):
     """Fit volumes 0 to n. Return them cleaned, and the resting level and the noise."""
     motion = np.array([m["motion"] for m in of_type(messages, "volume")]) * [1, 1, 1, 50, 50, 50]
@@ -60,10 +68,7 @@ def fit(messages, y, n, order, terms, masks=()):
             *(100 * (mask / mask[0] - 1) for mask in masks),
         ]
     )[: n + 1]
-    task = compute_regressor(
-        np.array([[16, 48], [16, 16], [1, 1]]), "spm", times_s + 1, oversampling=400
-    )
-    design = np.column_stack([np.ones(n + 1), task[0][: n + 1] * (n >= 8), nuisance])
+    design = np.column_stack([np.ones(n + 1), task_response(len(y))[: n + 1] * (n >= 8), nuisance])
     penalty = np.sqrt(np.diag([0, 1e-6, *[0.04] * nuisance.shape[1]]))
     solver = np.linalg.pinv(np.vstack([design, penalty]))[:, : n + 1]
     beta = solver @ y[: n + 1]

@@ -24,13 +24,14 @@ def ours(settings, offset_s=0.0):
     return np.array([design.rows(index)[1] for index in range(LENGTH)])
 
 
-def nilearns(offset_s=0.0, **options):
+def nilearns(offset_s=0.0, oversampling=300, **options):
     table = pd.DataFrame(
         [(e.onset_s, e.duration_s or 0.01, e.condition, e.modulation) for e in EVENTS],
         columns=["onset", "duration", "trial_type", "modulation"],
     )
     times_s = np.arange(LENGTH) * TR_S + offset_s
-    return make_first_level_design_matrix(times_s, table, oversampling=300, **options).to_numpy()
+    design = make_first_level_design_matrix(times_s, table, oversampling=oversampling, **options)
+    return design.to_numpy()
 
 
 def assert_same_span(first, second, tolerance):
@@ -55,7 +56,8 @@ def test_responses_equal_nilearns(hrf, offset_s):
     ],
 )
 def test_drift_spans_nilearns(settings, options):
-    assert_same_span(ours(settings)[:, 3:], nilearns(**options)[:, 3:], 1e-8)
+    theirs = nilearns(oversampling=5, **options)  # Only the responses need a fine one.
+    assert_same_span(ours(settings)[:, 3:], theirs[:, 3:], 1e-8)
 
 
 def test_derivatives_span_nilearns_and_motion_comes_last():

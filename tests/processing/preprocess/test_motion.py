@@ -26,13 +26,12 @@ def mover(request):
         from simulator.subject import VirtualSubject
 
         volume = VirtualSubject().scan(lambda time_s: {})
-        return Mover(SpatialImage(volume.data, volume.series.grid), seed=0)
+        return Mover(SpatialImage(volume.data, volume.series.grid), seed=0, spline_order=3)
     image = nib.load(request.getfixturevalue("data") / REAL[request.param]).slicer[..., :1]
     if "flipped" in request.param:
         image = image.slicer[::-1, :, ::-1]
-    return Mover(
-        SpatialImage(as_image(image.dataobj[..., 0]), Grid(image.shape, image.affine)), seed=0
-    )
+    source = SpatialImage(as_image(image.dataobj[..., 0]), Grid(image.shape, image.affine))
+    return Mover(source, seed=0, spline_order=3)
 
 
 def error_mm(backend, pair, **options):
