@@ -18,7 +18,8 @@ computed from ROIs takes these steps.
    `_KIND_OF_SETTING`.
 3. Compute it in a branch of `RoiFormula.__call__` in signals.py, from the (volumes, ROIs) denoised
    values of the window or block. Return a `Measurement`, or None while there is no value yet.
-4. Describe it for the report's methods paragraph, in `_KINDS` in rtfmri/outputs/report/methods.py.
+4. Describe it for the report's methods paragraph, in `_SIGNAL_PHRASES` in
+   rtfmri/outputs/report/methods.py.
 5. Add its row to the table of kinds in docs/feedback.md, and run ``python docs/make_settings.py``.
 6. In tests/processing/feedback/test_formulas.py, add it to `SIGNALS` and compare it with a plain
    version of its formula. A test there fails if step 4 or the row of step 5 is missing.

@@ -89,7 +89,7 @@ def plain(cpu, volumes):
 
 @pytest.mark.parametrize("kind", get_args(Kind))
 def test_each_kind_is_described_in_the_report_and_the_manual(kind):
-    assert kind in methods._KINDS
+    assert kind in methods._SIGNAL_PHRASES
     assert f"\n| `{kind}` |" in (Path(__file__).parents[3] / "docs/feedback.md").read_text("utf-8")
 
 
