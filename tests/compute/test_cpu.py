@@ -41,7 +41,7 @@ def test_a_volume_allocates_nothing_that_grows_with_its_size(hands, outcome):
         for volume in hands[60:65]:
             tracemalloc.reset_peak()
             before = tracemalloc.get_traced_memory()[0]
-            assert len(pipeline.step(volume)) == 3
+            assert len(pipeline.step(volume).parts) == 3
             assert tracemalloc.get_traced_memory()[1] - before < 4 * len(
                 pipeline.space.mask_indices
             )

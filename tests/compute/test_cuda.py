@@ -105,8 +105,8 @@ def test_a_volume_is_one_upload_and_only_small_results_come_back(card, hands, ou
     for volume in hands[:25]:
         card.uploads.clear()
         card.downloads.clear()
-        messages = pipeline.step(volume)
-    assert [message["type"] for message in messages] == ["volume", "classification", "activation"]
+        result = pipeline.step(volume)
+    assert [part.TYPE for part in result.parts] == ["volume", "classification", "activation"]
     assert pipeline.maps
     assert [size for size in card.uploads if size > 8192] == [volume.data.nbytes]
     assert sum(card.downloads) < 4096

@@ -2,7 +2,7 @@
 
 A file that takes an *image* from A to B takes each *point* of B to A. nitransforms converts between
 ITK's LPS world and our RAS+. It is imported on first use, because it loads HDF5, and the server
-only ever copies these files.
+needs it only for the report of an aligned run.
 """
 
 import gzip

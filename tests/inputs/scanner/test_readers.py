@@ -13,7 +13,7 @@ from rtfmri.inputs.scanner.formats.base import FileFormat
 from rtfmri.inputs.scanner.reader import FORMATS, FileReader
 from rtfmri.inputs.scanner.stored import find_runs, read_first_volume
 from rtfmri.inputs.scanner.volume_file import ImageGroup, SeriesInfo, VolumeFile
-from tests.support import codes, edited, mosaics, write_files
+from tests.support import edited, mosaics, write_files
 
 AFFINE = np.diag([2.0, 3, 4, 1])
 VALUES = np.arange(4 * 5 * 6 * 2, dtype=np.int16).reshape(4, 5, 6, 2)
@@ -100,7 +100,7 @@ def test_a_new_format_needs_only_a_class_and_a_place_in_the_list(tmp_path, monke
     alerts = []
     (run,) = find_runs(tmp_path, alerts.append)
     np.testing.assert_array_equal(np.stack([volume.data for volume in run.volumes()], -1), VALUES)
-    assert codes(alerts) == ["unreadable_file"]
+    assert [alert.code for alert in alerts] == ["unreadable_file"]
     assert "it is not DICOM, PAR/REC, NIfTI, Analyze or NumPy" in alerts[0].text
 
 
@@ -116,7 +116,7 @@ def test_a_folder_gives_its_runs_in_order_and_says_what_it_left_out(tmp_path, vo
     assert [run.series.number for run in runs] == [4, 10]
     for volume, original in zip(runs[0].volumes(), volumes[:3], strict=True):
         np.testing.assert_array_equal(volume.data, original.data)
-    assert sorted(codes(alerts)) == [*["series_skipped"] * 3, "unreadable_file"]
+    assert sorted(alert.code for alert in alerts) == [*["series_skipped"] * 3, "unreadable_file"]
 
 
 @pytest.mark.parametrize(
