@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Context, Exit, Option
 
 from rtfmri.cli import options
+from rtfmri.server.garbage import quick_imports
 
 
 def replay(
@@ -35,13 +36,14 @@ def replay(
 
     A recorded run is replayed with its own settings, unless --study replaces them.
     """
-    from rtfmri.cli.status import open_display
-    from rtfmri.core.timeline import Event
-    from rtfmri.core.timing import stop_on_signals
-    from rtfmri.inputs.study.file import RawSettings, merge, read_settings, validate
-    from rtfmri.inputs.study.study import load_study
-    from rtfmri.outputs.recording.reading import Recording
-    from rtfmri.server.replay import replay as replay_runs
+    with quick_imports():
+        from rtfmri.cli.status import open_display
+        from rtfmri.core.timeline import Event
+        from rtfmri.core.timing import stop_on_signals
+        from rtfmri.inputs.study.file import RawSettings, merge, read_settings, validate
+        from rtfmri.inputs.study.study import load_study
+        from rtfmri.outputs.recording.reading import Recording
+        from rtfmri.server.replay import replay as replay_runs
 
     recording = Recording.open(source)
     settings: RawSettings = {}

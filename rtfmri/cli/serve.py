@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Context, Option
 
 from rtfmri.cli import options
+from rtfmri.server.garbage import quick_imports
 
 
 def serve(
@@ -30,10 +31,11 @@ def serve(
     from rtfmri.core.timing import stop_on_signals
 
     with stop_on_signals() as stop:
-        from rtfmri.cli.status import open_display
-        from rtfmri.inputs.study.file import merge, read_settings, validate
-        from rtfmri.inputs.study.study import load_study
-        from rtfmri.server.serve import serve as run_server
+        with quick_imports():
+            from rtfmri.cli.status import open_display
+            from rtfmri.inputs.study.file import merge, read_settings, validate
+            from rtfmri.inputs.study.study import load_study
+            from rtfmri.server.serve import serve as run_server
 
         settings = read_settings(study) if study else {}
         settings = merge(settings, options.shortcut_settings(context.params))

@@ -160,6 +160,7 @@ class Pipeline:
                 parts.append(result)
                 if send is not None:
                     send(result)
+        self._preprocessing.release()
         return VolumeResult(volume.index, parts)
 
     def end(self, reason: EndReason) -> list[Publishable]:

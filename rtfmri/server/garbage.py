@@ -1,4 +1,4 @@
-"""Keeping Python's garbage collector out of the feedback path."""
+"""Keeping Python's garbage collector out of the feedback path and the start-up."""
 
 import gc
 from collections.abc import Iterator
@@ -15,6 +15,14 @@ def collected_by_hand() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """Import without collections, which would walk the new modules' objects again and again."""
+    with collected_by_hand():
+        yield
+        gc.freeze()
 
 
 def collect_if_due() -> None:

@@ -109,7 +109,8 @@ class Preprocessor:
         self._backend = backend
         self._source = first.series.grid
         # Copies are kept, since the caller may fill a volume's array with the next one.
-        self._last_good = finite_or(first.data, 0.0)[0].copy("F")
+        self._own_copy = finite_or(first.data, 0.0)[0].copy("F")
+        self._last_good = self._own_copy
         self._filled = _filled_slices(self._last_good)
         self._transform = VolumeTransform(np.eye(4))
         self._first_index = first.index
@@ -168,7 +169,7 @@ class Preprocessor:
             if verdict is SpikeVerdict.SPIKED:
                 state = VolumeState.SPIKED
             else:
-                np.copyto(self._last_good, data)
+                self._last_good = data
                 self._last_good_motion = motion
                 self._filled = filled_slices
         return PreprocessedVolume(
@@ -181,6 +182,15 @@ class Preprocessor:
             lost_voxels=lost_voxels,
             first_was_bad=verdict is SpikeVerdict.FIRST_WAS_BAD,
         )
+
+    def release(self) -> None:
+        """Let go of the last volume's array, which the caller may then fill with the next.
+
+        This copies it, and is apart from `process` so that the feedback need not wait for that.
+        """
+        if self._last_good is not self._own_copy:
+            np.copyto(self._own_copy, self._last_good)
+            self._last_good = self._own_copy
 
     def _reslice(self, image: DeviceArray) -> DeviceArray:
         return reslice(self._backend, image, self._source, self._transform, self._grid)

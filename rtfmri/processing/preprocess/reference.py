@@ -1,7 +1,9 @@
 """Fitting a given reference to a run: its axes and voxel size, and whether the head is the same."""
 
+from itertools import permutations
+
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from rtfmri.compute.interface import Backend
 from rtfmri.core.image import Array3D, Floats, Grid, Mask, SpatialImage, as_image, flat_indices
@@ -37,7 +39,8 @@ def _reoriented(image: SpatialImage, run: Grid) -> tuple[Array3D, Floats]:
     run_directions = run.affine[:3, :3] / run.voxel_mm
     own_directions = image.grid.affine[:3, :3] / image.grid.voxel_mm
     cosines = run_directions.T @ own_directions
-    _, order = optimize.linear_sum_assignment(-np.abs(cosines))
+    # There are only six orders to try, and importing SciPy's solver would slow each start.
+    order = max(permutations(range(3)), key=lambda axes: np.abs(cosines[range(3), axes]).sum())
     data = image.data.transpose(order)
     affine = image.grid.affine[:, [*order, 3]]
     for axis in range(3):

@@ -94,6 +94,11 @@ class PreprocessingStage:
             return self._begin_again(volume, processed, own_reference)
         return self._measure(processed)
 
+    def release(self) -> None:
+        """Let go of the last volume's array, which the caller may then fill with the next."""
+        if self._preprocessor is not None:
+            self._preprocessor.release()
+
     def _begin(self, volume: Volume, reference: SpatialImage | None = None) -> PreprocessingOutcome:
         if is_blank(volume.data):
             return self._without_reference(volume.index, VolumeState.BLANK)
