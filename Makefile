@@ -1,6 +1,8 @@
 # Each target first makes .venv and installs the pinned versions into it.
 PYTHON ?= python3
 BIN := .venv/bin
+# Hundreds of processes start in the tests, and each would otherwise compile our modules again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-lowest test-install lint bench bench-align cuda-check install-all
 
@@ -48,6 +50,10 @@ cuda-check: .venv/cuda-check.installed
 install-all: .venv/all.installed
 	touch .venv/run.installed .venv/dev.installed .venv/bench.installed .venv/cuda-check.installed
 
+# These are compiled with the test tools' install, or each test process would do so at once.
+KERNELS := rtfmri.compute.cpu.backend, rtfmri.compute.cpu.courses, \
+	rtfmri.processing.registration.alignment, simulator.sampling
+
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rtfmri needs Python 3.11 or later: make PYTHON=...")'
 	$(PYTHON) -m venv .venv
@@ -59,4 +65,5 @@ $(BIN)/python:
 .venv/all.installed: EXTRA := [dev,bench,cuda-check]
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --constraint constraints.txt --editable '.$(EXTRA)'
+	-$(if $(findstring dev,$(EXTRA)),$(BIN)/python -c 'import $(KERNELS)')
 	touch $@

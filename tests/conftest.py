@@ -1,6 +1,7 @@
 import os
 import shutil
 import tarfile
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,8 @@ from hypothesis import settings
 
 from calibration.training import train
 from rtfmri.inputs.study.schema.general import ComputeSettings
+from rtfmri.processing.device import selection
+from rtfmri.processing.device.kernel_check import open_kernels
 from rtfmri.processing.device.selection import open_devices
 from simulator.structural import t1_of_another_day
 from simulator.subject import VirtualSubject
@@ -85,6 +88,23 @@ def page(browser):
         tab.on("pageerror", lambda error: tab.errors.append(str(error)))
         yield tab
     assert tab.errors == []
+
+
+@pytest.fixture(autouse=True)
+def kernels_checked_once(monkeypatch):
+    """Hundreds of servers start in this process, and need not each repeat the start-up check.
+
+    tests/processing/device, which tests that check, replaces this fixture.
+    """
+    monkeypatch.setattr(selection, "open_kernels", _open_checked_kernels)
+
+
+_checked_kernels = cache(open_kernels)
+
+
+def _open_checked_kernels(threads):
+    backend, result = _checked_kernels(1)
+    return type(backend)(threads), result
 
 
 @pytest.fixture(scope="session")

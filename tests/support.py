@@ -55,6 +55,11 @@ def skip_outside_ci(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
+def slow_case(*values):
+    """Return a case of a parametrized test that is left to ``make test-slow``."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def free_port():
     """Return the first of three fresh ports, below those of outgoing connections."""
     with children.reserved_port(_FIRST_PORT + 4 * (next(_PORT_TURNS) % 500)) as port:

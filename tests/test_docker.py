@@ -6,6 +6,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
 import yaml
 from typer.main import get_command
 
@@ -43,6 +44,7 @@ def test_the_commands_and_the_study_are_sound():
     assert load_study(validate(read_settings(ROOT / "docker/study/study.toml"))).task.contrasts
 
 
+@pytest.mark.slow
 def test_the_health_check_tells_a_ready_server_from_none(tmp_path, export):
     def status(port):
         code = SERVICES["server"]["healthcheck"]["test"][-1].replace("Client()", f"Client({port})")

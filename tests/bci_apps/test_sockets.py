@@ -35,6 +35,7 @@ def quick_service(monkeypatch):
     monkeypatch.setattr("rtfmri.outputs.net.service._HEARTBEAT_S", 0.05)
 
 
+@pytest.mark.slow
 def test_the_apps_record_what_they_showed(outcome, hands, export, tmp_path):
     model = tmp_path / "model.npz"
     model.write_bytes(model_bytes(outcome.model))

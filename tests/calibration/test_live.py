@@ -1,5 +1,7 @@
 """Calibration runs in a real server."""
 
+import pytest
+
 from rtfmri.core.model import model_bytes, read_model
 from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.events import events_text
@@ -59,6 +61,7 @@ def test_an_aborted_run_then_calibration_then_use(hands, tmp_path):
     assert numbers(recorded_messages(tmp_path / "replayed")) == numbers(used)
 
 
+@pytest.mark.slow
 def test_two_calibration_runs_are_pooled(tmp_path):
     settings = {"calibration": {"runs": [1, 2], "volumes": 35}}
     (tmp_path / "export").mkdir()

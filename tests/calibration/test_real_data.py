@@ -37,6 +37,7 @@ def objects(data, backend):
     return collect(backend, list(run.volumes()), read_events(folder / "run-1_events.tsv"))
 
 
+@pytest.mark.slow
 def test_shuffled_conditions_give_chance(objects):
     feature_space, examples = objects
     names = [event.condition for event in examples.events]
@@ -49,6 +50,7 @@ def test_shuffled_conditions_give_chance(objects):
     assert "no better than chance" in verdict.warnings(result)[0].text
 
 
+@pytest.mark.slow
 def test_another_head_is_refused(objects, data, neurofeedback_dicom, tmp_path, capsys):
     """These two heads register to each other well enough to pass for motion correction."""
     model = tmp_path / "model.npz"

@@ -32,6 +32,7 @@ from tests.support import (
     rtfmri,
     save_4d,
     server_process,
+    slow_case,
     until,
     write_files,
 )
@@ -43,7 +44,7 @@ def folders(tmp_path):
     return ["--watch", tmp_path / "export", "--out", tmp_path / "out"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, slow_case(signal.SIGTERM)])
 def test_a_signal_ends_the_run_cleanly(tmp_path, folders, volumes, number):
     (tmp_path / "events.tsv").write_text(events_text(SHORT_EVENTS))
     with server_process(*folders, "--events", tmp_path / "events.tsv") as (process, client):
@@ -54,6 +55,7 @@ def test_a_signal_ends_the_run_cleanly(tmp_path, folders, volumes, number):
     assert len(list(tmp_path.rglob("*_statmap.nii.gz"))) == 2
 
 
+@pytest.mark.slow
 def test_a_killed_server_leaves_a_recording_that_replays_and_names_no_patient(
     tmp_path, folders, volumes
 ):
@@ -118,6 +120,7 @@ def test_a_recording_replays_with_its_own_settings_after_its_inputs_are_gone(tmp
     assert short == [message for message in first if message["index"] < 30]
 
 
+@pytest.mark.slow
 def test_a_paced_replay_reaches_listen_and_a_client(tmp_path, volumes):
     port, run = free_port(), save_4d(tmp_path / "run.nii.gz", volumes[:8])
     listen = command("listen", "--port", port, "--runs", 1)

@@ -100,6 +100,7 @@ def test_each_method_finds_the_hand(stored, tmp_path, method):
     assert_found_the_left_hand(analyze(tmp_path, *stored, *HANDS, "--method", *method.split()))
 
 
+@pytest.mark.slow
 def test_a_t1_of_another_day_guides_the_bilateral_method(stored, t1_file, tmp_path):
     alone, guided = (
         analyze(tmp_path / str(len(more)), *stored, *HANDS, "--method", "bilateral", *more)

@@ -104,6 +104,7 @@ def test_the_first_run_goes_on_and_the_next_has_the_rois_even_after_a_crash(
     )
 
 
+@pytest.mark.slow
 def test_a_localizer_waits_to_search_a_region_of_mni_space(tmp_path, export, runs):
     study = {
         "scanner": {"volumes": 40},

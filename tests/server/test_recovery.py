@@ -29,6 +29,7 @@ from tests.support import (
     record_runs,
     recorded_messages,
     save_4d,
+    slow_case,
     sphere,
     write_files,
 )
@@ -124,7 +125,9 @@ def test_a_visit_keeps_its_calibration_its_gaps_and_its_count_of_runs(tmp_path, 
     assert sorted(path.name for path in lab.out.iterdir()) == ["run-001", "run-002", "run-003"]
 
 
-@pytest.mark.parametrize("reason", ["settings have changed", "minutes ago", "cannot be read"])
+@pytest.mark.parametrize(
+    "reason", ["settings have changed", slow_case("minutes ago"), slow_case("cannot be read")]
+)
 def test_a_run_that_cannot_be_continued_is_left_as_it_is(tmp_path, volumes, reason):
     with Lab(tmp_path) as lab:
         lab.start()
@@ -147,6 +150,7 @@ def test_a_run_that_cannot_be_continued_is_left_as_it_is(tmp_path, volumes, reas
     assert results(lab.out / "run-001") == before
 
 
+@pytest.mark.slow
 def test_a_volume_stalled_among_uncounted_slices_survives_a_kill(tmp_path, volumes):
     first, second, last = (
         [(name, edited(content, Manufacturer="CANON_MEC")) for name, content in files]
@@ -164,6 +168,7 @@ def test_a_volume_stalled_among_uncounted_slices_survives_a_kill(tmp_path, volum
     assert_recorded(lab.out, volumes[:3])
 
 
+@pytest.mark.slow
 def test_what_came_to_a_share_mounted_meanwhile_is_told_apart_by_time(tmp_path, volumes):
     with Lab(tmp_path) as lab:
         lab.export.rmdir()

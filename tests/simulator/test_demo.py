@@ -107,6 +107,7 @@ def test_a_wrong_demo_is_refused(name, text, cause):
         make_game(name, 0, text, None)
 
 
+@pytest.mark.slow
 def test_a_killed_demo_leaves_no_server_behind(tmp_path):
     arguments = command("demo", "--headless", "--speed", 2, "--out", tmp_path / "out")
     with subprocess.Popen(arguments, env=os.environ | {"TMPDIR": str(tmp_path)}) as demo:

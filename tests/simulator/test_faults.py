@@ -22,6 +22,7 @@ from tests.support import (
     only,
     save_4d,
     server_thread,
+    slow_case,
     small_run,
     until,
     write_files,
@@ -55,7 +56,9 @@ def rehearse_in_simulated_time(folder, run, file_format):
         return server.until("run_end", reason="complete")
 
 
-@pytest.mark.parametrize("file_format", WRITERS)
+@pytest.mark.parametrize(
+    "file_format", [slow_case(name) if name == "ge" else name for name in WRITERS]
+)
 @pytest.mark.usefixtures("export")
 def test_a_rehearsal_of_every_fault_loses_only_the_lost_volume(tmp_path, volumes, file_format):
     run = save_4d(tmp_path / "run.nii", volumes)

@@ -124,6 +124,7 @@ def test_a_corrupted_file_gives_a_sound_image_or_a_refusal_with_a_cause(sample, 
     assert outcome
 
 
+@pytest.mark.slow
 def test_a_file_that_hangs_its_decoder_is_refused_and_the_next_is_read(data, tmp_path):
     ((_, content),) = real_files(data, "siemens_ts_j2k")
     start, rng = content.find(b"\xe0\x7f\x10\x00"), random.Random(391)
@@ -209,6 +210,7 @@ def test_any_order_with_repeats_gives_the_run(tmp_path_factory, tiny_run, seed):
 
 @settings(max_examples=40)
 @given(st.integers(0, 2**32))
+@pytest.mark.slow
 def test_damage_among_the_files_of_a_run_spares_a_later_run(tmp_path_factory, tiny_run, seed):
     rng = random.Random(seed)
     files = [
@@ -219,6 +221,7 @@ def test_damage_among_the_files_of_a_run_spares_a_later_run(tmp_path_factory, ti
     assert (sink.runs[-1][0].number, sorted(sink.runs[-1][1])) == (50, [0, 1, 2, 3, 4])
 
 
+@pytest.mark.slow
 def test_a_real_server_outlives_hundreds_of_damaged_files(data, tmp_path, export, volumes):
     rng = random.Random(0)
     images = [real_files(data, case) for case in REAL]

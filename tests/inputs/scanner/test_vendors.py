@@ -76,6 +76,7 @@ def test_the_second_echo_by_the_study_file(data, tmp_path):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_serve_with_files_shuffled_and_renamed(data, tmp_path, export, case):
     folder = data / "scanner-formats" / case
     paths, rng = sorted((folder / "in").iterdir()), random.Random(case)

@@ -92,6 +92,7 @@ def test_this_computer_finishes_if_the_scheduler_dies(cluster):
     assert [alert.code for alert in alerts] == ["dask_failed"]
 
 
+@pytest.mark.slow
 def test_a_cluster_with_no_worker_or_another_version_is_given_up(cluster, monkeypatch):
     cluster.hire(0)
     with monkeypatch.context() as patches:

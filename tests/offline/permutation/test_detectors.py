@@ -97,6 +97,7 @@ def test_anatomy_sharpens_the_edges_of_weak_activity(cpu):
     assert guided < 0.7 * alone
 
 
+@pytest.mark.slow
 def test_robust_separates_better_under_a_burst_and_hardly_worse_without(cpu):
     def found(method, burst):
         return np.mean(
@@ -107,6 +108,7 @@ def test_robust_separates_better_under_a_burst_and_hardly_worse_without(cpu):
     assert found("robust", 0) > found("glm", 0) - 0.05
 
 
+@pytest.mark.slow
 def test_nonlocal_cca_finds_more_of_a_network_of_equals(cpu):
     far, local = (
         np.mean([claims.network_share(cpu, method, seed) for seed in range(100, 103)])

@@ -118,6 +118,7 @@ def test_a_run_from_waiting_to_its_report(tmp_path, export, page, hand_files, ou
         page.close()
 
 
+@pytest.mark.slow
 def test_each_control(tmp_path, export, page, hands, hand_files):
     reply, files = page.locator("#reply"), hand_files
     with dashboard(tmp_path, events=HAND_EVENTS) as client:
@@ -250,6 +251,7 @@ def test_a_lost_server_is_shown_and_its_successor_remembers_the_orders(tmp_path,
         close_after_its_server(page)
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_alerts_stay_until_dismissed(tmp_path, export, page, volumes):
     events = [replace(event, condition=MARKUP) for event in SHORT_EVENTS]
     scan = [*volumes[:9], replace(volumes[9], data=0 * volumes[9].data), *volumes[10:20]]
@@ -335,6 +337,7 @@ def test_a_run_without_events_offers_the_t1_and_every_ending_has_words(page):
         page.close()
 
 
+@pytest.mark.slow
 def test_a_paced_replay_has_a_dashboard_that_can_end_it(tmp_path, page, hands):
     options = ("--out", tmp_path / "out", "--speed", 2, "--port", free_port())
     replay = command("replay", save_4d(tmp_path / "bold.nii", hands), *options)

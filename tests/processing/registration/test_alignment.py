@@ -28,6 +28,7 @@ def part(image, box):
     return SpatialImage(data, image.grid.part([side.start or 0 for side in box], data.shape))
 
 
+@pytest.mark.slow
 def test_a_virtual_person_is_recovered_and_a_stranger_is_not():
     person = Person(5, warp_mm=6, mm=20, degrees=15)
     t1 = SpatialImage(
@@ -108,6 +109,7 @@ def test_a_real_t1_lands_in_one_place_and_places_the_place_area(data):
 @pytest.mark.parametrize(
     ("case", "is_head"), [("siemens_vb17_sag_int", True), ("siemens_xa60_aborted", False)]
 )
+@pytest.mark.slow
 def test_the_template_fits_a_real_head_and_no_phantom(data, case, is_head):
     epi = read_image(data / "scanner-formats" / case / "expected.nii.gz", "image")
     assert (align(epi, None).failure is None) == is_head
