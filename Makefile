@@ -10,11 +10,14 @@ demo: .venv/run.installed
 	$(BIN)/rtfmri demo $(ARGS)
 
 # Many tests wait for a server or a paced scan, so it takes three processes to fill two cores.
+# Threads of BLAS would then only spin.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+
 test: .venv/dev.installed
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m "not slow" $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: .venv/dev.installed
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal -m slow $(ARGS)
+	$(PYTEST) -m slow $(ARGS)
 
 # Two packages hold files that are read by their paths. `make test` tries the newest versions.
 LOWEST = $(shell sed -nE 's/^ *"(nilearn|matplotlib)>=(.*)",/\1==\2/p' pyproject.toml)

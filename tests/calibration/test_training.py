@@ -45,6 +45,7 @@ def test_each_kind_works_from_its_file(backend, collected, hands, tmp_path, kind
     assert accuracy(messages, events) > 0.9
 
 
+@pytest.mark.slow
 def test_shuffled_labels_give_chance_and_the_report_says_so(collected):
     results = [retrain(collected, events=tuple(shuffled(seed, HAND_EVENTS))) for seed in range(5)]
     balanced = [result.overall.balanced_accuracy for result in results]

@@ -183,6 +183,7 @@ def test_a_thin_mask_is_named_in_the_methods_and_still_smoothed_across(stored, h
         assert words in page
 
 
+@pytest.mark.slow
 def test_a_given_reference_overrides_a_recordings_model(cpu, hands, outcome, tmp_path):
     (tmp_path / "model.npz").write_bytes(model_bytes(outcome.model))
     settings = {"classifier": {"model": tmp_path / "model.npz"}}

@@ -149,6 +149,7 @@ def test_a_failed_alignment_is_told_of_and_never_used(tmp_path, export, runs):
         in_process("replay", reference, "--study", tmp_path / "study.toml", "--out", tmp_path)
 
 
+@pytest.mark.slow
 def test_a_replay_aligns_before_its_first_volume(tmp_path, runs):
     (tmp_path / "study.toml").write_text(
         "rois.hand = { space = 'mni', centre_mm = [38, -22, 56], radius_mm = 10 }"

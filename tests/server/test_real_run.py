@@ -23,6 +23,8 @@ from tests.support import (
     until,
 )
 
+pytestmark = pytest.mark.slow
+
 SKIP, VOLUMES, TR_S = 5, 155, 1.97
 Z_MAP = "*_contrast-regulation_stat-z_statmap.nii.gz"
 
@@ -71,7 +73,6 @@ def spm_matrices(live):
 
 
 @pytest.mark.filterwarnings("ignore:.*mask was given at masker creation")
-@pytest.mark.slow
 def test_the_map_is_nilearns_on_data_realigned_by_spm(live):
     bold = nib.load(only(live.out, "*_bold.nii"))
     to_voxels = np.linalg.inv(bold.affine) @ spm_matrices(live) @ bold.affine
@@ -156,14 +157,12 @@ def test_the_masks_grid_makes_no_difference(live, name):
     assert feedback(live.messages, name) == feedback(live.messages, "given")
 
 
-@pytest.mark.slow
 def test_a_replay_of_the_recording_gives_the_same_numbers(live, tmp_path):
     rtfmri("replay", live.out / "run-001", "--out", tmp_path)
     assert numbers(recorded_messages(tmp_path)) == numbers(live.messages)
     assert only(tmp_path, Z_MAP).read_bytes() == only(live.out, Z_MAP).read_bytes()
 
 
-@pytest.mark.slow
 def test_cutting_the_export_short_changes_no_earlier_message(live, neurofeedback_dicom, tmp_path):
     (tmp_path / "in").mkdir()
     for path in sorted(neurofeedback_dicom.iterdir())[:60]:

@@ -84,6 +84,7 @@ def test_a_file_is_read_only_when_whole(tmp_path, export, volumes, poll):
 
 
 @both_ways
+@pytest.mark.slow
 def test_unreadable_files_are_named_and_the_run_goes_on(tmp_path, export, volumes, poll):
     files = mosaics(volumes[:5])
     files[2] = (files[2][0], files[2][1][:5000])
@@ -142,6 +143,7 @@ def test_silence_ends_a_run_and_app_events_are_recorded(tmp_path, export, volume
 
 
 @both_ways
+@pytest.mark.slow
 def test_time_spent_busy_is_not_silence(tmp_path, export, volumes, poll, monkeypatch):
     step, files = Pipeline.step, mosaics(volumes[:4])
 

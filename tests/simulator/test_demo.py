@@ -35,6 +35,7 @@ def without_a_display():
     return environment | {"SDL_VIDEODRIVER": "x11"}
 
 
+@pytest.mark.slow
 def test_the_shortest_demo_closes_the_loop(tmp_path):
     """With this seed, the subject tries the limb that works in its only block."""
     options = ["--seconds", 40, "--seed", 2, "--out", tmp_path]

@@ -151,6 +151,7 @@ def test_a_missing_decoder_is_named(data, monkeypatch):
 
 
 @pytest.mark.parametrize("case", ["ge_dv24_realtime", "philips_classic_r5", "siemens_xa30_classic"])
+@pytest.mark.slow
 def test_slices_without_private_headers_are_counted(data, sample, case):
     series, values = read(sample(case, lambda header: header.remove_private_tags()))
     original, expected = read(data / "scanner-formats" / case / "in")

@@ -86,6 +86,7 @@ def test_two_workers_give_the_result_of_one_process_also_if_one_is_killed(
     assert first.wait(PATIENCE_S)
 
 
+@pytest.mark.slow
 def test_this_computer_finishes_if_the_scheduler_dies(cluster):
     cluster.hire(1)
     alerts = same_as_at_home(cluster.address, lambda done: done == 60 and cluster.scheduler.kill())

@@ -60,6 +60,7 @@ def test_maps_courses_and_seeds_are_right_whatever_the_order_of_the_axes(tmp_pat
         assert glow[at((-30, -70, 10))] < 50
 
 
+@pytest.mark.slow
 def test_without_events_the_light_is_where_the_signal_has_just_risen(tmp_path, export, hand_files):
     first = HAND_EVENTS[0]
     side = 1 if first.condition == "left_hand" else -1

@@ -13,6 +13,7 @@ from rtfmri.outputs.net.service import Service
 from tests.support import free_port, in_process, mosaics, rtfmri, serving, until, write_files
 
 
+@pytest.mark.slow
 def test_one_command_makes_keys_that_a_server_and_its_clients_use(tmp_path, export, volumes):
     rtfmri("keys", "--client", "stimulus", cwd=tmp_path)
     (tmp_path / "study.toml").write_text("[network]\nkeys = 'keys'")

@@ -66,6 +66,7 @@ def test_a_gpu_gives_the_same_map(cpu, clean, mask):
     np.testing.assert_allclose(found, window_map(cpu, clean[:24], mask, "robust"), atol=0.05)
 
 
+@pytest.mark.slow
 def test_false_positives_are_near_the_nominal_rate(cpu):
     ratio = false_positives.false_positive_ratio(cpu, false_positives.BLOCKS, 80, 0.3, robust=True)
     assert 0.5 < ratio < 2

@@ -130,6 +130,7 @@ def test_one_that_cannot_be_loaded_is_refused_before_the_scan(tmp_path, code, op
         pass
 
 
+@pytest.mark.slow
 def test_a_live_run_does_not_wait_for_one_that_is_still_loading(cpu, volumes, tmp_path):
     code = """
 import pathlib, time
