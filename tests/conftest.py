@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tarfile
@@ -36,6 +37,16 @@ _UNWANTED_FEATURES = (
     "MediaRouter,NetworkTimeServiceQuerying,OptimizationHints,PaintHolding,PreconnectToSearch,"
     "SuppressFullscreenFromUnfocusedView,TcpPortRandomizationWin,ThirdPartyStoragePartitioning"
 )
+
+
+def pytest_configure():
+    """Collecting the tests imports many objects that stay, which the collector need never walk."""
+    gc.disable()
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    gc.enable()
 
 
 @pytest.fixture(scope="session")
