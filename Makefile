@@ -10,9 +10,8 @@ demo: .venv/run.installed
 	$(BIN)/rtfmri demo $(ARGS)
 
 # Many tests wait for a server or a paced scan, so it takes three processes to fill two cores.
-# Threads of BLAS would then only spin. The C library is told to keep freed memory for a while.
-PYTEST := OMP_NUM_THREADS=1 MALLOC_TOP_PAD_=67108864 \
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal
+# Threads of BLAS would then only spin.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 
 test: .venv/dev.installed
 	$(PYTEST) -m "not slow" $(ARGS)

@@ -1,4 +1,3 @@
-import gc
 import os
 import shutil
 import tarfile
@@ -37,16 +36,6 @@ _UNWANTED_FEATURES = (
     "MediaRouter,NetworkTimeServiceQuerying,OptimizationHints,PaintHolding,PreconnectToSearch,"
     "SuppressFullscreenFromUnfocusedView,TcpPortRandomizationWin,ThirdPartyStoragePartitioning"
 )
-
-
-def pytest_configure():
-    """Collecting the tests imports many objects that stay, which the collector need never walk."""
-    gc.disable()
-
-
-def pytest_collection_finish():
-    gc.freeze()
-    gc.enable()
 
 
 @pytest.fixture(scope="session")
