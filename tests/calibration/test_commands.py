@@ -29,6 +29,7 @@ def inputs(tmp_path_factory, hands):
     return folder
 
 
+@pytest.mark.slow
 def test_files_folders_and_recordings_give_the_same_model(inputs, hands, outcome, tmp_path, capsys):
     events, model = inputs / "events.tsv", tmp_path / "new" / "model.npz"
     in_process("calibrate", inputs / "bold.nii", "--events", events, "--out", model)

@@ -57,7 +57,7 @@ def rehearse_in_simulated_time(folder, run, file_format):
 
 
 @pytest.mark.parametrize(
-    "file_format", [slow_case(name) if name == "ge" else name for name in WRITERS]
+    "file_format", [slow_case(name) if name in ("ge", "mosaic") else name for name in WRITERS]
 )
 @pytest.mark.usefixtures("export")
 def test_a_rehearsal_of_every_fault_loses_only_the_lost_volume(tmp_path, volumes, file_format):

@@ -105,6 +105,7 @@ def damage(sample, how, seed):
 
 @settings(max_examples=25)
 @given(st.integers(0, 2**32))
+@pytest.mark.slow
 def test_a_file_cut_anywhere_is_refused_unless_nothing_is_lost(sample, seed):
     whole = read(damage(sample, lambda content, rng: content, seed))
     try:

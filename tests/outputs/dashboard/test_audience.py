@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from tests.outputs.bridges.wire import eventually
 from tests.outputs.dashboard.site import dashboard, get, pixels, warm
-from tests.support import HAND_EVENTS, MARKUP, of_type, slow_case, until, write_files
+from tests.support import HAND_EVENTS, MARKUP, of_type, until, write_files
 
 
 @pytest.fixture
@@ -34,7 +34,8 @@ def assert_the_operator_sees_the_t1(client, page):
     expect(page.locator(".verdict")).to_contain_text("passed its checks")
 
 
-@pytest.mark.parametrize("t1", [False, slow_case(True)], ids=["epi", "t1"])
+@pytest.mark.slow
+@pytest.mark.parametrize("t1", [False, True], ids=["epi", "t1"])
 def test_activity_glows_on_its_side_and_a_seed_follows_the_pointer(
     tmp_path, export, page, hand_files, t1, t1_file
 ):
