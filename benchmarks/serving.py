@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from calibration.examples import ExampleCollector
+from calibration.collecting import ExampleCollector
 from calibration.paradigm import make_paradigm
 from calibration.training import train
 from rtfmri import Client

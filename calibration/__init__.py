@@ -9,7 +9,7 @@
 
 Both ways of training take the same steps:
 
-``examples``, ``labels``
+``collecting``, ``labels``
     Collect each volume's features from the pipeline, and give the volume its class.
 ``training``
     Chooses the hyperparameters and makes the model, by ``fitting`` and ``cross_validation``.

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
-from calibration.examples import Examples
+from calibration.collecting import Examples
 from calibration.labels import UNLABELLED, Labels
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Indices, Mask

@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from calibration.examples import Examples
+from calibration.collecting import Examples
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Indices
 from rtfmri.core.timeline import REST, Event

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from calibration import verdict
-from calibration.examples import ExampleCollector, Examples, FeatureSpace
+from calibration.collecting import ExampleCollector, Examples, FeatureSpace
 from calibration.report import report_html
 from calibration.training import train
 from rtfmri.core.errors import UserError

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from calibration.examples import NO_TR, ExampleCollector, Examples, FeatureSpace
+from calibration.collecting import NO_TR, ExampleCollector, Examples, FeatureSpace
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.model import Model, model_bytes, read_model
 from rtfmri.core.results import Alert, Notify, RunRole

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from calibration.collecting import Examples, FeatureSpace
 from calibration.cross_validation import Scheme, Score, make_folds, score, score_motion
-from calibration.examples import Examples, FeatureSpace
 from calibration.fitting import CANDIDATES, TAPS, Hyperparameters, TrainingSet, fit_taps
 from calibration.labels import UNLABELLED, Labels, label
 from rtfmri.compute.cpu.threads import cores

@@ -16,7 +16,7 @@ import numpy as np
 import pydicom
 import pytest
 
-from calibration.examples import ExampleCollector
+from calibration.collecting import ExampleCollector
 from calibration.paradigm import make_paradigm
 from rtfmri import Client
 from rtfmri.cli import build_app

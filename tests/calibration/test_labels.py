@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from calibration.collecting import Examples
 from calibration.cross_validation import make_folds
-from calibration.examples import Examples
 from calibration.labels import UNLABELLED, label
 from calibration.paradigm import make_paradigm
 from rtfmri.core.errors import UserError

@@ -4,7 +4,7 @@
     The options, and how findings are printed.
 ``checkup``
     Runs all the checks in order. Those of the three modules below each give `Finding` objects.
-``setup``
+``computer``
     The install, the folders, the ports and the bridges.
 ``study``
     The study's events, images, model, ROIs, signals and anatomy.

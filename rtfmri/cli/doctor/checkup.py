@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from rtfmri.cli.doctor import Finding, setup
+from rtfmri.cli.doctor import Finding, computer
 from rtfmri.cli.doctor.site import Site
 from rtfmri.cli.doctor.study import check_anatomy, check_feedback, check_files
 from rtfmri.core.errors import UserError
@@ -29,7 +29,7 @@ def examine(study_file: Path | None, given: RawSettings, folder: Path | None) ->
             yield Finding("ok", "Study file", f"{study_file} is sound.")
     except UserError as error:
         yield Finding("fail", "Study file", str(error))
-    findings, backend = setup.check_install(settings)
+    findings, backend = computer.check_install(settings)
     yield from findings
     try:
         study = load_study(settings)
@@ -45,11 +45,11 @@ def examine(study_file: Path | None, given: RawSettings, folder: Path | None) ->
             site = Site(folder, study)
         except UserError as error:
             yield Finding("fail", "Site's files", str(error))
-    yield setup.check_export(settings)
-    yield setup.check_output(settings, site.shape if site else None)
-    yield setup.check_network(settings.network)
-    yield from setup.check_dashboard(settings)
-    yield from setup.check_bridges(study)
+    yield computer.check_export(settings)
+    yield computer.check_output(settings, site.shape if site else None)
+    yield computer.check_network(settings.network)
+    yield from computer.check_dashboard(settings)
+    yield from computer.check_bridges(study)
     with ExitStack() as stack:
         plugins = None
         try:

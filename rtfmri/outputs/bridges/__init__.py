@@ -3,8 +3,8 @@
 Each bridge runs in a process of its own and knows only the published messages. So no script,
 however eager or stuck, can slow the pipeline, and sham feedback reaches all of them alike.
 
-`host` is the server's end. In each process, `child` receives the messages, `run` gathers them into
-one record for each volume, and a `base.Bridge` passes the records on.
+`host` is the server's end. In each process, `child` receives the messages, `records` gathers them
+into one record for each volume, and a `base.Bridge` passes the records on.
 
 To add a bridge with the table ``[bridges.NAME]``:
 

@@ -9,7 +9,7 @@ import numpy as np
 from rtfmri.core.errors import UserError, cause
 from rtfmri.inputs.study.schema.bridges import AfniSettings
 from rtfmri.outputs.bridges.base import Bridge, pack_float32, resolve_address
-from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
+from rtfmri.outputs.bridges.records import BridgeRun, VolumeRecord
 
 _HELLO_MOTION = bytes.fromhex("abcdefab")
 _HELLO_EXTRAS = bytes.fromhex("abcdefac")

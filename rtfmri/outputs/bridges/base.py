@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, TypeVar
 
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.messages import Message
-from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
+from rtfmri.outputs.bridges.records import BridgeRun, VolumeRecord
 
 Settings = TypeVar("Settings")
 

@@ -8,7 +8,7 @@ from rtfmri.core.messages import Message
 from rtfmri.core.worker import Parent
 from rtfmri.inputs.study.schema.bridges import BRIDGES
 from rtfmri.outputs.bridges.base import Bridge, StudyOutline
-from rtfmri.outputs.bridges.run import BridgeRun
+from rtfmri.outputs.bridges.records import BridgeRun
 
 
 def open_bridge(request: Message) -> Bridge:

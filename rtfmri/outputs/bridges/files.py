@@ -8,7 +8,7 @@ from rtfmri.core.errors import UserError, cause
 from rtfmri.core.messages import encode
 from rtfmri.inputs.study.schema.bridges import FilesSettings
 from rtfmri.outputs.bridges.base import Bridge
-from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
+from rtfmri.outputs.bridges.records import BridgeRun, VolumeRecord
 from rtfmri.outputs.recording.writing import write_atomically
 
 

@@ -10,7 +10,7 @@ from typing import TypeVar
 from rtfmri.core.errors import UserError
 from rtfmri.inputs.study.schema.bridges import ListeningSettings
 from rtfmri.outputs.bridges.base import Bridge
-from rtfmri.outputs.bridges.run import BridgeRun
+from rtfmri.outputs.bridges.records import BridgeRun
 
 Settings = TypeVar("Settings", bound=ListeningSettings)
 

@@ -6,7 +6,7 @@ import time
 from rtfmri.core.errors import UserError, cause
 from rtfmri.inputs.study.schema.bridges import LslSettings
 from rtfmri.outputs.bridges.base import Bridge
-from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
+from rtfmri.outputs.bridges.records import BridgeRun, VolumeRecord
 
 _FIELDS = ("value", "level", "held")
 _LINGER_S = 0.5

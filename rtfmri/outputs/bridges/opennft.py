@@ -6,7 +6,7 @@ import time
 from rtfmri.core.errors import UserError, cause
 from rtfmri.inputs.study.schema.bridges import OpenNftSettings
 from rtfmri.outputs.bridges.base import Bridge, pack_float32, resolve_address
-from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
+from rtfmri.outputs.bridges.records import BridgeRun, VolumeRecord
 
 
 class OpenNftBridge(Bridge[OpenNftSettings]):

@@ -22,7 +22,7 @@ from rtfmri.inputs.study.blocks import settling_volumes
 from rtfmri.inputs.study.schema.bridges import TbvSettings
 from rtfmri.outputs.bridges.base import StudyOutline, pack_float32
 from rtfmri.outputs.bridges.listening import POLL_PAUSE_S, ListeningBridge
-from rtfmri.outputs.bridges.run import BridgeRun, VolumeRecord
+from rtfmri.outputs.bridges.records import BridgeRun, VolumeRecord
 from rtfmri.processing.correlation import correlations, pairs_of
 
 Answer = int | float | str | list[int] | list[float]

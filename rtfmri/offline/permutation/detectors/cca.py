@@ -7,7 +7,7 @@ import numpy as np
 from rtfmri.compute.interface import DeviceArray
 from rtfmri.core.image import Floats, Indices
 from rtfmri.offline.permutation.detectors.base import Detector
-from rtfmri.offline.permutation.detectors.restricted import CcaSolution, restricted_cca
+from rtfmri.offline.permutation.detectors.restricted_cca import CcaSolution, restricted_cca
 from rtfmri.offline.permutation.voxels import Voxels
 
 DELAY_S = 1.5
