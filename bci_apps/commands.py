@@ -39,7 +39,7 @@ def app(
     lag: Annotated[float, Option(metavar="S", help="The BOLD lag to simulate in practice.")] = 5.0,
     runs: Annotated[int | None, Option(metavar="N", min=1, help="Exit after N runs.")] = None,
 ) -> None:
-    """Show a front end to the person in the scanner. Escape closes it."""
+    """Show an app to the person in the scanner. Escape closes it."""
     from bci_apps import window
     from bci_apps.feed import Feed
     from bci_apps.link import Link

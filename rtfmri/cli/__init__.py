@@ -76,7 +76,7 @@ def _add_unavailable(app: typer.Typer, name: str, error: UserError) -> None:
 
     @app.command(
         name,
-        help="Unavailable: a file is in the way, as told below.",
+        help="Unavailable: a file is in the way. See below.",
         add_help_option=False,
         context_settings={"allow_extra_args": True, "ignore_unknown_options": True},
     )

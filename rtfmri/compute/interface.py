@@ -155,7 +155,7 @@ class VoxelChanges(Protocol):
 
 
 class Backend(Hashable, Protocol):
-    """A device, and the operations on images and lists of voxels that run on it.
+    """The operations on images and lists of voxels, as one kind of hardware carries them out.
 
     One back end serves one thread. Those of different devices agree to rounding.
 

@@ -1,1 +1,13 @@
-"""What every layer shares: images, ROIs, results, messages, models, errors and timing."""
+"""What every layer shares.
+
+``image``, ``transforms``, ``rois``, ``model``
+    Grids and volumes; head motion as a transform; regions; a trained classifier and its file.
+``timeline``
+    A run's events and volumes so far.
+``results``, ``messages``
+    What the server has to tell, as typed values and as they are on the wire.
+``errors``, ``limits``, ``text_files``
+    A user's mistakes; the largest inputs; text as people really save it.
+``timing``, ``worker``, ``entry_points``
+    Clocks; child processes; loading other packages' commands and apps.
+"""

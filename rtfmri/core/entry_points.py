@@ -27,8 +27,8 @@ class ShadowedPackageError(UserError):
     def __init__(self, package: str, path: Path) -> None:
         super().__init__(
             f"{path} is in the way of rtfmri's own package {package!r}.\n"
-            "Rename it, or keep its folder off Python's path: take the folder out of\n"
-            "PYTHONPATH, and run 'rtfmri' in place of 'python -m rtfmri'."
+            "Rename it, or take its folder out of PYTHONPATH.\n"
+            "If you ran 'python -m rtfmri', run 'rtfmri' instead."
         )
 
 

@@ -201,7 +201,11 @@ class VolumeQuality(Publishable):
 
 @dataclass(frozen=True, eq=False)
 class FeedbackValue(Publishable):
-    """One feedback signal as of a volume."""
+    """One feedback signal as of a volume.
+
+    Every analysed volume has one for each signal. If there is no new value, it repeats the last and
+    has a `hold_reason`. docs/feedback.md gives each kind's formula and unit.
+    """
 
     TYPE = "feedback"
     index: int
@@ -323,10 +327,17 @@ class AppEvent(Publishable):
 
 @dataclass(frozen=True)
 class ResultsReady:
-    """Says that a volume's quality, ROI values, classification and feedback have all gone out.
+    """A notice to the bridges that a volume's feedback has been sent. It is never published.
 
-    The exceptions are the `pending_signals`, which wait for a plug-in. It is said again as they
-    come, and last with none pending. Maps may follow. It is for the bridges, and is no message.
+    Its quality, ROI values and classification have then gone out too, and only maps may follow.
+
+    Attributes
+    ----------
+    index : int
+        The volume.
+    pending_signals : frozenset of str
+        Any signals that still wait for a plug-in. A further notice follows as they come, and the
+        last has none pending.
     """
 
     index: int
@@ -335,7 +346,10 @@ class ResultsReady:
 
 @dataclass(frozen=True, eq=False)
 class VolumeResult:
-    """All that the pipeline made of one volume."""
+    """All that the pipeline made of one volume: what `Pipeline.step` returns.
+
+    The server does not wait for it, but sends each of its `parts` as soon as that exists.
+    """
 
     index: int
     parts: Sequence[Publishable]

@@ -1,1 +1,17 @@
-"""Running scans through the pipeline as they come: ``rtfmri serve`` and ``rtfmri replay``."""
+"""Running scans through the pipeline as they come: ``rtfmri serve`` and ``rtfmri replay``.
+
+``serve``, ``loop``
+    Start the server; then take files as they come, and see to timeouts and requests in between.
+``replay``
+    Does the same for stored runs.
+``runner``
+    What both drive: it gives each run a pipeline and a recorder.
+``session``, ``recovery``
+    Which run comes next and what the runs have made; carrying on after a crash.
+``publishers``, ``controls``
+    The ports for clients, bridges and the dashboard; the operator's commands.
+``aligner``
+    Aligns the anatomy, in a process of its own.
+``garbage``
+    Keeps Python's collector out of the feedback path.
+"""

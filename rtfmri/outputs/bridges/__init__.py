@@ -8,10 +8,10 @@ into one record for each volume, and a `base.Bridge` passes the records on.
 
 To add a bridge with the table ``[bridges.NAME]``:
 
-1. In `rtfmri.inputs.study.schema.bridges`, write its class of settings, and give `BridgesSettings`
-   a field ``NAME`` of that class.
+1. In `rtfmri.inputs.study.schema.bridges`, write its settings as a subclass of `Section`, like
+   `FilesSettings`, and give `BridgesSettings` a field ``NAME`` of that class.
 2. In this package, write the module ``NAME.py``, with a subclass of `base.Bridge`, and end it with
    ``BRIDGE = YourClass``. If scripts connect to it and ask, subclass `listening.ListeningBridge`.
    `files` is a short example of a bridge that sends, and `pyneal` of one that answers.
-3. Describe it in docs/bridges.md, and bring docs/settings.md up to date.
+3. Describe it in docs/bridges.md, and run ``python docs/make_settings.py``.
 """

@@ -37,13 +37,16 @@ class Bridge(Generic[Settings]):
     """Passes the server's results on in another project's protocol.
 
     The calls come in this order: `open` once; for each run `begin`, `add` for each volume, and
-    `end`; and at last `close`. A subclass overrides those that it needs.
+    `end`; and at last `close`. A subclass overrides those that it needs. The constructor calls
+    `open`, so set any state up there.
 
-    A `UserError` from `open` keeps the server from starting. One from `begin`, `add` or `end`
-    becomes an alert, whose text is "The NAME bridge " and then the error's, and the calls go on.
+    If `open` cannot work it must raise `UserError`, which keeps the server from starting. An error
+    from `begin`, `add` or `end` stops nothing. The first in each run becomes an alert, whose text
+    is "The NAME bridge " and then that of a `UserError`.
 
     After a crash, a restarted server gives the unfinished run again from its start, with
-    `already_sent` set. A bridge must then rebuild its state, but not tell a script anything twice.
+    `already_sent` set. A bridge must then rebuild its state. If its protocol pushes each value only
+    once, as over UDP or LSL, it must not push these again.
 
     Parameters
     ----------

@@ -3,13 +3,16 @@
 To add one:
 
 1. Subclass `base.Detector` in a module here; `glm.GlmDetector` is the shortest example. `prepare`
-   makes what all permutations share, and `measure` scores one set of time courses. Compute only
+   makes what all permutations share, and `measure` takes one set of time courses. Compute only
    with ``self.kernels`` and ``self.xp``, and it runs on every back end.
-2. List it in `DETECTORS`, and add its name to ``InferenceSettings.method`` and to the help of
-   ``--method``.
-3. Give it a phrase for a paper's methods in `rtfmri.offline.analyze.report`.
-4. Write a slow and obvious version in tests/offline/permutation/obvious.py. The tests compare the
-   two on each back end.
+2. Set `shapes_filter` and `allows_delay` if they apply. Leave `parametric` false unless the scores
+   are exact z-scores, as those of the plain GLM are and those of any adaptive method are not.
+3. List it in `DETECTORS`. Add its name to the type and description of ``InferenceSettings.method``
+   and to the help of ``--method``, and run ``python docs/make_settings.py``.
+4. Give it a phrase for a paper's methods in ``_DETECTOR_PHRASES`` of
+   `rtfmri.offline.analyze.report`, and a row in docs/analyze.md.
+5. Add a slow and obvious version to ``BY_METHOD`` in tests/offline/permutation/obvious.py. The
+   tests compare the two on each back end.
 
 The permutations, the corrected p-values and the scale of z then need no further code.
 """

@@ -64,7 +64,11 @@ class Detector(ABC):
 
     @abstractmethod
     def measure(self, courses: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
-        """Return each voxel's `strengths`, and the `memory` of its noise. Both are (v,)."""
+        """Return two (v,) arrays, from which each voxel's score is made.
+
+        The first is its signed ratio of explained to unexplained sums of squares, as `strengths`
+        gives it. The second is the correction for its autocorrelation, as `memory` gives it.
+        """
 
     def put(self, array: ArrayLike) -> DeviceArray:
         """Return a float32 copy on the device."""
