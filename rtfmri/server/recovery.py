@@ -81,7 +81,9 @@ class Recovery:
         try:
             if entries := read_journal(self._path):
                 self._consider(entries)
-        except (OSError, ValueError, KeyError, TypeError, UserError) as error:
+        except UserError as error:
+            self._decline(f"what it left cannot be read ({str(error).rstrip('.')})")
+        except (OSError, ValueError, KeyError, TypeError) as error:
             self._decline(f"what it left cannot be read ({cause(error)})")
 
     @property

@@ -232,12 +232,15 @@ class Runner:
         dispatcher = self._dispatcher
         assert self._run is not None
         assert dispatcher.run is not None
-        maps = self._run.final_maps(self.send)
-        pipeline = self._run.pipeline
-        *results, run_end = pipeline.end(reason)
-        trained = self._trainer.take() if self._trainer else None
-        outputs, announcements = self._outputs_of(pipeline, maps, trained, reason)
-        self.session.end_run(dispatcher.run, outputs)
+        outputs = RunOutputs()
+        try:
+            maps = self._run.final_maps(self.send)
+            pipeline = self._run.pipeline
+            *results, run_end = pipeline.end(reason)
+            trained = self._trainer.take() if self._trainer else None
+            outputs, announcements = self._outputs_of(pipeline, maps, trained, reason)
+        finally:  # Even after a mistake of ours, the session must know which run comes next.
+            self.session.end_run(dispatcher.run, outputs)
         for result in (*results, *announcements):
             self._send_once(result)
 

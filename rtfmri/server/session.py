@@ -67,13 +67,20 @@ class SessionState(BaseModel):
     ended: int = 0
     """How many are over, with those that had to be repeated."""
     sham_runs: int = 0
+    asked_for_calibration: bool = False
+    """Whether the operator has ever chosen a calibration run."""
     model_run: str | None = None
     reference_run: str | None = None
     rois: dict[str, tuple[str, RoiFile]] = {}
 
     def read_resources(self, study: Study, out: Path) -> Resources:
         """Return the study's resources, with what the session's runs in `out` have added."""
+        try:
+            return self._read_resources(study, out)
+        except UserError as error:  # Its text has the path, which may name the person.
+            raise UserError("A run's model, reference or ROI is missing or damaged.") from error
 
+    def _read_resources(self, study: Study, out: Path) -> Resources:
         def files(run: str) -> RunFiles:
             return RunFiles(out / run, run)
 
@@ -90,12 +97,9 @@ class SessionState(BaseModel):
         return resources
 
     def wants_examples(self, study: Study) -> bool:
-        """Tell whether calibration is still due, or the operator has ever asked for more."""
-        return any(
-            number > self.done or study.runs.get(number) is not RunRole.CALIBRATION
-            for number, role in self.roles.items()
-            if role is RunRole.CALIBRATION
-        )
+        """Tell whether a restart must collect the calibration runs' examples again, for more."""
+        due = [number for number, role in study.runs.items() if role is RunRole.CALIBRATION]
+        return self.asked_for_calibration or any(number > self.done for number in due)
 
 
 class Session:
@@ -165,8 +169,9 @@ class Session:
         """Give the next run this role, in place of the study's. Raise `UserError` if it cannot."""
         if objection := self.objection(role):
             raise UserError(objection)
-        if role is RunRole.CALIBRATION and self._trainer is None:
-            self._trainer = _load_trainer()
+        if role is RunRole.CALIBRATION:
+            self._trainer = self._trainer or _load_trainer()
+            self._update(asked_for_calibration=True)
         self._update(roles={**self.state.roles, self._next_number: role})
 
     def check_roi(self, name: str, roi: SpatialImage, reference: SpatialImage) -> None:

@@ -105,3 +105,30 @@ def test_a_change_that_a_crash_kept_from_being_announced_is_forgotten_for_good(c
     finally:
         for journal in journals:
             journal.discard()
+
+
+@pytest.mark.parametrize(
+    ("due", "choices", "wanted"),
+    [
+        ([1], [], False),
+        ([1, 2], [RunRole.TASK], True),
+        ([1], [RunRole.CALIBRATION, RunRole.TASK], True),
+    ],
+)
+def test_a_restart_keeps_the_examples_whenever_more_calibration_was_in_view(
+    outcome, due, choices, wanted
+):
+    study = study_of({"calibration": {"runs": due}})
+    session = Session(study)
+    session.begin_run()
+    session.end_run("run-001", RunOutputs(outcome.model))
+    for role in choices:
+        session.choose(role)
+    assert session.state.wants_examples(study) == wanted
+
+
+def test_a_session_whose_model_has_gone_is_refused_without_naming_its_folder(tmp_path):
+    state = SessionState(roles={}, model_run="run-001")
+    with pytest.raises(UserError, match="missing or damaged") as refusal:
+        state.read_resources(study_of({}), tmp_path / "Surname")
+    assert "Surname" not in str(refusal.value)

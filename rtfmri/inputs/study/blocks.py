@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from rtfmri.core.errors import UserError, suggest
-from rtfmri.core.timeline import REST, Event, Timeline, conditions_of
+from rtfmri.core.timeline import REST, Event, Timeline, condition_at, conditions_of
 from rtfmri.inputs.study.events import clean_name
 
 OPENING_S = 20.0
@@ -76,7 +76,8 @@ class Blocks:
 
     def _kind(self, index: int) -> tuple[str, bool]:
         """Return a volume's condition, and whether it is of the baseline."""
-        condition = self._timeline.condition_of(index)
+        middle_s = (index + 0.5) * self._timeline.assumed_tr_s
+        condition = condition_at(self._timeline.events, middle_s)
         if not self._timeline.events:
             return condition, index < self._opening_end
         return condition, condition in self._baseline
