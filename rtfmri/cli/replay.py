@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Context, Exit, Option
 
 from rtfmri.cli import options
-from rtfmri.server.garbage import quick_imports
+from rtfmri.core.garbage import quick_imports
 
 
 def replay(

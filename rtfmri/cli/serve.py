@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Context, Option
 
 from rtfmri.cli import options
-from rtfmri.server.garbage import quick_imports
+from rtfmri.core.garbage import quick_imports
 
 
 def serve(

@@ -8,6 +8,6 @@
     What the server has to tell, as typed values and as they are on the wire.
 ``errors``, ``limits``, ``text_files``
     A user's mistakes; the largest inputs; text as people really save it.
-``timing``, ``worker``, ``entry_points``
-    Clocks; child processes; loading other packages' commands and apps.
+``timing``, ``garbage``, ``worker``, ``entry_points``
+    Clocks; when Python may collect garbage; child processes; loading other packages' parts.
 """

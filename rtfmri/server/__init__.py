@@ -12,6 +12,4 @@
     The ports for clients, bridges and the dashboard; the operator's commands.
 ``aligner``
     Aligns the anatomy, in a process of its own.
-``garbage``
-    Keeps Python's collector out of the feedback path.
 """

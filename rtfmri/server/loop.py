@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rtfmri.core.errors import cause
+from rtfmri.core.garbage import collect_if_due
 from rtfmri.core.results import Alert, EndReason
 from rtfmri.core.timing import Clock, Stop
 from rtfmri.inputs.scanner.assembly import RunAssembler, RunLimits
@@ -12,7 +13,6 @@ from rtfmri.inputs.scanner.watcher import FolderWatcher
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import selection_of
 from rtfmri.outputs.recording.journal import Journal
-from rtfmri.server.garbage import collect_if_due
 from rtfmri.server.publishers import Display, Publishers
 from rtfmri.server.runner import Runner
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rtfmri.core.errors import UserError
+from rtfmri.core.garbage import collect_if_due, collected_by_hand
 from rtfmri.core.results import Alert, EndReason
 from rtfmri.core.timing import Pacer, Stop
 from rtfmri.inputs.scanner.stored import StoredRun, check_skip
@@ -19,7 +20,6 @@ from rtfmri.processing.plugins.host import Plugins
 from rtfmri.processing.preflight import check_mask, check_rois
 from rtfmri.processing.preprocess.artefacts import first_with_signal
 from rtfmri.server.aligner.host import Aligner
-from rtfmri.server.garbage import collect_if_due, collected_by_hand
 from rtfmri.server.publishers import Display, Publishers, align_first
 from rtfmri.server.runner import Runner, output_folder
 

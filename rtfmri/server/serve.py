@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 from rtfmri.core.errors import UserError
+from rtfmri.core.garbage import collected_by_hand
 from rtfmri.core.results import Alert
 from rtfmri.core.timing import SYSTEM_CLOCK, Clock, Stop
 from rtfmri.inputs.scanner.watcher import FolderWatcher
@@ -16,7 +17,6 @@ from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.plugins.host import Plugins
 from rtfmri.processing.preflight import check_mask, check_rois
 from rtfmri.server.aligner.host import Aligner
-from rtfmri.server.garbage import collected_by_hand
 from rtfmri.server.loop import ServerLoop
 from rtfmri.server.publishers import Display, Publishers, align_first
 from rtfmri.server.recovery import Recovery

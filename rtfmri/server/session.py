@@ -13,7 +13,7 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.image import SpatialImage
 from rtfmri.core.model import Model, read_model
 from rtfmri.core.results import RunRole
-from rtfmri.inputs.study.checks import check_blocks
+from rtfmri.inputs.study.checks import check_study_blocks
 from rtfmri.inputs.study.images import read_image
 from rtfmri.inputs.study.resources import PlacedRois, Resources
 from rtfmri.inputs.study.run_config import RunConfig
@@ -182,14 +182,7 @@ class Session:
         if name in self.resources.search_masks:
             return
         settings = self.study.settings_with(self.resources.with_rois({name: roi}, reference))
-        check_blocks(
-            settings.all_signals(),
-            self.study.task.events,
-            self.study.baseline,
-            settle_s=settings.feedback.settle_s,
-            skip=settings.scanner.skip,
-            tr_s=settings.scanner.tr_s,
-        )
+        check_study_blocks(settings, self.study.task.events, self.study.baseline)
 
     def add_rois(
         self, rois: Mapping[str, SpatialImage], reference: SpatialImage, run: str, which: RoiFile

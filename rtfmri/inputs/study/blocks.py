@@ -76,6 +76,7 @@ class Blocks:
 
     def _kind(self, index: int) -> tuple[str, bool]:
         """Return a volume's condition, and whether it is of the baseline."""
+        # Blocks need a length even if the TR is unknown, so `condition_of` will not do.
         middle_s = (index + 0.5) * self._timeline.assumed_tr_s
         condition = condition_at(self._timeline.events, middle_s)
         if not self._timeline.events:

@@ -50,6 +50,13 @@ def check_signals(
             if condition not in tasks:
                 advice = suggest(condition, tasks) if tasks else "The events have none."
                 raise UserError(f"{what} names {condition!r}, which is no task. {advice}")
+    check_study_blocks(settings, events, baseline)
+
+
+def check_study_blocks(
+    settings: StudySettings, events: Sequence[Event], baseline: Collection[str]
+) -> None:
+    """Do `check_blocks` for all of a study's signals, before any scan has given its TR."""
     check_blocks(
         settings.all_signals(),
         events,

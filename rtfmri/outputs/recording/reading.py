@@ -80,12 +80,10 @@ class Recording:
 
     def check(self) -> None:
         """Raise `UserError` if the format's version is unknown, or a JSON file is damaged."""
-        stored = self.stored_settings
-        self._read_json(layout.SIDECAR)
+        _ = self.stored_settings
+        self._read_json(layout.SIDECAR)  # It must be there, which `not_analysed` does not demand.
         try:
-            settings_for_replay(self.files, stored)
-            events_in(stored)
-            _ = self.not_analysed
+            _ = self.replay_settings, self.events, self.not_analysed
         except (KeyError, TypeError, ValueError) as error:
             raise UserError(f"The recording's JSON files are damaged: {error!r}.") from error
 
@@ -141,19 +139,15 @@ class Recording:
     def messages(self) -> list[Message]:
         return _decoded(self.lines, self.files[layout.MESSAGES])
 
-    @cached_property
+    @property
     def true_lines(self) -> list[bytes]:
-        """The encoded results that sham messages stood in for, if those messages were sent."""
-        path = self.files[layout.TRUE_MESSAGES]
-        lines = whole_lines(path)
-        last_seq = self.messages[-1]["seq"] if self.messages else 0
-        pairs = zip(lines, _decoded(lines, path), strict=True)
-        return [line for line, message in pairs if message["seq"] <= last_seq]
+        """The `true_messages`, encoded as they are stored."""
+        return [line for line, _ in self._true_results]
 
-    @cached_property
+    @property
     def true_messages(self) -> list[Message]:
-        """The results that sham messages stood in for. They unblind."""
-        return [json.loads(line) for line in self.true_lines]
+        """The results that sham messages stood in for, if those were sent. They unblind."""
+        return [message for _, message in self._true_results]
 
     @property
     def first_seq(self) -> float:
@@ -268,6 +262,14 @@ class Recording:
             if ending.endswith(layout.RESULTING_ROIS) and ending not in masks:
                 images.append(self.image(ending))
         return [image for image in images if image is not None]
+
+    @cached_property
+    def _true_results(self) -> list[tuple[bytes, Message]]:
+        path = self.files[layout.TRUE_MESSAGES]
+        lines = whole_lines(path)
+        last_seq = self.messages[-1]["seq"] if self.messages else 0
+        pairs = zip(lines, _decoded(lines, path), strict=True)
+        return [(line, message) for line, message in pairs if message["seq"] <= last_seq]
 
     @cached_property
     def _pixels(self) -> tuple[Array3D, Grid]:

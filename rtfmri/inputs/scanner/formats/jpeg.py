@@ -6,12 +6,12 @@ it imports none of the readers.
 """
 
 import faulthandler
-import gc
 import io
 import weakref
 
 import numpy as np
 
+from rtfmri.core.garbage import quick_imports
 from rtfmri.core.worker import Parent, Worker, WorkerGone
 
 _BASE_TIMEOUT_S = 3.0
@@ -56,12 +56,9 @@ class JpegDecoder:
 def main() -> None:
     """Be the child: answer each file with its pixels."""
     parent = Parent()
-    # Garbage collections during this import free next to nothing, and take a tenth of the start.
-    gc.disable()
-    import pydicom
+    with quick_imports():
+        import pydicom
 
-    gc.freeze()
-    gc.enable()
     for _, (content,) in parent:
         # faulthandler's watchdog needs no GIL, which a hung decoder may hold. So it also ends a
         # child whose server has been killed.
