@@ -41,6 +41,8 @@ _SECTION_OF = {
     "sham": "feedback",
 }
 """Where a study file names each kind of file that a run can be given."""
+_FIRST_RELEASE: Mapping[str, Mapping[str, Any]] = {}
+"""By section, the settings that keep the methods of 0.1.0, for a recording that lacks them."""
 
 
 def write_settings(files: RunFiles, config: RunConfig, device: str) -> None:
@@ -73,6 +75,8 @@ def settings_for_replay(files: RunFiles, stored: Mapping[str, Any]) -> RawSettin
     Raises `KeyError`, `TypeError` or `ValueError` if the settings are damaged.
     """
     settings = {section: dict(stored["study"].get(section, {})) for section in _REPLAYED_SECTIONS}
+    for name, methods in _FIRST_RELEASE.items():
+        settings[name] = {**methods, **settings.get(name, {})}
     for kind in stored["given"]:
         path = files[layout.GIVEN[kind]]
         section = settings.setdefault(_SECTION_OF[kind], {})
