@@ -88,7 +88,9 @@ class App:
         Set it to the names of the feedback signals that the app needs. An empty list asks for any,
         and None for none.
     result : Result or None
-        The newest classification, or None while there is no fresh one.
+        The newest classification, or None while there is no fresh one, or the server holds it.
+    keep_still : bool
+        Whether `result` is None because the head has moved. A banner then says so to the person.
     feedback : mapping of str to Feedback
         The newest feedback by the signal's name. It is empty while there is none that is fresh.
     time_s : float
@@ -116,6 +118,7 @@ class App:
     controls: Mapping[str, str] = MappingProxyType({})
     signals: Sequence[str] | None = None
     result: Result | None = None
+    keep_still: bool = False
     feedback: Mapping[str, Feedback] = MappingProxyType({})
     time_s: float = 0.0
 

@@ -58,7 +58,7 @@ def app(
         stop = stack.enter_context(stop_on_signals())
         feed: Feed
         if practice:
-            feed = Practice(front_end.controls, window.held_arrows, lag, front_end.signals)
+            feed = Practice(front_end.controls, window.pressed_keys, lag, front_end.signals)
             camera = None
         else:
             link = stack.enter_context(Link(name, port, host, key))

@@ -3,7 +3,7 @@
 import math
 import random
 from collections import deque
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import pygame
@@ -56,7 +56,7 @@ class PendulumScene:
 
 
 class Pendulum(App):
-    """An inverted pendulum to keep upright. It stands still while there is no fresh result.
+    """An inverted pendulum to keep upright. It stands still while there is no result to act on.
 
     Parameters
     ----------
@@ -83,6 +83,7 @@ class Pendulum(App):
     def update(self, dt_s: float) -> None:
         self._levels.follow(self.result.probabilities if self.result else {}, dt_s)
         if self.result is None:
+            self.scene = replace(self.scene, push=0)
             return
         dynamics = self._dynamics
         falls = self.scene.falls

@@ -11,6 +11,8 @@ from bci_apps.feed import Arrival
 from rtfmri.core.messages import VERSION, Message
 from rtfmri.core.timeline import REST
 
+MOTION_KEY = "m"
+"""It stands for a head that moves."""
 _TR_S = 1.0
 _EXPORT_S = 0.5
 """A typical time from the end of a volume to its result."""
@@ -53,8 +55,8 @@ class Practice:
     ----------
     controls
         The app's classes, by arrow key.
-    held
-        Returns the names of the arrow keys that are down.
+    pressed
+        Returns the names of the keys that are down: the arrows, and `MOTION_KEY`.
     lag_s
         The BOLD lag to simulate.
     signals
@@ -66,7 +68,7 @@ class Practice:
     def __init__(
         self,
         controls: Mapping[str, str],
-        held: Callable[[], Collection[str]],
+        pressed: Callable[[], Collection[str]],
         lag_s: float,
         signals: Sequence[str] | None = None,
     ) -> None:
@@ -74,7 +76,7 @@ class Practice:
         if signals is not None:
             self._signals = signals or ["practice"]
         self._controls = controls
-        self._held = held
+        self._pressed = pressed
         self._lag_s = lag_s
         self._began_s: float | None = None
         self._last_s = 0.0
@@ -82,6 +84,7 @@ class Practice:
         self._seq = count(1)
         self._presses: deque[tuple[float, float, str]] = deque()
         """For each frame in which a key was down: its start and end in the run, and the key."""
+        self._responses_shown: Mapping[str, float] = defaultdict(float)
 
     def poll(self, now_s: float) -> list[Arrival]:
         messages: list[Message] = []
@@ -93,18 +96,26 @@ class Practice:
             classes = [REST, *self._controls.values()]
             messages.append(_RUN_START | {"classes": classes, "signals": signals})
         time_s = now_s - self._began_s
-        self._presses += [(self._last_s, time_s, key) for key in self._held()]
+        self._presses += [(self._last_s, time_s, key) for key in self._pressed()]
         self._last_s = time_s
         while (self._index + 1) * _TR_S + _EXPORT_S <= time_s + 1e-9:
-            responses = self._responses((self._index + 0.5) * _TR_S - self._lag_s)
-            messages.append(self._classification(responses))
-            messages += self._feedback(min(responses["up"], 1))
+            messages += self._results()
             self._index += 1
         envelope = {"version": VERSION, "run": "practice", "time": time.time()}
         return [Arrival(message | envelope | {"seq": next(self._seq)}) for message in messages]
 
     def send(self, name: str, data: dict[str, Any]) -> None:
         """Practice is not recorded."""
+
+    def _results(self) -> list[Message]:
+        """Return the next volume's messages. Motion shows at once, with no BOLD lag."""
+        start_s = self._index * _TR_S
+        held = any(key == MOTION_KEY and end_s > start_s for _, end_s, key in self._presses)
+        if not held:
+            self._responses_shown = self._responses(start_s + _TR_S / 2 - self._lag_s)
+        responses = self._responses_shown
+        results = [self._classification(responses), *self._feedback(min(responses["up"], 1))]
+        return [result | {"held": held, "reason": "motion" if held else None} for result in results]
 
     def _responses(self, at_s: float) -> dict[str, float]:
         """Blur the key presses in time, as the blood does, and read them off at `at_s`."""
@@ -118,7 +129,7 @@ class Practice:
         return responses
 
     def _feedback(self, level: float) -> list[Message]:
-        fields = {"value": level, "level": level, "condition": REST, "held": False, "reason": None}
+        fields = {"value": level, "level": level, "condition": REST}
         return [
             {"type": "feedback", "index": self._index, "name": name, **fields}
             for name in self._signals

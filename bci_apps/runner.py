@@ -22,13 +22,14 @@ _LONGEST_STEP_S = 0.25
 _MAX_UNSENT_EVENTS = 1000
 _REPEAT_ALERTS = {"calibration_repeats", "localizer_repeats"}
 _NO_FEEDBACK = "The server has no feedback for this run"
+_KEEP_STILL = "Please keep your head still"
 
 
 class AppRunner:
     """Drives an app from a feed of messages. Call `advance` once for each frame.
 
-    It starts the app with each run and keeps its clock, gives it only results that are fresh, and
-    sends what it reports and shows to be recorded.
+    It starts the app with each run and keeps its clock, gives it only results that are fresh and
+    not held, and sends what it reports and shows to be recorded.
 
     Parameters
     ----------
@@ -74,6 +75,11 @@ class AppRunner:
         """Whether the app is in a run. With a trigger, it is so before the server is."""
         return self._run_start_s is not None
 
+    @property
+    def asks_to_keep_still(self) -> bool:
+        """Whether the app waits for classifications that are held because the head has moved."""
+        return bool(self.app.controls) and self.app.keep_still
+
     def trigger(self, now_s: float) -> None:
         """Note a pulse of the scanner's trigger key. Only the first of a train starts a run."""
         pause_s = _PAUSE_TRS * self._tr_s
@@ -101,6 +107,7 @@ class AppRunner:
         cut_off = bool(self.feed.trouble or self._unmet_need) or not self.running
         if cut_off or now_s > self._result_until_s:
             app.result = None
+            app.keep_still = False
         if cut_off or now_s > self._feedback_until_s:
             app.feedback = {}
         notice = self._notice()
@@ -161,13 +168,26 @@ class AppRunner:
         fresh_until_s = due_s + _FRESH_TRS * self._tr_s + _FRESH_EXTRA_S
         if message["type"] == "classification":
             self._result_until_s = fresh_until_s
-            self.app.result = Result(
-                index, message["label"], message["probabilities"], message["lag_s"], self._tr_s
-            )
+            self._take_classification(message)
+        elif message["type"] == "volume":
+            if self.app.keep_still and not message["usable"]:  # It gets no classification.
+                self._result_until_s = fresh_until_s
         elif message["type"] == "feedback":
             self._feedback_until_s = fresh_until_s
             newest = Feedback(*(message[field.name] for field in fields(Feedback)))
             self.app.feedback = {**self.app.feedback, message["name"]: newest}
+
+    def _take_classification(self, message: Message) -> None:
+        """Give the app a result or, if it is held, none: every app must wait without one."""
+        app = self.app
+        app.keep_still = message.get("reason") == "motion"
+        if message.get("held"):
+            app.result = None
+        else:
+            label, probabilities = message["label"], message["probabilities"]
+            app.result = Result(
+                message["index"], label, probabilities, message["lag_s"], self._tr_s
+            )
 
     def _take_run_start(self, start: Message, seen_s: float) -> None:
         if self._run is not None:  # Its server died.
@@ -179,6 +199,7 @@ class AppRunner:
         self._tr_clock = TrClock(self._tr_s)
         self._unmet_need = _need_unmet_by_run(self.app, start)
         self.app.result = None
+        self.app.keep_still = False
         self.app.feedback = {}
         self._estimated_start_s = seen_s - self._tr_s
         if not self._on_trigger:
@@ -206,6 +227,8 @@ class AppRunner:
             return trouble
         if not self.running:
             return "Waiting for the trigger" if self._on_trigger else "Waiting for the scanner"
+        if self.asks_to_keep_still:
+            return _KEEP_STILL
         needs_results = bool(self.app.controls) or self.app.signals is not None
         if needs_results and self._acted_on() is None:
             return "Paused until fresh results come"

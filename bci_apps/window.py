@@ -11,6 +11,7 @@ import pygame
 
 from bci_apps import paint
 from bci_apps.link import Camera
+from bci_apps.practice import MOTION_KEY
 from bci_apps.registry import ARROWS
 from bci_apps.runner import AppRunner
 from rtfmri.core.errors import UserError
@@ -150,10 +151,10 @@ def _mirror(screen: pygame.Surface, horizontal: bool, vertical: bool) -> None:
             band[:] = band[:, ::-1]
 
 
-def held_arrows() -> list[str]:
-    """Return the names of the arrow keys that are down."""
+def pressed_keys() -> list[str]:
+    """Return the names of the keys for practice that are down."""
     pressed = pygame.key.get_pressed()
-    return [name for name in ARROWS if pressed[pygame.key.key_code(name)]]
+    return [name for name in (*ARROWS, MOTION_KEY) if pressed[pygame.key.key_code(name)]]
 
 
 def draw_frame(screen: pygame.Surface, runner: AppRunner, notice: str | None = None) -> None:
@@ -162,11 +163,17 @@ def draw_frame(screen: pygame.Surface, runner: AppRunner, notice: str | None = N
     runner.app.draw(screen)
     if text := notice or runner.notice:
         canvas = paint.Canvas(screen)
-        colour = paint.YELLOW if runner.running else paint.BLUE
+        # A spinner or a warning colour would draw the eyes, and the head with them.
+        calm = notice is None and runner.asks_to_keep_still
+        colour = paint.YELLOW if runner.running and not calm else paint.BLUE
         canvas.box((290, 8, 700, 50), paint.PANEL, 25)
         canvas.box((290, 8, 700, 50), colour, 25, outline=2)
-        turn = time.monotonic() % 1
-        canvas.arc((318, 33), 11, 4, (turn, turn + 0.7), colour)
+        if calm:
+            for left in (311, 321):
+                canvas.box((left, 23, 5, 20), colour, 2)
+        else:
+            turn = time.monotonic() % 1
+            canvas.arc((318, 33), 11, 4, (turn, turn + 0.7), colour)
         canvas.text(text, (655, 33), 24, widest=620)
 
 

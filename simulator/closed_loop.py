@@ -166,7 +166,7 @@ class ClosedLoop:
             for step in count(1):
                 now_s = step * TR_S / _STEPS_PER_TR
                 index, phase = divmod(step, _STEPS_PER_TR)
-                action = player.look(app.scene, now_s)
+                action = player.look(app.scene, now_s, runner.asks_to_keep_still)
                 actions.append(action)
                 if phase == 0:
                     self._tell_scanner(actions)

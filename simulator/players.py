@@ -31,18 +31,27 @@ class Player:
 
     def __init__(self, seed: int = 0) -> None:
         self._random = random.Random(seed)
-        self._glimpses: deque[tuple[float, Any]] = deque()
+        self._glimpses: deque[tuple[float, Any, bool]] = deque()
         self._now_s = 0.0
+        """The time, less that for which the app was paused."""
+        self._paused_s = 0.0
         self._actions = self._play()
 
-    def look(self, scene: Any, now_s: float) -> str:
-        """Show the person the screen. Return the limb that they now move, or rest."""
-        self._now_s = now_s
-        self._glimpses.append((now_s, scene))
+    def look(self, scene: Any, now_s: float, keep_still: bool = False) -> str:
+        """Show the person the screen. Return the limb that they now move, or rest.
+
+        While a banner asks them to `keep_still`, they rest, and their plans wait as the app does.
+        """
+        step_s = now_s - self._paused_s - self._now_s
+        self._glimpses.append((now_s, scene, keep_still))
         while len(self._glimpses) > 1 and self._glimpses[1][0] <= now_s - REACTION_S:
             self._glimpses.popleft()
         if self._glimpses[0][0] > now_s - REACTION_S:  # Nothing has been taken in yet.
             return REST
+        if self._glimpses[0][2]:
+            self._paused_s += step_s
+            return REST
+        self._now_s = now_s - self._paused_s
         return next(self._actions, REST)
 
     @property
@@ -87,8 +96,9 @@ class Regulator(Player):
             judge_from_s = self._now_s + self._PATIENCE_S
             levels = []
             while self._seen.regulating:
-                if self._now_s > judge_from_s and self._seen.level is not None:
-                    levels.append(self._seen.level)
+                scene = self._seen
+                if self._now_s > judge_from_s and scene.level is not None and not scene.keep_still:
+                    levels.append(scene.level)
                 yield limbs[0]
             mean_level = sum(levels) / len(levels) if levels else 0.0
             self.attempts.append((limbs[0], mean_level))

@@ -105,6 +105,7 @@ class Keyboard(App):
         result = self.result
         self._levels.follow(result.probabilities if result else {}, dt_s)
         if result is None:
+            self._steering.interrupt()
             return
         if self._aids:
             probabilities = {

@@ -41,6 +41,8 @@ class Steering:
         self._travel_s = dict.fromkeys(STEPS, 0.0)
         """By direction, the length of the move in progress, weighted by its probability."""
         self._unlikely_s = dict.fromkeys(STEPS, 0.0)
+        self._sure_after_s = dict.fromkeys(STEPS, 0.0)
+        """By direction, the length that an interrupted move must reach to choose a key."""
         self._delay_s = 0.0
         self._armed = False
         """Whether a move has ended since the last choice."""
@@ -90,8 +92,22 @@ class Steering:
         self._rested_s = 0.0
         return True
 
+    def interrupt(self) -> None:
+        """Note that results are being lost, as while the head moves. The dwell time starts again.
+
+        If the person has just stopped, the ring's running on is lost, and the cursor falls short.
+        So a move in progress chooses no key unless it goes on for the whole delay afterwards.
+        """
+        self._rested_s = 0.0
+        for direction, travel_s in self._travel_s.items():
+            if travel_s > 0:
+                self._sure_after_s[direction] = travel_s + self._delay_s
+                self._armed = False
+
     def _is_move(self, direction: str, tr_s: float) -> bool:
         travel_s = self._travel_s[direction]
+        if travel_s < self._sure_after_s[direction]:
+            return False
         is_long = travel_s >= max(_SHORTEST_MOVE_S, 1.1 * tr_s)
         reaches_next_key = travel_s - self._delay_s >= self._key_s / 2
         return is_long or reaches_next_key
@@ -100,7 +116,7 @@ class Steering:
         if self._is_move(direction, tr_s):
             self._armed = True
         self._cell = _nearest(self._position({direction: self._travel_s[direction]}, self._delay_s))
-        self._travel_s[direction] = 0.0
+        self._travel_s[direction] = self._sure_after_s[direction] = 0.0
 
     def _position(self, travel_s: Mapping[str, float], behind_s: float) -> Position:
         x, y = map(float, self._cell)

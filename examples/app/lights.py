@@ -16,7 +16,7 @@ class Lights(App):
         self.changes = 0
 
     def update(self, dt_s: float) -> None:
-        result = self.result
+        result = self.result  # None while there is no fresh one, or the head moves.
         if result and result.label != self.lit and result.probabilities[result.label] > self.sure:
             self.lit = result.label
             self.changes += 1

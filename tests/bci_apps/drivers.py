@@ -38,9 +38,10 @@ class Script:
         fields = {"value": level, "level": level, "held": bool(reason), "reason": reason}
         self.give("feedback", age_s, index=index, name=name, condition="rest", **fields)
 
-    def result(self, index, label, age_s=0.0):
+    def result(self, index, label, age_s=0.0, **fields):
         shares = {name: float(name == label) for name in CLASSES}
-        self.give("classification", age_s, index=index, label=label, probabilities=shares, lag_s=5)
+        fields |= {"index": index, "label": label, "probabilities": shares, "lag_s": 5}
+        self.give("classification", age_s, **fields)
 
     def wait(self, seconds):
         for _ in range(round(10 * seconds)):
