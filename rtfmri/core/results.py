@@ -50,7 +50,7 @@ class VolumeState(Enum):
 
 
 class HoldReason(StrEnum):
-    """Why a feedback signal keeps its last value."""
+    """Why a feedback signal or a classification keeps its last value."""
 
     WARM_UP = "warm_up"
     BETWEEN_BLOCKS = "between_blocks"
@@ -253,20 +253,36 @@ class RoiValues(Publishable):
 
 @dataclass(frozen=True, eq=False)
 class Classification(Publishable):
-    """A decoder's probability for each class, in one volume."""
+    """A decoder's probability for each class, in one volume.
+
+    If the volume cannot be trusted, it repeats the last that could, and has a `hold_reason`.
+    """
 
     TYPE = "classification"
     index: int
     probabilities: Mapping[str, float]
     lag_s: float
     """The label is what the person was doing this long before the volume's middle."""
+    hold_reason: HoldReason | None = None
+    """None if the probabilities are new."""
+
+    @property
+    def held(self) -> bool:
+        return self.hold_reason is not None
 
     @property
     def label(self) -> str:
         return max(self.probabilities, key=self.probabilities.__getitem__)
 
     def _fields(self) -> Message:
-        return {"index": self.index, "label": self.label, **super()._fields()}
+        return {
+            "index": self.index,
+            "label": self.label,
+            "probabilities": self.probabilities,
+            "lag_s": self.lag_s,
+            "held": self.held,
+            "reason": None if self.hold_reason is None else self.hold_reason.value,
+        }
 
 
 @dataclass(frozen=True, eq=False)
