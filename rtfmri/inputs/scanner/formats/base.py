@@ -9,7 +9,14 @@ from typing import ClassVar
 import numpy as np
 
 from rtfmri.core.image import LONGEST_TR_S, Floats, Grid
-from rtfmri.core.limits import MAX_IMAGE_VOXELS, MAX_SIDE, MAX_VOLUMES
+from rtfmri.core.limits import (
+    MAX_FIELD_OF_VIEW_MM,
+    MAX_IMAGE_VOXELS,
+    MAX_SIDE,
+    MAX_VOLUMES,
+    MAX_VOXEL_MM,
+    MIN_VOXEL_MM,
+)
 from rtfmri.inputs.scanner.privacy import FileNamer
 from rtfmri.inputs.scanner.volume_file import ImageFileError, ImageGroup
 
@@ -73,11 +80,41 @@ def check_shape(shape: Sequence[int], max_voxels: int = MAX_IMAGE_VOXELS) -> Non
 
 
 def checked_grid(shape: tuple[int, ...], affine: Floats) -> Grid:
-    """Return the grid, or refuse a geometry that no scanner gives."""
+    """Return the grid of a run or any other image, or refuse a geometry that no scanner gives.
+
+    Smoothing, masking and drawing all work in millimetres, so sizes in another unit would give
+    wrong results, or use up the memory.
+    """
     check_shape(shape)
-    if not (np.abs(affine) < 1e6).all() or abs(np.linalg.det(affine[:3, :3])) < 1e-9:
+    if not (np.abs(affine) < 1e6).all() or not affine[:3, :3].any(axis=0).all():
+        raise ImageFileError("its voxel size or orientation is impossible")
+    if objection := size_objection(shape, affine):
+        raise ImageFileError(f"{objection}. Check the voxel size and its unit in the header")
+    if abs(np.linalg.det(affine[:3, :3])) < 1e-9:
         raise ImageFileError("its voxel size or orientation is impossible")
     return Grid(shape, affine)
+
+
+def size_objection(shape: tuple[int, ...], affine: Floats) -> str | None:
+    """Return which limit a voxel size or field of view is beyond, if it is beyond one."""
+    # Rounded, so that a size that is on a limit stays there when it is stored as float32.
+    voxel_mm = np.linalg.norm(affine[:3, :3], axis=0).round(5)
+    field_of_view_mm = voxel_mm * shape[:3]
+    if voxel_mm.min() < MIN_VOXEL_MM or voxel_mm.max() > MAX_VOXEL_MM:
+        return (
+            f"its voxels, of {_sizes_text(voxel_mm)} mm, are beyond the limit of "
+            f"{MIN_VOXEL_MM:g} to {MAX_VOXEL_MM:g} mm"
+        )
+    if field_of_view_mm.max() > MAX_FIELD_OF_VIEW_MM:
+        return (
+            f"its field of view, {_sizes_text(field_of_view_mm)} mm, is beyond the limit of "
+            f"{MAX_FIELD_OF_VIEW_MM:,g} mm"
+        )
+    return None
+
+
+def _sizes_text(sizes_mm: Floats) -> str:
+    return " x ".join(f"{size_mm:.5g}" for size_mm in sizes_mm)
 
 
 def checked_count(count: int) -> int:

@@ -13,9 +13,14 @@ from typing import NamedTuple
 import nibabel as nib
 import numpy as np
 
-from rtfmri.core.image import LONGEST_TR_S, Array3D, Grid, Series, as_image
+from rtfmri.core.image import LONGEST_TR_S, Array3D, Floats, Grid, Series, as_image
 from rtfmri.inputs.scanner.formats import pairs
-from rtfmri.inputs.scanner.formats.base import FileFormat, checked_count, checked_grid
+from rtfmri.inputs.scanner.formats.base import (
+    FileFormat,
+    checked_count,
+    checked_grid,
+    size_objection,
+)
 from rtfmri.inputs.scanner.formats.sidecar import with_sidecar
 from rtfmri.inputs.scanner.volume_file import (
     ImageFileError,
@@ -32,7 +37,8 @@ _MAX_DATA_OFFSET = 2**26
 # The field xyzt_units holds a code for the unit of space and one for the unit of time.
 _SPACE_UNIT_BITS = 0b000111
 _TIME_UNIT_BITS = 0b111000
-_MM_PER_UNIT = {1: 1000.0, 3: 0.001}
+_SPACE_UNITS = {1: ("metres", 1000.0), 3: ("microns", 0.001)}
+"""By code, each unit other than millimetres, and how many of those it is."""
 _SECONDS_PER_UNIT = {8: 1.0, 16: 1e-3, 24: 1e-6}
 
 
@@ -163,12 +169,10 @@ def _without_orientation(series: Series, format_name: str) -> Series:
 
 def _nifti_series(header: nib.Nifti1Header, shape: tuple[int, ...]) -> Series:
     units = int(header["xyzt_units"])
-    mm_per_unit = _MM_PER_UNIT.get(units & _SPACE_UNIT_BITS, 1.0)
     seconds_per_unit = _SECONDS_PER_UNIT.get(units & _TIME_UNIT_BITS, 0.0)
     if header["pixdim"][0] not in (-1, 1):
         header["pixdim"][0] = 1  # The standard reads any other value as 1; nibabel refuses it.
-    affine = header.get_best_affine()
-    affine[:3] *= mm_per_unit
+    grid, warnings = _grid_in_mm(shape, header.get_best_affine(), units & _SPACE_UNIT_BITS)
     # The shortest decimal that the stored float32 stands for: 1.97, not 1.97000003.
     tr_s = float(str(header["pixdim"][4])) * seconds_per_unit
     slice_axis = header.get_dim_info()[2]
@@ -179,14 +183,32 @@ def _nifti_series(header: nib.Nifti1Header, shape: tuple[int, ...]) -> Series:
             times_s = tuple(float(time) * seconds_per_unit for time in times)
     series = Series(
         f"{shape}",
-        checked_grid(shape, affine),
+        grid,
         tr_s=tr_s if 0 < tr_s <= LONGEST_TR_S else None,
         slice_times_s=times_s,
         slice_axis=2 if slice_axis is None else slice_axis,
+        warnings=warnings,
     )
     if not header["sform_code"] and not header["qform_code"]:
         return _without_orientation(series, "NIfTI")
     return series
+
+
+def _grid_in_mm(
+    shape: tuple[int, ...], affine: Floats, unit_code: int
+) -> tuple[Grid, tuple[str, ...]]:
+    """Return a header's grid, and a warning if it makes sense only without the stated unit.
+
+    Most programs ignore the unit, so a wrong one goes unnoticed.
+    """
+    if unit_code not in _SPACE_UNITS:
+        return checked_grid(shape, affine), ()
+    unit, mm_per_unit = _SPACE_UNITS[unit_code]
+    scaled = np.diag([mm_per_unit, mm_per_unit, mm_per_unit, 1]) @ affine
+    if size_objection(shape, scaled) and not size_objection(shape, affine):
+        text = f"The header gives its voxel sizes in {unit}, which cannot be. They are read as mm."
+        return checked_grid(shape, affine), (text,)
+    return checked_grid(shape, scaled), ()
 
 
 def _with_assumed_tr(series: Series, step: float) -> Series:
