@@ -11,10 +11,20 @@ MAX_RUN_VOXELS = 2**25
 """In a volume of a run, such as 512 x 512 x 128."""
 MAX_IMAGE_VOXELS = 2**27
 """In a mask or reference, which may be as fine as an anatomy."""
+MIN_VOXEL_MM = 0.02
+"""Along any axis: finer than a mouse's scan, and coarser than a person's in metres."""
+MAX_VOXEL_MM = 50.0
+"""Along any axis: more than a spectroscopy voxel, which may be an ROI."""
+MAX_FIELD_OF_VIEW_MM = 1000.0
+"""Along any axis: twice a scanner's, which leaves room for a rat's scan scaled up tenfold."""
 MAX_FILE_BYTES = 2**31
 """Of a DICOM file, packed or unpacked. NIfTI, Analyze and REC files are read volume by volume."""
 MAX_TEXT_BYTES = 2**27
 """Of a PAR file."""
+MAX_SIDECAR_BYTES = 2**24
+"""Of a JSON sidecar. Converters that copy every slice's header into it write a few MiB."""
+MAX_SIDECAR_DEPTH = 64
+"""Lists and objects within one another, in a JSON sidecar."""
 MAX_REQUEST_BYTES = 2**16
 """Of a request from an app or the dashboard."""
 LONGEST_QUESTION = 200
