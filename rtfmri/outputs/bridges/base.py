@@ -44,9 +44,9 @@ class Bridge(Generic[Settings]):
     from `begin`, `add` or `end` stops nothing. The first in each run becomes an alert, whose text
     is "The NAME bridge " and then that of a `UserError`.
 
-    After a crash, a restarted server gives the unfinished run again from its start, with
-    `already_sent` set. A bridge must then rebuild its state. If its protocol pushes each value only
-    once, as over UDP or LSL, it must not push these again.
+    After a crash of the server or of the bridge, it is given the unfinished run again from its
+    start, with `already_sent` set. It must then rebuild its state. If its protocol pushes each
+    value only once, as over UDP or LSL, it must not push these again.
 
     Parameters
     ----------

@@ -1,7 +1,8 @@
 """A bridge's process: it opens one bridge, and turns the server's packets into its calls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import import_module
+from typing import Any
 
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.messages import Message
@@ -33,25 +34,28 @@ class Relay:
 
     def take(self, packet: Message) -> None:
         """Take a packet's messages, and then its notice that a volume's results are out, if any."""
-        already_sent = packet["already_sent"]
-        ready = packet["ready"]
+        # The run is brought up to date before any call, so that no script finds it in the past.
+        for method, *arguments in list(self._calls(packet)):
+            self._call(method, *arguments)
+
+    def _calls(self, packet: Message) -> Iterator[tuple[Any, ...]]:
+        """Add a packet to the run. Yield the bridge's methods that are due, with arguments."""
+        bridge, already_sent = self._bridge, packet["already_sent"]
         for message in packet["messages"]:
-            self._take_message(message, already_sent)
+            if message["type"] == "run_start":
+                self._run = BridgeRun(message, bridge.awaited_signals())
+                self._has_reported_error = False
+                yield bridge.begin, self._run, already_sent
+            elif (run := self._run) is not None:
+                for record in run.take(message):
+                    yield bridge.add, run, record, already_sent
+                if message["type"] == "run_end":
+                    self._run = None
+                    yield bridge.end, run
+        ready = packet["ready"]
         if ready is not None and (run := self._run) is not None:
             for record in run.take_ready(ready["index"], ready["pending_signals"]):
-                self._call(self._bridge.add, run, record, already_sent)
-
-    def _take_message(self, message: Message, already_sent: bool) -> None:
-        if message["type"] == "run_start":
-            self._run = BridgeRun(message, self._bridge.awaited_signals())
-            self._has_reported_error = False
-            self._call(self._bridge.begin, self._run, already_sent)
-        elif (run := self._run) is not None:
-            for record in run.take(message):
-                self._call(self._bridge.add, run, record, already_sent)
-            if message["type"] == "run_end":
-                self._run = None
-                self._call(self._bridge.end, run)
+                yield bridge.add, run, record, already_sent
 
     def _call(self, method: Callable[..., None], *arguments: object) -> None:
         try:

@@ -26,7 +26,7 @@ class FilesBridge(Bridge[FilesSettings]):
             tempfile.TemporaryFile(dir=folder).close()
             self._latest.unlink(missing_ok=True)
         except OSError as error:
-            raise UserError(f"it cannot write in {folder} ({cause(error)})") from error
+            raise UserError(f"it cannot write in its folder ({cause(error)})") from error
 
     def awaited_signals(self) -> list[str]:
         return [self.signal] if self.settings.format == "txt" else self.outline.signal_names
@@ -49,8 +49,9 @@ class FilesBridge(Bridge[FilesSettings]):
         folder = self.settings.folder / run.start["run"]
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(folder / f"vol-{record.index:04d}.{self.settings.format}", content + b"\n")
-        with suppress(PermissionError):  # On Windows, while a script has it open.
-            write_atomically(self._latest, content + b"\n")
+        if record is run.records[-1]:
+            with suppress(PermissionError):  # On Windows, while a script has it open.
+                write_atomically(self._latest, content + b"\n")
 
 
 BRIDGE = FilesBridge

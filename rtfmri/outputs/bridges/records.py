@@ -14,7 +14,7 @@ _NO_FEEDBACK: Message = {"value": 0.0, "level": 0.0, "held": True}
 
 @dataclass
 class VolumeRecord:
-    """All that a bridge may pass on for one volume: the latest result of each kind by then."""
+    """All that a bridge may pass on for one volume."""
 
     index: int
     condition: str
@@ -23,10 +23,10 @@ class VolumeRecord:
     analysed: bool = True
     """False for a skipped or missing volume, which has a neighbour's results."""
     results: dict[Track, Message] = field(default_factory=dict)
-    """The latest messages, by their type and the signal's name."""
+    """Its messages, by their type and the signal's name."""
 
     def feedback(self, name: str) -> Message:
-        """Return a signal's latest message, or a held zero if it has had none."""
+        """Return a signal's message, or a held zero if the volume has none."""
         return self.results.get(("feedback", name), _NO_FEEDBACK)
 
     def roi_value(self, key: str, name: str) -> float:
@@ -35,8 +35,14 @@ class VolumeRecord:
 
     @property
     def probabilities(self) -> dict[str, float]:
-        """The classifier's, by class. It is empty if there has been no classification."""
+        """The classifier's, by class. It is empty if no classifier is at work."""
         return self.results.get(_CLASSIFICATION, {}).get("probabilities", {})
+
+    @property
+    def classification_held(self) -> bool:
+        """Whether the `probabilities` are not this volume's own."""
+        classification = self.results.get(_CLASSIFICATION)
+        return classification is None or classification.get("held", False) or not self.analysed
 
     def summary(self, names: Collection[str]) -> Message:
         """Return all the results as one dictionary, with the signals of these names."""
@@ -51,6 +57,7 @@ class VolumeRecord:
             "held": {name: signal["held"] or not self.analysed for name, signal in signals.items()},
             "means": self.results.get(_ROI, {}).get("means", {}),
             "probabilities": self.probabilities,
+            "classification_held": self.classification_held,
             "motion": self.volume["motion"],
             "fd": self.volume["fd"],
             "stale": self.volume["stale"],
@@ -88,9 +95,9 @@ class BridgeRun:
         if message["type"] == "volume":
             completed = self._complete()
             index = message["index"]
-            earlier = dict(self._newest.results) if self._newest else {}
             condition = self.timeline.condition_of(index)
-            self._newest = VolumeRecord(index, condition, message, results=earlier)
+            results = {} if message["usable"] else self._held_classification()
+            self._newest = VolumeRecord(index, condition, message, results=results)
             return completed
         if self._newest is not None:
             self._newest.results[track_of(message)] = message
@@ -102,6 +109,12 @@ class BridgeRun:
         if is_newest and self._awaited_signals.isdisjoint(pending_signals):
             return self._complete()
         return []
+
+    def _held_classification(self) -> dict[Track, Message]:
+        """Return the newest classification as held, for a volume that is unfit to get its own."""
+        if self._newest is None or _CLASSIFICATION not in self._newest.results:
+            return {}
+        return {_CLASSIFICATION: self._newest.results[_CLASSIFICATION] | {"held": True}}
 
     def _complete(self) -> list[VolumeRecord]:
         """Add the newest record, after one for each volume that was skipped or is missing."""

@@ -14,7 +14,7 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.messages import encode
 from rtfmri.core.results import ResultsReady
 from rtfmri.inputs.study.file import validate
-from rtfmri.outputs.bridges import afni, host, opennft
+from rtfmri.outputs.bridges import afni, files, host, opennft
 from rtfmri.outputs.bridges.child import Relay, open_bridge
 from rtfmri.outputs.bridges.host import Bridges
 from rtfmri.processing.preprocess.transforms import rigid_matrix
@@ -40,6 +40,8 @@ STILL = [0.0] * 6
 
 class SameProcessWorker:
     """Stands in for the process of a bridge that only sends, which is slow to start."""
+
+    is_alive = True
 
     def __init__(self, module):
         self._bridge = None
@@ -217,11 +219,43 @@ def test_a_text_file_holds_the_level_alone(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="a process cannot be frozen by a signal")
 def test_publishing_never_waits_for_a_frozen_bridge_and_its_death_is_told():
     with bridges(tbv={"port": free_port()}) as opened:
-        pid = opened._workers["tbv"]._process.pid
+        pid = opened._processes[0].worker._process.pid
         os.kill(pid, signal.SIGSTOP)
         publish(opened, START, *volume(0) * 5000)  # Far more than a pipe holds.
         os.kill(pid, signal.SIGKILL)
         assert [alert.code for alert in alerts(opened)] == ["bridge_failed"]
+
+
+@pytest.mark.usefixtures("same_process")
+def test_after_a_restart_the_latest_file_never_goes_back_in_time(tmp_path, monkeypatch):
+    latest, write = [], files.write_atomically
+
+    def note(path, content):
+        write(path, content)
+        if path.name == "latest.json":
+            latest.append(json.loads(content)["index"])
+
+    monkeypatch.setattr(files, "write_atomically", note)
+    with bridges(files={"folder": tmp_path}) as opened:
+        opened.recall(in_run(START, *volume(0), *volume(1), *volume(2), volume(3)[0]))
+        publish(opened, *volume(3)[1:])
+    assert latest == [2, 3]
+
+
+@pytest.mark.usefixtures("same_process")
+def test_a_classification_that_is_not_new_is_marked(tmp_path):
+    def classified(index, held):
+        quality, *rest = volume(index)
+        result = {"type": "classification", "probabilities": {"x": 1.0}, "held": held}
+        return [quality, result, *rest]
+
+    spoiled, *rest = volume(2)
+    with bridges(files={"folder": tmp_path}) as opened:
+        publish(opened, START, *classified(0, False), *classified(1, True))
+        publish(opened, spoiled | {"usable": False}, *rest, *classified(4, False))
+    contents = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("*/vol-*"))]
+    assert [each["classification_held"] for each in contents] == [False, True, True, True, False]
+    assert all(each["probabilities"] == {"x": 1.0} for each in contents)
 
 
 def test_a_bridge_that_cannot_work_is_refused_before_the_scan(tmp_path):
