@@ -27,5 +27,8 @@ MAX_SIDECAR_DEPTH = 64
 """Lists and objects within one another, in a JSON sidecar."""
 MAX_REQUEST_BYTES = 2**16
 """Of a request from an app or the dashboard."""
+MAX_HISTORY_MESSAGES = 50_000
+MAX_HISTORY_BYTES = 2**26
+"""Of the messages that the server keeps for clients that missed them. The oldest are dropped."""
 LONGEST_QUESTION = 200
 """In characters, on the virtual keyboard."""

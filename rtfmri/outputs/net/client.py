@@ -13,6 +13,7 @@ import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -28,6 +29,8 @@ from rtfmri.outputs.net.keys import KeyFileError, client_options
 
 _FIRST_CONTACT_S = 0.5
 _ASK_AGAIN_S = 1.0
+_DEAD_LINK_S = 3.0
+"""A connection that has been silent for so long is made anew."""
 _POLL_S = 0.05
 _ACCEPTED = zmq.EVENT_HANDSHAKE_SUCCEEDED
 _REFUSED = (
@@ -83,7 +86,7 @@ class Client:
     """A connection to ``rtfmri serve``: receives its messages, and sends it requests.
 
     Each message is delivered once and in order, as a dictionary (see docs/messages.md). What a
-    plain subscriber would miss is fetched again, also across a restart of the server. Messages
+    plain subscriber would miss is fetched again, also across a restart or a power cut. Messages
     start with the run in progress, from its beginning, or else with the next message. Fetched
     messages are old, so look at their ``index`` or ``time`` before acting on them.
 
@@ -139,6 +142,7 @@ class Client:
         self._quiet_after_s = quiet_after_s
         self._on_notice = on_notice
         self._address = f"{host}:{port}"
+        self._message_endpoint = f"tcp://{host}:{port}"
         self._request_endpoint = f"tcp://{host}:{port + 1}"
         key_options = {} if key is None else client_options(Path(key))
         self._context = zmq.Context()
@@ -152,7 +156,7 @@ class Client:
         self._refusals = 0
         self._history_socket = self._context.socket(zmq.DEALER)
         try:
-            self._subscriber.connect(f"tcp://{self._address}")
+            self._subscriber.connect(self._message_endpoint)
             self._history_socket.connect(self._request_endpoint)
         except zmq.ZMQError as error:
             self.close()
@@ -173,6 +177,10 @@ class Client:
         """When history was last asked for, until the answer comes."""
         self._heard_at_s = time.monotonic()
         self._is_quiet = False
+        self._link_tried_at_s = self._heard_at_s
+        """When a message last came, or the connection for messages was last made anew."""
+        self._history_awaited_s = math.inf
+        """Since when the connection for history has owed an answer."""
         try:
             status = self.status(_FIRST_CONTACT_S)
         except TimeoutError:
@@ -367,11 +375,16 @@ class Client:
             if reconnected:
                 self._fetch()
             replies = _drain(self._history_socket)
+            if replies:
+                self._history_awaited_s = math.inf
             for frames in replies:
                 self._use_history(json.loads(frames[-1]))
             if arrived or replies:
                 self._heard_at_s = time.monotonic()
+            if arrived or reconnected:
+                self._link_tried_at_s = time.monotonic()
         now = time.monotonic()
+        self._renew_dead_links(now)
         if (
             self._asked_at_s is not None
             and now - self._asked_at_s > _ASK_AGAIN_S
@@ -382,6 +395,20 @@ class Client:
         is_quiet = now - self._heard_at_s > self._quiet_after_s
         if is_quiet != self._is_quiet:
             self._set_quiet(is_quiet)
+
+    def _renew_dead_links(self, now_s: float) -> None:
+        """Connect again where nothing comes. After a power cut, nobody closes the connection.
+
+        ZeroMQ's own heartbeats would notice too, but they abort the process of a subscriber that
+        lets its queue fill up (in libzmq 4.3).
+        """
+        no_messages = now_s - self._link_tried_at_s > _DEAD_LINK_S
+        if no_messages:
+            self._link_tried_at_s = now_s
+            _connect_anew(self._subscriber, self._message_endpoint)
+        if no_messages or now_s - self._history_awaited_s > _DEAD_LINK_S:
+            self._history_awaited_s = math.inf
+            _connect_anew(self._history_socket, self._request_endpoint)
 
     def _set_quiet(self, is_quiet: bool) -> None:
         self._is_quiet = is_quiet
@@ -405,6 +432,7 @@ class Client:
         """Ask for the messages after the last one delivered. Only the newest request counts."""
         self._fetch_id += 1
         self._asked_at_s = time.monotonic()
+        self._history_awaited_s = min(self._history_awaited_s, self._asked_at_s)
         request = {"type": "history", "since": self._last_seq, "id": self._fetch_id}
         if self._history_socket.poll(0, zmq.POLLOUT):
             self._history_socket.send(encode(request))
@@ -483,6 +511,12 @@ def connect(port: int, host: str, **options: Any) -> Client:
         raise
     except ValueError as error:
         raise UserError(f"--host: {error}") from error
+
+
+def _connect_anew(socket: zmq.Socket, endpoint: str) -> None:
+    with suppress(zmq.ZMQError):  # ZeroMQ gives up a connection that was refused for its key.
+        socket.disconnect(endpoint)
+    socket.connect(endpoint)
 
 
 def _drain(socket: zmq.Socket) -> list[list[bytes]]:

@@ -13,11 +13,12 @@ from itertools import islice
 import zmq
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.limits import MAX_REQUEST_BYTES
+from rtfmri.core.limits import MAX_HISTORY_BYTES, MAX_HISTORY_MESSAGES, MAX_REQUEST_BYTES
 from rtfmri.core.messages import VERSION, Message, encode
 from rtfmri.outputs.net.keys import ServerKeys
 
-_HISTORY_MESSAGES = 50_000
+_PAGE_MESSAGES = 500
+_PAGE_BYTES = 2**20
 _LINGER_MS = 500
 _LARGEST_FRAME_BYTES = 16 * MAX_REQUEST_BYTES
 """A peer that sends more is disconnected without an answer."""
@@ -92,7 +93,8 @@ class Publisher:
         self._socket.linger = _LINGER_MS
         bind(self._socket, address, port, keys)
         self._lock = threading.Lock()
-        self._history: deque[bytes] = deque(maxlen=_HISTORY_MESSAGES)
+        self._history: deque[bytes] = deque()
+        self._history_bytes = 0
         self._status: Message = {
             "stream": stream.name,
             "started": stream.started,
@@ -131,6 +133,9 @@ class Publisher:
 
     def _remember(self, message: Message, body: bytes) -> None:
         self._history.append(body)
+        self._history_bytes += len(body)
+        while self._history_bytes > MAX_HISTORY_BYTES or len(self._history) > MAX_HISTORY_MESSAGES:
+            self._history_bytes -= len(self._history.popleft())
         self._status["seq"] = message["seq"]
         if message["type"] == "run_start":
             self._status.update(state="running", run=message["run"], run_seq=message["seq"])
@@ -145,9 +150,15 @@ class Publisher:
             message = {"type": "heartbeat", "version": VERSION, "time": time.time(), **self._status}
             self._socket.send_multipart([b"heartbeat", encode(message)])
 
-    def history(self, since: int, limit: int) -> tuple[Message, list[bytes]]:
-        """Return the status, and the oldest messages still held whose `seq` is above `since`."""
+    def history(self, since: int) -> tuple[Message, list[bytes]]:
+        """Return the status, and a page of the oldest messages whose `seq` is above `since`."""
         with self._lock:
             wanted = min(max(self._status["seq"] - since, 0), len(self._history))
             newest_first = list(islice(reversed(self._history), wanted))
-            return dict(self._status), newest_first[::-1][:limit]
+            status = dict(self._status)
+        page: list[bytes] = []
+        page_bytes = 0
+        while newest_first and len(page) < _PAGE_MESSAGES and page_bytes < _PAGE_BYTES:
+            page.append(newest_first.pop())
+            page_bytes += len(page[-1])
+        return status, page

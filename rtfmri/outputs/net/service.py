@@ -25,7 +25,6 @@ MapSource = Callable[[str, bool], tuple[int, SpatialImage] | None]
 _T = TypeVar("_T")
 
 _HEARTBEAT_S = 0.5
-_HISTORY_PAGE = 500
 _MAX_QUEUED_EVENTS = 1000
 _MAX_QUEUED_PRESENCES = 20
 _SHUTDOWN_GRACE_S = 0.3
@@ -173,7 +172,7 @@ class Service:
         return [encode(reply | self.publisher.status())]
 
     def _history(self, request: Message, reply: Message) -> list[bytes]:
-        status, bodies = self.publisher.history(_field(request, "since", int), _HISTORY_PAGE)
+        status, bodies = self.publisher.history(_field(request, "since", int))
         # The stored JSON is spliced in. Parsing it again would hold the GIL against the pipeline.
         return [encode(reply | status)[:-1] + b',"messages":[' + b",".join(bodies) + b"]}"]
 

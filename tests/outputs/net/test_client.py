@@ -139,7 +139,7 @@ def test_the_client_tells_when_the_server_goes_quiet_and_comes_back(port):
 
 
 def test_messages_that_the_server_has_forgotten_are_reported_lost(port, monkeypatch):
-    monkeypatch.setattr(publisher, "_HISTORY_MESSAGES", 5)
+    monkeypatch.setattr(publisher, "MAX_HISTORY_MESSAGES", 5)
     notices = []
     with Service("127.0.0.1", port) as service:
         publish(service, 1, "run_start")
@@ -197,3 +197,18 @@ def test_importing_the_client_loads_nothing_heavy():
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "zmq" in loaded
     assert not loaded & {"numba", "nilearn", "scipy", "pygame", "nibabel"}
+
+
+def test_the_history_and_its_pages_are_limited_in_bytes(port):
+    def history(since):
+        with zmq.Context() as context, context.socket(zmq.REQ) as asker:
+            asker.connect(f"tcp://127.0.0.1:{port + 1}")
+            asker.send_json({"type": "history", "since": since})
+            return asker.recv()
+
+    with Service("127.0.0.1", port) as service:
+        publish(service, 1200, size=2**16)
+        page = history(since=0)
+    oldest = json.loads(page)["messages"][0]["seq"]
+    assert 1200 - oldest + 1 == pytest.approx(2**26 / 2**16, abs=3)
+    assert len(page) < 2**21
