@@ -112,6 +112,7 @@ class Runner:
         self._trainer: Trainer | None = None
         self._tr_clock: TrClock | None = None
         self._warmed_up_for: object = None
+        self._device = self._first_device = devices.backend.name
         self._folder_number = 0
         self._earlier_run: Recording | None = None
         """One that ended before a restart, and whose maps are shown until the next begins."""
@@ -235,6 +236,7 @@ class Runner:
         outputs = RunOutputs()
         try:
             maps = self._run.final_maps(self.send)
+            self._note_failover()
             pipeline = self._run.pipeline
             *results, run_end = pipeline.end(reason)
             trained = self._trainer.take() if self._trainer else None
@@ -311,6 +313,7 @@ class Runner:
             return Pipeline(config, backend, series, analyses)
 
         self._run = Failover(self._devices, make_pipeline, stored)
+        self._device = self._first_device = self._devices.backend.name
         self.files = self._earlier_run = None
         tr_s = self._run.pipeline.series.tr_s
         self._tr_clock = TrClock(tr_s) if self._live and tr_s else None
@@ -344,6 +347,7 @@ class Runner:
             self._send_once(result, timing)
 
         self._run.step(volume, send, self._dispatcher.on_ready)
+        self._note_failover()
         self._dispatcher.send_faults()
 
     def _send_once(self, result: Publishable, timing: Message | None = None) -> None:
@@ -396,7 +400,13 @@ class Runner:
     def _save_settings(self, config: RunConfig) -> None:
         if self.files is not None:
             with self._dispatcher.saving("the settings"):
-                write_settings(self.files, config, self._devices.backend.name)
+                write_settings(self.files, config, self._device, self._first_device)
+
+    def _note_failover(self) -> None:
+        """Correct the stored settings if the run has moved to another device."""
+        if self._run is not None and self._device != self._devices.backend.name:
+            self._device = self._devices.backend.name
+            self._save_settings(self._run.pipeline.config)
 
     def _save_images(
         self,

@@ -45,8 +45,8 @@ _FIRST_RELEASE: Mapping[str, Mapping[str, Any]] = {}
 """By section, the settings that keep the methods of 0.1.0, for a recording that lacks them."""
 
 
-def write_settings(files: RunFiles, config: RunConfig, device: str) -> None:
-    """Store a run's settings.
+def write_settings(files: RunFiles, config: RunConfig, device: str, first_device: str) -> None:
+    """Store a run's settings, with the device that computes it and the one on which it began.
 
     Paths may name a patient and files may move, so what they hold is stored in their place.
     """
@@ -66,6 +66,8 @@ def write_settings(files: RunFiles, config: RunConfig, device: str) -> None:
         "contrast_weights": {name: rows.tolist() for name, rows in config.contrasts.items()},
         "events": [asdict(event) for event in config.events],
     }
+    if first_device != device:
+        fields["failed_device"] = first_device
     write_json(files[layout.SETTINGS], fields)
 
 

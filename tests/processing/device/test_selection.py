@@ -96,7 +96,8 @@ def test_the_server_goes_on_when_the_gpu_fails(card, tmp_path, export, hands, ou
         write_files(export, files[20:])
         messages += until(client, "run_end")
     assert [(m["code"], m["index"]) for m in of_type(messages, "alert")] == [("gpu_failed", 20)]
-    assert json.loads(only(tmp_path / "out", "*_settings.json").read_text())["device"] == "cuda"
+    recorded = json.loads(only(tmp_path / "out", "*_settings.json").read_text())
+    assert (recorded["device"], recorded["failed_device"]) == ("cpu", "cuda")
     in_process("replay", tmp_path / "out", "--out", tmp_path / "cpu", "--device", "cpu")
     assert_alike(messages, recorded_messages(tmp_path / "cpu"))
     maps = [nib.load(only(tmp_path / n, "*left_hand_stat*")).get_fdata() for n in ("out", "cpu")]
