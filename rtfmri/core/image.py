@@ -167,6 +167,10 @@ class Series:
     """What is wrong with the headers, in sentences for the operator."""
     oriented: bool = True
     """False if the header gives no orientation, so that left and right may be swapped."""
+    tr_in_doubt: bool = False
+    """True if such headers often misstate the TR, so that the second volume's clock decides."""
+    stated_tr_s: float | None = None
+    """The TR in the header's own field, if other fields have confirmed or replaced it."""
 
     def with_warning(self, text: str) -> "Series":
         """Return this series with one more warning."""
@@ -188,3 +192,5 @@ class Volume:
     """Counts from 0 at the first volume that the scanner stored."""
     data: Array3D
     """Its intensities, of the shape of ``series.grid``."""
+    clock_s: float | None = None
+    """When it was taken, by a clock in its header. That may be the time of day."""
