@@ -1,9 +1,11 @@
 """The server's main loop: take files as they come, and in between do what has fallen due."""
 
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
 
-from rtfmri.core.errors import cause
 from rtfmri.core.garbage import collect_if_due
 from rtfmri.core.results import Alert, EndReason
 from rtfmri.core.timing import Clock, Stop
@@ -13,15 +15,14 @@ from rtfmri.inputs.scanner.watcher import FolderWatcher
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import selection_of
 from rtfmri.outputs.recording.journal import Journal
+from rtfmri.server.pauses import DISCOVERY_S, PauseGuard
 from rtfmri.server.publishers import Display, Publishers
 from rtfmri.server.runner import Runner
 
-_DISCOVERY_S = 0.2
-"""How long the watcher is given to find a finished file, and to see it settle."""
 _LONGEST_CATCH_UP_S = 10.0
 """How long after a stop the files that are waiting are still taken."""
-_LONG_TURN_S = 1.0
-"""After work that took so long, nothing is overdue until the folder has been looked at anew."""
+_LONGEST_EXCUSE_S = 5.0
+"""After a pause, how long a share is given to connect again before silence may end a run."""
 
 
 class ServerLoop:
@@ -83,8 +84,7 @@ class ServerLoop:
         self._display = display
         self._clock = clock
         self._last_error_text = ""
-        self._last_turn_was_long = False
-        self._no_timeouts_before_s = 0.0
+        self._pauses = PauseGuard()
 
     def run(self, watcher: FolderWatcher, stop: Stop) -> None:
         """Serve until `stop` is set or the last run has ended. A run in progress is then ended."""
@@ -114,36 +114,38 @@ class ServerLoop:
         """Take the files that were finished before a stop. Only time with nothing to do counts."""
         idle_s = 0.0
         deadline_s = self._clock.now() + _LONGEST_CATCH_UP_S
-        while not self.assembler.done and idle_s < _DISCOVERY_S:
+        while not self.assembler.done and idle_s < DISCOVERY_S:
             began_s = self._clock.now()
             if began_s >= deadline_s:
                 break
-            if not self._turn(watcher):
-                idle_s += self._clock.now() - began_s
+            if not self._turn(watcher):  # One long turn may have been a pause.
+                idle_s += min(self._clock.now() - began_s, DISCOVERY_S / 4)
 
     def _turn(self, watcher: FolderWatcher) -> bool:
         """Go once round the loop. Return whether there were any files."""
         files = watcher.wait()
         looked_s = self._clock.now()
-        if self._last_turn_was_long:  # What came meanwhile may have to be found and to settle.
-            self._no_timeouts_before_s = looked_s + _DISCOVERY_S
+        if pause_s := self._pauses.note_look(looked_s, bool(files)):
+            self.assembler.excuse_silence(looked_s + min(pause_s, _LONGEST_EXCUSE_S))
+        if self._pauses.catching_up:
+            watcher.look_again()
+            files = [replace(file, delayed=True) for file in files]
         for file in files:
             with self._reporting_errors():
                 self.intake.take(file, self._clock.now())
         with self._reporting_errors():
             self._publishers.attend(self._runner, self.assembler.cut_short)
         # While there is a backlog, an overdue volume may well be in it.
-        if not files and looked_s >= self._no_timeouts_before_s:
+        if (checked_s := self._pauses.take_timeout_time()) is not None:
             with self._reporting_errors():
-                self.intake.tick(looked_s, watcher.expecting)
+                self.intake.tick(checked_s, watcher.expecting)
             with self._reporting_errors():
-                self.assembler.tick(looked_s, watcher.expecting or self.intake.expecting)
+                self.assembler.tick(checked_s, watcher.expecting or self.intake.expecting)
                 self.get_ready()
         self.note_files(watcher)
         self._journal.touch(self._clock.now())
         self._display.refresh()
         collect_if_due()
-        self._last_turn_was_long = self._clock.now() - looked_s > _LONG_TURN_S
         return bool(files)
 
     @contextmanager
@@ -152,7 +154,16 @@ class ServerLoop:
         try:
             yield
         except Exception as error:
-            text = f"A file could not be dealt with. Please report this: {cause(error)}"
+            text = f"A file could not be dealt with. Please report this: {_whereabouts(error)}"
             if text != self._last_error_text:
                 self._last_error_text = text
                 self._runner.send(Alert("error", "internal_error", text))
+
+
+def _whereabouts(error: Exception) -> str:
+    """Say what was raised and where. Its text is left out, since it may quote a path or header."""
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    what = type(error).__name__
+    if isinstance(error, OSError) and error.strerror:
+        what = error.strerror
+    return f"{what} in {Path(frame.filename).name}, line {frame.lineno}."

@@ -87,6 +87,7 @@ class RunAssembler:
         """Volumes that begin another run only if more follow, with none of this run between."""
         self._strays: dict[str, ArrivedVolume] = {}
         """Lone volumes from the middle of an unknown series: overtakers, or damaged headers."""
+        self._excused_until = -math.inf
         self.ended = 0
 
     @property
@@ -187,6 +188,10 @@ class RunAssembler:
         elif self._add_candidate(arrival) >= _VOLUMES_TO_REOPEN:
             self._open(self._take_candidates(), continuing=run)
 
+    def excuse_silence(self, until: float) -> None:
+        """Let no silence count before a time, since the fault may have been the server's."""
+        self._excused_until = until
+
     def tick(self, now: float, writing: bool = False) -> None:
         """Give up on volumes that are overdue, and on a run that has gone silent.
 
@@ -195,7 +200,7 @@ class RunAssembler:
         self._advance(now, writing)
         self._settle_strays(now)
         self._settle_candidates(now)
-        if (run := self._current) is None:
+        if (run := self._current) is None or now < self._excused_until:
             return
         if now - run.last_noticed >= self.patience_s:
             self.end_run(EndReason.SILENCE)

@@ -247,7 +247,7 @@ class Intake:
             written_ns = waiting.stamps[0].modified_ns
             pause_s = (written_ns - self._last_written_ns) / 1e9
             self._last_written_ns = written_ns
-            if file.backlog and pause_s >= self._assembler.patience_s:
+            if (file.backlog or file.delayed) and pause_s >= self._assembler.patience_s:
                 self._assembler.end_run(EndReason.SILENCE)
         series, first_index = self._numbering.place(file.path, contents)
         for index, image in enumerate(self._reader.images(contents), first_index):

@@ -46,6 +46,8 @@ class FileEvent:
     """Whether it was there before, with another size or time."""
     backlog: bool = False
     """Whether it was written while the server, or the folder, was away."""
+    delayed: bool = False
+    """Whether it may have been written long before it was noticed, as the server was held up."""
 
 
 def stamp(path: Path | str) -> FileStamp | None:

@@ -144,6 +144,10 @@ class FolderWatcher:
         self._listing.moved = []
         return old
 
+    def look_again(self) -> None:
+        """Have the next `wait` sweep the folder, and not rely on events that may be late."""
+        self._next_sweep_s = -math.inf
+
     def wait(self) -> list[FileEvent]:
         """Return the files finished since the last call. If none, wait a few milliseconds."""
         if self._backlog:  # These are older than anything that an event can announce.
@@ -175,7 +179,8 @@ class FolderWatcher:
     def _schedule_sweep(self, began_s: float) -> None:
         """Set the time of the next sweep from a running mean of what sweeps cost."""
         share = _SWEEP_SHARE_WITH_EVENTS if self._announced >= _PROOF_EVENTS else _SWEEP_SHARE
-        took_s = self._clock.now() - began_s
+        # One sweep that a pause fell into must not slow the sweeps of the next minute.
+        took_s = min(self._clock.now() - began_s, 10 * self._sweep_cost_s + _SWEEP_S)
         self._sweep_cost_s += (took_s - self._sweep_cost_s) / 10
         self._next_sweep_s = began_s + max(_SWEEP_S, min(self._sweep_cost_s / share, 1.0))
 
@@ -254,8 +259,10 @@ class FolderWatcher:
                 # A share may be mounted late, with old scans on it.
                 self._list_all(now, old_before_ns=self._started_ns - _OLD_S * 1e9)
         elif identity is not None:
-            for file in self._listing.sweep(now):
-                self._unsettled.setdefault(file.path, (file, now))
+            found = self._listing.sweep(now)
+            found_s = self._clock.now()  # They may have come during a pause in the sweep.
+            for file in found:
+                self._unsettled.setdefault(file.path, (file, found_s))
 
     def _list_all(self, now: float, old_before_ns: float) -> None:
         """Sort all files of a folder that has just been found into old ones and a backlog."""
