@@ -1,24 +1,40 @@
-"""Naming a file in a message without naming the patient.
+"""Naming a file in a message without naming anyone.
 
-Scanners put the patient's name and ID into folder names and, in some exports, into file names.
+Scanners put the patient's name and ID into the names of folders and files, and people leave files
+such as ``Surname_consent.pdf`` beside them. No list of names could catch those, so a name is shown
+only if all of it is known to be harmless. Any other file is described by its kind, size and time.
 """
 
 import re
+import time
 import unicodedata
 from pathlib import Path
 
 _MIN_SUBSTRING_LENGTH = 3
 """A shorter detail would be found by chance inside many a name."""
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ø": "oe", "å": "aa"})
-_SCANNERS_OWN_NAME = re.compile(r"(?:[\d\W_]|MRDC|MRe?|IMA?|dcm|Dump|par|rec|i)*+", re.IGNORECASE)
+_EXTENSIONS = re.compile(
+    r"\.(nii|hdr|img|par|rec|dcm|ima|pdf|docx?|xlsx?|pptx?|odt|ods|rtf|txt|csv|log|xml|html?|ini"
+    r"|db|dat|bak|png|jpe?g|tiff?|bmp|gif|mp4|zip|tar|7z|exe|lnk|puls|resp|ecg)(\.gz)?$|\.gz$",
+    re.IGNORECASE,
+)
+_SCANNERS_WORD = re.compile(
+    r"[eifsv]|mre?|mrdc|im|img|image|dump|vol|volume|run|scan|series|slice|echo|ph|bold|func|epi"
+    r"|fmri|mask|roi|thumbs|desktop|dicomdir",
+    re.IGNORECASE,
+)
+# Counters are small, or padded with zeros. Anything else may be an ID, or a date in three parts.
+_ID_OR_DATE = re.compile(r"[1-9]\d{3}|(?<!\d)\d\d?\D\d\d?\D\d\d(?!\d)|(?<!\d)0[1-9]\d{4}")
+# GE's export: i<number in the database>.MRDC.<image>
+_GE_EXPORT = re.compile(r"i\d+\.MRDC\.\d+")
 # Siemens' archive export: NAME.MR.PROTOCOL.0007.0001.<date and time>.IMA
-_SIEMENS_EXPORT = re.compile(r".*\.MR\.[^.]*\.(\d+)\.(\d+)\.", re.IGNORECASE)
+_SIEMENS_EXPORT = re.compile(r".*\.MR\.[^.]*\.(\d{4})\.(\d{4})\..*\.(IMA|dcm)$", re.IGNORECASE)
 
 
 class FileNamer:
-    """Names files for messages, and holds back any name with a patient's details in it.
+    """Names files for messages, and holds back any name that could identify a person.
 
-    It learns those details from the headers that are read.
+    It also learns the patients' details from the headers that are read.
     """
 
     def __init__(self) -> None:
@@ -26,8 +42,6 @@ class FileNamer:
         """Header values as they were given."""
         self._details: set[str] = set()
         """Their normalised spellings, whole and word by word."""
-        self._identified_folders: set[Path] = set()
-        self._unidentified_files: set[Path] = set()
 
     def learn(self, detail: str) -> None:
         """Take note of a patient's name, ID or birth date."""
@@ -37,15 +51,6 @@ class FileNamer:
         for spelling in (detail, detail.casefold().translate(_UMLAUTS)):
             self._details.add(_normalised(spelling))
             self._details.update(_words(spelling))
-
-    def note_identified(self, path: Path) -> None:
-        """Note that a file's header has given the details of the patient in its folder."""
-        self._identified_folders.add(path.parent)
-
-    def note_unidentified(self, path: Path) -> None:
-        """Note a scanner's file whose name may hold details that no header has given yet."""
-        if path.parent not in self._identified_folders and ".nii" not in path.name:
-            self._unidentified_files.add(path)
 
     def is_safe(self, text: str) -> bool:
         """Tell whether a text is free of the details. Short ones count only as whole words."""
@@ -62,17 +67,39 @@ class FileNamer:
         return True
 
     def name(self, path: Path) -> str:
-        """Return words for a file: its name without its folders, if that is safe."""
+        """Return words for a file: its name without its folders if that is safe, else its looks."""
         if numbers := _SIEMENS_EXPORT.match(path.name):
             return f"image {int(numbers[2])} of series {int(numbers[1])}"
-        if not self.is_safe(path.name):
-            return "a file whose name holds patient details"
-        patient_unknown = (
-            path in self._unidentified_files and path.parent not in self._identified_folders
-        )
-        if patient_unknown and not _SCANNERS_OWN_NAME.fullmatch(path.name):
-            return "a file whose name may hold patient details"
-        return repr(path.name)
+        if _is_impersonal(path.name) and self.is_safe(path.name):
+            return repr(path.name)
+        return _described(path)
+
+
+def _is_impersonal(name: str) -> bool:
+    """Tell whether a name has only counters, and words that scanners and converters use.
+
+    >>> [_is_impersonal(name) for name in ("vol_0012.nii.gz", "Li_0012.nii", "1966-01-02.dcm")]
+    [True, False, False]
+    """
+    if _GE_EXPORT.fullmatch(name):
+        return True
+    stem = _EXTENSIONS.sub("", name)
+    words = re.findall(r"[^-_. 0-9]+", stem)
+    # Two words in a row, such as "E Im", could be a name after all.
+    is_known = all(map(_SCANNERS_WORD.fullmatch, words)) and (len(words) < 2 or " " not in stem)
+    return is_known and not _ID_OR_DATE.search(stem)
+
+
+def _described(path: Path) -> str:
+    """Describe a file so that the operator can find it in a listing of the folder."""
+    extension = _EXTENSIONS.search(path.name)
+    kind = f"a {extension[0].lower()} file" if extension else "a file"
+    try:
+        status = path.stat()
+        changed = time.strftime("%H:%M:%S", time.localtime(status.st_mtime))
+    except (OSError, OverflowError, ValueError):
+        return f"{kind} (name withheld)"
+    return f"{kind} ({status.st_size:,} bytes, changed at {changed}, name withheld)"
 
 
 def _normalised(text: str) -> str:
