@@ -20,6 +20,7 @@ from typing import IO, Any, NamedTuple
 from rtfmri.core.messages import encode
 
 _MAX_QUEUED_PACKETS = 100_000
+_WAIT_STEP_S = 0.05
 _ORPHAN_GRACE_S = 5.0
 """How long a child may go on after its parent has closed the pipe or died."""
 
@@ -57,7 +58,8 @@ class Worker:
             start_new_session=True,
         )
         self._outbox: queue.SimpleQueue[Packet | None] = queue.SimpleQueue()
-        self._inbox: queue.SimpleQueue[Packet | None] = queue.SimpleQueue()
+        # Not a SimpleQueue: in Python 3.11, a signal can turn its timed wait into an endless one.
+        self._inbox: queue.Queue[Packet | None] = queue.Queue()
         self._threads = [
             threading.Thread(target=work, name=module, daemon=True)
             for work in (self._keep_writing, self._keep_reading)
@@ -102,7 +104,7 @@ class Worker:
     def receive_packet(self, timeout_s: float | None) -> Packet | None:
         """Like `receive`, but return the reply with its blobs. A timeout of None is no limit."""
         try:
-            packet = self._inbox.get(timeout=timeout_s)
+            packet = self._next_packet(timeout_s)
         except queue.Empty:
             return None
         if packet is None:
@@ -123,6 +125,14 @@ class Worker:
         for thread in self._threads:
             if thread is not threading.current_thread():  # A finalizer may run in any thread.
                 thread.join(0.1)  # A process that the child started may be holding a pipe open.
+
+    def _next_packet(self, timeout_s: float | None) -> Packet | None:
+        """Wait in short steps, so that a pause of our own process is not held against the child."""
+        while timeout_s is not None and timeout_s > _WAIT_STEP_S:
+            with suppress(queue.Empty):
+                return self._inbox.get(timeout=_WAIT_STEP_S)
+            timeout_s -= _WAIT_STEP_S
+        return self._inbox.get(timeout=timeout_s)
 
     def _keep_writing(self) -> None:
         assert self._process.stdin is not None

@@ -64,7 +64,6 @@ class FileReader:
             if pairs.is_data(path):
                 raise ImageFileError("the header file that belongs to it is missing")
             if not content.strip(b"\0"):
-                self.namer.note_unidentified(path)
                 raise ImageFileError(
                     "it begins with nothing but zeros" if content else "it is empty"
                 )

@@ -123,8 +123,8 @@ def test_a_folder_gives_its_runs_in_order_and_says_what_it_left_out(tmp_path, vo
     ("name", "shown"),
     [
         ("001_000007_000002.dcm", "'001_000007_000002.dcm'"),
-        ("MULLER_2.dcm", "a file whose name holds patient details"),
-        ("x-ab1234.dcm", "a file whose name holds patient details"),
+        ("MULLER_2.dcm", "a .dcm file (name withheld)"),
+        ("x-ab1234.dcm", "a .dcm file (name withheld)"),
         ("DOE_J.MR.HEAD_FMRI.0007.0002.2020.01.01.IMA", "image 2 of series 7"),
     ],
 )

@@ -40,12 +40,9 @@ class DicomFormat(FileFormat):
         return start[:2] in _FIRST_GROUPS and start[2:4] in _FIRST_ELEMENTS
 
     def scan(self, path: Path, content: bytes) -> list[ImageGroup]:
-        self.namer.note_unidentified(path)  # In case its header cannot be parsed.
         file = DicomFile(content, self._decoder)
         for keyword in _PATIENT_DETAILS:
             self.namer.learn(dicom.text(file.header, keyword))
-        if "SeriesInstanceUID" in file.header:  # It comes after the patient's details.
-            self.namer.note_identified(path)
         file.require_pixels()
 
         if file.is_enhanced:

@@ -22,6 +22,7 @@ from rtfmri.inputs.scanner.formats.base import (
     size_objection,
 )
 from rtfmri.inputs.scanner.formats.sidecar import with_sidecar
+from rtfmri.inputs.scanner.name_marks import with_name_marks
 from rtfmri.inputs.scanner.volume_file import (
     ImageFileError,
     ImageGroup,
@@ -82,6 +83,7 @@ class NiftiFormat(FileFormat):
         # A 4D file is a series by itself, and 3D files share theirs with the rest of their folder.
         info = SeriesInfo(digest(path if count > 1 else path.parent, series.key), format_name)
         series, info = with_sidecar(series, info, path)
+        info = with_name_marks(info, path, count)
         if series.tr_s is None and count > 1:
             series = _with_assumed_tr(series, float(header["pixdim"][4]))
         info = replace(info, key=digest(info))  # What the sidecar says tells series apart too.
