@@ -9,8 +9,9 @@ from pathlib import Path
 from rtfmri.core.garbage import collect_if_due
 from rtfmri.core.results import Alert, EndReason
 from rtfmri.core.timing import Clock, Stop
-from rtfmri.inputs.scanner.assembly import RunAssembler, RunLimits
+from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.intake import Intake
+from rtfmri.inputs.scanner.ordering import RunLimits
 from rtfmri.inputs.scanner.watcher import FolderWatcher
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import selection_of

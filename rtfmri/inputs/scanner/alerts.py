@@ -2,6 +2,7 @@
 
 from rtfmri.core.image import Volume
 from rtfmri.core.results import Alert
+from rtfmri.inputs.scanner.counting import ARRIVAL_SETTING
 from rtfmri.inputs.scanner.numbering import NAMING_ADVICE
 from rtfmri.inputs.scanner.volume_file import ImageFileError, IncompleteFile, SeriesSkipped
 
@@ -41,6 +42,21 @@ def changed(volume: Volume, corrected: bool) -> Alert:
     if not volume.series.identified:
         text += f" {NAMING_ADVICE}"
     return Alert("warning", "volume_changed", text, volume.index)
+
+
+def conflict(volume: Volume) -> Alert:
+    return Alert("error", "volume_conflict", conflict_text(volume.index), volume.index)
+
+
+def conflict_text(index: int, count: int | None = None) -> str:
+    """Say that different volumes claim one index. `count` is how many are left out, if known."""
+    left_out = "the others stay" if count is None else f"{count} more in this run stay"
+    return (
+        f"Different images claim to be volume {index}. The first is kept, and {left_out} in the "
+        "export folder, neither recorded nor analysed. If they are further echoes or parts, export "
+        "only one. If the scanner does not number its volumes, convert them to NIfTI and set "
+        f"{ARRIVAL_SETTING}."
+    )
 
 
 def stray(index: int, own_series: bool) -> Alert:

@@ -1,14 +1,19 @@
 """Deciding where runs begin and end. Nothing here reads a clock: times are passed in."""
 
 import math
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
 from rtfmri.core.image import Array3D, Series, Volume
 from rtfmri.core.results import Alert, EndReason, Publishable
 from rtfmri.inputs.scanner import alerts
-from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, ArrivedVolume, RunBuffer, checksum
+from rtfmri.inputs.scanner.ordering import (
+    TYPICAL_TR_S,
+    ArrivedVolume,
+    RunBuffer,
+    RunLimits,
+    checksum,
+)
 from rtfmri.inputs.scanner.volume_file import remember
 
 _VOLUMES_TO_REOPEN = 3
@@ -43,20 +48,6 @@ class RunSink(Protocol):
         """Notify an alert."""
 
 
-@dataclass(frozen=True)
-class RunLimits:
-    """The study's settings that bear on when a run, or the server, ends."""
-
-    volumes: int | None = None
-    """The number of volumes at which a run is complete."""
-    end_after_s: float | None = None
-    """How much silence ends a run."""
-    tr_s: float | None = None
-    """The TR, in place of the headers'."""
-    runs: int | None = None
-    """The number of runs after which no more are begun."""
-
-
 class RunAssembler:
     """Takes volumes of any series in any order, and drives one run at a time.
 
@@ -79,7 +70,7 @@ class RunAssembler:
 
     def __init__(self, sink: RunSink, limits: RunLimits) -> None:
         self._sink = sink
-        self._limits = limits
+        self.limits = limits
         self._runs: dict[str, RunBuffer] = {}
         """The latest runs, ended or not, by series key."""
         self._current: RunBuffer | None = None
@@ -93,7 +84,7 @@ class RunAssembler:
     @property
     def done(self) -> bool:
         """Whether the number of runs asked for has ended."""
-        return self._limits.runs is not None and self.ended >= self._limits.runs
+        return self.limits.runs is not None and self.ended >= self.limits.runs
 
     @property
     def running(self) -> str | None:
@@ -110,11 +101,15 @@ class RunAssembler:
         """How much silence ends the current run."""
         if (run := self._current) is None:
             return math.inf
-        if self._limits.end_after_s:
-            return self._limits.end_after_s
-        # If the run's length is known, silence before its end is more likely to be a stall.
-        least_s = 60.0 if run.length else 15.0
-        return max(least_s, 5 * run.tr_s)
+        return self.limits.patience_s(run.tr_s, run.length)
+
+    def knows(self, key: str) -> bool:
+        """Tell whether a series is a run, or has been one."""
+        return key in self._runs
+
+    def has_begun(self, key: str) -> bool:
+        """Tell whether the sink has been told of a series."""
+        return key in self._runs and self._runs[key].begun
 
     def has_ended(self, key: str) -> bool:
         """Tell whether a series has been a run, and is not one now."""
@@ -190,7 +185,7 @@ class RunAssembler:
 
     def excuse_silence(self, until: float) -> None:
         """Let no silence count before a time, since the fault may have been the server's."""
-        self._excused_until = until
+        self._excused_until = max(self._excused_until, until)
 
     def tick(self, now: float, writing: bool = False) -> None:
         """Give up on volumes that are overdue, and on a run that has gone silent.
@@ -226,8 +221,8 @@ class RunAssembler:
         run.alerts_sent.add(alerts.surplus(run.length).code)
 
     def _new_run(self, series: Series, noticed: float, source: Path | None = None) -> RunBuffer:
-        tr_s = self._limits.tr_s or series.tr_s or TYPICAL_TR_S
-        return RunBuffer(series, tr_s, self._limits.volumes, noticed, source)
+        tr_s = self.limits.tr_s or series.tr_s or TYPICAL_TR_S
+        return RunBuffer(series, tr_s, self.limits.volumes, noticed, source)
 
     def _open(self, arrivals: list[ArrivedVolume], continuing: RunBuffer | None = None) -> None:
         """Make a series the current one. The sink hears of it when its first volume is due."""

@@ -1,6 +1,7 @@
 """From finished files to volumes in a live scan, with patience for files that are not whole yet."""
 
 import math
+import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -8,11 +9,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from rtfmri.core.image import Array3D, Series, Volume
-from rtfmri.core.results import EndReason, Notify
+from rtfmri.core.results import Alert, EndReason, Notify
 from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.formats import pairs
+from rtfmri.inputs.scanner.joining import EarlierFiles
 from rtfmri.inputs.scanner.listing import FileEvent, FileStamp, stamp
-from rtfmri.inputs.scanner.numbering import NamePattern, Numbering, name_pattern
+from rtfmri.inputs.scanner.nifti_names import NamePattern, name_pattern
+from rtfmri.inputs.scanner.numbering import Numbering
 from rtfmri.inputs.scanner.ordering import ArrivedVolume
 from rtfmri.inputs.scanner.preallocation import PreallocationCheck
 from rtfmri.inputs.scanner.reader import FileReader, natural_order
@@ -40,7 +43,9 @@ class _WaitingFile:
     stamps: list[FileStamp]
     contents: VolumeFile
     deadline: float
-    """When to stop waiting for a file that should come before it."""
+    """When to stop waiting for a file that should come before it, or after it."""
+    awaits_next: bool = False
+    """Whether it is the file after it that is waited for."""
 
 
 class _UsedFiles:
@@ -90,12 +95,15 @@ class Intake:
 
     def __init__(self, assembler: RunAssembler, send: Notify, selection: Selection) -> None:
         self._assembler = assembler
+        self._send = send
         self._selection = selection
         self._reader = FileReader()
         self._refused = RefusedFiles(self._reader.namer, send)
         self._preallocation = PreallocationCheck()
         self._slices = SliceAssembler(assembler, send)
-        self._numbering = Numbering(by_arrival=selection.by_arrival, has_ended=assembler.has_ended)
+        by_arrival = selection.by_arrival
+        earlier = EarlierFiles(assembler.limits, by_arrival, self._is_volume, assembler.knows)
+        self._numbering = Numbering(by_arrival=by_arrival, live=assembler, earlier_files=earlier)
         self._moco_filter = MocoSeriesFilter(send)
         self._used_files = _UsedFiles()
         self._slice_stamps: WeakKeyDictionary[Slice, list[FileStamp]] = WeakKeyDictionary()
@@ -103,6 +111,8 @@ class Intake:
         """Each file of a pair is announced, and the pair must be read only once."""
         self._waiting: dict[NamePattern | None, list[_WaitingFile]] = {}
         """Files that may be the first of a run that is numbered by names."""
+        self._doubts: dict[str, str] = {}
+        """Warnings about the numbering that have not been sent, by series key."""
         self._last_written_ns = math.inf
         self._last_image: Array3D | None = None
 
@@ -152,10 +162,11 @@ class Intake:
         extra_s = _WAIT_FOR_WRITER_S if writing else 0.0
         for pattern, files in list(self._waiting.items()):
             if now >= min(each.deadline for each in files) + extra_s:
-                self._release(pattern)
+                self._release(pattern, now)
         for arrival in self._moco_filter.release(now):
             self._assembler.add(arrival)
         self._slices.tick(now)
+        self._send_doubts()
 
     def take_used(self) -> list[FileStamp]:
         """Return, once, the files that a restarted server need not read."""
@@ -222,14 +233,37 @@ class Intake:
     def _take_volumes(self, new: _WaitingFile, now: float) -> None:
         pattern = name_pattern(new.file.path) if new.contents.is_unnumbered else None
         self._waiting.setdefault(pattern, []).append(new)
+        if new.contents.is_unnumbered:
+            modified_s = new.stamps[0].modified_ns / 1e9 if new.stamps else time.time()
+            self._numbering.expect(new.file.path, modified_s, new.file.noticed)
         if new.deadline <= now:
-            self._release(pattern)
+            self._release(pattern, now)
 
-    def _release(self, pattern: NamePattern | None) -> None:
+    def _release(self, pattern: NamePattern | None, now: float = math.inf) -> None:
+        """Number the files that wait. With a time `now`, the last may wait for one more."""
         files = self._waiting.pop(pattern)
         for each in sorted(files, key=lambda each: natural_order(each.file.path)):
-            if not self._is_repeat(each.contents):
+            may_wait = now < math.inf and not each.awaits_next
+            if may_wait and (wait_s := self._numbering.doubt_s(each.file.path, each.contents)):
+                waiting = replace(each, deadline=now + wait_s, awaits_next=True)
+                self._waiting.setdefault(pattern, []).append(waiting)
+                self._assembler.excuse_silence(waiting.deadline)
+            elif self._is_repeat(each.contents):
+                self._numbering.forget(each.file.path)
+            else:
                 self._number_and_hand_on(each)
+
+    def _is_volume(self, path: Path, matrix: str | None) -> bool:
+        """Tell whether a file from before the start may hold a wanted volume of this matrix."""
+        try:
+            contents = self._reader.open(self._selection.choose(self._reader.scan(path)))
+        except SeriesSkipped:
+            return False
+        except ImageFileError:
+            return True  # It keeps its place, as any unreadable file does.
+        if not (isinstance(contents, VolumeFile) and contents.is_unnumbered):
+            return False
+        return matrix in (None, contents.series.key)
 
     def _is_repeat(self, contents: VolumeFile) -> bool:
         """Tell whether a file that is numbered by arrival has the same voxels as the last."""
@@ -260,6 +294,15 @@ class Intake:
             self._used_files.add(waiting.stamps)
         else:
             self._used_files.add_when_ended(waiting.stamps, series.key)
+        for key, text in self._numbering.take_warnings():
+            self._doubts[key] = text
+        self._send_doubts()
+
+    def _send_doubts(self) -> None:
+        """Say what is in doubt about a run's indices once it has begun, so that it is recorded."""
+        for key in list(self._doubts):
+            if self._assembler.has_begun(key):
+                self._send(Alert("warning", "header", self._doubts.pop(key)))
 
     def _hand_on(self, volume: Volume, file: FileEvent) -> None:
         arrival = ArrivedVolume(volume, file.noticed, file.path, file.rewritten, file.backlog)

@@ -1,116 +1,100 @@
 """Runs and volume indices for NIfTI files, whose headers give neither."""
 
-import copy
-import re
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
+from typing import Protocol
 
 from rtfmri.core.image import Series
+from rtfmri.inputs.scanner.counting import ARRIVAL_SETTING, LOOK_AHEAD_FILES, NamedFile, RunCounter
+from rtfmri.inputs.scanner.joining import EarlierFiles, may_be_rest
+from rtfmri.inputs.scanner.listing import stamp
+from rtfmri.inputs.scanner.nifti_names import NamePattern, may_be_numbered, parse_name
+from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, RunLimits
 from rtfmri.inputs.scanner.volume_file import VolumeFile, digest
 
 NAMING_ADVICE = (
     "A run's NIfTI files need names that differ by a counter, as in vol_0001.nii, "
-    'or else the setting scanner.nifti_order = "arrival".'
+    f"or else the setting {ARRIVAL_SETTING}."
 )
 
-NamePattern = tuple[str, ...]
-"""What the paths of one run have in common: the folder, the name without numbers, and labels."""
-
-_TIME = re.compile(r"(?<!\d)(\d\d[-:.]\d\d[-:.]\d\d|[1-9]\d{4,})(\.\d+)?(?!\d)")
-_LABEL = re.compile(r"(?<![a-z])(sub|ses|run|echo)[-_]?\d+", re.IGNORECASE)
-_NUMBER = re.compile(r"\d+")
-_MAY_BE_NUMBERED = re.compile(r"\.(nii|hdr)", re.IGNORECASE)
 _FIRST_FILE_WAIT_S = (0.0, 0.5, 1.0)
 """For a run's first file that is numbered 0, 1, or more."""
+_NEXT_FILE_WAIT_TRS = 2.5
+"""For the file that settles a doubt. It may follow a gap."""
+_RUNS_PER_PATTERN = 4
+_SHORT_RUN_VOLUMES = 8
+"""No more echoes or coils than this are expected of one volume."""
+_SHORT_RUNS_IN_A_ROW = 2
 
 
-@dataclass(frozen=True)
-class _ParsedName:
-    """A file's name, split into the numbers that could count volumes and all the rest."""
+class LiveRuns(Protocol):
+    """What a live scan's `Numbering` asks of the `RunAssembler`."""
 
-    pattern: NamePattern
-    numbers: tuple[int, ...] = ()
-    has_run_label: bool = False
+    limits: RunLimits
 
-
-def name_pattern(path: Path) -> NamePattern:
-    """Return what a file's path has in common with the others of its run."""
-    return _parse(path).pattern
-
-
-def _parse(path: Path) -> _ParsedName:
-    """Split a name. In its pattern, "@" stands for a time, "$" for a label and "#" for a number."""
-    text = _TIME.sub("@", path.name)
-    labels = [match[0] for match in _LABEL.finditer(text)]
-    unlabelled = _LABEL.sub("$", text)
-    if "@" in text or _NUMBER.search(unlabelled):
-        text = unlabelled
-    else:  # In run_0001.nii, the only number there is must be the counter.
-        labels = []
-    return _ParsedName(
-        pattern=(str(path.parent), _NUMBER.sub("#", text), *labels),
-        numbers=tuple(map(int, _NUMBER.findall(text))),
-        has_run_label=any(label.lower().startswith("run") for label in labels),
-    )
+    def has_ended(self, key: str) -> bool:
+        """Tell whether a series has been a run, and is not one now."""
 
 
 @dataclass
 class _NumberedRun:
-    """The files so far of the latest run with one pattern of names."""
+    """The files so far of one run."""
 
-    first_path: Path
-    first_numbers: tuple[int, ...]
+    counter: RunCounter
     series: Series | None = None
-    """None while only the places of unreadable files have been reserved."""
+    """None while only the places of files that were not read are known."""
     matrix: str | None = None
     """The series key that its files' reader gave, which stands for their matrix."""
-    changing: set[int] = field(default_factory=set)
-    """Which of a name's numbers change within the run, once two names have shown it."""
-    counter: int | None = None
-    """Which of those counts the volumes: the one that rose least."""
-    arrivals: dict[Path, int] = field(default_factory=dict)
-    """The indices of files whose numbers are those of the first."""
-    count: int = 0
-
-    def index(self, path: Path, numbers: tuple[int, ...]) -> int | None:
-        """Return the index of a file, or None if it must belong to another run."""
-        steps = {}
-        for position, number in enumerate(numbers):
-            if number != self.first_numbers[position]:
-                steps[position] = number - self.first_numbers[position]
-        if not steps:
-            if self.counter is None:
-                return self.arrivals.setdefault(path, len(self.arrivals))
-            return self.arrivals.get(path)
-        if min(steps.values()) < 0:
-            return None
-        if self.counter is None:
-            self.changing = set(steps)
-            self.counter = min(steps, key=lambda position: steps[position])
-        return steps[self.counter] if self.changing == set(steps) else None
+    arrivals: int = 0
+    """How many files it has, if they are numbered as they come."""
+    start_is_checked: bool = False
 
 
 class Numbering:
     """Gives each file of whole volumes its series and index, by its name if need be.
 
-    Files form a run if they share a folder and a matrix, and their names differ by a counter. The
-    run's first file has index 0. Names with only a time in them are numbered as they come.
+    Files form a run if they share a folder and a matrix, and their names differ by a counter or a
+    time. The run's first file has index 0. Tell it with `expect` of all the files that are at hand,
+    and then `place` them in order.
 
     Parameters
     ----------
     by_arrival
         Whether to ignore names, and number all files as they come.
-    has_ended
-        Tells whether the run with a series key is over. By default none is.
+    live
+        The runs of a live scan. Without them, the files are taken to be all there.
+    earlier_files
+        In a live scan, finds the files of a run that were written before the server began.
     """
 
     def __init__(
-        self, *, by_arrival: bool = False, has_ended: Callable[[str], bool] = lambda key: False
+        self,
+        *,
+        by_arrival: bool = False,
+        live: LiveRuns | None = None,
+        earlier_files: EarlierFiles | None = None,
     ) -> None:
         self._by_arrival = by_arrival
-        self._has_ended = has_ended
-        self._runs: dict[NamePattern, _NumberedRun] = {}
+        self._live = live
+        self._limits = live.limits if live else RunLimits()
+        self._earlier_files = earlier_files
+        self._runs: dict[NamePattern, list[_NumberedRun]] = {}
+        self._latest: _NumberedRun | None = None
+        self._expected: dict[NamePattern, dict[Path, NamedFile]] = {}
+        self._earlier_counters: list[range] = []
+        """The values that the counters of earlier runs went through."""
+        self._short_runs = 0
+        self._warnings: list[tuple[str, str]] = []
+
+    def expect(self, path: Path, modified_s: float = 0.0, noticed_s: float = 0.0) -> None:
+        """Take note of a file that will be placed soon, and of when it came."""
+        file = NamedFile(path, parse_name(path), modified_s, noticed_s)
+        self._expected.setdefault(file.name.pattern, {})[path] = file
+
+    def forget(self, path: Path) -> None:
+        """Stop expecting a file."""
+        self._take_expected(path)
 
     def place(self, path: Path, contents: VolumeFile) -> tuple[Series, int]:
         """Return the series of a file, and the index of its first volume."""
@@ -118,18 +102,40 @@ class Numbering:
             return contents.series, contents.index
         if contents.count > 1:
             return replace(contents.series, key=digest(path)), 0
-        run, index = self._join_or_begin(path, contents.series.key)
+        file, matrix = self._take_expected(path), contents.series.key
+        tr_s = self._limits.tr_s or contents.series.tr_s
+        run = self._run_of(file, matrix) or self._begin(file, matrix, tr_s)
+        run.counter.tr_s = tr_s
+        if self._by_arrival:
+            index = run.arrivals
+            run.arrivals += 1
+        else:
+            index = run.counter.index(file, self._later(file))
+            self._check_start(run)
         if run.series is None or index == 0:  # Names may be used again, with another slab.
-            key = digest(run.first_path, contents.series.key)
+            key = digest(run.counter.first.path, matrix)
             run.series = replace(contents.series, key=key, identified=False)
-        run.matrix = contents.series.key
-        run.count = max(run.count, index + 1)
+        run.matrix = matrix
+        self._latest = run
+        while run.counter.warnings:
+            self._warnings.append((run.series.key, run.counter.warnings.pop(0)))
         return run.series, index
+
+    def take_warnings(self) -> list[tuple[str, str]]:
+        """Return, once, each doubt about a run's indices: its series' key, and a text."""
+        warnings, self._warnings = self._warnings, []
+        return warnings
 
     def reserve(self, path: Path) -> None:
         """Keep the place of a file that cannot be read, so that the next is not taken for it."""
-        if not self._by_arrival and _MAY_BE_NUMBERED.search(path.name):
-            self._join_or_begin(path, None)
+        if self._by_arrival or not may_be_numbered(path.name):
+            return
+        file = self._take_expected(path)
+        if not file.modified_s and (status := stamp(path)):
+            file = replace(file, modified_s=status.modified_ns / 1e9)
+        run = self._run_of(file, None) or self._begin(file, None, self._limits.tr_s)
+        if not run.counter.is_in_doubt(file):
+            run.counter.index(file, self._later(file))
 
     def patience_s(self, path: Path, contents: VolumeFile) -> float:
         """Return how long to wait for a file that may have been overtaken by this one.
@@ -138,34 +144,138 @@ class Numbering:
         """
         if self._by_arrival or not contents.is_unnumbered:
             return 0.0
-        name = _parse(path)
-        run = self._runs.get(name.pattern)
-        if run is not None and run.series is not None:
-            run = copy.copy(run)  # Only asking must not settle its counter.
-            if self._index_in(run, path, name, contents.series.key) is not None:
-                return 0.0
-        if not name.numbers:
+        file = self._named(path)
+        run = self._run_of(file, contents.series.key)
+        counters = [number.value for number in file.name.numbers if not number.is_stamp]
+        if (run is not None and run.series is not None) or not counters:
             return 0.0
-        return _FIRST_FILE_WAIT_S[min(name.numbers[-1], 2)]
+        return _FIRST_FILE_WAIT_S[min(int(counters[-1]), 2)]
 
-    def _join_or_begin(self, path: Path, matrix: str | None) -> tuple[_NumberedRun, int]:
-        """Return a file's run and its index there. A file that fits no run begins one."""
-        name = _ParsedName(pattern=(str(matrix),)) if self._by_arrival else _parse(path)
-        run = self._runs.get(name.pattern)
-        if run is not None and (index := self._index_in(run, path, name, matrix)) is not None:
-            return run, index
-        run = self._runs[name.pattern] = _NumberedRun(path, name.numbers, arrivals={path: 0})
-        return run, 0
+    def doubt_s(self, path: Path, contents: VolumeFile) -> float:
+        """Return how long to wait for the next file, if only that can settle this one's index."""
+        if self._by_arrival or not contents.is_unnumbered:
+            return 0.0
+        file = self._named(path)
+        run = self._run_of(file, contents.series.key)
+        if run is None or not run.counter.is_in_doubt(file) or self._later(file):
+            return 0.0
+        return _NEXT_FILE_WAIT_TRS * (run.counter.tr_s or TYPICAL_TR_S)
 
-    def _index_in(
-        self, run: _NumberedRun, path: Path, name: _ParsedName, matrix: str | None
-    ) -> int | None:
-        """Return a file's index in a run, or None if it does not belong there."""
-        if matrix is not None and run.matrix is not None and matrix != run.matrix:
-            return None
-        index = run.count if self._by_arrival else run.index(path, name.numbers)
-        # Some converters count on from one run into the next.
-        ended = run.series is not None and self._has_ended(run.series.key)
-        if index is not None and ended and not name.has_run_label and index >= run.count:
-            return None
-        return index
+    def _named(self, path: Path) -> NamedFile:
+        name = parse_name(path)
+        return self._expected.get(name.pattern, {}).get(path) or NamedFile(path, name)
+
+    def _take_expected(self, path: Path) -> NamedFile:
+        file = self._named(path)
+        expected = self._expected.get(file.name.pattern, {})
+        expected.pop(path, None)
+        if not expected:
+            self._expected.pop(file.name.pattern, None)
+        return file
+
+    def _later(self, file: NamedFile) -> list[NamedFile]:
+        """Return the next few of the expected files that are named like this one."""
+        expected = self._expected.get(file.name.pattern, {}).values()
+        others = [each for each in islice(expected, LOOK_AHEAD_FILES) if each.path != file.path]
+        return sorted(others, key=lambda each: each.name.order)
+
+    def _pattern(self, file: NamedFile, matrix: str | None) -> NamePattern:
+        return (str(matrix),) if self._by_arrival else file.name.pattern
+
+    def _run_of(self, file: NamedFile, matrix: str | None) -> _NumberedRun | None:
+        """Return the run that a file belongs to, or None if it begins one."""
+        runs = self._runs.get(self._pattern(file, matrix), [])
+        if self._by_arrival:
+            return runs[-1] if runs and not self._has_ended(runs[-1]) else None
+        distances = {}
+        for age, run in enumerate(reversed(runs)):
+            if matrix is not None and run.matrix not in (None, matrix):
+                continue
+            ahead = run.counter.steps_ahead(file)
+            if ahead is None or (ahead > 0 and self._counts_on(run, file, ahead)):
+                continue
+            # An old exam that is copied in between must not take a live run's files from it.
+            goes_on = self._live is not None and ahead > 0 and not self._has_ended(run)
+            if age == 0 or (goes_on and run.series is not None and run.counter.count > 1):
+                distances[age] = abs(ahead - 1)
+        return runs[-1 - min(distances, key=lambda age: distances[age])] if distances else None
+
+    def _has_ended(self, run: _NumberedRun) -> bool:
+        return bool(self._live and run.series and self._live.has_ended(run.series.key))
+
+    def _counts_on(self, run: _NumberedRun, file: NamedFile, ahead: float) -> bool:
+        """Tell whether a file follows a run's end: some converters count on into the next."""
+        if file.name.has_run_label:
+            return False
+        if self._live is not None:
+            return self._has_ended(run)
+        counter = run.counter
+        pause_s = file.seconds_after(counter.last) - (ahead - 1) * counter.pace_s
+        if pause_s < self._limits.patience_s(counter.tr_s or TYPICAL_TR_S):
+            return False
+        # File times mean nothing unless they keep the scanner's pace.
+        return _is_paced(counter) and not self._begins_burst(file, counter)
+
+    def _begins_burst(self, file: NamedFile, before: RunCounter) -> bool:
+        """Tell whether files come faster than those of a run did, as when a stall is over."""
+        later = self._later(file)
+        return bool(later) and later[0].seconds_after(file) < before.pace_s / 2
+
+    def _begin(self, file: NamedFile, matrix: str | None, tr_s: float | None) -> _NumberedRun:
+        """Return a new run for a file. Its first files may lie in the folder already."""
+        runs = self._runs.setdefault(self._pattern(file, matrix), [])
+        if self._latest is not None and (counters := self._latest.counter.counters):
+            self._earlier_counters = [*self._earlier_counters[-_RUNS_PER_PATTERN:], counters]
+        if runs:
+            run = _NumberedRun(RunCounter(file))
+            self._check_succession(runs[-1].counter, run.counter, self._has_ended(runs[-1]))
+        elif self._earlier_files is None:
+            run = _NumberedRun(RunCounter(file))
+        else:
+            start = self._earlier_files.find_start(file, matrix, tr_s)
+            run = _NumberedRun(start.counter, None, None, start.files_before, start.follows_a_run)
+        runs.append(run)
+        del runs[:-_RUNS_PER_PATTERN]
+        return run
+
+    # What can be said of a run's start
+
+    def _check_start(self, run: _NumberedRun) -> None:
+        """Warn if a counter begins where neither a first volume nor an earlier run explains it."""
+        if run.start_is_checked or (counters := run.counter.counters) is None:
+            return
+        run.start_is_checked = True
+        first, step = counters.start, counters.step
+        follows_on = any(
+            first == earlier.start or 0 < first - earlier[-1] <= 2 * step
+            for earlier in self._earlier_counters
+        )
+        if first > step and not follows_on:
+            run.counter.warn(
+                f"The counter in the file names begins at {first}, and no earlier file is there. "
+                "That file is taken as the first volume. If the scan began before it, the design "
+                f"is shifted; if not, {ARRIVAL_SETTING} says so."
+            )
+
+    def _check_succession(self, last: RunCounter, new: RunCounter, has_ended: bool) -> None:
+        """Warn if a run that follows another under the same kind of name may be no new run."""
+        if self._by_arrival:
+            return
+        counts_on = last.steps_ahead(new.first) is not None
+        broke_off = has_ended and last.count != self._limits.volumes
+        if counts_on and broke_off and _is_paced(last) and self._begins_burst(new.first, last):
+            new.warn(may_be_rest(new.first.seconds_after(last.last)))
+        is_short = not counts_on and 1 < last.count <= _SHORT_RUN_VOLUMES and not _is_paced(last)
+        is_short = is_short and last.count != self._limits.volumes and not has_ended
+        self._short_runs = self._short_runs + 1 if is_short else 0
+        if self._short_runs == _SHORT_RUNS_IN_A_ROW:
+            new.warn(
+                f"A number in the file names starts again after every {last.count} files, and a "
+                "new run begins each time. If it counts echoes, name them as in vol_0001_e2.nii, "
+                "and choose one with series.echo."
+            )
+
+
+def _is_paced(counter: RunCounter) -> bool:
+    """Tell whether a run's files came at about the pace of a scan."""
+    return counter.pace_s >= (counter.tr_s or TYPICAL_TR_S) / 4

@@ -27,6 +27,28 @@ _MAX_LAST_GAP = 32
 
 
 @dataclass(frozen=True)
+class RunLimits:
+    """The study's settings that bear on when a run, or the server, ends."""
+
+    volumes: int | None = None
+    """The number of volumes at which a run is complete."""
+    end_after_s: float | None = None
+    """How much silence ends a run."""
+    tr_s: float | None = None
+    """The TR, in place of the headers'."""
+    runs: int | None = None
+    """The number of runs after which no more are begun."""
+
+    def patience_s(self, tr_s: float, length: int | None = None) -> float:
+        """Return how much silence ends a run, whose `length` is by default `volumes`."""
+        if self.end_after_s:
+            return self.end_after_s
+        # If the run's length is known, silence before its end is more likely to be a stall.
+        least_s = 60.0 if length or self.volumes else 15.0
+        return max(least_s, 5 * tr_s)
+
+
+@dataclass(frozen=True)
 class ArrivedVolume:
     """A volume of a live scan, and how it came."""
 

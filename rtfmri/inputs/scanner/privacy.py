@@ -38,6 +38,8 @@ class FileNamer:
     """
 
     def __init__(self) -> None:
+        self.given: Path | None = None
+        """A file that the user named, and that may be called by its name."""
         self._learnt: set[str] = set()
         """Header values as they were given."""
         self._details: set[str] = set()
@@ -70,7 +72,7 @@ class FileNamer:
         """Return words for a file: its name without its folders if that is safe, else its looks."""
         if numbers := _SIEMENS_EXPORT.match(path.name):
             return f"image {int(numbers[2])} of series {int(numbers[1])}"
-        if _is_impersonal(path.name) and self.is_safe(path.name):
+        if (path == self.given or _is_impersonal(path.name)) and self.is_safe(path.name):
             return repr(path.name)
         return _described(path)
 

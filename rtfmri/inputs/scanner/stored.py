@@ -12,9 +12,11 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.image import Array3D, Series, Volume
 from rtfmri.core.limits import MAX_IMAGE_VOXELS
 from rtfmri.core.results import Alert, Notify
-from rtfmri.inputs.scanner.alerts import refusal
+from rtfmri.inputs.scanner.alerts import conflict_text, refusal
 from rtfmri.inputs.scanner.formats import pairs
 from rtfmri.inputs.scanner.formats.base import check_shape
+from rtfmri.inputs.scanner.listing import stamp
+from rtfmri.inputs.scanner.nifti_names import may_be_numbered
 from rtfmri.inputs.scanner.numbering import NAMING_ADVICE, Numbering
 from rtfmri.inputs.scanner.reader import FileReader, is_candidate, natural_order
 from rtfmri.inputs.scanner.selection import MOCO_COPY, Selection
@@ -110,6 +112,10 @@ class Survey:
         self._runs: dict[str, StoredRun] = {}
         self._numbering = Numbering(by_arrival=selection.by_arrival)
         self._slices: dict[SeriesInfo, dict[Slice, Path]] = defaultdict(dict)
+        self._unplaced: list[tuple[Path, tuple[SeriesInfo, VolumeFile] | None]] = []
+        """The files of whole volumes, without their voxels, and those that cannot be read."""
+        self._conflicts: dict[str, list[int]] = defaultdict(list)
+        """By series key, the index that each file claims although another file has it."""
         for path in dict.fromkeys(map(pairs.header_file, paths)):  # Each pair is read once.
             try:
                 groups = reader.scan(path)
@@ -120,7 +126,8 @@ class Survey:
                 self.refused.setdefault((error.series, str(error)), (error, path))
             except ImageFileError as error:
                 self.refused[path] = (error, path)
-                self._numbering.reserve(path)
+                self._unplaced.append((path, None))
+        self._place_files()
         for info, slices in self._slices.items():
             self._add_slices(info, slices)
         self.runs = sorted(self._runs.values(), key=lambda run: run.series.number or 0)
@@ -129,6 +136,12 @@ class Survey:
             run.series = run.pieces[indices[0]].series
             if len(indices) > 1:
                 run.series = run.series.confirmed_by(run.pieces[indices[1]].series)
+        warnings = self._numbering.take_warnings()
+        warnings += [
+            (key, conflict_text(each[0], len(each))) for key, each in self._conflicts.items()
+        ]
+        for key, text in warnings:
+            self._runs[key].series = self._runs[key].series.with_warning(text)
 
     def alerts(self) -> list[Alert]:
         """Return an alert for each entry of `refused`."""
@@ -144,9 +157,25 @@ class Survey:
             return
         if contents.count == 1:
             list(self.reader.images(contents))  # One broken file must not end the run around it.
-        series, index = self._numbering.place(path, contents)
-        images = partial(self._reread_volumes, path, info)
-        self._add_piece(info, index, Piece(series, pairs.members(path), contents.count, images))
+        without_voxels = replace(contents, images=partial(self._reread_volumes, path, info))
+        self._unplaced.append((path, (info, without_voxels)))
+
+    def _place_files(self) -> None:
+        """Give files their runs and indices, which may depend on the files after them."""
+        for path, read in self._unplaced:
+            is_numbered_by_name = (
+                may_be_numbered(path.name) if read is None else read[1].is_unnumbered
+            )
+            if is_numbered_by_name and (status := stamp(path)):
+                self._numbering.expect(path, status.modified_ns / 1e9)
+        for path, read in self._unplaced:
+            if read is None:
+                self._numbering.reserve(path)
+                continue
+            info, contents = read
+            series, index = self._numbering.place(path, contents)
+            piece = Piece(series, pairs.members(path), contents.count, contents.images)
+            self._add_piece(info, index, piece)
 
     def _add_slices(self, info: SeriesInfo, slices: dict[Slice, Path]) -> None:
         for stack in stack_all(list(slices)):
@@ -172,8 +201,11 @@ class Survey:
         earlier = run.pieces.get(index)
         if earlier is None:
             run.pieces[index] = piece
-        elif not np.array_equal(next(earlier.images()), next(piece.images()), equal_nan=True):
-            error = ImageFileError(f"another file gives other voxels for the same volume, {index}")
+            return
+        try:
+            if not np.array_equal(next(earlier.images()), next(piece.images()), equal_nan=True):
+                self._conflicts[piece.series.key].append(index)
+        except ImageFileError as error:
             self.refused[piece.paths[0]] = (error, piece.paths[0])
 
     def _reopen(self, path: Path, info: SeriesInfo) -> VolumeFile | Slice:
@@ -215,12 +247,18 @@ def survey(source: Path, selection: Selection, reader: FileReader | None = None)
     paths = [source]
     if source.is_dir():
         paths = [path for path in list_files(source) if is_candidate(path.name)]
-    found = Survey(paths, selection, reader or FileReader())
+    reader = reader or FileReader()
+    reader.namer.given = source
+    found = Survey(paths, selection, reader)
     infos = list(found.files)
     none_wanted = all(selection.objection(info) for info in infos)
     if selection.is_default and none_wanted and (only := _only_series(infos)):
         selection = replace(selection, any_kind=True, part=only.part, echo=only.echo)
         return Survey(paths, selection, found.reader)
+    kinds = {(info.part, info.echo) for info in infos if not info.other_kind}
+    if selection.is_default and none_wanted and len(kinds) == 1:  # Only one echo was kept.
+        part, echo = kinds.pop()
+        return Survey(paths, replace(selection, part=part, echo=echo), found.reader)
     return found
 
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from rtfmri.core.image import Grid, Series, Volume, as_image
 from rtfmri.core.results import EndReason
-from rtfmri.inputs.scanner.assembly import RunAssembler, RunLimits
-from rtfmri.inputs.scanner.ordering import ArrivedVolume
+from rtfmri.inputs.scanner.assembly import RunAssembler
+from rtfmri.inputs.scanner.ordering import ArrivedVolume, RunLimits
 
 GRID = Grid((2, 2, 2), np.eye(4))
 SERIES = {

@@ -1,12 +1,14 @@
 """Runs and indices from the names of NIfTI files. "B1" is volume 1 of the second run."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from rtfmri.core.image import Grid, Series
 from rtfmri.inputs.scanner.numbering import Numbering
+from rtfmri.inputs.scanner.ordering import RunLimits
 from rtfmri.inputs.scanner.volume_file import VolumeFile
 
 CONTENTS = VolumeFile(Series("NIfTI", Grid((2, 2, 2), np.eye(4))), 1, lambda: iter([]))
@@ -29,10 +31,30 @@ CONTENTS = VolumeFile(Series("NIfTI", Grid((2, 2, 2), np.eye(4))), 1, lambda: it
         ("v0_14-59-58 v1_15-00-00 v3_15-00-04", "A0 A1 A3"),
         ("run_0001 run_0002 run_0004", "A0 A1 A3"),
         ("t0s_v1 t2s_v2 t4s_v3", "A0 A1 A2"),
+        ("v_1 v_3 v_5 v_9", "A0 A1 A2 A4"),
+        ("v_10 v_30 v_40 v_50", "A0 A2 A3 A4"),
+        ("v_1 v_3 v_4", "A0 A2 A3"),
+        ("v_9998 v_9999 v_10000 v_10002", "A0 A1 A2 A4"),
+        ("v_10001 v_10002 v_10003 v_10005 v_10006", "A0 A1 A2 A4 A5"),
+        ("v_100058 v_100059 v_100060 v_100061", "A0 A1 A2 A3"),
+        ("t0ms t4000ms t8000ms t12000ms t20000ms", "A0 A1 A2 A3 A5"),
+        ("t0 t2003 t3998 t6001 t10002 t11999", "A0 A1 A2 A3 A5 A6"),
+        ("t0.0 t1.5 t3.0 t6.0 t7.5", "A0 A1 A2 A4 A5"),
+        ("t095956 t095958 t100000 t100004 t100006", "A0 A1 A2 A4 A5"),
+        ("t120000 t120001 t120003 t120004 t120006", "A0 A1 A2 A3 A4"),
+        ("t120000 t120003 t120006 t120015 t120016 t120017", "A0 A1 A2 A3 A4 A5"),
+        ("t120000 t120002 t130000 t130002", "A0 A1 B0 B1"),
+        ("20300131235958 20300201000000 20300201000002", "A0 A1 A2"),
+        ("2030-01-31-14-59-58 2030-01-31-15-00-00 2030-01-31-15-00-02", "A0 A1 A2"),
+        ("2030_01_31_14_59_58 2030_01_31_15_00_00", "A0 A1"),
+        ("epi3d_run_0001 epi3d_run_0002", "A0 A1"),
+        ("run_0001_e1 run_0002_e1", "A0 A1"),
     ],
 )
 def test_names_give_runs_and_indices(names, expected):
     numbering, letters, found = Numbering(), {}, []
+    for name in names.split():
+        numbering.expect(Path(f"{name}.nii"))
     for name in names.split():
         series, index = numbering.place(Path(f"{name}.nii"), CONTENTS)
         if series.key not in letters:
@@ -44,7 +66,7 @@ def test_names_give_runs_and_indices(names, expected):
 @pytest.mark.parametrize(("name", "expected"), [("v_{}", 0), ("run-1_v_{}", 1)])
 def test_counting_on_after_the_end_is_a_new_run_unless_the_name_says_otherwise(name, expected):
     ended = set()
-    numbering = Numbering(has_ended=ended.__contains__)
+    numbering = Numbering(live=SimpleNamespace(limits=RunLimits(), has_ended=ended.__contains__))
     ended.add(numbering.place(Path(name.format(1)), CONTENTS)[0].key)
     assert numbering.place(Path(name.format(2)), CONTENTS)[1] == expected
 
