@@ -11,7 +11,8 @@ from bci_apps.base import App
 from bci_apps.feed import events_in
 from rtfmri.core.messages import Message
 from rtfmri.core.timeline import REST, Event
-from rtfmri.inputs.study.events import read_events
+from rtfmri.inputs.study.protocols.protocol import Protocol
+from rtfmri.inputs.study.protocols.reading import read_protocol
 
 _CENTRE = (640, 335)
 _SHORTEST_CUE_S = 1.0
@@ -41,12 +42,14 @@ class Cues(App):
     Parameters
     ----------
     events
-        A BIDS events file to show. By default, the events of the server's run are shown.
+        An events file to show. By default, the events of the server's run are shown.
     """
 
     def __init__(self, events: Path | None = None) -> None:
-        self._own_events = read_events(events) if events else None
-        self._events = self._own_events or ()
+        self._protocol = read_protocol([events]) if events else Protocol()
+        # Those that need the run's TR wait for its start.
+        self._own_events = () if self._protocol.needs_tr else self._protocol.events
+        self._events = self._own_events
         self._running = self._announced = False
         self.scene = Cue(REST, 0.0)
 
@@ -54,6 +57,7 @@ class Cues(App):
     def of(cls, events: tuple[Event, ...]) -> Self:
         """Return a display of events that are in no file."""
         cues = cls()
+        cues._protocol = Protocol(events)
         cues._own_events = cues._events = events
         return cues
 
@@ -63,13 +67,14 @@ class Cues(App):
 
     def on_message(self, message: Message) -> None:
         if message["type"] == "run_start":
-            self._events = self._own_events or events_in(message)
+            own = self._protocol.skipping(message.get("skip", 0)).events_at(message.get("tr"))
+            self._events = own or events_in(message)
             self._announced = True
             self.scene = Cue(REST, 0.0)
         elif message["type"] == "run_end":
             self._running = self._announced = False
             self.scene = Cue(REST, 0.0)
-            self._events = self._own_events or ()
+            self._events = self._own_events
 
     def update(self, dt_s: float) -> None:
         self.scene = self._current_cue()

@@ -76,7 +76,7 @@ def simulate(
         raise UserError(
             "--events, --artefacts and --truth are for the virtual subject: give no INPUT."
         )
-    task = read_events(events) if events else MOTOR_EVENTS
+    task = read_events(events, tr or 1.0) if events else MOTOR_EVENTS
     # Idle BLAS threads spin, and the server may be sharing this computer.
     with stop_on_signals() as stop, threadpool_limits(1):
         if source is None:

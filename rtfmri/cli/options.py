@@ -20,14 +20,17 @@ Port = Annotated[
 ServerPort = Annotated[int, Option(metavar="N", min=1, max=65533, help="The server's port.")]
 ServerHost = Annotated[str, Option(metavar="ADDRESS", help="The server's address.")]
 Key = Annotated[Path | None, Option(metavar="FILE", help="This client's file from 'rtfmri keys'.")]
-Events = Annotated[Path | None, Option(metavar="FILE", help="BIDS events; switches the GLM on.")]
+Events = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="Events or a protocol; switches the GLM on. Repeat it for FSL's."),
+]
 Runs = Annotated[
     list[Path],
     Argument(metavar="RUN...", help="4D files, folders of scanner files or recorded runs."),
 ]
 EventsOfRuns = Annotated[
     list[Path] | None,
-    Option(metavar="FILE", help="BIDS events: once for all runs, or once for each."),
+    Option(metavar="FILE", help="Events or a protocol: once for all runs, or once for each."),
 ]
 Mask = Annotated[Path | None, Option(metavar="FILE", help="Use only these voxels.")]
 Tr = Annotated[float | None, Option(metavar="S", help="The TR, in place of the headers'.")]

@@ -38,20 +38,20 @@ def replay(
     """
     with quick_imports():
         from rtfmri.cli.status import open_display
-        from rtfmri.core.timeline import Event
         from rtfmri.core.timing import stop_on_signals
         from rtfmri.inputs.study.file import RawSettings, merge, read_settings, validate
+        from rtfmri.inputs.study.protocols.protocol import Protocol
         from rtfmri.inputs.study.study import load_study
         from rtfmri.outputs.recording.reading import Recording
         from rtfmri.server.replay import replay as replay_runs
 
     recording = Recording.open(source)
     settings: RawSettings = {}
-    events_if_no_file: tuple[Event, ...] = ()
+    events_if_no_file = Protocol()
     if study is not None:
         settings = read_settings(study)
     elif recording is not None:
-        settings, events_if_no_file = recording.replay_settings, recording.events
+        settings, events_if_no_file = recording.replay_settings, recording.protocol
     settings = merge(settings, options.shortcut_settings(context.params))
     loaded = load_study(validate(settings), events_if_no_file)
     with stop_on_signals() as stop, open_display() as display:

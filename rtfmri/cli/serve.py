@@ -41,4 +41,4 @@ def serve(
         settings = merge(settings, options.shortcut_settings(context.params))
         loaded = load_study(validate(settings))
         with open_display() as display:
-            run_server(loaded, display, stop, runs=runs)
+            run_server(loaded, display, stop, runs=runs, study_file=study)

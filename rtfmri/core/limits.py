@@ -25,6 +25,28 @@ MAX_SIDECAR_BYTES = 2**24
 """Of a JSON sidecar. Converters that copy every slice's header into it write a few MiB."""
 MAX_SIDECAR_DEPTH = 64
 """Lists and objects within one another, in a JSON sidecar."""
+MAX_TYPED_BYTES = 2**24
+"""Of any other text file, such as a plug-in or a list of words."""
+MAX_STUDY_FILE_BYTES = 2**18
+MAX_NESTING = 32
+"""Tables, lists or brackets within one another, in a study file, a protocol or a contrast."""
+MAX_EVENTS_FILE_BYTES = 2**23
+MAX_EVENTS_FILE_LINES = 100_000
+MAX_WORKBOOK_UNPACKED_BYTES = 2**25
+MAX_WORKBOOK_TAGS = 300_000
+"""In a workbook's XML, where a cell takes about two."""
+MAX_WORKBOOK_COLUMNS = 256
+"""Later ones are not read."""
+MAX_EVENTS = 20_000
+MAX_CONDITIONS = 128
+"""The GLM's work and memory grow with them."""
+LONGEST_CONDITION_NAME = 256
+LARGEST_EVENT_NUMBER = 1e15
+"""Of an onset, a duration or a modulation."""
+MAX_CONTRAST_ROWS = 256
+"""Of all of a run's contrasts together. An F contrast has several."""
+LONGEST_CONTRAST = 10_000
+"""In characters."""
 MAX_REQUEST_BYTES = 2**16
 """Of a request from an app or the dashboard."""
 MAX_HISTORY_MESSAGES = 50_000

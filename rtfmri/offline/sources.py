@@ -1,6 +1,6 @@
 """Taking stored runs through the pipeline, for a command that needs all of a run at once."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -8,7 +8,7 @@ from pathlib import Path
 from rtfmri.core.errors import UserError
 from rtfmri.core.results import Alert, EndReason, Notify, Publishable
 from rtfmri.inputs.scanner.stored import StoredRun, check_skip
-from rtfmri.inputs.study.events import beyond_the_end
+from rtfmri.inputs.study.events import beyond_the_end, in_volumes_alert
 from rtfmri.inputs.study.file import RawSettings, merge, validate
 from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.inputs.study.schema.study import FEEDBACK_SECTIONS
@@ -48,10 +48,11 @@ class Source:
         """Say which run a text is about, if there are several."""
         return text if self.alone else f"{self.name}: {text}"
 
-    def study(self, *changes: RawSettings) -> Study:
+    def study(self, *changes: RawSettings, later_contrasts: Collection[str] = ()) -> Study:
         """Load its study, with some `changes` laid over the settings."""
         settings = validate(merge(self.settings, *changes))
-        return load_study(settings, self.recording.events if self.recording else ())
+        events = self.recording.protocol if self.recording else ()
+        return load_study(settings, events, later_contrasts)
 
     def length(self, config: RunConfig) -> int:
         """Return how many of its volumes count, skipped ones included."""
@@ -65,7 +66,7 @@ class Source:
         if tr_s is None:
             raise UserError(no_tr_text)
         check_skip(config.skip, self.length(config))
-        return beyond_the_end(config.events, self.length(config), tr_s)
+        return beyond_the_end(config.at_tr(tr_s).events, self.length(config), tr_s)
 
     def feed(
         self,
@@ -94,6 +95,9 @@ class Source:
     ) -> Iterator[Publishable]:
         left_out = self.recording.not_analysed if self.recording else ()
         yield from run.pipeline.start()
+        events, tr_s = run.pipeline.config.events, run.pipeline.series.tr_s
+        if tr_s and (alert := in_volumes_alert(events, length, tr_s)):
+            yield alert
         for volume in self.run.volumes():
             if volume.index >= length:
                 break
@@ -127,7 +131,8 @@ def find_sources(
     if len(events) not in (0, 1, len(found)):
         raise UserError(
             f"--events is given {len(events)} times, for {len(found)} run(s). "
-            "Give it once for all runs, or once for each, in their order."
+            "Give it once for all runs, or once for each, in their order. "
+            "For a run's FSL files, give their folder, or a pattern in quotes: 'run1_*.txt'."
         )
     sources = []
     for place, (run, recording, settings) in enumerate(found):

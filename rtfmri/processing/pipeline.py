@@ -79,8 +79,8 @@ class Pipeline:
         series: Series,
         analyses: Sequence[Analysis] | None = None,
     ) -> None:
-        self.config = config
         self.series = _with_checked_timing(series, config.tr_s)
+        self.config = config = config.at_tr(self.series.tr_s)
         self.timeline = Timeline(
             self.series.tr_s, config.events, skip=config.skip, length=config.volumes
         )
@@ -109,7 +109,7 @@ class Pipeline:
         return self._feedback.roi_images()
 
     def start(self) -> list[Publishable]:
-        """Announce the run: a `RunStart`, and then any warnings about its headers."""
+        """Announce the run: a `RunStart`, and then any warnings about its headers and events."""
         config = self.config
         announcement = RunStart(
             series=self.series,
@@ -123,7 +123,8 @@ class Pipeline:
             rois=list(config.roi_settings) if config.has_feedback else [],
             signals=[signal.describe(name) for name, signal in config.signals.items()],
         )
-        return [announcement, *(Alert("warning", "header", text) for text in self.series.warnings)]
+        about_headers = [Alert("warning", "header", text) for text in self.series.warnings]
+        return [announcement, *about_headers, *config.protocol.alerts]
 
     def step(
         self,

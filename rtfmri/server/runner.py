@@ -41,7 +41,9 @@ from rtfmri.processing.pipeline import Pipeline, standard_analyses
 from rtfmri.processing.plugins.host import Plugins
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace
 from rtfmri.server.aligner.host import Aligner
+from rtfmri.server.events_of_run import length_alerts, with_recorded_events
 from rtfmri.server.session import RunOutputs, Session, TrainedModel, Trainer
+from rtfmri.server.study_files import StudyFiles
 
 _SETTLED_VOLUMES = 4
 """Until then a bad first volume may yet be replaced as the reference."""
@@ -86,6 +88,8 @@ class Runner:
         Which run comes next, and what the runs so far have made.
     files : RunFiles or None
         Those of the run in progress, or else of the last.
+    study_files : StudyFiles or None
+        If it is set, changes to the study's files are looked for between runs.
     """
 
     def __init__(
@@ -102,6 +106,7 @@ class Runner:
         self.aligner = aligner or Aligner(None, out)
         self.session = Session(study, self.aligner.placed_rois)
         self.files: RunFiles | None = None
+        self.study_files: StudyFiles | None = None
         self._devices = devices
         self._out = out
         self._dispatcher = dispatcher
@@ -173,6 +178,9 @@ class Runner:
     def get_ready(self) -> None:
         """Between runs, do for the next one what need not wait for its first volume."""
         session = self.session
+        if self.study_files is not None:
+            for alert in self.study_files.look_if_due(session, self._clock.now()):
+                self.send(alert)
         self.aligner.show(session.resources.motion_reference)
         situation = (session.state.ended, session.resources, session.placed_rois)
         if situation != self._warmed_up_for:
@@ -194,6 +202,7 @@ class Runner:
 
     def begin(self, series: Series) -> int | None:
         """Begin the session's next run. Return its number of volumes, if that is known."""
+        changes = self.study_files.look_before_run(self.session) if self.study_files else []
         pipeline = self._make_run(series, partial(self._recorded_volumes, series)).pipeline
         config, label = pipeline.config, self.session.study.settings.output.label
         self._folder_number += 1
@@ -203,7 +212,7 @@ class Runner:
                 self._out, label, self._folder_number, partial(self._note_run, series)
             )
             self._start_recording(files, pipeline)
-        for result in pipeline.start():
+        for result in (*pipeline.start(), *changes):
             self.send(result)
         if config.pending_rois:
             settings = self.session.study.settings_with(self.session.resources)
@@ -239,6 +248,8 @@ class Runner:
             self._note_failover()
             pipeline = self._run.pipeline
             *results, run_end = pipeline.end(reason)
+            tr_s, volumes = pipeline.series.tr_s, pipeline.counts.next_index
+            results[:0] = length_alerts(pipeline.config, tr_s, volumes, reason)
             trained = self._trainer.take() if self._trainer else None
             outputs, announcements = self._outputs_of(pipeline, maps, trained, reason)
         finally:  # Even after a mistake of ours, the session must know which run comes next.
@@ -268,7 +279,7 @@ class Runner:
 
     def resume(self, recording: Recording, series: Series) -> int | None:
         """Begin an unfinished run again, and analyse what it holds. Nothing is sent twice."""
-        run = self._make_run(series, partial(self._recorded_volumes, series))
+        run = self._make_run(series, partial(self._recorded_volumes, series), recording)
         for message in recording.messages:
             self._sent_before.add(message)
             if message["type"] == "volume" and self._tr_clock:
@@ -289,7 +300,7 @@ class Runner:
 
     def collect_examples(self, recording: Recording, series: Series) -> None:
         """Analyse a finished calibration run again, for the trainer's sake. Nothing is sent."""
-        run = self._make_run(series, partial(recording.volumes, series))
+        run = self._make_run(series, partial(recording.volumes, series), recording)
         for volume in recording.volumes(series):
             if volume.index not in recording.late:
                 run.step(volume, self._tell_of_gpu)
@@ -303,8 +314,12 @@ class Runner:
             if recording.space is not None:
                 self.files, self._earlier_run = recording.files, recording
 
-    def _make_run(self, series: Series, stored: Callable[[], Iterable[Volume]]) -> Failover:
+    def _make_run(
+        self, series: Series, stored: Callable[[], Iterable[Volume]], past: Recording | None = None
+    ) -> Failover:
         config, self._trainer = self.session.begin_run()
+        if past is not None:
+            config = with_recorded_events(config, past)
 
         def make_pipeline(backend: Backend) -> Pipeline:
             analyses = standard_analyses(config, self._plugins.analyses(config))

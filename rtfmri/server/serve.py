@@ -21,6 +21,7 @@ from rtfmri.server.loop import ServerLoop
 from rtfmri.server.publishers import Display, Publishers, align_first
 from rtfmri.server.recovery import Recovery
 from rtfmri.server.runner import Runner, output_folder
+from rtfmri.server.study_files import StudyFiles
 
 
 def serve(
@@ -29,6 +30,7 @@ def serve(
     stop: Stop,
     *,
     runs: int | None = None,
+    study_file: Path | None = None,
     on_ready: Callable[[], object] | None = None,
     clock: Clock = SYSTEM_CLOCK,
 ) -> None:
@@ -44,12 +46,15 @@ def serve(
         Ends the server when it is set.
     runs : int, optional
         Exit after so many runs.
+    study_file : Path, optional
+        Where the settings came from, so that a change to it is noticed.
     on_ready : callable, optional
         Is called once the scan may begin.
     clock : Clock
         By which files settle and runs fall silent.
     """
     settings = study.settings
+    study_files = StudyFiles(settings, study_file)
     watch = export_folder(settings)
     out = output_folder(settings)
     check_mask(study)
@@ -67,6 +72,7 @@ def serve(
         runner = Runner(
             study, devices, out, dispatcher, plugins, live=True, aligner=aligner, clock=clock
         )
+        runner.study_files = study_files
         where = publishers.connect(runner, devices)
         loop = ServerLoop(
             settings, runs, runner, journal, publishers, display, recovery.skipped_series, clock
@@ -79,6 +85,9 @@ def serve(
             align_first(runner, study.resources.motion_reference, display)
         for alert in (*recovery.alerts, *publishers.warnings(), *devices.warnings()):
             runner.send(alert)
+        if recovery.entries is None:
+            for alert in study.events_alerts:
+                runner.send(alert)
         if text := lack_of_room(out, None, settings.scanner.volumes):
             runner.send(Alert("warning", "disk_low", text))
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from nibabel import aff2axcodes
 
 from rtfmri.cli.doctor import Finding
+from rtfmri.cli.doctor.events import EVENTS_CODES, check_length
 from rtfmri.cli.doctor.study import matrix_text
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
@@ -82,6 +83,7 @@ class Site:
             if objection:
                 text = f"A replay takes it as the only series. The server would not: {objection}."
                 yield Finding("warn", subject, text)
+            yield from check_length(self._study, run, subject)
             if backend is not None:
                 yield from self._try_out(run, subject, backend, plugins)
 
@@ -99,7 +101,7 @@ class Site:
         except UserError as error:
             yield Finding("fail", subject, str(error))
         for result in results:
-            if isinstance(result, Alert) and result.code != "head_motion":
+            if isinstance(result, Alert) and result.code not in ("head_motion", *EVENTS_CODES):
                 yield Finding("fail" if result.level == "error" else "warn", subject, result.text)
 
 

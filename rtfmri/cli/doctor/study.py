@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtfmri.cli.doctor import Finding
+from rtfmri.cli.doctor.events import check_events
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Grid
 from rtfmri.core.rois import Region, Sphere
 from rtfmri.core.timeline import conditions_of
-from rtfmri.inputs.study.events import late_events
 from rtfmri.inputs.study.images import read_t1
 from rtfmri.inputs.study.study import Study
 from rtfmri.processing.feedback.roi_placement import place_roi
@@ -25,14 +25,11 @@ def matrix_text(grid: Grid) -> str:
 
 def check_files(study: Study) -> Iterator[Finding]:
     """Describe the study's events, reference, model and mask, and check that they agree."""
-    scanner = study.settings.scanner
     if events := study.task.events:
         conditions = ", ".join(conditions_of(events))
         contrasts = ", ".join(study.task.contrasts)
         yield Finding("ok", "Events", f"{len(events)} of {conditions}. Contrasts: {contrasts}.")
-        length_s = scanner.volumes * scanner.tr_s if scanner.volumes and scanner.tr_s else np.inf
-        if late := late_events(events, length_s):
-            yield Finding("warn", "Events", f"{len(late)} begin after the run's last volume.")
+    yield from check_events(study)
     if study.resources.reference is not None:
         yield Finding("ok", "Reference", f"{matrix_text(study.resources.reference.grid)}.")
     if (model := study.resources.model) is not None:

@@ -2,7 +2,7 @@
 
 ``schema``, ``file``
     The settings that there are; reading and merging them.
-``events``, ``contrasts``, ``images``, ``donors``
+``protocols``, ``events``, ``condition_names``, ``contrasts``, ``images``, ``donors``
     Reading what the settings name.
 ``blocks``, ``checks``
     Which block each volume is in; whether the signals and the events work together.

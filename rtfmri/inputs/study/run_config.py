@@ -10,6 +10,7 @@ from rtfmri.core.results import RunRole
 from rtfmri.core.rois import Region
 from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.donors import Donor
+from rtfmri.inputs.study.protocols.protocol import Protocol
 from rtfmri.inputs.study.schema.feedback import (
     DenoiseSettings,
     FeedbackSettings,
@@ -34,6 +35,9 @@ class RunConfig:
     volumes: int | None
     """The run's length, skipped volumes included, if it is known."""
     events: tuple[Event, ...]
+    """If the `protocol` needs a TR, they are right only after `at_tr`."""
+    protocol: Protocol
+    """The events as their file gave them, and the alerts about it."""
     baseline: tuple[str, ...]
     """The conditions of the feedback's baseline."""
     contrasts: Mapping[str, Floats]
@@ -83,6 +87,12 @@ class RunConfig:
     def has_feedback(self) -> bool:
         """Whether there are ROIs or signals to follow."""
         return self.role is RunRole.TASK and bool(self.roi_settings or self.signals)
+
+    def at_tr(self, header_tr_s: float | None) -> Self:
+        """Return the configuration of a run whose headers give this TR."""
+        if not self.protocol.needs_tr:
+            return self
+        return replace(self, events=self.protocol.events_at(self.tr_s or header_tr_s))
 
     def with_search_masks(self, placed: Mapping[str, SpatialImage]) -> Self:
         """Return a localizer's configuration, with the search masks that have been `placed`."""

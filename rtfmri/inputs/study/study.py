@@ -1,25 +1,27 @@
 """A study: its file, with all that the file names read and checked before any scan."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats
 from rtfmri.core.model import read_model
-from rtfmri.core.results import RunRole
+from rtfmri.core.results import Alert, RunRole
 from rtfmri.core.timeline import REST, Event, conditions_of
 from rtfmri.inputs.scanner.selection import Selection
 from rtfmri.inputs.study.blocks import baseline_conditions
 from rtfmri.inputs.study.checks import check_bridge_conditions, check_donor, check_signals
 from rtfmri.inputs.study.contrasts import check_one_row, resolve_contrasts
 from rtfmri.inputs.study.donors import Donor, read_donor
-from rtfmri.inputs.study.events import clean_name, read_events
+from rtfmri.inputs.study.events import clean_name
 from rtfmri.inputs.study.images import read_image, read_pending_rois, read_region
+from rtfmri.inputs.study.protocols.of_study import read_protocols
+from rtfmri.inputs.study.protocols.protocol import Protocol
 from rtfmri.inputs.study.resources import Resources
 from rtfmri.inputs.study.run_config import RunConfig
-from rtfmri.inputs.study.schema.feedback import LocalizerSettings
-from rtfmri.inputs.study.schema.general import CalibrationSettings, GlmSettings
+from rtfmri.inputs.study.schema.general import GlmSettings
 from rtfmri.inputs.study.schema.study import FEEDBACK_SECTIONS, StudySettings, without_paths
 
 
@@ -29,10 +31,12 @@ class RunKind:
 
     role: RunRole
     events: tuple[Event, ...]
+    """If the `protocol` needs a TR and the study gives none, their times are only rough."""
     contrasts: Mapping[str, Floats]
     """By name, (rows, conditions) weights."""
     volumes: int | None
     glm: GlmSettings
+    protocol: Protocol = field(default_factory=Protocol)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,12 @@ class Study:
     def baseline(self) -> tuple[str, ...]:
         """The conditions of the feedback's baseline, in the task runs."""
         return baseline_conditions(self.settings.feedback.baseline, self.task.events)
+
+    @property
+    def events_alerts(self) -> list[Alert]:
+        """How the events files were read, and what is in doubt."""
+        alerts = [alert for kind in self.kinds.values() for alert in kind.protocol.alerts]
+        return list(dict.fromkeys(alerts))
 
     def feedback_is_ready(self, resources: Resources) -> bool:
         """Return False while the feedback still needs a localizer's ROIs, or a model."""
@@ -113,6 +123,7 @@ class Study:
             skip=settings.scanner.skip,
             volumes=kind.volumes,
             events=kind.events,
+            protocol=kind.protocol,
             baseline=baseline_conditions(settings.feedback.baseline, kind.events),
             contrasts=kind.contrasts,
             preprocess=settings.preprocess,
@@ -136,32 +147,52 @@ class Study:
         )
 
 
-def load_study(settings: StudySettings, events: tuple[Event, ...] = ()) -> Study:
+def load_study(
+    settings: StudySettings,
+    events: tuple[Event, ...] | Protocol = (),
+    later_contrasts: Collection[str] = (),
+) -> Study:
     """Read the files that a study names, and check that they work together.
 
     Parameters
     ----------
     settings : StudySettings
         The study file, with any options of the command line laid over it.
-    events : tuple of Event
+    events : tuple of Event, or Protocol
         The task runs' events, if the settings name no events file.
+    later_contrasts : collection of str
+        Expressions that the caller will resolve itself. The conditions that they name are kept.
 
     Raises
     ------
     UserError
         For any mistake that can be found before a scan.
     """
-    if settings.glm.events is not None:
-        events = read_events(settings.glm.events)
-    if settings.glm.contrasts and not events:
-        raise UserError("Contrasts need events: give --events, or glm.events in the study file.")
+    given = events if isinstance(events, Protocol) else Protocol(tuple(events))
+    protocols = {RunRole.TASK: given} | read_protocols(settings, later_contrasts)
     warnings: list[str] = []
     resources = _read_rois(settings, warnings)
-    contrasts = resolve_contrasts(settings.glm.contrasts, conditions_of(events))
     resources = _with_images_and_model(resources, settings)
-    task = RunKind(RunRole.TASK, events, contrasts, settings.scanner.volumes, settings.glm)
-    calibration = _kind_beside(task, RunRole.CALIBRATION, settings.calibration)
-    localizer = _kind_beside(task, RunRole.LOCALIZER, settings.localizer)
+    runs = dict.fromkeys(settings.calibration.runs, RunRole.CALIBRATION)
+    runs |= dict.fromkeys(settings.localizer.runs, RunRole.LOCALIZER)
+    donors = tuple(read_donor(path, f"the {what}") for path, what in _donor_names(settings))
+    return with_protocols(Study(settings, {}, runs, resources, donors, tuple(warnings)), protocols)
+
+
+def with_protocols(study: Study, protocols: Mapping[RunRole, Protocol]) -> Study:
+    """Return a study with these events, or raise `UserError` if the rest does not work with them.
+
+    A role that has no protocol gets the task runs'.
+    """
+    settings, resources, protocol = study.settings, study.resources, protocols[RunRole.TASK]
+    events = protocol.events_at(settings.scanner.tr_s)
+    if settings.glm.contrasts and not events:
+        raise UserError("Contrasts need events: give --events, or glm.events in the study file.")
+    contrasts = resolve_contrasts(settings.glm.contrasts, conditions_of(events))
+    volumes = settings.scanner.volumes
+    task = RunKind(RunRole.TASK, events, contrasts, volumes, settings.glm, protocol)
+    calibration = _kind_beside(task, RunRole.CALIBRATION, settings, protocols)
+    localizer = _kind_beside(task, RunRole.LOCALIZER, settings, protocols)
     if settings.glm.window_method == "robust":
         check_one_row(contrasts, "glm.window_method")
     localizer = _with_roi_contrasts(localizer, resources)
@@ -172,12 +203,10 @@ def load_study(settings: StudySettings, events: tuple[Event, ...] = ()) -> Study
     baseline = baseline_conditions(settings.feedback.baseline, events)
     check_signals(settings, events, baseline, classes)
     check_bridge_conditions(settings.bridges, events)
-
-    runs = dict.fromkeys(settings.calibration.runs, RunRole.CALIBRATION)
-    runs |= dict.fromkeys(settings.localizer.runs, RunRole.LOCALIZER)
-    kinds = {kind.role: kind for kind in (task, calibration, localizer)}
-    donors = _read_donors(settings, events, classes)
-    return Study(settings, kinds, runs, resources, donors, tuple(warnings))
+    for donor, (_, what) in zip(study.donors, _donor_names(settings), strict=True):
+        expected = protocol.events_at(settings.scanner.tr_s or donor.start["tr"])
+        check_donor(donor, what, settings, expected, classes)
+    return replace(study, kinds={kind.role: kind for kind in (task, calibration, localizer)})
 
 
 def selection_of(settings: StudySettings) -> Selection:
@@ -247,13 +276,15 @@ def _with_images_and_model(resources: Resources, settings: StudySettings) -> Res
 
 
 def _kind_beside(
-    task: RunKind, role: RunRole, settings: CalibrationSettings | LocalizerSettings
+    task: RunKind, role: RunRole, study: StudySettings, protocols: Mapping[RunRole, Protocol]
 ) -> RunKind:
     """Return a calibration or localizer, which is like the `task` runs but for its settings."""
-    events = read_events(settings.events) if settings.events else task.events
+    settings = study.calibration if role is RunRole.CALIBRATION else study.localizer
+    protocol = protocols.get(role, task.protocol)
+    events = protocol.events_at(study.scanner.tr_s)
     if settings.runs and not events:
         raise UserError(f"{role.title()} runs need events: set {role}.events in the study file.")
-    kind = replace(task, role=role, volumes=settings.volumes or task.volumes)
+    kind = replace(task, role=role, volumes=settings.volumes or task.volumes, protocol=protocol)
     if events == task.events:
         return kind
     # The study's contrasts are of other conditions.
@@ -276,17 +307,13 @@ def _with_roi_contrasts(localizer: RunKind, resources: Resources) -> RunKind:
     return replace(localizer, contrasts={**localizer.contrasts, **added})
 
 
-def _read_donors(
-    settings: StudySettings, events: tuple[Event, ...], classes: Collection[str]
-) -> tuple[Donor, ...]:
+def _donor_names(settings: StudySettings) -> list[tuple[Path, str]]:
+    """Return the path of each sham recording, and what errors call it."""
     paths = settings.feedback.sham
-    donors = []
-    for number, path in enumerate(paths, 1):
-        what = f"sham recording {number}" if len(paths) > 1 else "sham recording"
-        donor = read_donor(path, f"the {what}")
-        check_donor(donor, what, settings, events, classes)
-        donors.append(donor)
-    return tuple(donors)
+    return [
+        (path, f"sham recording {number}" if len(paths) > 1 else "sham recording")
+        for number, path in enumerate(paths, 1)
+    ]
 
 
 def _of_one_run(settings: StudySettings, kind: RunKind) -> StudySettings:

@@ -74,7 +74,9 @@ def _checked_job(source: Source, given: RawSettings, asked: Sequence[str]) -> Jo
     settings = validate(merge(source.settings, given))
     if (out := settings.output.folder) is None:
         raise UserError("Give --out, or output.folder in the study file.")
-    config = source.study(given, _ONLY_REALIGN).run_config()
+    expressions = [*asked, *settings.glm.contrasts.values()]
+    study = source.study(given, _ONLY_REALIGN, later_contrasts=expressions)
+    config = study.run_config().at_tr(source.run.series.tr_s)
     late_events = source.check(config, NO_TR)
     conditions = conditions_of(config.events)
     if asked:

@@ -23,6 +23,7 @@ from rtfmri.core.timeline import Event, events_in
 from rtfmri.core.transforms import VolumeTransform
 from rtfmri.inputs.scanner.stored import StoredRun, find_runs
 from rtfmri.inputs.study.file import RawSettings, validate
+from rtfmri.inputs.study.protocols.protocol import Protocol
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import selection_of
 from rtfmri.outputs.recording import layout
@@ -83,7 +84,7 @@ class Recording:
         _ = self.stored_settings
         self._read_json(layout.SIDECAR)  # It must be there, which `not_analysed` does not demand.
         try:
-            _ = self.replay_settings, self.events, self.not_analysed
+            _ = self.replay_settings, self.events, self.protocol, self.not_analysed
         except (KeyError, TypeError, ValueError) as error:
             raise UserError(f"The recording's JSON files are damaged: {error!r}.") from error
 
@@ -112,6 +113,11 @@ class Recording:
     @property
     def events(self) -> tuple[Event, ...]:
         return events_in(self.stored_settings)
+
+    @property
+    def protocol(self) -> Protocol:
+        """The events for a replay, which may have another TR."""
+        return Protocol.from_fields(self.stored_settings.get("protocol", self.stored_settings))
 
     @property
     def plugins(self) -> tuple[str, ...]:

@@ -68,6 +68,8 @@ def write_settings(files: RunFiles, config: RunConfig, device: str, first_device
     }
     if first_device != device:
         fields["failed_device"] = first_device
+    if config.protocol.needs_tr:  # The TR may prove wrong, and be corrected in a replay.
+        fields["protocol"] = config.protocol.to_fields()
     write_json(files[layout.SETTINGS], fields)
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from rtfmri.core.limits import MAX_VOLUMES
-from rtfmri.inputs.study.schema.section import PathSetting, PathsSetting, Section
+from rtfmri.inputs.study.schema.section import EventsSetting, PathSetting, PathsSetting, Section
 
 
 def _printable(name: str) -> str:
@@ -315,7 +315,7 @@ class LocalizerSettings(Section):
         examples=[[2]],
         description="The localizer runs, counted from the start of the server.",
     )
-    events: PathSetting = Field(
+    events: EventsSetting = Field(
         default=None,
         examples=["localizer.tsv"],
         description="A localizer run's events. By default glm.events.",

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from rtfmri.core.image import LONGEST_TR_S
 from rtfmri.core.limits import MAX_VOLUMES
 from rtfmri.core.messages import DEFAULT_PORT
-from rtfmri.inputs.study.schema.section import PathSetting, Section
+from rtfmri.inputs.study.schema.section import EventsSetting, PathSetting, Section
 
 
 class ScannerSettings(Section):
@@ -128,10 +128,22 @@ class PreprocessSettings(Section):
 class GlmSettings(Section):
     """The incremental GLM. It runs when there are events."""
 
-    events: PathSetting = Field(
+    events: EventsSetting = Field(
         default=None,
         examples=["events.tsv"],
-        description="A BIDS events file: onset, duration, trial_type and perhaps modulation.",
+        description="A BIDS table, a BrainVoyager or OpenNFT protocol, or FSL's three-column "
+        "files: a list, a folder or a pattern.",
+    )
+    events_column: str | None = Field(
+        default=None,
+        examples=["stim_type"],
+        description="The column of conditions in every events table. By default trial_type.",
+    )
+    events_after_skip: bool | None = Field(
+        default=None,
+        examples=[False],
+        description="Whether events count from the end of the skipped volumes. "
+        "By default tables do not, and other programs' protocols do.",
     )
     contrasts: dict[str, str] = Field(
         default={},
@@ -236,7 +248,7 @@ class CalibrationSettings(Section):
         description="The calibration runs, counted from the start of the server. "
         "Later runs use the model that they give.",
     )
-    events: PathSetting = Field(
+    events: EventsSetting = Field(
         default=None,
         examples=["calibration.tsv"],
         description="A calibration run's events; see 'rtfmri paradigm'. By default glm.events.",
