@@ -5,8 +5,9 @@ import random
 from collections.abc import Sequence
 
 from rtfmri.core.errors import UserError
+from rtfmri.core.limits import LONGEST_CONDITION_NAME, MAX_CONDITIONS, MAX_EVENTS
 from rtfmri.core.timeline import REST, Event
-from rtfmri.inputs.study.events import check_spelling, clean_name
+from rtfmri.inputs.study.condition_names import check_spelling, clean_name
 
 _LEAST_BLOCKS = 4
 """Of each class by default, which is what cross-validation needs to tell a result from chance."""
@@ -30,6 +31,8 @@ def make_paradigm(
     names = _checked(conditions)
     shuffler = random.Random(seed)
     rounds = rounds or math.ceil(_LEAST_BLOCKS / len(names))
+    if (blocks := rounds * len(names) ** 2) > MAX_EVENTS:
+        raise UserError(f"That makes {blocks:,} blocks, and the limit is {MAX_EVENTS:,} events.")
     order: list[str] = []
     for _ in range(rounds):
         order += _circuit([REST, *names], shuffler)
@@ -46,7 +49,11 @@ def _checked(conditions: Sequence[str]) -> list[str]:
     names = [name for name in map(clean_name, conditions) if name.casefold() != REST]
     if not names:
         raise UserError(f"Name at least one condition besides {REST!r}, which is always included.")
+    if len(names) > MAX_CONDITIONS:
+        raise UserError(f"There are {len(names):,} conditions, and the limit is {MAX_CONDITIONS}.")
     for name in names:
+        if len(name) > LONGEST_CONDITION_NAME:
+            raise UserError(f"A condition's name is over {LONGEST_CONDITION_NAME} characters long.")
         if name.casefold() in ("", "n/a"):
             raise UserError(f"A condition cannot be named {name!r}: events files leave that out.")
         if names.count(name) > 1:

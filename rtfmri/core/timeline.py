@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
 from rtfmri.core.image import Floats
 from rtfmri.core.messages import Message
 
@@ -11,6 +13,7 @@ REST = "rest"
 """The condition of all time with no event."""
 ASSUMED_TR_S = 2.0
 """For what needs only a rough TR, in a run whose own is not known."""
+_FEW_EVENTS = 64
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,7 @@ class Timeline:
         self.skip = skip
         self.length = length
         self._events: list[Event] = []
+        self._times_s = np.empty((2, 0))
         self._volumes: dict[int, VolumeEntry] = {}
         for event in events:
             self.add_event(event)
@@ -119,4 +123,17 @@ class Timeline:
 
     def condition_of(self, index: int, lag_s: float = 0.0) -> str:
         """Return the condition in force at a volume's middle, or `lag_s` before it."""
-        return condition_at(self._events, (index + 0.5) * (self.tr_s or 0) - lag_s)
+        return self.condition_at((index + 0.5) * (self.tr_s or 0) - lag_s)
+
+    def condition_at(self, time_s: float) -> str:
+        """Return what the function `condition_at` would, but quickly among thousands of events."""
+        events = self._events
+        if len(events) > _FEW_EVENTS:
+            if self._times_s.shape[1] != len(events):
+                self._times_s = np.array([(each.onset_s, each.duration_s) for each in events]).T
+            since_s, durations_s = time_s - self._times_s[0], self._times_s[1]
+            current = np.flatnonzero((since_s >= 0) & (since_s < durations_s))
+            if not len(current):
+                return REST
+            return events[current[self._times_s[0, current].argmax()]].condition
+        return condition_at(events, time_s)

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from rtfmri.core.errors import UserError, suggest
-from rtfmri.core.timeline import REST, Event, Timeline, condition_at, conditions_of
-from rtfmri.inputs.study.events import clean_name
+from rtfmri.core.timeline import REST, Event, Timeline, conditions_of
+from rtfmri.inputs.study.condition_names import clean_name
 
 OPENING_S = 20.0
 """In a run with no events, the baseline is so many seconds from the first analysed volume."""
@@ -78,7 +78,7 @@ class Blocks:
         """Return a volume's condition, and whether it is of the baseline."""
         # Blocks need a length even if the TR is unknown, so `condition_of` will not do.
         middle_s = (index + 0.5) * self._timeline.assumed_tr_s
-        condition = condition_at(self._timeline.events, middle_s)
+        condition = self._timeline.condition_at(middle_s)
         if not self._timeline.events:
             return condition, index < self._opening_end
         return condition, condition in self._baseline

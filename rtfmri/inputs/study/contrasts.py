@@ -11,7 +11,8 @@ import numpy as np
 
 from rtfmri.core.errors import UserError, suggest
 from rtfmri.core.image import Floats
-from rtfmri.inputs.study.events import clean_name
+from rtfmri.core.limits import LONGEST_CONTRAST, MAX_CONTRAST_ROWS, MAX_NESTING
+from rtfmri.inputs.study.condition_names import clean_name
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?(?![\w.])")
 _QUOTED = re.compile(r"""(["'`])(.*?)\1""")
@@ -32,6 +33,10 @@ def resolve_contrasts(
     if not expressions:
         identity = np.eye(len(conditions))
         return {name: identity[[n]] for n, name in enumerate(conditions)}
+    if sum(1 + text.count(";") for text in expressions.values()) > MAX_CONTRAST_ROWS:
+        raise UserError(
+            f"There are more than {MAX_CONTRAST_ROWS} contrasts, or rows of F contrasts."
+        )
     contrasts: dict[str, Floats] = {}
     for given_name, expression in expressions.items():
         name = clean_name(given_name)
@@ -40,7 +45,8 @@ def resolve_contrasts(
         try:
             contrasts[name] = parse_contrast(expression, conditions)
         except ValueError as error:
-            raise UserError(f"Cannot use the contrast {name} = {expression!r}: {error}") from error
+            shown = expression if len(expression) <= 200 else f"{expression[:60]}..."
+            raise UserError(f"Cannot use the contrast {name} = {shown!r}: {error}") from error
     return contrasts
 
 
@@ -59,14 +65,21 @@ def parse_contrast(expression: str, conditions: Sequence[str]) -> Floats:
     >>> parse_contrast("no-go - 2 * go", ["go", "no-go"])
     array([[-2.,  1.]])
     """
-    tokens = _tokens(clean_name(expression), conditions)[::-1]
+    if len(expression) > LONGEST_CONTRAST:
+        raise ValueError(f"it is longer than {LONGEST_CONTRAST:,} characters.")
+    tokens = _tokens(clean_name(expression), conditions)
+    _check_nesting(tokens)
+    tokens.reverse()
     rows: list[Floats] = []
     while True:
-        row = _sum(tokens)
+        with np.errstate(all="ignore"):
+            row = _sum(tokens)
         if tokens and not _take(tokens, ";"):
             raise ValueError("an operator is missing, or a bracket is not opened.")
         if isinstance(row, float) or not row.any():
             raise ValueError("it gives no weight to any condition.")
+        if not 1 / _LARGEST_NUMBER**2 <= np.abs(row).max() <= _LARGEST_NUMBER**2:
+            raise ValueError("its weights are too large or too small.")
         if np.linalg.matrix_rank(np.array([*rows, row])) > len(rows):
             rows.append(row)
         if not tokens:
@@ -114,6 +127,15 @@ def _tokens(text: str, conditions: Sequence[str]) -> list[_Token]:
     return tokens
 
 
+def _check_nesting(tokens: list[_Token]) -> None:
+    depth = 0
+    for token in tokens:
+        if isinstance(token, str):
+            depth += (token == "(") - (token == ")")
+            if depth > MAX_NESTING:
+                raise ValueError(f"its brackets are nested more than {MAX_NESTING} deep.")
+
+
 def _take(tokens: list[_Token], operators: str) -> str | None:
     """Remove and return the next token, the last in the list, if it is one of `operators`."""
     if tokens and isinstance(token := tokens[-1], str) and token in operators:
@@ -146,13 +168,14 @@ def _product(tokens: list[_Token]) -> _Value:
 
 
 def _factor(tokens: list[_Token]) -> _Value:
-    if sign := _take(tokens, "+-"):
-        return _factor(tokens) * (1.0 if sign == "+" else -1.0)
+    sign = 1.0
+    while operator := _take(tokens, "+-"):
+        sign = sign if operator == "+" else -sign
     if _take(tokens, "("):
         inner = _sum(tokens)
         if not _take(tokens, ")"):
             raise ValueError("a bracket is not closed.")
-        return inner
+        return inner * sign
     if not tokens or isinstance(token := tokens.pop(), str):
         raise ValueError("a condition or number is missing.")
-    return token
+    return token * sign

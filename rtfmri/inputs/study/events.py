@@ -1,29 +1,60 @@
-"""Reading and writing BIDS events files, and comparing events with a run's length.
-
-The reader also takes what spreadsheets save: other separators, decimal commas, units in the header,
-and lines of comment.
-"""
+"""Events in seconds: reading and writing them, and comparing them with a run's length."""
 
 import csv
 import io
-import math
-import re
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.text_files import read_text
-from rtfmri.core.timeline import Event, conditions_of
+from rtfmri.core.results import Alert
+from rtfmri.core.timeline import Event
+from rtfmri.inputs.study.condition_names import check_spelling, clean_name, escaped
+from rtfmri.inputs.study.protocols.protocol import doubt
+from rtfmri.inputs.study.protocols.reading import read_protocol
 
-_DELIMITERS = "\t;,| "
-_MISSING = {"", "n/a", "na", "nan"}
+__all__ = [
+    "beyond_the_end",
+    "check_spelling",
+    "clean_name",
+    "events_text",
+    "in_volumes_alert",
+    "late_alert",
+    "late_events",
+    "read_events",
+    "was_aborted",
+]
+
 _COLUMNS = ("onset", "duration", "trial_type", "modulation")
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_ONLY_CONDITION = "task"
-"""The condition of every event, in a file with no trial_type."""
 _MIN_BEGUN_SHARE = 0.8
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_LONGEST_CLOSING_REST_S = 60.0
+
+
+def read_events(path: Path, tr_s: float | None = None) -> tuple[Event, ...]:
+    """Read the events of a run with no study and no skipped volumes. Doubts are not reported."""
+    protocol = read_protocol([path])
+    if tr_s is None and protocol.needs_tr:
+        raise UserError(f"The events in {path} are in volumes, so they need the TR.")
+    return protocol.events_at(tr_s)
+
+
+def events_text(events: Iterable[Event]) -> str:
+    """Return the content of a BIDS events file. It has a column for modulation only if needed."""
+    rows = [
+        (
+            f"{each.onset_s:.10g}",
+            f"{each.duration_s:.10g}",
+            escaped(each.condition),
+            each.modulation,
+        )
+        for each in events
+    ]
+    width = len(_COLUMNS)
+    if all(modulation == 1 for *_, modulation in rows):
+        width -= 1
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows(row[:width] for row in [_COLUMNS, *rows])
+    return text.getvalue()
 
 
 def late_events(events: Iterable[Event], end_s: float) -> list[Event]:
@@ -42,139 +73,33 @@ def beyond_the_end(events: Sequence[Event], volumes: int, tr_s: float) -> str | 
     )
 
 
+def late_alert(events: Sequence[Event], volumes: int, tr_s: float) -> Alert | None:
+    """Warn of events that begin after the last of a run's volumes."""
+    if (text := beyond_the_end(events, volumes, tr_s)) is None:
+        return None
+    advice = (
+        "Unless the scan was stopped early, check that they belong to this run, that onsets are "
+        "in seconds, the TR (scanner.tr_s) and scanner.volumes."
+    )
+    return Alert("warning", "events_beyond_run", f"{text} {advice}")
+
+
+def in_volumes_alert(events: Sequence[Event], volumes: int, tr_s: float) -> Alert | None:
+    """Warn of whole numbers that would fill a run as volumes, and leave much of it as seconds."""
+    end = max((event.onset_s + event.duration_s for event in events), default=0)
+    run_s = volumes * tr_s
+    are_whole = len(events) > 1 and all(event.onset_s % 1 == 0 for event in events)
+    fill_as_volumes = 0.8 * volumes <= end <= volumes + 1
+    leave_much = run_s - end > max(_LONGEST_CLOSING_REST_S, 0.25 * run_s)
+    if not (are_whole and fill_as_volumes and leave_much):
+        return None
+    return doubt(
+        f"The events may be in volumes: they end at {end:g}, and the run's {volumes} volumes last "
+        f"{run_s:g} s. Give onsets and durations in seconds, or check the TR (scanner.tr_s)."
+    )
+
+
 def was_aborted(events: Sequence[Event], end_s: float) -> bool:
     """Tell whether a run that ended at `end_s` missed so many events that it must be repeated."""
     begun = len(events) - len(late_events(events, end_s))
     return begun < _MIN_BEGUN_SHARE * len(events)
-
-
-def clean_name(name: str) -> str:
-    """Give one spelling to names that look the same: in accents, spaces and invisible marks."""
-    composed = unicodedata.normalize("NFC", name)
-    visible = re.sub("[\u200b\0]", "", composed)
-    return " ".join(visible.split())
-
-
-def read_events(path: Path) -> tuple[Event, ...]:
-    """Read a table with onset, duration and, optionally, trial_type and modulation.
-
-    Rows whose trial_type is ``n/a`` are left out. A duration of ``n/a`` counts as 0.
-    """
-    what = f"the events file {path}"
-    text = read_text(path, what)
-    try:
-        events = [event for line, row in _rows(text) if (event := _event(line, row))]
-        if not events:
-            raise ValueError("it lists no events")
-        check_spelling(conditions_of(events))
-    except (ValueError, csv.Error) as error:
-        raise UserError(f"Cannot use {what}: {error}.") from error
-    return tuple(sorted(events, key=lambda event: (event.onset_s, event.condition)))
-
-
-def events_text(events: Iterable[Event]) -> str:
-    """Return the content of a BIDS events file. It has a column for modulation only if needed."""
-    rows = [
-        (f"{event.onset_s:.10g}", f"{event.duration_s:.10g}", event.condition, event.modulation)
-        for event in events
-    ]
-    width = len(_COLUMNS)
-    if all(modulation == 1 for *_, modulation in rows):
-        width -= 1
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerows(row[:width] for row in [_COLUMNS, *rows])
-    return text.getvalue()
-
-
-def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
-    """Yield each row's line number, and its cells by column."""
-    lines = text.split("\n")
-    start, delimiter, header = _find_header(lines)
-    body = "\n".join(line.strip() if delimiter == " " else line for line in lines[start + 1 :])
-    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True)
-    width = max(n for n, name in enumerate(header, 1) if name)  # Up to the last named column.
-    for raw_cells in reader:
-        line = start + 1 + reader.line_num
-        cells = [clean_name(cell) for cell in raw_cells]
-        for name, cell in zip(header, cells, strict=False):
-            if name in _COLUMNS and _SPREADSHEET_ERROR.fullmatch(cell):
-                raise ValueError(f"line {line} holds the spreadsheet error {cell}")
-        repeats_header = [_column_name(cell) for cell in cells] == header
-        if not any(cells) or _is_comment(cells) or repeats_header:
-            continue
-        if any(cells[width:]):
-            raise ValueError(
-                f"line {line} has more cells than the header. "
-                "Quote any cell that contains the separator, such as a decimal comma"
-            )
-        if "trial_type" in header[len(cells) :]:
-            raise ValueError(f"line {line} has fewer cells than the header")
-        yield line, dict(zip(header, cells + [""] * len(header), strict=False))
-
-
-def _is_comment(cells: list[str]) -> bool:
-    """Tell whether a row is a comment. A first cell such as ``#1``, beside others, is a name."""
-    return cells[0].split(" ")[0] == "#" or (cells[0].startswith("#") and not any(cells[1:]))
-
-
-def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
-    """Return the header's place among the lines, its delimiter, and its column names."""
-    for number, line in enumerate(lines):
-        for delimiter in _DELIMITERS:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            header = [_column_name(cell) for cell in cells]
-            if "onset" in header and "duration" in header:
-                _check_header(header)
-                return number, delimiter, header
-    raise ValueError("no line names the columns 'onset' and 'duration'")
-
-
-def _check_header(header: list[str]) -> None:
-    for name in _COLUMNS:
-        if header.count(name) > 1:
-            raise ValueError(f"it has two columns named {name!r}")
-    others = [name for name in header if name not in ("", "onset", "duration", "modulation")]
-    if others and "trial_type" not in others:
-        raise ValueError(
-            f"it has no column 'trial_type', but has {', '.join(map(repr, others))}. "
-            "Name the column of conditions 'trial_type'"
-        )
-
-
-def _column_name(cell: str) -> str:
-    """Return the BIDS name for a header's cell, such as ``Onset (s)`` or ``Trial type``."""
-    name = re.sub(r"\s*[(\[](s|sec|seconds)[)\]]$", "", clean_name(cell).casefold())
-    return re.sub(r"^trial[ -]?type$", "trial_type", name)
-
-
-def _event(line: int, row: dict[str, str]) -> Event | None:
-    """Return a row's event, or None if it has no condition."""
-
-    def number(column: str, default: float | None) -> float:
-        cell = row.get(column, "").replace("\u2212", "-")
-        if default is not None and cell.casefold() in _MISSING:
-            return default
-        if _NUMBER.fullmatch(cell) and math.isfinite(value := float(cell.replace(",", "."))):
-            return value
-        raise ValueError(f"on line {line}, the {column} {cell!r} is not a plain number")
-
-    condition = row.get("trial_type", _ONLY_CONDITION)
-    if condition.casefold() in ("", "n/a"):
-        return None
-    event = Event(number("onset", None), number("duration", 0), condition, number("modulation", 1))
-    if event.duration_s < 0:
-        raise ValueError(f"on line {line}, the duration {event.duration_s:g} is negative")
-    return event
-
-
-def check_spelling(conditions: Iterable[str]) -> None:
-    """Raise `ValueError` if two names differ only in letter case."""
-    seen: dict[str, str] = {}
-    for name in conditions:
-        other = seen.setdefault(name.casefold(), name)
-        if other != name:
-            raise ValueError(
-                f"the conditions {other!r} and {name!r} differ only in letter case. "
-                "Spell them alike if they are one condition, and rename one if not"
-            )

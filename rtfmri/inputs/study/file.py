@@ -1,16 +1,19 @@
 """Study files: reading and checking one, and the template that ``rtfmri init`` writes."""
 
 import json
+import re
+import reprlib
 import textwrap
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from rtfmri.core.errors import UserError, suggest
-from rtfmri.core.text_files import read_text
+from rtfmri.core.limits import MAX_NESTING, MAX_STUDY_FILE_BYTES
+from rtfmri.core.text_files import is_nested_deeper, read_text
 from rtfmri.inputs.study.schema.bridges import BRIDGES
 from rtfmri.inputs.study.schema.study import (
     NAMED,
@@ -28,21 +31,16 @@ _RULES = {
     "path_type": "should be a path in quotes",
     "list_type": "should be a list in square brackets",
 }
+_MOST_EXPLAINED = 20
+_KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+{_KEY}[ \t]*+){{{MAX_NESTING}}}")
+"""The parser needs memory by the square of such a key's length."""
 
 
 def read_settings(path: Path) -> RawSettings:
     """Parse a study file. Paths in it count from its own folder."""
     what = f"the study file {path}"
-    text = read_text(path, what)
-    try:
-        settings = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        hint = ""
-        if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):
-            hint = " Use straight quotes, not curly ones."
-        elif "\\" in text:
-            hint = " Put a path with backslashes in single quotes: 'C:\\export'."
-        raise UserError(f"Cannot read {what} as TOML: {error}.{hint}") from error
+    settings = _parse(read_text(path, what, MAX_STUDY_FILE_BYTES), what)
     rois = settings.get("rois")
     if isinstance(rois, dict):  # A file alone may stand for an ROI's table.
         rois |= {name: {"mask": roi} for name, roi in rois.items() if isinstance(roi, str)}
@@ -57,11 +55,47 @@ def read_settings(path: Path) -> RawSettings:
                 f"In {what}, {name} is not a path: {value!r}. "
                 "Put a path with backslashes in single quotes: 'C:\\export'."
             )
-        return path.parent / Path(value).expanduser()
+        try:
+            return path.parent / Path(value).expanduser()
+        except RuntimeError:  # It begins with "~", and no user has that name.
+            return path.parent / value
 
     for name, table, key in path_settings(settings):
         table[key] = resolved(name, table[key])
     return settings
+
+
+def _parse(text: str, what: str) -> RawSettings:
+    too_deep = f"Cannot read {what}: it is nested more than {MAX_NESTING} deep."
+    too_large = f"Cannot read {what}: it holds a whole number of more than 64 bits."
+    if _LONG_DOTTED_KEY.search(text):
+        raise UserError(too_deep)
+    try:
+        settings = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = ""
+        if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):
+            hint = " Use straight quotes, not curly ones."
+        elif "\\" in text:
+            hint = " Put a path with backslashes in single quotes: 'C:\\export'."
+        raise UserError(f"Cannot read {what} as TOML: {error}.{hint}") from error
+    except RecursionError as error:
+        raise UserError(too_deep) from error
+    except ValueError as error:  # Python converts no more than some thousands of digits.
+        raise UserError(too_large) from error
+    if is_nested_deeper(settings, MAX_NESTING):
+        raise UserError(too_deep)
+    if any(number.bit_length() > 64 for number in _integers(settings)):
+        raise UserError(too_large)
+    return settings
+
+
+def _integers(value: object) -> Iterator[int]:
+    if isinstance(value, int):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _integers(item)
 
 
 def merge(*layers: RawSettings) -> RawSettings:
@@ -80,7 +114,11 @@ def validate(settings: RawSettings) -> StudySettings:
     try:
         return StudySettings.model_validate(settings)
     except ValidationError as error:
-        raise UserError("\n".join(map(_explain, error.errors()))) from error
+        problems = error.errors()
+        lines = [_explain(problem) for problem in problems[:_MOST_EXPLAINED]]
+        if len(problems) > len(lines):
+            lines.append(f"There are {len(problems) - len(lines):,} more mistakes.")
+        raise UserError("\n".join(lines)) from error
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
@@ -108,7 +146,8 @@ def _explain(problem: Mapping[str, Any]) -> str:
     rule = _RULES.get(problem["type"], problem["msg"])
     rule = rule.removeprefix("Input ").removeprefix("String ").removeprefix("List ")
     given = problem["input"].name if isinstance(problem["input"], Path) else problem["input"]
-    return f"The setting {name} {rule}, but is {given!r}. ({description})"
+    shown = repr(given) if len(repr(given)) <= 200 else reprlib.repr(given)
+    return f"The setting {name} {rule}, but is {shown}. ({description})"
 
 
 def _suggest_setting(place: tuple[str, ...]) -> str:

@@ -9,7 +9,7 @@ from rtfmri.compute.interface import DeviceArray
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Indices
 from rtfmri.core.results import Activation, Alert, MapSummary
-from rtfmri.inputs.study.events import late_events
+from rtfmri.inputs.study.events import late_alert
 from rtfmri.processing.analysis import MapKey, RunContext, ZMap
 from rtfmri.processing.glm.design import Design
 from rtfmri.processing.glm.kalman import RefinedKalman
@@ -81,12 +81,8 @@ class GlmAnalysis:
             self._window = self._running_glm(design, fit)
 
         events = context.timeline.events
-        if late := late_events(events, (config.volumes or np.inf) * context.tr_s):
-            text = (
-                f"{len(late)} of {len(events)} events begin after the run's last volume. "
-                "Check that onsets are in seconds, and the number of volumes."
-            )
-            yield Alert("warning", "events_beyond_run", text)
+        if config.volumes and (alert := late_alert(events, config.volumes, context.tr_s)):
+            yield alert
 
     def step(self, volume: PreprocessedVolume) -> Iterator[Activation]:
         context = self._context

@@ -57,7 +57,6 @@ def test_optional_columns(tmp_path):
         (CLEAN.replace("1.5", "1e999"), "line 2, the onset"),
         (CLEAN.replace("1.5", "#REF!"), "line 2 holds the spreadsheet error"),
         (CLEAN.replace("20", "-20"), "negative"),
-        (CLEAN.replace("trial_type", "condition"), "no column 'trial_type'"),
         (CLEAN.replace("\t", ",").replace(".", ","), "line 2 has more cells"),
         (CLEAN + "50\t2\n", "line 4 has fewer cells"),
         (CLEAN + "50\t2\tCAFÉ AU LAIT\n", "letter case"),

@@ -1,0 +1,71 @@
+"""FSL's three-column files: one for each condition, with onsets, durations and weights."""
+
+import re
+
+from rtfmri.core.timeline import Event
+from rtfmri.inputs.study.protocols import units
+from rtfmri.inputs.study.protocols.numbers import Column, read_columns
+from rtfmri.inputs.study.protocols.protocol import Protocol, doubt
+
+_NUMBERS = re.compile(r"""[-+\d.,;eE\s"']+""")
+_ADVICE = "FSL's files are in seconds"
+
+
+def is_three_column(text: str) -> bool:
+    """Tell whether a text begins with a line of numbers alone."""
+    lines = (line for line in text.split("\n") if _has_content(line))
+    return _NUMBERS.fullmatch(next(lines, "")) is not None
+
+
+def read_three_column(text: str, condition: str, alone: bool) -> Protocol:
+    """Read one condition's file. An empty one, or FSL's ``0 0 0``, gives no events.
+
+    `alone` says that no other file gives the run's events.
+    """
+    columns = [Column("onset"), Column("duration"), Column("weight")]
+    for line, content in enumerate(text.split("\n"), 1):
+        if _has_content(content):
+            cells = _cells(content)
+            if len(cells) != len(columns):
+                raise ValueError(
+                    f"line {line} has {len(cells)} cell(s). With no header that names 'onset' and "
+                    "'duration', a file must have FSL's three: onset, duration and weight"
+                )
+            for column, cell in zip(columns, cells, strict=True):
+                column.cells[line] = cell
+    doubts: list[str] = []
+    conditions = dict.fromkeys(columns[0].cells, condition)
+    onsets, durations, weights = read_columns(columns, conditions, doubts)
+    events = []
+    for line in conditions:
+        if durations[line] < 0:
+            raise ValueError(f"on line {line}, the duration {durations[line]:g} is negative")
+        if durations[line] or weights[line]:
+            events.append(Event(onsets[line], durations[line], condition, weights[line]))
+    if not any(event.modulation for event in events):
+        events = []
+        doubts.append(f"{condition!r} has no events, and is left out.")
+    else:
+        doubts += units.check_onsets(events, _ADVICE) + units.check_durations(events, _ADVICE)
+    codes = set(weights.values())
+    if alone and len(codes) > 1 and all(code.is_integer() and code >= 0 for code in codes):
+        doubts.append(
+            "With no header, the third column is read as the weights of one condition, as in FSL. "
+            "If it numbers the conditions, add the header: onset, duration, trial_type."
+        )
+    return Protocol(tuple(events), after_skip=True, alerts=tuple(map(doubt, doubts)))
+
+
+def _has_content(line: str) -> bool:
+    content = line.strip().strip(',;" \t')
+    return bool(content) and not content.startswith("#")
+
+
+def _cells(line: str) -> list[str]:
+    """Split a line at semicolons, else at white space, else at commas."""
+    line = line.replace("\u2212", "-").strip().rstrip(",; \t")
+    if ";" in line:
+        cells = line.split(";")
+    elif len(cells := [cell.rstrip(",") for cell in line.split()]) == 1:
+        cells = re.findall(r'"[^"]*"|[^,]+', line)
+    return [cell.strip().strip('"') for cell in cells]
