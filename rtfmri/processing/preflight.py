@@ -4,8 +4,14 @@ Each is compared with the study's reference, or else with a `sample` run. With n
 can be known yet.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rtfmri.core.errors import UserError
 from rtfmri.core.image import SpatialImage
 from rtfmri.inputs.scanner.stored import StoredRun
+from rtfmri.inputs.study.image_warnings import ExpectedScan, Setting, alerts_for
+from rtfmri.inputs.study.images import MASK, REFERENCE
 from rtfmri.inputs.study.study import Study
 from rtfmri.processing.feedback.roi_placement import place_roi
 from rtfmri.processing.preprocess.artefacts import first_with_signal
@@ -26,7 +32,8 @@ def check_mask(study: Study, sample: StoredRun | None = None) -> None:
         what = "the reference"
     else:
         what = "the scan"
-    fitted_mask(given.mask, scan, what)
+    with _explained(study, sample, MASK):
+        fitted_mask(given.mask, scan, what)
 
 
 def check_rois(study: Study, sample: StoredRun | None = None) -> None:
@@ -37,7 +44,20 @@ def check_rois(study: Study, sample: StoredRun | None = None) -> None:
     scan = _expected_reference(study, sample) if regions else None
     if scan is not None:
         for name, region in regions.items():
-            place_roi(name, region, scan)
+            with _explained(study, sample, ("rois", name)):
+                place_roi(name, region, scan)
+
+
+@contextmanager
+def _explained(study: Study, sample: StoredRun | None, setting: Setting) -> Iterator[None]:
+    """Add to a refusal the warnings about that image and the reference, which may be its cause."""
+    try:
+        yield
+    except UserError as error:
+        scan = ExpectedScan(study.resources.motion_reference, sample.series if sample else None)
+        warnings = [each for each in study.image_warnings if each.setting in (setting, REFERENCE)]
+        causes = [alert.text for alert in alerts_for(warnings, scan)]
+        raise UserError(" ".join([str(error), *causes])) from error
 
 
 def _expected_reference(study: Study, sample: StoredRun | None) -> SpatialImage | None:

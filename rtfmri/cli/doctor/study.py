@@ -1,6 +1,7 @@
 """Checking a study: its events, images and model, its ROIs and signals, and its anatomy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,11 +11,15 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.image import Grid
 from rtfmri.core.rois import Region, Sphere
 from rtfmri.core.timeline import conditions_of
+from rtfmri.inputs.scanner.stored import StoredRun
+from rtfmri.inputs.study.image_warnings import ExpectedScan
 from rtfmri.inputs.study.images import read_t1
 from rtfmri.inputs.study.study import Study
 from rtfmri.processing.feedback.roi_placement import place_roi
 from rtfmri.processing.preflight import check_mask
 from rtfmri.processing.registration.template import check_in_brain
+
+_SUBJECTS = {"rois": "ROI", "anatomy": "Anatomy"}
 
 
 def matrix_text(grid: Grid) -> str:
@@ -37,7 +42,7 @@ def check_files(study: Study) -> Iterator[Finding]:
         yield Finding("ok", "Model", f"{text} on {matrix_text(model.reference.grid)}.")
     if (mask := study.resources.mask) is not None:
         try:
-            check_mask(study)
+            check_mask(without_image_warnings(study))
         except UserError as error:
             yield Finding("fail", "Mask", str(error))
             return
@@ -47,12 +52,25 @@ def check_files(study: Study) -> Iterator[Finding]:
         yield Finding("ok", "Mask", text)
 
 
+def check_images(study: Study, runs: Sequence[StoredRun] = ()) -> Iterator[Finding]:
+    """Give each warning about the study's images once, if it holds for any of a site's `runs`."""
+    reference = study.resources.motion_reference
+    scans = [ExpectedScan(reference, run.series) for run in runs] or [ExpectedScan(reference)]
+    for warning in study.image_warnings:
+        if any(warning.applies_to(scan) for scan in scans):
+            section, key = warning.setting
+            yield Finding("warn", _SUBJECTS.get(section, key.title()), warning.text)
+
+
+def without_image_warnings(study: Study) -> Study:
+    """Return a study for the checks that must not repeat what `check_images` says."""
+    return replace(study, image_warnings=())
+
+
 def check_feedback(study: Study) -> Iterator[Finding]:
     """Check the study's ROIs, and describe its signals and sham recordings."""
     for name in study.settings.rois:
         yield _check_roi(study, name)
-    for text in study.roi_warnings:
-        yield Finding("warn", "ROI", text)
     for name, signal in study.settings.all_signals().items():
         source = ", ".join(signal.all_rois) or signal.label or signal.plugin
         timing = "at block ends" if signal.timing == "block_end" else "with each volume"

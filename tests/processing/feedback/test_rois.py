@@ -89,8 +89,8 @@ def test_a_mask_of_several_volumes_is_refused_and_one_with_no_orientation_doubte
     with pytest.raises(UserError, match="It has 2 volumes"):
         weights(mask=save_image(tmp_path / "two.nii", np.ones((3, 3, 3, 2)), np.eye(4)))
     lost = save_image(tmp_path / "lost.nii", np.ones((3, 3, 3)), None)
-    (warning,) = load_study(validate({"rois": {"a": {"mask": lost}}})).roi_warnings
-    assert "ROI 'a' has no orientation" in warning
+    (warning,) = load_study(validate({"rois": {"a": {"mask": lost}}})).image_warnings
+    assert "ROI 'a' has no orientation" in warning.text
 
 
 def test_a_mean_is_weighted(cpu, volumes, tmp_path):
