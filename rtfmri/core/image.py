@@ -171,6 +171,8 @@ class Series:
     """True if such headers often misstate the TR, so that the second volume's clock decides."""
     stated_tr_s: float | None = None
     """The TR in the header's own field, if other fields have confirmed or replaced it."""
+    in_template: bool = False
+    """True if the header says that the run has been brought to a template's space."""
 
     def with_warning(self, text: str) -> "Series":
         """Return this series with one more warning."""

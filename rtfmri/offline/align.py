@@ -7,9 +7,12 @@ from threadpoolctl import threadpool_limits
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import SpatialImage
-from rtfmri.core.results import Alert, Notify, Send
+from rtfmri.core.results import Notify, Send
 from rtfmri.inputs.scanner.stored import check_skip
-from rtfmri.inputs.study.images import read_pending_rois, read_t1
+from rtfmri.inputs.study.image_files import open_header
+from rtfmri.inputs.study.image_places import header_warnings
+from rtfmri.inputs.study.image_warnings import ExpectedScan, ImageWarning, alerts_for
+from rtfmri.inputs.study.images import read_epi, read_pending_rois, read_t1, t1_warnings
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.outputs.alignment.files import fingerprint, next_files
 from rtfmri.outputs.alignment.messages import announcements, failure_text
@@ -36,21 +39,22 @@ def align_files(settings: StudySettings, to: Path, force: bool, send: Send) -> N
         UserError: If an input cannot be used, or the alignment fails and is not forced.
     """
     assert settings.output.folder is not None
-    warnings: list[str] = []
-    t1 = read_t1(settings.anatomy.t1, warnings) if settings.anatomy.t1 else None
+    warnings = t1_warnings(settings.anatomy.t1)
+    t1 = read_t1(settings.anatomy.t1) if settings.anatomy.t1 else None
     rois = read_pending_rois(settings.rois, warnings)
     check_in_brain(rois)
-    epi = _read_epi(to, settings, send)
+    epi = _read_epi(to, settings, send, warnings)
+    doubted = {warning.setting for warning in warnings if type(warning) is ImageWarning}
     for name, roi in rois.items():
         if isinstance(roi, SpatialImage) and np.allclose(
             roi.grid.affine[:, :3], epi.grid.affine[:, :3]
         ):
-            warnings.append(
-                f"The ROI {name!r} has the EPI's own voxels, and is taken to be in MNI space."
-            )
+            text = f"The ROI {name!r} has the EPI's own voxels, and is taken to be in MNI space."
+            if ("rois", name) not in doubted:
+                warnings.append(ImageWarning(("rois", name), text))
     out = writable_folder(settings.output.folder)
-    for text in warnings:
-        send(Alert("warning", "roi_orientation", text))
+    for alert in alerts_for(warnings, ExpectedScan()):
+        send(alert)
     try:
         with threadpool_limits(1):
             head = None if t1 is None else study_head(t1)
@@ -66,11 +70,18 @@ def align_files(settings: StudySettings, to: Path, force: bool, send: Send) -> N
         send(result)
 
 
-def _read_epi(path: Path, settings: StudySettings, notify: Notify) -> SpatialImage:
+def _read_epi(
+    path: Path, settings: StudySettings, notify: Notify, warnings: list[ImageWarning]
+) -> SpatialImage:
     """Return the volume that a replay would realign to."""
     recording = Recording.find(path)
     if recording is not None and (reference := recording.image(layout.REFERENCE)):
         return reference
+    if file := open_header(path, "EPI"):
+        if file.count == 1:
+            check_skip(settings.scanner.skip, 1)
+            return read_epi(file, ("--to",), warnings)
+        warnings += header_warnings(file, ("--to",))
     try:
         first, *others = stored_runs(path, Recording.open(path), settings, notify)
         if others:

@@ -27,6 +27,7 @@ from rtfmri.processing.decoding.analysis import ClassifierAnalysis
 from rtfmri.processing.feedback.sham import Yoke
 from rtfmri.processing.feedback.stage import FeedbackStage
 from rtfmri.processing.glm.analysis import GlmAnalysis
+from rtfmri.processing.image_alerts import ImageAlerts
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
 from rtfmri.processing.preprocess.stage import PreprocessingStage
 
@@ -86,6 +87,7 @@ class Pipeline:
         )
         self.counts = VolumeCounts()
         self._backend = backend
+        self._image_alerts = ImageAlerts(config, series)
         self._preprocessing = PreprocessingStage(config, backend)
         self._preprocessing_failed = False
         self._feedback = FeedbackStage(config, self.timeline)
@@ -109,7 +111,7 @@ class Pipeline:
         return self._feedback.roi_images()
 
     def start(self) -> list[Publishable]:
-        """Announce the run: a `RunStart`, and then any warnings about its headers and events."""
+        """Announce the run: a `RunStart`, then any warnings about its headers, events and images."""
         config = self.config
         announcement = RunStart(
             series=self.series,
@@ -124,7 +126,7 @@ class Pipeline:
             signals=[signal.describe(name) for name, signal in config.signals.items()],
         )
         about_headers = [Alert("warning", "header", text) for text in self.series.warnings]
-        return [announcement, *about_headers, *config.protocol.alerts]
+        return [announcement, *about_headers, *config.protocol.alerts, *self._image_alerts.at_start]
 
     def step(
         self,
@@ -229,6 +231,8 @@ class Pipeline:
         yield from self._guarded(feedback, feedback.finish, index)
         if ready != self._readiness(index):
             yield self._readiness(index)
+        if context is not None:
+            yield from self._image_alerts.with_reference(context.space.reference)
 
     def _note(self, quality: VolumeQuality) -> None:
         self.timeline.add_volume(VolumeEntry(quality.index, quality.motion, quality.global_signal))

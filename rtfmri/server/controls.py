@@ -13,6 +13,7 @@ from rtfmri.core.messages import Message
 from rtfmri.core.results import AppEvent, Publishable, RunRole
 from rtfmri.core.rois import cluster_at, strongest
 from rtfmri.inputs.study.events import clean_name
+from rtfmri.inputs.study.provenance import stamp_of
 from rtfmri.inputs.study.schema.feedback import Name
 from rtfmri.inputs.study.schema.section import Section
 from rtfmri.outputs.recording import layout
@@ -123,7 +124,7 @@ def _make_roi(command: _MakeRoi, runner: Runner) -> OperatorAction:
     try:
         write_json(files[ending.replace(".nii.gz", ".json")], origin)
         write_image(files[layout.REFERENCE], reference)
-        write_image(files[ending], roi)
+        write_image(files[ending], roi, stamp=stamp_of(files.name, reference))
     except OSError as error:
         raise UserError(f"The ROI cannot be saved: {cause(error)}.") from error
     runner.session.add_rois({name: roi}, reference, files.name, "made")

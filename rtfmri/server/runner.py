@@ -435,7 +435,7 @@ class Runner:
             return
         mask = SpatialImage(unmask(1, space.mask_indices, space.grid), space.grid)
         recorder.add_results(space.reference, mask, maps)
-        recorder.add_rois(outputs.rois or pipeline.roi_images())
+        recorder.add_rois(outputs.rois or pipeline.roi_images(), space.reference)
         if alignment := self.aligner.files(space.reference):
             recorder.add_mni_points(alignment[layout.MNI_POINTS])
 

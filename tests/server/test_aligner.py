@@ -175,7 +175,7 @@ def test_a_mask_on_an_mni_grid_must_say_where_it_lies(tmp_path):
     mask = save_image(tmp_path / "mask.nii", np.ones((91, 109, 91)), np.diag([2, 2, 2, 1]))
     spaces = {"a": {}, "b": {"space": "mni"}, "c": {"space": "scan"}}
     study = load_study(validate({"rois": {name: {"mask": mask} | s for name, s in spaces.items()}}))
-    assert [warning[:39] for warning in study.roi_warnings] == [
+    assert [warning.text[:39] for warning in study.image_warnings] == [
         "The ROI 'a' is on a grid of MNI space, "
     ]
 

@@ -6,7 +6,13 @@ from pathlib import Path
 
 from rtfmri.cli.doctor import Finding, computer
 from rtfmri.cli.doctor.site import Site
-from rtfmri.cli.doctor.study import check_anatomy, check_feedback, check_files
+from rtfmri.cli.doctor.study import (
+    check_anatomy,
+    check_feedback,
+    check_files,
+    check_images,
+    without_image_warnings,
+)
 from rtfmri.core.errors import UserError
 from rtfmri.core.results import RunRole
 from rtfmri.inputs.study.file import RawSettings, merge, read_settings, validate
@@ -42,9 +48,10 @@ def examine(study_file: Path | None, given: RawSettings, folder: Path | None) ->
     site = None
     if folder is not None:
         try:
-            site = Site(folder, study)
+            site = Site(folder, without_image_warnings(study))
         except UserError as error:
             yield Finding("fail", "Site's files", str(error))
+    yield from check_images(study, site.runs if site else ())
     yield computer.check_export(settings)
     yield computer.check_output(settings, site.shape if site else None)
     yield computer.check_network(settings.network)

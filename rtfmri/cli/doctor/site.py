@@ -34,6 +34,11 @@ class Site:
         self._taken = [run for run in runs if passed_over(run, runs) is None]
 
     @property
+    def runs(self) -> list[StoredRun]:
+        """Those that a replay would take."""
+        return self._taken
+
+    @property
     def shape(self) -> tuple[int, ...] | None:
         """The shape of the first run's volumes, if the folder holds a run."""
         return self._taken[0].series.grid.shape if self._taken else None

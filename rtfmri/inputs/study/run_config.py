@@ -10,6 +10,7 @@ from rtfmri.core.results import RunRole
 from rtfmri.core.rois import Region
 from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.donors import Donor
+from rtfmri.inputs.study.image_warnings import ImageWarning
 from rtfmri.inputs.study.protocols.protocol import Protocol
 from rtfmri.inputs.study.schema.feedback import (
     DenoiseSettings,
@@ -63,8 +64,8 @@ class RunConfig:
     """Where a localizer looks for each ROI that it makes. None is everywhere."""
     pending_rois: tuple[str, ...]
     """The ROIs and search masks that the run lacks, because no alignment has placed them yet."""
-    roi_warnings: tuple[str, ...]
-    """About where the ROIs lie."""
+    image_warnings: tuple[ImageWarning, ...]
+    """About the study's reference, mask, ROIs and T1 image."""
     signals: Mapping[str, SignalSettings]
     plugins: tuple[str, ...]
     donor: Donor | None

@@ -16,7 +16,14 @@ from rtfmri.inputs.study.checks import check_bridge_conditions, check_donor, che
 from rtfmri.inputs.study.contrasts import check_one_row, resolve_contrasts
 from rtfmri.inputs.study.donors import Donor, read_donor
 from rtfmri.inputs.study.events import clean_name
-from rtfmri.inputs.study.images import read_image, read_pending_rois, read_region
+from rtfmri.inputs.study.image_warnings import ImageWarning
+from rtfmri.inputs.study.images import (
+    read_mask,
+    read_pending_rois,
+    read_reference,
+    read_region,
+    t1_warnings,
+)
 from rtfmri.inputs.study.protocols.of_study import read_protocols
 from rtfmri.inputs.study.protocols.protocol import Protocol
 from rtfmri.inputs.study.resources import Resources
@@ -55,8 +62,8 @@ class Study:
     """The reference, mask, model and ROIs that the file names."""
     donors: tuple[Donor, ...] = ()
     """The recorded runs whose feedback is shown as sham, in turn."""
-    roi_warnings: tuple[str, ...] = ()
-    """About where the ROIs lie."""
+    image_warnings: tuple[ImageWarning, ...] = ()
+    """About the images that the file names. Which of them hold depends on the scan."""
 
     @property
     def task(self) -> RunKind:
@@ -117,6 +124,11 @@ class Study:
             pending = [name for name in resources.pending_rois if name in search_masks]
             settings = _without_feedback(settings, kept_rois=search_masks)
             signals = {}
+        replaced = {  # By the operator.
+            ("rois", name)
+            for name, roi in self.settings.rois.items()
+            if resources.roi_settings.get(name) != roi
+        }
         return RunConfig(
             role=role,
             tr_s=settings.scanner.tr_s,
@@ -139,7 +151,7 @@ class Study:
             rois=rois,
             search_masks=search_masks,
             pending_rois=tuple(pending),
-            roi_warnings=self.roi_warnings,
+            image_warnings=tuple(w for w in self.image_warnings if w.setting not in replaced),
             signals=signals,
             plugins=tuple(settings.plugins),
             donor=donor,
@@ -170,9 +182,9 @@ def load_study(
     """
     given = events if isinstance(events, Protocol) else Protocol(tuple(events))
     protocols = {RunRole.TASK: given} | read_protocols(settings, later_contrasts)
-    warnings: list[str] = []
+    warnings = t1_warnings(settings.anatomy.t1)
     resources = _read_rois(settings, warnings)
-    resources = _with_images_and_model(resources, settings)
+    resources = _with_images_and_model(resources, settings, warnings)
     runs = dict.fromkeys(settings.calibration.runs, RunRole.CALIBRATION)
     runs |= dict.fromkeys(settings.localizer.runs, RunRole.LOCALIZER)
     donors = tuple(read_donor(path, f"the {what}") for path, what in _donor_names(settings))
@@ -250,7 +262,7 @@ def without_rois(settings: StudySettings, absent: Collection[str]) -> StudySetti
     return settings.model_copy(update=changes)
 
 
-def _read_rois(settings: StudySettings, warnings: list[str]) -> Resources:
+def _read_rois(settings: StudySettings, warnings: list[ImageWarning]) -> Resources:
     pending = read_pending_rois(settings.rois, warnings)
     rois, search_masks = {}, {}
     for name, roi in settings.rois.items():
@@ -264,13 +276,14 @@ def _read_rois(settings: StudySettings, warnings: list[str]) -> Resources:
     )
 
 
-def _with_images_and_model(resources: Resources, settings: StudySettings) -> Resources:
-    reference, mask = settings.preprocess.reference, settings.preprocess.mask
-    model = settings.classifier.model
+def _with_images_and_model(
+    resources: Resources, settings: StudySettings, warnings: list[ImageWarning]
+) -> Resources:
+    reference, model = settings.preprocess.reference, settings.classifier.model
     return replace(
         resources,
-        reference=read_image(reference, "reference") if reference else None,
-        mask=read_image(mask, "mask") if mask else None,
+        mask=read_mask(settings.preprocess, warnings),
+        reference=read_reference(reference, warnings) if reference else None,
         model=read_model(model) if model else None,
     )
 

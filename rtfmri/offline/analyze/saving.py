@@ -9,6 +9,7 @@ import numpy as np
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.image import SpatialImage, unmask
 from rtfmri.core.messages import Message
+from rtfmri.inputs.study.provenance import stamp_of
 from rtfmri.inputs.study.schema.study import without_paths
 from rtfmri.offline.analyze.report import report_html
 from rtfmri.offline.analyze.results import CLUSTER_COLUMNS, AnalysisResults, ContrastResult
@@ -40,9 +41,10 @@ def save(results: AnalysisResults) -> RunFiles:
         files, _ = layout.claim_folder(results.job.out, label, kind="analysis")
         write_image(files[layout.REFERENCE], results.reference)
         mask = SpatialImage(unmask(1, voxels.mask_indices, voxels.grid), voxels.grid)
-        write_image(files[layout.MASK], mask, np.uint8)
+        stamp = stamp_of(files.name, results.reference)
+        write_image(files[layout.MASK], mask, np.uint8, stamp=stamp)
         for name, contrast in results.contrasts.items():
-            _save_contrast(files, name, contrast)
+            _save_contrast(files, name, contrast, stamp)
         if results.location.page is not None:
             write_atomically(files[_ALIGNMENT], results.location.page.encode())
         write_json(files[_SUMMARY], _summary(results))
@@ -52,12 +54,14 @@ def save(results: AnalysisResults) -> RunFiles:
     return files
 
 
-def _save_contrast(files: RunFiles, name: str, contrast: ContrastResult) -> None:
+def _save_contrast(files: RunFiles, name: str, contrast: ContrastResult, stamp: str) -> None:
     test = contrast.test
-    write_image(files[layout.z_map_ending(name, False)], contrast.image(test.z), intent="z score")
+    path = files[layout.z_map_ending(name, False)]
+    write_image(path, contrast.image(test.z), intent="z score", stamp=stamp)
     for kind, stat in _P_MAPS.items():
         path = files[contrast_ending(name, f"stat-{stat}_statmap.nii.gz")]
-        write_image(path, contrast.image(_as_float32(test.p[kind]), outside=1), intent="p value")
+        p_map = contrast.image(_as_float32(test.p[kind]), outside=1)
+        write_image(path, p_map, intent="p value", stamp=stamp)
     lines = ["\t".join(CLUSTER_COLUMNS)]
     for row in contrast.clusters:
         lines.append("\t".join(_cell(value) for value in row.values()))

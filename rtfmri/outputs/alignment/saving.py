@@ -9,6 +9,7 @@ from rtfmri.core.errors import UserError, cause
 from rtfmri.core.image import Grid, SpatialImage
 from rtfmri.core.messages import Message
 from rtfmri.core.rois import Region, Tissue
+from rtfmri.inputs.study.provenance import stamp_of
 from rtfmri.outputs.alignment import files as names
 from rtfmri.outputs.alignment.page import page_html
 from rtfmri.outputs.recording import layout
@@ -65,7 +66,9 @@ def save(
         summary["t1_to_epi"] = np.linalg.inv(alignment.to_t1).tolist()
     try:
         if used:
-            for ending, content in _contents(alignment, regions):
+            for ending, content in _contents(
+                alignment, regions, stamp_of(files.name, alignment.epi)
+            ):
                 write_atomically(files[ending], content)
         images = {name: roi.image() for name, roi in regions.placed.items()}
         page = page_html(files.name, alignment, images, summary, used)
@@ -105,7 +108,7 @@ def _brain_image(alignment: Alignment) -> SpatialImage:
     return SpatialImage(brain.data, Grid(brain.grid.shape, affine))
 
 
-def _contents(alignment: Alignment, regions: Regions) -> Iterator[tuple[str, bytes]]:
+def _contents(alignment: Alignment, regions: Regions, stamp: str) -> Iterator[tuple[str, bytes]]:
     """Yield the end of each file's name, and its bytes."""
     yield layout.REFERENCE, image_bytes(alignment.epi)
     if alignment.head is not None:
@@ -118,14 +121,14 @@ def _contents(alignment: Alignment, regions: Regions) -> Iterator[tuple[str, byt
     there = alignment.warp.from_mni(voxel_centres(grid))
     yield names.EPI_TO_MNI, _displacement_field(alignment, grid, there).content()
     for label, shares in zip(_LABELS, alignment.tissues, strict=True):
-        yield names.tissue_ending(label, "probseg"), image_bytes(shares)
+        yield names.tissue_ending(label, "probseg"), image_bytes(shares, stamp=stamp)
         mask = to_image(shares.data > 0.5, shares.grid)
-        yield names.tissue_ending(label, "mask"), image_bytes(mask, np.uint8)
+        yield names.tissue_ending(label, "mask"), image_bytes(mask, np.uint8, stamp=stamp)
     for label, tissue in _PURE.items():
         mask = alignment.tissue_mask(tissue)
-        yield names.tissue_ending(label, "desc-pure_mask"), image_bytes(mask, np.uint8)
+        yield names.tissue_ending(label, "desc-pure_mask"), image_bytes(mask, np.uint8, stamp=stamp)
     for name, roi in regions.placed.items():
-        yield names.roi_ending(name), image_bytes(roi.image())
+        yield names.roi_ending(name), image_bytes(roi.image(), stamp=stamp)
 
 
 def _displacement_field(alignment: Alignment, grid: Grid, there: Points) -> DisplacementField:

@@ -12,6 +12,7 @@ import numpy as np
 from rtfmri.core.image import Array3D, Series, SpatialImage, Volume
 from rtfmri.core.messages import Message
 from rtfmri.core.model import Model, model_bytes
+from rtfmri.inputs.study.provenance import stamp_of
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.reading import Recording
@@ -125,14 +126,16 @@ class Recorder:
     ) -> None:
         """Store the reference, the mask and the final z-maps."""
         write_image(self.files[layout.REFERENCE], reference)
-        write_image(self.files[layout.MASK], mask, np.uint8)
+        stamp = stamp_of(self.files.name, reference)
+        write_image(self.files[layout.MASK], mask, np.uint8, stamp=stamp)
         for key, image in maps.items():
-            write_image(self.files[layout.z_map_ending(*key)], image, intent="z score")
+            write_image(self.files[layout.z_map_ending(*key)], image, intent="z score", stamp=stamp)
 
-    def add_rois(self, rois: Mapping[str, SpatialImage]) -> None:
-        """Store the ROIs as the run used them."""
+    def add_rois(self, rois: Mapping[str, SpatialImage], reference: SpatialImage) -> None:
+        """Store the ROIs as the run used them, on its reference."""
+        stamp = stamp_of(self.files.name, reference)
         for name, image in rois.items():
-            write_image(self.files[layout.roi_ending(name)], image)
+            write_image(self.files[layout.roi_ending(name)], image, stamp=stamp)
 
     def add_mni_points(self, source: Path) -> None:
         """Copy the transform of an alignment, so that the recording needs no other folder."""

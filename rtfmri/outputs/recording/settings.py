@@ -85,8 +85,13 @@ def settings_for_replay(files: RunFiles, stored: Mapping[str, Any]) -> RawSettin
         path = files[layout.GIVEN[kind]]
         section = settings.setdefault(_SECTION_OF[kind], {})
         section[kind] = [path] if kind == "sham" else path
+    # The copies of masks are as the run used them, so nothing about them is left in doubt.
+    if "mask" in stored["given"]:
+        threshold = settings["preprocess"].get("mask_threshold") or 0.0
+        settings["preprocess"] |= {"mask_threshold": threshold, "mask_space": "scan"}
     for name in stored.get("given_rois", ()):
-        roi: RawSettings = {"mask": files[layout.roi_ending(name, "given")], "weighted": True}
+        path = files[layout.roi_ending(name, "given")]
+        roi: RawSettings = {"mask": path, "weighted": True, "space": "scan"}
         if settings["localizer"]["runs"]:  # The image is then a search mask.
             roi["contrast"] = settings["rois"][name]["contrast"]
             roi["voxels"] = settings["rois"][name]["voxels"]

@@ -20,6 +20,7 @@ from numpy.typing import DTypeLike
 
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.image import Array3D, Grid, Series, SpatialImage, as_image
+from rtfmri.inputs.study.provenance import NO_REFERENCE
 
 _DATA_OFFSET = 352
 """Where the voxels of a NIfTI-1 file with no extensions begin."""
@@ -87,10 +88,17 @@ def timing_fields(series: Series) -> dict[str, object]:
 
 
 def write_image(
-    path: Path, image: SpatialImage, dtype: DTypeLike = np.float32, intent: str = "none"
+    path: Path,
+    image: SpatialImage,
+    dtype: DTypeLike = np.float32,
+    intent: str = "none",
+    stamp: str = NO_REFERENCE,
 ) -> None:
-    """Write a gzipped NIfTI file atomically. `intent` is NIfTI's, such as "z score"."""
-    write_atomically(path, image_bytes(image, dtype, intent))
+    """Write a gzipped NIfTI file atomically.
+
+    `intent` is NIfTI's, such as "z score". `stamp` names the reference that the image lies on.
+    """
+    write_atomically(path, image_bytes(image, dtype, intent, stamp))
 
 
 def read_written_image(path: Path) -> SpatialImage:
@@ -99,10 +107,16 @@ def read_written_image(path: Path) -> SpatialImage:
     return SpatialImage(as_image(image.dataobj), Grid(image.shape, image.affine))
 
 
-def image_bytes(image: SpatialImage, dtype: DTypeLike = np.float32, intent: str = "none") -> bytes:
+def image_bytes(
+    image: SpatialImage,
+    dtype: DTypeLike = np.float32,
+    intent: str = "none",
+    stamp: str = NO_REFERENCE,
+) -> bytes:
     """Return the content of a gzipped NIfTI file."""
     header = nifti_header(image.grid, dtype)
     header.set_intent(intent)
+    header["descrip"] = stamp
     content = nib.Nifti1Image(image.data.astype(dtype), image.grid.affine, header).to_bytes()
     return gzip.compress(content, compresslevel=1, mtime=0)
 

@@ -65,7 +65,6 @@ class FeedbackStage:
             raise UserError(_NO_TR)
         self._extractor = RoiSignalExtractor(context)
         alerts = list(self._extractor.alerts)
-        alerts += [Alert("warning", "roi_orientation", text) for text in config.roi_warnings]
         try:
             check_blocks(
                 config.signals,

@@ -35,6 +35,8 @@ _GZIP_MAGIC = b"\x1f\x8b"
 _ANALYZE_SIZE = nib.AnalyzeHeader.sizeof_hdr
 _ANALYZE_STARTS = (_ANALYZE_SIZE.to_bytes(4, "little"), _ANALYZE_SIZE.to_bytes(4, "big"))
 _MAX_DATA_OFFSET = 2**26
+_TEMPLATE_CODES = (3, 4, 5)
+"""The xform codes of Talairach space, MNI space and any other template's."""
 # The field xyzt_units holds a code for the unit of space and one for the unit of time.
 _SPACE_UNIT_BITS = 0b000111
 _TIME_UNIT_BITS = 0b111000
@@ -189,6 +191,7 @@ def _nifti_series(header: nib.Nifti1Header, shape: tuple[int, ...]) -> Series:
         tr_s=tr_s if 0 < tr_s <= LONGEST_TR_S else None,
         slice_times_s=times_s,
         slice_axis=2 if slice_axis is None else slice_axis,
+        in_template=int(header["sform_code"] or header["qform_code"]) in _TEMPLATE_CODES,
         warnings=warnings,
     )
     if not header["sform_code"] and not header["qform_code"]:

@@ -117,6 +117,18 @@ class PreprocessSettings(Section):
         examples=["mask.nii.gz"],
         description="The voxels to analyse, on any grid. By default the brain in the reference.",
     )
+    mask_threshold: float | None = Field(
+        default=None,
+        ge=0,
+        examples=[0.5],
+        description="Take the mask's voxels above this. By default 0, with a warning unless "
+        "the mask is binary.",
+    )
+    mask_space: Literal["scan"] | None = Field(
+        default=None,
+        examples=["scan"],
+        description="'scan' says that a mask which looks like one of MNI space is not.",
+    )
     smooth_fwhm_mm: float = Field(
         default=6.0, ge=0, le=50, description="Gaussian smoothing in millimetres; 0 for none."
     )
