@@ -19,6 +19,9 @@ class Decoder(Protocol):
     def probabilities(self, features: DeviceArray) -> Floats:
         """Take the next usable volume's (v,) features, and return (k,) that sum to one."""
 
+    def interrupt(self) -> None:
+        """Note that a volume was held, so that what came before it says little of what follows."""
+
     def voxel_importance(self) -> Floats:
         """Return (v,) weights that say how much would be lost with each voxel."""
 
@@ -36,6 +39,9 @@ class NetworkDecoder:
 
     def probabilities(self, features: DeviceArray) -> Floats:
         return self._decision.step(self._backend.weigh(self._device_weights, features))
+
+    def interrupt(self) -> None:
+        self._decision.interrupt()
 
     def voxel_importance(self) -> Floats:
         return np.einsum("hv,hv->v", self._weights, self._weights, dtype=float)
@@ -81,6 +87,9 @@ class RecentScores:
             self._scores.extend([scores] * self._length)
         return np.reshape(self._scores, (*self._shape, -1)).mean(axis=1)
 
+    def clear(self) -> None:
+        self._scores.clear()
+
 
 class TemporalDecision:
     """Turns a network's units into probabilities, in the light of the run's earlier volumes."""
@@ -109,3 +118,8 @@ class TemporalDecision:
         self._last = odds / odds.sum()
         self._shares.add(self._last)
         return self._last
+
+    def interrupt(self) -> None:
+        """Forget the recent volumes, but not what the baseline has absorbed."""
+        self._recent.clear()
+        self._last = np.full_like(self._last, 1 / len(self._last))

@@ -78,13 +78,20 @@ class Features:
         self._motion_gram = params.motion_ridge_mm2 * np.eye(6)
         self._changes: VoxelChanges | None = None
 
-    def of(self, volume: PreprocessedVolume) -> DeviceArray:
-        """Take the next usable volume, and return its (v,) features."""
+    def of(self, volume: PreprocessedVolume, *, learn: bool = True) -> DeviceArray:
+        """Take the next usable volume, and return its (v,) features.
+
+        Unless it is to `learn` from this volume, as it must from the first, no state changes.
+        """
         backend = self._backend
         values = backend.take(volume.smoothed(self._fwhm_mm), *self._sampler)
         if self._changes is None:
             darkest = _DARKEST_SHARE * median_of(np.abs(backend.download(values))) or 1.0
             self._changes = backend.voxel_changes(100 * self.scanned.astype(np.float32), darkest)
+        if not learn:
+            offset_mm = (volume.motion - self._mean_motion.value) * ARCS_MM
+            gain = np.linalg.solve(self._motion_gram, offset_mm)
+            return self._changes.step(values, 0.0, np.zeros(6), gain)
         weight = self._mean_motion.add(volume.motion)
         offset_mm = (volume.motion - self._mean_motion.value) * ARCS_MM
         self._motion_gram += np.outer(offset_mm, offset_mm)

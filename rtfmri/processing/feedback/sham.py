@@ -23,8 +23,8 @@ _Yokable = FeedbackValue | RoiValues | Classification | PluginOutput
 class Yoke:
     """Puts a donor's numbers into the true results, which thus keep their times and order.
 
-    Feedback is held when this person moves, as the motion on the dashboard would lead one to
-    expect. Where the donor's was held, it is interpolated.
+    Feedback and classifications are held when this person moves, as the motion on the dashboard
+    would lead one to expect. Where the donor's was held, it is interpolated.
 
     Parameters
     ----------
@@ -59,7 +59,7 @@ class Yoke:
 
         track, length = _track_of(true), self._donor.span.stop
         donor_index = round((true.index + 0.5) * self._pace - 0.5, 2)
-        held = isinstance(true, FeedbackValue | RoiValues) and true.held
+        held = isinstance(true, FeedbackValue | RoiValues | Classification) and true.held
         if not held:
             theirs = self._donor_result(track, _reflected(donor_index, length - 1))
             self._shown[track] = _yoked_fields(true, theirs)

@@ -106,7 +106,10 @@ class FeedbackStage:
             value = _value_in(result, signal.settings)
             if value is not None:
                 self._pending.remove(signal)
-                yield self._advance(signal, mean_of, value)
+                if isinstance(result, Classification) and result.hold_reason is not None:
+                    yield self._advance(signal, mean_of, None, result.hold_reason)
+                else:
+                    yield self._advance(signal, mean_of, value)
 
     def finish(self) -> Iterator[FeedbackValue]:
         """Hold the signals that got no value from this volume."""
@@ -133,10 +136,16 @@ class FeedbackStage:
             return RoiValues(self._index, nothing, nothing, held)
         return RoiValues(self._index, self._extractor.means, self._extractor.denoised, held)
 
-    def _advance(self, signal: RunningSignal, formula: Formula, sample: object) -> FeedbackValue:
+    def _advance(
+        self,
+        signal: RunningSignal,
+        formula: Formula,
+        sample: object,
+        why_missing: HoldReason = HoldReason.NO_VALUE,
+    ) -> FeedbackValue:
         if self._hold_reason is not None:
             return signal.step(self._index, self._position, formula, None, self._hold_reason)
-        return signal.step(self._index, self._position, formula, sample, HoldReason.NO_VALUE)
+        return signal.step(self._index, self._position, formula, sample, why_missing)
 
     def _censor(self, quality: VolumeQuality) -> HoldReason | None:
         """Return why a volume gives no feedback, if it gives none."""
