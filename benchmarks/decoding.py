@@ -1,6 +1,9 @@
 """How well a model decodes volumes that it never saw, through ``calibrate`` and ``replay``.
 
-Usage: python -m benchmarks.decoding DATA [--classifier KIND]
+Usage: python -m benchmarks.decoding DATA [--classifier KIND] [--motion]
+
+With ``--motion``, head motion is put into the objects runs, to measure what holding achieves and
+when the warning ``motion_predicts_class`` is given.
 """
 
 import argparse
@@ -11,11 +14,39 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
+from calibration import verdict
+from calibration.collecting import ExampleCollector
+from calibration.labels import conditions_at
+from calibration.paradigm import make_paradigm
+from calibration.training import TrainingResult, train
+from rtfmri.compute.interface import Backend
+from rtfmri.core.image import Volume
+from rtfmri.core.model import Model
+from rtfmri.core.results import Classification
+from rtfmri.core.timeline import Event
+from rtfmri.inputs.scanner.stored import find_runs
+from rtfmri.inputs.study.events import events_text, read_events
+from rtfmri.inputs.study.file import validate
+from rtfmri.inputs.study.schema.general import ComputeSettings
+from rtfmri.inputs.study.study import load_study
+from rtfmri.processing.device.selection import open_devices
+from rtfmri.processing.pipeline import Pipeline
+from simulator import head_motion
+from simulator.formats.mosaic import MosaicWriter
+from simulator.head_motion import NOD, HeadPath, move_head
+from simulator.subject import VirtualSubject
+
 _FIRST_SCORED = 10
+_OBJECTS_TR_S = 2.0
+_SIDEWAYS = np.array([1.0, 0, 0, 0, 0, 0])
+MADE_UP_EVENTS = make_paradigm(["a", "b"], 20, 3)
+"""They have nothing to do with what the person of the objects runs saw."""
 
 
 @dataclass(frozen=True)
@@ -83,11 +114,6 @@ def measure(case: Case, folder: Path, kind: str = "softmax") -> tuple[float, flo
 
 def calibration_share(folder: Path, kind: str, tr_s: float = 1.0, volumes: int = 240) -> float:
     """Return the command's time, from DICOM files to model and report, over the scan's."""
-    from calibration.paradigm import make_paradigm
-    from rtfmri.inputs.study.events import events_text
-    from simulator.formats.mosaic import MosaicWriter
-    from simulator.subject import VirtualSubject
-
     events = make_paradigm(["left_hand", "right_hand"], 20 * tr_s)
     (folder / "events.tsv").write_text(events_text(events))
     (folder / "export").mkdir()
@@ -102,11 +128,122 @@ def calibration_share(folder: Path, kind: str, tr_s: float = 1.0, volumes: int =
     return (time.perf_counter() - began) / (volumes * tr_s)
 
 
+def objects_run(runs: Path, number: int) -> tuple[list[Volume], tuple[Event, ...]]:
+    """Return the volumes and events of one of the two objects runs."""
+    (run,) = find_runs(runs / f"objects/run-{number}_bold.nii.gz", print)
+    volumes = [replace(volume, data=volume.data.copy("F")) for volume in run.volumes()]
+    return volumes, read_events(runs / f"objects/run-{number}_events.tsv")
+
+
+def calibrated(
+    backend: Backend, volumes: Sequence[Volume], events: Iterable[Event], hold: bool = True
+) -> TrainingResult:
+    """Train on one run, as ``calibrate`` does."""
+    config = load_study(validate({"classifier": {"hold": hold}}), tuple(events)).run_config()
+    collector = ExampleCollector()
+    pipeline = Pipeline(config, backend, volumes[0].series, [collector])
+    for volume in volumes:
+        pipeline.step(volume)
+    assert collector.feature_space is not None
+    return train(collector.feature_space, [collector.examples()])
+
+
+def decoded(
+    backend: Backend, model: Model, volumes: Sequence[Volume], events: Sequence[Event], hold: bool
+) -> np.ndarray:
+    """Return a row for each scored volume: its FD, whether it is held, whether right, how sure."""
+    config = load_study(validate({"classifier": {"hold": hold}})).run_config()
+    pipeline = Pipeline(replace(config, model=model), backend, volumes[0].series)
+    times_s = (np.arange(len(volumes)) + 0.5) * _OBJECTS_TR_S - model.params.lag_s
+    cued = conditions_at(events, times_s, _OBJECTS_TR_S)
+    rows = []
+    for volume in volumes:
+        result = pipeline.step(volume)
+        if volume.index >= _FIRST_SCORED and result.quality is not None:
+            for each in result.parts_of(Classification):
+                right, sure = each.label == cued[each.index], each.probabilities[each.label]
+                rows.append((result.quality.fd_mm, each.held, right, sure))
+    return np.array(rows, float)
+
+
+def movements(seed: int) -> dict[str, HeadPath]:
+    """Return the kinds of motion that are put into a run of seven minutes."""
+    return {
+        "untouched": head_motion.together(),
+        "a jerk of 8 mm every 37 s": head_motion.jerks(seed, np.arange(30, 410, 37.3), 8),
+        "a lasting shift of 12 mm": head_motion.shift(141, 12 * NOD),
+        "restless for two minutes": head_motion.restless(seed, 5, _OBJECTS_TR_S, 100, 220),
+        "a little restless throughout": head_motion.restless(seed, 1, _OBJECTS_TR_S, 8),
+        "very restless throughout": head_motion.restless(seed, 5, _OBJECTS_TR_S, 8),
+    }
+
+
+def _print_holding(backend: Backend, runs: Path) -> None:
+    """Train on each objects run and test on the other, with and without holding."""
+    both = [objects_run(runs, number) for number in (1, 2)]
+    models = {
+        hold: [calibrated(backend, *run, hold).model for run in both] for hold in (False, True)
+    }
+    print(f"{'':30}mean FD  never held: right, sure   held  right when not held")
+    for name in movements(0):
+        rows: dict[bool, list[np.ndarray]] = {False: [], True: []}
+        for place, (volumes, events) in enumerate(both):
+            moved = list(move_head(volumes, movements(10 + place)[name]))
+            for hold, found in rows.items():
+                found.append(decoded(backend, models[hold][1 - place], moved, events, hold))
+        fd_mm, _, right, sure = np.vstack(rows[False]).mean(axis=0)
+        _, held, right_if_held, _ = np.vstack(rows[True]).T
+        passed = right_if_held[held == 0]
+        print(
+            f"{name:30}{fd_mm:7.2f}{right:19.2f}{sure:6.2f}{held.mean():7.2f}"
+            f"  {passed.sum():.0f} of {len(passed)}",
+            flush=True,
+        )
+
+
+def _print_training(backend: Backend, runs: Path) -> None:
+    """Train on an objects run with jerks, and test on the other as it is."""
+    both = [objects_run(runs, number) for number in (1, 2)]
+    for place, (volumes, events) in enumerate(both):
+        moved = list(move_head(volumes, movements(10 + place)["a jerk of 8 mm every 37 s"]))
+        for hold in (False, True):
+            model = calibrated(backend, moved, events, hold).model
+            _, held, right, _ = decoded(backend, model, *both[1 - place], hold=True).T
+            which = "without" if hold else "with"
+            accuracy = right[held == 0].mean()
+            print(f"Trained on run {place + 1} with jerks, {which} those volumes: {accuracy:.2f}")
+
+
+def task_locked(size_mm: float) -> HeadPath:
+    """Return a head that nods in one of the made-up conditions, and slides in the other."""
+    return head_motion.leaning(MADE_UP_EVENTS, {"a": size_mm * NOD, "b": size_mm * _SIDEWAYS})
+
+
+def _print_warnings(backend: Backend, runs: Path) -> None:
+    """Calibrate with the true events, and with made-up ones that only the head follows."""
+    for number in (1, 2):
+        volumes, events = objects_run(runs, number)
+        cases = {"true events": (head_motion.together(), events)}
+        for size_mm in (0, 0.5, 1):
+            cases[f"made-up events, {size_mm} mm"] = task_locked(size_mm), tuple(MADE_UP_EVENTS)
+        for name, (path, cues) in cases.items():
+            result = calibrated(backend, list(move_head(volumes, path)), cues)
+            codes = ", ".join(alert.code for alert in verdict.warnings(result))
+            accuracy = result.overall.balanced_accuracy
+            print(f"run {number}, {name:24} balanced accuracy {accuracy:.2f}  {codes}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds runs/")
     parser.add_argument("--classifier", default="softmax")
+    parser.add_argument("--motion", action="store_true", help="measure under head motion")
     arguments = parser.parse_args()
+    if arguments.motion:
+        backend = open_devices(ComputeSettings(device="cpu")).cpu
+        for measurement in (_print_holding, _print_training, _print_warnings):
+            measurement(backend, arguments.data / "runs")
+        return
     for case in cases(arguments.data / "runs"):
         with tempfile.TemporaryDirectory() as folder:
             accuracy, commonest = measure(case, Path(folder), arguments.classifier)

@@ -1,18 +1,20 @@
 """Collecting a run's features, as an analysis in the live pipeline."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Floats, Indices, SpatialImage
+from rtfmri.core.image import Floats, Indices, Mask, SpatialImage
 from rtfmri.core.model import DecoderParams
 from rtfmri.core.results import Publishable
 from rtfmri.core.timeline import Event
 from rtfmri.processing.analysis import MapKey, RunContext, ZMap
 from rtfmri.processing.decoding.features import Features
+from rtfmri.processing.decoding.motion_gate import MotionGate, Stillness
 from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
 
 NO_TR = "Calibration needs the TR, and the files do not give it. Give --tr, or scanner.tr_s."
@@ -42,6 +44,7 @@ class Examples:
         indices: (n,) each volume's index in the run.
         features: (n, v) percent signal change.
         motion: (n, 6) the head's motion parameters.
+        held: (n,) those whose classification would have been held for head motion.
         events: The run's events, from which the labels are made.
         tr_s: The run's repetition time.
     """
@@ -49,8 +52,22 @@ class Examples:
     indices: Indices
     features: NDArray[np.float32]
     motion: Floats
+    held: Mask
     events: tuple[Event, ...]
     tr_s: float
+
+    def without_held(self) -> Self:
+        """Return the volumes in which the head was still."""
+        still = ~self.held
+        if still.all():
+            return self
+        return replace(
+            self,
+            indices=self.indices[still],
+            features=self.features[still],
+            motion=self.motion[still],
+            held=self.held[still],
+        )
 
 
 class ExampleCollector:
@@ -64,7 +81,7 @@ class ExampleCollector:
     def __init__(self, feature_space: FeatureSpace | None = None) -> None:
         self.maps: dict[MapKey, ZMap] = {}
         self.feature_space = self._given = feature_space
-        self._rows: list[tuple[int, NDArray[np.float32], Floats]] = []
+        self._rows: list[tuple[int, NDArray[np.float32], Floats, bool]] = []
 
     def start(self, context: RunContext) -> Iterable[Publishable]:
         config, space, tr_s = context.config, context.space, context.tr_s
@@ -89,12 +106,15 @@ class ExampleCollector:
             )
         grid, mask_indices = self.feature_space.reference.grid, self.feature_space.mask_indices
         self._features = Features(context.backend, space, tr_s, params, grid, mask_indices)
+        self._gate = MotionGate(config.classifier, context.timeline, tr_s)
         self._backend, self._events, self._tr_s = context.backend, config.events, tr_s
         return ()
 
     def step(self, volume: PreprocessedVolume) -> Iterable[Publishable]:
-        features = self._backend.download(self._features.of(volume))
-        self._rows.append((volume.index, features, volume.motion))
+        stillness = self._gate.judge(volume.index)
+        features = self._features.of(volume, learn=stillness is not Stillness.MOVING)
+        held = stillness is not Stillness.STILL
+        self._rows.append((volume.index, self._backend.download(features), volume.motion, held))
         return ()
 
     def end(self) -> Iterable[Publishable]:
@@ -104,6 +124,6 @@ class ExampleCollector:
         """Return the examples of the run, and empty the collector."""
         if not self._rows:
             raise UserError("The run has no usable volume.")
-        indices, features, motion = map(np.array, zip(*self._rows, strict=True))
+        indices, features, motion, held = map(np.array, zip(*self._rows, strict=True))
         self._rows = []
-        return Examples(indices, features, motion, self._events, self._tr_s)
+        return Examples(indices, features, motion, held, self._events, self._tr_s)

@@ -1,23 +1,18 @@
 """Judging a classifier on volumes that it was not trained on.
 
-`make_folds` splits the volumes, `score` compares held-out predictions with chance, and
-`score_motion` tells whether head motion alone would have predicted the classes.
+`make_folds` splits the volumes, and `score` compares held-out predictions with chance.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
 
-from calibration.collecting import Examples
 from calibration.labels import UNLABELLED, Labels
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Floats, Indices, Mask
-from rtfmri.core.model import DecoderParams
+from rtfmri.core.image import Indices, Mask
 from rtfmri.core.timeline import REST
-from rtfmri.processing.decoding.features import RunningMean
 
 Scheme = Literal["runs", "blocks", "parts of blocks"]
 """What a fold holds out."""
@@ -151,45 +146,3 @@ def score(truth: Indices, predicted: Indices, blocks: Indices) -> Score:
         summed_recalls += members @ votes[:, code] / (members @ votes.sum(axis=1))
     p = np.mean(summed_recalls >= summed_recalls[0] - 1e-9)
     return Score(confusions, float(p))
-
-
-def score_motion(
-    params: DecoderParams, runs: Sequence[Examples], labels: Labels, folds: Sequence[Fold]
-) -> Score:
-    """Score a classifier that sees only head motion, which the real one could learn by mistake.
-
-    The score is for all classes, or for rest against any task if only that beats chance.
-    """
-    features = np.concatenate([_motion_features(params, run) for run in runs])
-    features /= features.std(axis=0) + 1e-9
-    labelled = labels.codes != UNLABELLED
-
-    def validate(codes: Indices) -> Score:
-        predicted = np.zeros(len(features), np.intp)
-        for fold in folds:
-            classifier = LogisticRegression(C=0.1, class_weight="balanced", max_iter=1000)
-            classifier.fit(features[fold.train], codes[fold.train])
-            predicted[fold.test] = classifier.predict(features[fold.test])
-        return score(codes[labelled], predicted[labelled], labels.blocks()[labelled])
-
-    overall = validate(labels.codes)
-    if overall.above_chance or labels.classes[0] != REST or len(labels.classes) == 2:
-        return overall
-    task_or_rest = validate(np.minimum(labels.codes, 1))
-    return task_or_rest if task_or_rest.above_chance else overall
-
-
-def _motion_features(params: DecoderParams, run: Examples) -> Floats:
-    """Return, for each volume, where the head is and how fast it moves.
-
-    The head moves when a task begins, and not a BOLD lag later, so both moments are included.
-    """
-    baseline = RunningMean(params, run.tr_s, np.zeros(6))
-    offsets = []
-    for motion in run.motion:
-        baseline.add(motion)
-        offsets.append(motion - baseline.value)
-    speeds = np.abs(np.diff(run.motion, axis=0, prepend=run.motion[:1]))
-    now = np.hstack([offsets, speeds])
-    earlier = np.searchsorted(run.indices, run.indices - round(params.lag_s / run.tr_s))
-    return np.hstack([now, now[earlier]])

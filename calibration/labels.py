@@ -8,14 +8,14 @@ import numpy as np
 
 from calibration.collecting import Examples
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Floats, Indices
+from rtfmri.core.image import Floats, Indices, Mask
 from rtfmri.core.timeline import REST, Event
 from rtfmri.inputs.study.events import check_spelling
 
 UNLABELLED = -1
 _BRIDGED_GAP_S = 2.0
 """The BOLD response does not fall in a shorter pause, as between the pictures of a block."""
-_LEAST_VOLUMES = 3
+LEAST_VOLUMES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,10 @@ class Labels:
     codes: Indices
     runs: Indices
     times_s: Floats
+
+    def of(self, volumes: Mask) -> "Labels":
+        """Return the labels of only some `volumes`."""
+        return Labels(self.classes, self.codes[volumes], self.runs[volumes], self.times_s[volumes])
 
     def blocks(self) -> Indices:
         """Number the stretches of one class within one run."""
@@ -77,14 +81,14 @@ def label(runs: Sequence[Examples], lag_s: float) -> Labels:
     except ValueError as error:
         raise UserError(f"The events files disagree: {error}.") from error
     for name in classes:
-        if (count := np.count_nonzero(names == name)) < _LEAST_VOLUMES:
+        if (count := np.count_nonzero(names == name)) < LEAST_VOLUMES:
             raise UserError(
                 f"The class {name!r} is missing: it has {count} usable volumes, and needs at least "
-                f"{_LEAST_VOLUMES}. Its events lie beyond the run's end, among skipped or unusable "
+                f"{LEAST_VOLUMES}. Its events lie beyond the run's end, among skipped or unusable "
                 "volumes, or are too few. Scan it again, or take it out of the events."
             )
     # Where conditions fill the run, the few volumes before the first response make no class.
-    if np.count_nonzero((names == REST) & (times_s >= 0)) >= _LEAST_VOLUMES:
+    if np.count_nonzero((names == REST) & (times_s >= 0)) >= LEAST_VOLUMES:
         classes.insert(0, REST)
     if len(classes) < 2:
         only = classes[0] if classes else REST

@@ -26,6 +26,7 @@ def report_html(result: TrainingResult) -> str:
         params=model.params,
         kind=KIND_NAMES[model.params.kind],
         headline=verdict.headline(result),
+        left_out=verdict.left_out(result),
         warnings=verdict.warnings(result),
         classes=classes,
         run_starts=np.flatnonzero(np.diff(labels.runs)) + 1,

@@ -9,9 +9,10 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from calibration.collecting import Examples, FeatureSpace
-from calibration.cross_validation import Scheme, Score, make_folds, score, score_motion
+from calibration.cross_validation import Scheme, Score, make_folds, score
 from calibration.fitting import CANDIDATES, TAPS, Hyperparameters, TrainingSet, fit_taps
-from calibration.labels import UNLABELLED, Labels, label
+from calibration.labels import LEAST_VOLUMES, UNLABELLED, Labels, label
+from calibration.motion_check import MotionCheck, check_motion
 from rtfmri.compute.cpu.threads import cores
 from rtfmri.core.image import Floats, Indices, Mask
 from rtfmri.core.model import DecoderParams, Model, Network
@@ -20,6 +21,8 @@ from rtfmri.processing.decoding.decoder import ClassShares, RecentScores, Tempor
 
 _THREADS = min(cores(), 3)
 """Each holds a few copies of the features."""
+_LEAST_STILL_SHARE = 0.5
+"""Of each class's volumes. With fewer, those that are left would not stand for the class."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,9 @@ class TrainingResult:
         probabilities: (n, k), each volume's from a network that was trained without it.
         overall: The score over all classes.
         among_conditions: The score with rest left out, if that leaves a choice.
-        motion: The score from head motion alone.
+        motion: What head motion has to do with each class.
+        moved: How many volumes had large head motion.
+        moved_left_out: Whether they were left out, and are not among the n.
         voxel_sd: (v,) standard deviations, which put the voxels' weights on a common scale.
     """
 
@@ -45,7 +50,9 @@ class TrainingResult:
     probabilities: Floats
     overall: Score
     among_conditions: Score | None
-    motion: Score
+    motion: list[MotionCheck]
+    moved: int
+    moved_left_out: bool
     voxel_sd: Floats
 
 
@@ -61,8 +68,15 @@ def train(feature_space: FeatureSpace, runs: Sequence[Examples]) -> TrainingResu
     """
     params = feature_space.params
     labels = label(runs, params.lag_s)
+    moved = np.concatenate([run.held for run in runs])
+    follows_hold = np.zeros(len(moved), bool)
+    moved_left_out = _can_spare(labels, moved)
+    if moved_left_out:
+        follows_hold = np.roll(moved, 1)[~moved]
+        labels = labels.of(~moved)
+        runs = [run.without_held() for run in runs]
     scheme, folds = make_folds(labels)
-    pooled = _PooledRuns(params, runs, labels)
+    pooled = _PooledRuns(params, runs, labels, follows_hold)
     labelled = labels.codes != UNLABELLED
 
     networks_by_fold = pooled.fit([fold.train for fold in folds], CANDIDATES)
@@ -79,9 +93,11 @@ def train(feature_space: FeatureSpace, runs: Sequence[Examples]) -> TrainingResu
         return best, taps
 
     probabilities = np.zeros((len(labels.codes), len(labels.classes)))
+    scores = np.zeros_like(probabilities)
     for fold, networks in zip(folds, networks_by_fold, strict=True):
         best, taps = tune(fold.train)  # Not on the volumes that are about to be scored.
         probabilities[fold.test] = pooled.decide(networks[best], taps, fold.test)
+        scores[fold.test] = held_out[best, fold.test, 0]
 
     best, taps = tune(labelled)
     network = pooled.fit([labelled], [CANDIDATES[best]])[0][0]
@@ -95,17 +111,35 @@ def train(feature_space: FeatureSpace, runs: Sequence[Examples]) -> TrainingResu
         probabilities=probabilities,
         overall=score(labels.codes[labelled], predicted, labels.blocks()[labelled]),
         among_conditions=_among_conditions(labels, probabilities),
-        motion=score_motion(params, runs, labels, folds),
+        motion=check_motion(params, runs, labels, folds, scores),
+        moved=int(moved.sum()),
+        moved_left_out=moved_left_out,
         voxel_sd=pooled.features.std(axis=0),
     )
 
 
-class _PooledRuns:
-    """The volumes of all runs, one after another, to fit and test networks on any part of."""
+def _can_spare(labels: Labels, moved: Mask) -> bool:
+    """Tell whether every class has enough volumes without those that `moved`."""
+    for code in range(len(labels.classes)):
+        members = labels.codes == code
+        still = np.count_nonzero(members & ~moved)
+        if still < max(_LEAST_STILL_SHARE * members.sum(), LEAST_VOLUMES):
+            return False
+    return True
 
-    def __init__(self, params: DecoderParams, runs: Sequence[Examples], labels: Labels) -> None:
+
+class _PooledRuns:
+    """The volumes of all runs, one after another, to fit and test networks on any part of.
+
+    At a volume that `follows_hold`, the recent scores are forgotten, as they are in the server.
+    """
+
+    def __init__(
+        self, params: DecoderParams, runs: Sequence[Examples], labels: Labels, follows_hold: Mask
+    ) -> None:
         self._params = params
         self._labels = labels
+        self._follows_hold = follows_hold
         self.features = np.concatenate([run.features for run in runs])
         self._shares = np.zeros((len(labels.codes), len(labels.classes)))
         one_hot = np.eye(len(labels.classes))
@@ -137,7 +171,10 @@ class _PooledRuns:
         for rows in self._runs_with(volumes):
             recent = RecentScores(TAPS, self._params, self._params.tr_s)
             units = self._units(network, rows) + self._shares[rows] @ network.responses
-            scores[rows] = [recent.add(newest) for newest in network.scores(units)]
+            for row, newest in zip(rows, network.scores(units), strict=True):
+                if self._follows_hold[row]:
+                    recent.clear()
+                scores[row] = recent.add(newest)
         return scores[volumes]
 
     def decide(self, network: Network, taps: Floats, volumes: Mask) -> Floats:
@@ -146,7 +183,10 @@ class _PooledRuns:
         probabilities = np.zeros((len(volumes), len(classes)))
         for rows in self._runs_with(volumes):
             decision = TemporalDecision(classes, params, network, taps, params.tr_s)
-            probabilities[rows] = [decision.step(units) for units in self._units(network, rows)]
+            for row, units in zip(rows, self._units(network, rows), strict=True):
+                if self._follows_hold[row]:
+                    decision.interrupt()
+                probabilities[row] = decision.step(units)
         return probabilities[volumes]
 
     def _units(self, network: Network, rows: Indices) -> np.ndarray:

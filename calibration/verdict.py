@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from calibration.cross_validation import Score
+from calibration.motion_check import MotionCheck
 from calibration.training import TrainingResult
 from rtfmri.core.results import Alert, Publishable
 
@@ -33,12 +34,25 @@ def headline(result: TrainingResult) -> str:
     )
 
 
+def left_out(result: TrainingResult) -> str | None:
+    """Say how many volumes were left out for head motion, if any were."""
+    if not result.moved or not result.moved_left_out:
+        return None
+    total = result.moved + len(result.labels.codes)
+    return (
+        f"{result.moved} of {total} volumes were left out for head motion (classifier.hold_fd_mm)."
+    )
+
+
 def summary(result: TrainingResult) -> list[str]:
     """Return the headline and the confusions, as lines for a terminal."""
     classes = result.model.classes
     width = max(6, *map(len, classes)) + 2
     header = "".join(name.rjust(width) for name in ("cued", *classes))
-    lines = [headline(result), "", header]
+    lines = [headline(result)]
+    if text := left_out(result):
+        lines.append(text)
+    lines += ["", header]
     for name, row in zip(classes, result.overall.confusions, strict=True):
         cells = [f"{share:{width}.0%}" for share in row / row.sum()]
         lines.append(name.rjust(width) + "".join(cells))
@@ -55,13 +69,15 @@ def warnings(result: TrainingResult) -> list[Alert]:
     elif among is not None and not among.above_chance:
         text = _weak("Apart from finding rest, the classifier", among)
         alerts.append(Alert("warning", "calibration_at_chance", text))
-    if result.motion.above_chance:
+    if suspects := [check for check in result.motion if check.is_suspect]:
+        alerts.append(Alert("warning", "motion_predicts_class", _rests_on_motion(suspects)))
+    if not result.moved_left_out:
         text = (
-            f"Head motion alone predicts the class: {_against_chance(result.motion)}. "
-            "The classifier may have learned movement and not brain activity. "
-            "Look at its weights, and ask the person to keep their head still."
+            f"The head moved too much in {result.moved} of {len(result.labels.codes)} volumes "
+            "(classifier.hold_fd_mm). Too few of a class would be left without them, so the model "
+            "was trained on them too. Do not rely on it. Pad the head, and calibrate again."
         )
-        alerts.append(Alert("warning", "motion_predicts_class", text))
+        alerts.append(Alert("warning", "calibration_moved", text))
     if result.scheme == "parts of blocks":
         text = (
             "A class has too few blocks to hold one out, so it was tested on parts of the block "
@@ -90,7 +106,27 @@ def p_text(score: Score) -> str:
 
 
 def _against_chance(score: Score) -> str:
-    return f"{score.balanced_accuracy:.0%}, where chance is {score.chance:.0%} ({p_text(score)})"
+    """Word a score. Each says among how many classes, since that is what sets its chance."""
+    return (
+        f"{score.balanced_accuracy:.0%}, where chance among {len(score.confusions)} classes is "
+        f"{score.chance:.0%} ({p_text(score)})"
+    )
+
+
+def _rests_on_motion(suspects: list[MotionCheck]) -> str:
+    """Word the warning about head motion, for the class of which it tells most."""
+    worst = max(
+        suspects, key=lambda check: (check.explains_accuracy, check.from_motion.balanced_accuracy)
+    )
+    return (
+        f"Head motion alone predicts the class {worst.name!r}, in which the head moves "
+        f"about {worst.movement_mm:.2f} mm. Asked only whether a volume is of that class or not, "
+        f"so that chance is 50%, motion is right in {worst.from_motion.balanced_accuracy:.0%} "
+        f"({p_text(worst.from_motion)}). The classifier is right in {worst.accuracy:.0%}, and in "
+        f"{worst.accuracy_without_motion:.0%} once the measured motion is allowed for. It "
+        f"{'has probably' if worst.explains_accuracy else 'may have'} learned movement and not "
+        "brain activity. Look at its weights, pad the head, and calibrate again."
+    )
 
 
 def _weak(subject: str, score: Score) -> str:

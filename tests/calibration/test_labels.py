@@ -10,7 +10,7 @@ from rtfmri.core.timeline import Event
 
 
 def run(events, count, first=0):
-    return Examples(np.arange(first, count), None, None, tuple(events), 2.0)
+    return Examples(np.arange(first, count), None, None, None, tuple(events), 2.0)
 
 
 def spelled(labels):

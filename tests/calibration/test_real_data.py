@@ -12,6 +12,7 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.model import model_bytes
 from rtfmri.inputs.scanner.stored import find_runs
 from rtfmri.inputs.study.events import read_events
+from simulator.head_motion import move_head, restless
 from tests.support import codes, collect, in_process, of_type, recorded_messages
 
 
@@ -35,6 +36,43 @@ def objects(data, backend):
     folder = data / "runs/objects"
     (run,) = find_runs(folder / "run-1_bold.nii.gz", print)
     return collect(backend, list(run.volumes()), read_events(folder / "run-1_events.tsv"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [1, 2])
+def test_the_good_objects_models_get_no_warning(data, tmp_path, capsys, number):
+    """Head motion alone tells rest from task in these runs, a little better than chance."""
+    bold, events = (
+        data / f"runs/objects/run-{number}_{ending}" for ending in ("bold.nii.gz", "events.tsv")
+    )
+    in_process("calibrate", bold, "--events", events, "--out", tmp_path / "model.npz")
+    printed = "".join(capsys.readouterr())
+    assert "predicts the class" not in printed
+    assert printed.count("chance") == 1
+    assert 'class="warning"' not in (tmp_path / "model_report.html").read_text()
+
+
+@pytest.mark.slow
+def test_a_model_of_nothing_but_head_motion_is_warned_of(data, backend):
+    volumes, _ = decoding.objects_run(data / "runs", 2)
+    moved = list(move_head(volumes[:180], decoding.task_locked(1)))
+    result = decoding.calibrated(backend, moved, decoding.MADE_UP_EVENTS)
+    assert result.overall.balanced_accuracy > 0.6
+    assert [alert.code for alert in verdict.warnings(result)] == ["motion_predicts_class"]
+
+
+@pytest.mark.slow
+def test_what_is_not_held_of_a_restless_run_is_right(objects, data, backend):
+    model = train(objects[0], [objects[1]]).model
+    volumes, events = decoding.objects_run(data / "runs", 2)
+    moved = list(move_head(volumes[:130], restless(3, 5, 2.0, from_s=40, until_s=140)))
+
+    fd_mm, _, right, sure = decoding.decoded(backend, model, moved, events, hold=False).T
+    assert right[fd_mm > 1].mean() < 0.6 < 0.85 < sure[fd_mm > 1].mean()
+    fd_mm, held, right, _ = decoding.decoded(backend, model, moved, events, hold=True).T
+    assert held[fd_mm > 1].all()
+    assert not held[-45:].any()
+    assert right[held == 0].mean() > 0.88
 
 
 @pytest.mark.slow

@@ -73,10 +73,53 @@ def test_a_head_that_moves_with_the_task_is_warned_of(collected, habit):
     if habit == "leans":
         motion[:, 0] += 0.2 * (cued == "right_hand") - 0.2 * (cued == "left_hand")
     else:
-        motion[:, 2] += (cued != "rest") * np.random.default_rng(0).normal(0, 0.2, len(cued))
+        motion[:, 2] += (cued != "rest") * np.random.default_rng(0).normal(0, 0.4, len(cued))
     result = retrain(collected, motion=motion)
     assert [alert.code for alert in verdict.warnings(result)] == ["motion_predicts_class"]
     assert "Head motion alone predicts the class" in report_html(result)
+
+
+def test_a_movement_too_slight_to_explain_a_good_model_is_not_warned_of(collected):
+    examples = collected[1]
+    cued = np.array(conditions_at(HAND_EVENTS, 2.0 * examples.indices + 1, 2.0))
+    motion = examples.motion.copy()
+    motion[:, 0] += 0.05 * (cued == "right_hand") - 0.05 * (cued == "left_hand")
+    result = retrain(collected, motion=motion)
+    assert max(check.from_motion.balanced_accuracy for check in result.motion) > 0.9
+    assert verdict.warnings(result) == []
+
+
+def test_a_slight_movement_that_explains_the_model_is_warned_of(collected):
+    """The voxels hold only noise, and what follows the head."""
+    examples, random = collected[1], np.random.default_rng(0)
+    cued = np.array(conditions_at(HAND_EVENTS, 2.0 * examples.indices + 1, 2.0))
+    motion = random.normal(0, 0.01, examples.motion.shape) * [1, 1, 1, 0, 0, 0]
+    motion[:, 0] += 0.05 * (cued == "right_hand") - 0.05 * (cued == "left_hand")
+    features = random.standard_normal(examples.features.shape, np.float32)
+    features[:, :200] += 20 * motion[:, :1]
+    result = retrain(collected, motion=motion, features=features)
+    (alert,) = [each for each in verdict.warnings(result) if each.code == "motion_predicts_class"]
+    assert "It has probably learned movement" in alert.text
+    assert "whether a volume is of that class or not, so that chance is 50%" in alert.text
+    assert "chance among 3 classes is 33%" in verdict.headline(result)
+
+
+def test_a_run_with_too_few_still_volumes_is_trained_on_whole_and_says_so(collected):
+    examples = collected[1]
+    cued = np.array(conditions_at(HAND_EVENTS, 2.0 * examples.indices + 1 - 5, 2.0))
+    result = retrain(collected, held=cued == "left_hand")
+    assert result.overall.confusions.sum() == len(cued)
+    assert [alert.code for alert in verdict.warnings(result)] == ["calibration_moved"]
+
+
+def test_held_volumes_have_no_effect_on_the_model(collected):
+    examples = collected[1]
+    held = examples.indices % 25 == 7
+    spoilt = examples.features + 50 * held[:, None].astype(np.float32)
+    result = retrain(collected, held=held, features=spoilt)
+    assert model_bytes(result.model) == model_bytes(retrain(collected, held=held).model)
+    assert "5 of 125 volumes were left out for head motion" in verdict.summary(result)[1]
+    assert "5 of 125 volumes were left out for head motion" in report_html(result)
 
 
 def test_scores_agree_with_scikit_learn_and_p_values_are_valid():
