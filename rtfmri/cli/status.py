@@ -161,7 +161,8 @@ class StatusDisplay:
         rows = []
         if result := self._latest.get("classification"):
             label = result["label"]
-            rows.append(("Class", f"{label} ({result['probabilities'][label]:.0%})"))
+            text = f"{label} ({result['probabilities'][label]:.0%})"
+            rows.append(("Class", f"held: {result['reason']}" if result.get("held") else text))
         rows += [(name, _gauge(feedback)) for name, feedback in self._feedback.items()]
         rows += self._peaks("contrasts")
         rows += [(f"{name} (window)", text) for name, text in self._peaks("window")]

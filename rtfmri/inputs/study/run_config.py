@@ -18,7 +18,12 @@ from rtfmri.inputs.study.schema.feedback import (
     RoiSettings,
     SignalSettings,
 )
-from rtfmri.inputs.study.schema.general import CalibrationSettings, GlmSettings, PreprocessSettings
+from rtfmri.inputs.study.schema.general import (
+    CalibrationSettings,
+    ClassifierSettings,
+    GlmSettings,
+    PreprocessSettings,
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +51,7 @@ class RunConfig:
 
     preprocess: PreprocessSettings
     glm: GlmSettings
+    classifier: ClassifierSettings
     calibration: CalibrationSettings
     feedback: FeedbackSettings
     denoise: DenoiseSettings

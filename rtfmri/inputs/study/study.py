@@ -140,6 +140,7 @@ class Study:
             contrasts=kind.contrasts,
             preprocess=settings.preprocess,
             glm=settings.glm,
+            classifier=settings.classifier,
             calibration=settings.calibration,
             feedback=settings.feedback,
             denoise=settings.denoise,

@@ -25,6 +25,7 @@ _REPLAYED_SECTIONS = (
     "output",
     "preprocess",
     "glm",
+    "classifier",
     "calibration",
     "localizer",
     "feedback",
@@ -41,7 +42,9 @@ _SECTION_OF = {
     "sham": "feedback",
 }
 """Where a study file names each kind of file that a run can be given."""
-_FIRST_RELEASE: Mapping[str, Mapping[str, Any]] = {}
+_FIRST_RELEASE: Mapping[str, Mapping[str, Any]] = {
+    "classifier": {"hold": False},
+}
 """By section, the settings that keep the methods of 0.1.0, for a recording that lacks them."""
 
 

@@ -249,6 +249,13 @@ class ClassifierSettings(Section):
         examples=["model.npz"],
         description="A model from 'rtfmri calibrate'. Volumes are realigned to its reference.",
     )
+    hold: bool = Field(
+        default=True,
+        description="Hold classifications under large head motion, and train without such volumes.",
+    )
+    hold_fd_mm: float = Field(
+        default=1.0, gt=0, description="The framewise displacement above which motion is large."
+    )
 
 
 class CalibrationSettings(Section):
