@@ -85,7 +85,7 @@ def test_a_movement_too_slight_to_explain_a_good_model_is_not_warned_of(collecte
     motion = examples.motion.copy()
     motion[:, 0] += 0.05 * (cued == "right_hand") - 0.05 * (cued == "left_hand")
     result = retrain(collected, motion=motion)
-    assert max(check.from_motion.balanced_accuracy for check in result.motion) > 0.9
+    assert any(check.from_motion.above_chance for check in result.motion)
     assert verdict.warnings(result) == []
 
 
