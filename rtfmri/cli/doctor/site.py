@@ -13,6 +13,7 @@ from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
 from rtfmri.core.results import Alert
 from rtfmri.inputs.scanner.alerts import refusal
+from rtfmri.inputs.scanner.repetition_time import TrCheck
 from rtfmri.inputs.scanner.stored import StoredRun, Survey, passed_over, survey
 from rtfmri.inputs.scanner.volume_file import ImageFileError, SeriesInfo
 from rtfmri.inputs.study.study import Study, selection_of
@@ -89,8 +90,17 @@ class Site:
                 text = f"A replay takes it as the only series. The server would not: {objection}."
                 yield Finding("warn", subject, text)
             yield from check_length(self._study, run, subject)
+            yield from self._check_tr(run, subject)
             if backend is not None:
                 yield from self._try_out(run, subject, backend, plugins)
+
+    def _check_tr(self, run: StoredRun, subject: str) -> Iterator[Finding]:
+        """Compare the TR that would be used with the clocks of all the run's volumes."""
+        if tr_s := self._study.settings.scanner.tr_s or run.series.tr_s:
+            check = TrCheck(tr_s, run.series.tr_s)
+            for index, clock_s in run.times():
+                if alert := check.add_clock(index, clock_s):
+                    yield Finding("warn", subject, alert.text)
 
     def _try_out(
         self, run: StoredRun, subject: str, backend: Backend, plugins: Plugins | None

@@ -53,6 +53,14 @@ class FileReader:
         self.max_voxels = max_voxels
         self._formats = [file_format(self.namer) for file_format in FORMATS]
 
+    @property
+    def revisions(self) -> int:
+        """A count that rises when a file shows that earlier ones of its series were misread.
+
+        Files that are all there should then be read again, so that their order leaves no trace.
+        """
+        return sum(file_format.revisions for file_format in self._formats)
+
     def scan(self, path: Path) -> list[ImageGroup]:
         """Read a file's header, and return what it holds. Of a pair of files, give the header."""
         with _parser_errors():

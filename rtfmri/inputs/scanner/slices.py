@@ -6,7 +6,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -39,6 +39,11 @@ class SliceStack:
     index: int
     slices: Sequence[Slice]
 
+    @property
+    def clock_s(self) -> float | None:
+        """When the volume was taken, by the slice that is numbered first."""
+        return min(self.slices, key=lambda each: each.instance).run_clock_s
+
     def image(self) -> Array3D:
         """Return the volume's voxels."""
         return as_image(np.concatenate([each.image().T for each in self.slices]).T)
@@ -54,6 +59,11 @@ class _Stacker:
         self._first_instance = 1
         self._uncounted: list[Slice] = []
         """Slices that came while the number in a volume was not known."""
+        self._stated_indices: set[int] = set()
+        self._instances_at: dict[PositionKey, list[int]] = defaultdict(list)
+        """The instance numbers in each position, for as long as all headers give one index."""
+        self._counts_by_volume = False
+        """Whether those numbers are seen to count one volume after another."""
 
     def assign(self, new: Slice) -> list[tuple[int, Slice]]:
         """Take a slice. Return the slices whose volume is now known, each with that index."""
@@ -65,7 +75,24 @@ class _Stacker:
             if self.slice_count is None:
                 return []
             ready, self._uncounted = self._uncounted, []
-        return [(_index_of(each, self.slice_count, self._first_instance), each) for each in ready]
+        return [(self._index(each, self.slice_count), each) for each in ready]
+
+    def _index(self, new: Slice, slice_count: int) -> int:
+        """Return the index of a slice's volume, even if the headers' volume number stands still."""
+        if new.index is not None:
+            self._stated_indices.add(new.index)
+        if new.index is None or len(self._stated_indices) > 1:
+            return _index_of(new, slice_count, self._first_instance)
+        instances = self._instances_at[position_key(new.position)]
+        if new.instance not in instances:
+            instances.append(new.instance)
+        self._counts_by_volume |= abs(new.instance - instances[0]) == slice_count
+        if self._counts_by_volume:
+            lowest = min(min(each) for each in self._instances_at.values())
+            volumes = (new.instance - lowest) // slice_count
+        else:
+            volumes = instances.index(new.instance)
+        return checked_index(new.index + volumes + 1)
 
     def put(self, index: int, new: Slice) -> SliceStack | None:
         """Put a slice into its volume, and return that if it is whole.
@@ -166,12 +193,26 @@ def _stack(index: int, slices: list[Slice]) -> SliceStack:
     order, grid = geometry.stack_slices(plane, [each.position for each in slices])
     slices = [slices[number] for number in order]
     times_s = acquisition.slice_times_s
-    if times_s is None:
-        times_s = geometry.slice_times_from_clocks([each.clock_s for each in slices])
-    elif slices[0].instance > slices[-1].instance:
+    if times_s is not None and slices[0].instance > slices[-1].instance:
         times_s = times_s[::-1]
-    series = geometry.make_series(acquisition.info, grid, acquisition.tr_s, times_s)
+    if times_s is None or acquisition.prefers_clocks:
+        by_clocks_s = geometry.slice_times_from_clocks([each.clock_s for each in slices])
+        if times_s is None or _is_single_band(by_clocks_s, acquisition.tr_s):
+            times_s = by_clocks_s
+    series = replace(
+        geometry.make_series(acquisition.info, grid, acquisition.tr_s, times_s),
+        tr_in_doubt=acquisition.tr_in_doubt and slices[0].run_clock_s is not None,
+        stated_tr_s=acquisition.stated_tr_s,
+        warnings=acquisition.warnings,
+    )
     return SliceStack(series, index, slices)
+
+
+def _is_single_band(times_s: Sequence[float] | None, tr_s: float | None) -> bool:
+    """Tell whether slice times are those of one slice after another, within a TR."""
+    if times_s is None or tr_s is None:
+        return False
+    return len(set(times_s)) == len(times_s) and max(times_s) < tr_s
 
 
 @dataclass
@@ -266,7 +307,7 @@ class SliceAssembler:
             check_shape(stack.series.grid.shape, MAX_RUN_VOXELS)
             incoming.series = stack.series
             self.used += stack.slices
-            yield Volume(stack.series, index, stack.image())
+            yield Volume(stack.series, index, stack.image(), stack.clock_s)
 
     def _corrected(self, series: Series, index: int, new: Slice) -> Volume | None:
         """Return a volume that has been used with this slice put in, if the slice has changed."""

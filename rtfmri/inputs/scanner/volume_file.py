@@ -76,6 +76,12 @@ class VolumeFile:
     """The first volume's index in its run. If the header gives none, the file's name does."""
     zero_tail_slices: float = 0.0
     """How many slices' worth of zero bytes end the file, as they do until it is filled."""
+    clocks_s: Sequence[float | None] = ()
+    """The `Volume.clock_s` of each volume, or nothing if the format has no clock."""
+
+    def clock_s(self, number: int) -> float | None:
+        """Return when the file's volume `number`, counted from 0, was taken."""
+        return self.clocks_s[number] if self.clocks_s else None
 
     @property
     def is_unnumbered(self) -> bool:
@@ -112,6 +118,12 @@ class Acquisition:
     tr_s: float | None
     slice_times_s: Sequence[float] | None = None
     """By the protocol, from the end of the stack that is numbered first."""
+    prefers_clocks: bool = False
+    """Whether the slices' own clocks, where they vary, are surer than the protocol."""
+    tr_in_doubt: bool = False
+    stated_tr_s: float | None = None
+    warnings: tuple[str, ...] = ()
+    """These three are as in `Series`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +144,8 @@ class Slice:
     """Returns its pixels, of shape (columns, rows, 1)."""
     zero_tail_slices: float = 0.0
     """As in `VolumeFile`."""
+    run_clock_s: float | None = None
+    """When it was taken, by a clock that goes on from one volume to the next."""
 
 
 @dataclass(frozen=True)

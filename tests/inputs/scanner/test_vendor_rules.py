@@ -280,11 +280,9 @@ def test_image_numbers_need_not_begin_at_one(data, sample, first):
     assert_unchanged(data, sample("canon_classic_dwi", change))
 
 
-def test_a_volume_number_that_stands_still_is_replaced_or_reported(data, sample):
+def test_a_volume_number_that_stands_still_is_replaced(data, sample):
     def change(header):
         header.AcquisitionNumber = 1
 
     assert_unchanged(data, sample("siemens_xa60_enh_sms2", change))
-    alerts = []
-    find_runs(sample("siemens_vb13_ax", change), alerts.append)
-    assert ["other voxels for the same volume" in alert.text for alert in alerts] == [True] * 2
+    assert_unchanged(data, sample("siemens_vb13_ax", change))

@@ -21,6 +21,7 @@ two suffixes in `pairs` too. Another kind of DICOM is not a new format, but one 
 `classic`                      A file for each slice
 `dicom`, `jpeg`                The fields and pixels of any DICOM file
 `siemens`, `ge`, `philips`     Each vendor's private DICOM fields
+`ge_numbering`, `counters`     Which volume and echo a file holds, where no field says so
 `geometry`, `series_info`      Where and when slices were taken, and what kind of scan they are
 `pairs`                        Header files and their data files
 ============================== ====================================================================

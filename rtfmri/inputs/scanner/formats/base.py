@@ -44,6 +44,11 @@ class FileFormat(ABC):
     def __init__(self, namer: FileNamer) -> None:
         self.namer = namer
 
+    @property
+    def revisions(self) -> int:
+        """A count that rises when a file shows that earlier ones of its series were misread."""
+        return 0
+
     @abstractmethod
     def recognises(self, path: Path, start: bytes) -> bool:
         """Tell whether a file looks like this format, from its first `SIGNATURE_BYTES` bytes."""

@@ -257,12 +257,15 @@ def clock_s(stamp: str, dated: bool = False) -> float | None:
     """
     if dated:
         stamp = stamp[len("YYYYMMDD") :]
+    if stamp.count(":") == 2:  # As sidecars have it, where dcm2niix may write 9:5:7.5.
+        stamp = "".join(part.zfill(2) for part in stamp.split(":"))
     without_zone = stamp.replace("-", "+").partition("+")[0]
     digits = without_zone.replace(":", "")
     try:
-        return 3600 * int(digits[:2]) + 60 * int(digits[2:4]) + float(digits[4:])
+        seconds = 3600 * int(digits[:2]) + 60 * int(digits[2:4]) + float(digits[4:])
     except ValueError:
         return None
+    return seconds if math.isfinite(seconds) else None
 
 
 def rescaling(header: Dataset) -> tuple[float, float]:

@@ -6,8 +6,10 @@ from pathlib import Path
 from rtfmri.inputs.scanner.formats import dicom
 from rtfmri.inputs.scanner.formats.base import FileFormat
 from rtfmri.inputs.scanner.formats.classic import CLASSIC, ClassicReader
+from rtfmri.inputs.scanner.formats.counters import VolumeCounter
 from rtfmri.inputs.scanner.formats.dicom import DicomFile
 from rtfmri.inputs.scanner.formats.enhanced import EnhancedReader
+from rtfmri.inputs.scanner.formats.ge_numbering import GeNumbering
 from rtfmri.inputs.scanner.formats.jpeg import JpegDecoder
 from rtfmri.inputs.scanner.formats.mosaic import SIEMENS_MOSAIC, UIH_GRID, MosaicReader
 from rtfmri.inputs.scanner.formats.series_info import SeriesInfoReader
@@ -29,9 +31,15 @@ class DicomFormat(FileFormat):
         super().__init__(namer)
         self._decoder = JpegDecoder()
         self._series_info = SeriesInfoReader()
-        self._mosaic = MosaicReader()
-        self._classic = ClassicReader()
-        self._enhanced = EnhancedReader(self._series_info)
+        self._counter = VolumeCounter()
+        self._ge_numbering = GeNumbering()
+        self._mosaic = MosaicReader(self._counter)
+        self._classic = ClassicReader(self._ge_numbering)
+        self._enhanced = EnhancedReader(self._series_info, self._counter)
+
+    @property
+    def revisions(self) -> int:
+        return self._counter.revisions + self._ge_numbering.revisions
 
     def recognises(self, path: Path, start: bytes) -> bool:
         if start[128:132] == b"DICM":
@@ -51,5 +59,6 @@ class DicomFormat(FileFormat):
             format_name = SIEMENS_MOSAIC if "MOSAIC" in file.image_type else UIH_GRID
             info = self._series_info.read(file, format_name)
             return [ImageGroup(info, partial(self._mosaic.read, file, info))]
-        info = self._series_info.read(file, CLASSIC)
+        echo = self._ge_numbering.hidden_echo(file.header) if file.vendor == "GE" else None
+        info = self._series_info.read(file, CLASSIC, echo=echo)
         return [ImageGroup(info, partial(self._classic.read, file, info))]

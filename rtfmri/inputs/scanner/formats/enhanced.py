@@ -15,8 +15,10 @@ from pydicom import Dataset
 from rtfmri.core.image import Array3D, Floats, Series
 from rtfmri.inputs.scanner.formats import dicom, geometry, philips, siemens
 from rtfmri.inputs.scanner.formats.base import checked_count, checked_index
+from rtfmri.inputs.scanner.formats.counters import Counts, VolumeCounter
 from rtfmri.inputs.scanner.formats.dicom import DicomFile
 from rtfmri.inputs.scanner.formats.series_info import SeriesInfoReader, part_in
+from rtfmri.inputs.scanner.repetition_time import VolumeTime, settled_series
 from rtfmri.inputs.scanner.volume_file import (
     ImageFileError,
     ImageGroup,
@@ -84,6 +86,8 @@ class _FrameLayout:
     rescalings: list[list[tuple[float, float]]]
     """For each volume, the slope and intercept of each slice."""
     first_time_point: int | None
+    clocks_s: list[float | None]
+    """When each volume was taken."""
 
 
 _Layouts = dict[SeriesInfo, _FrameLayout | None]
@@ -97,7 +101,8 @@ class EnhancedReader:
     volume if the fields that decide it are the same, byte for byte.
     """
 
-    def __init__(self, series_info: SeriesInfoReader) -> None:
+    def __init__(self, series_info: SeriesInfoReader, counter: VolumeCounter) -> None:
+        self._counter = counter
         self._series_info = series_info
         self._layouts: dict[object, _Layouts] = {}
         """By fingerprint."""
@@ -169,24 +174,31 @@ class EnhancedReader:
             if frames is None:
                 frames = self._group_frames(file)[info]
             layout = layouts[info] = self._lay_out(file, info, frames)
-        volume_number = layout.first_time_point or 1
+        series, clocks_s = layout.series, layout.clocks_s
+        volume_number: int | None = layout.first_time_point or 1
         if file.vendor == "SIEMENS" and len(layout.frames) == 1:
             # A remembered layout has an earlier file's number. Where AcquisitionNumber stays at 1,
             # the frames were parsed, and the layout's number is this file's.
             acquisition_number = dicom.integer(file.header, "AcquisitionNumber") or 1
             if acquisition_number > 1:
                 volume_number = acquisition_number
+            clocks_s = [dicom.clock_s(dicom.text(file.header, "AcquisitionDateTime"), dated=True)]
+        if len(layout.frames) == 1:
+            instance = dicom.integer(file.header, "InstanceNumber")
+            counts = Counts(volume_number, instance, clocks_s[0], series.tr_s)
+            volume_number = self._counter.number(info.key, counts)
 
         def images() -> Iterator[Array3D]:
             for frame_numbers, rescalings in zip(layout.frames, layout.rescalings, strict=True):
                 yield dicom.to_image(stored[frame_numbers], rescalings)
 
         return VolumeFile(
-            series=layout.series,
+            series=series,
             count=checked_count(len(layout.frames)),
             images=images,
             zero_tail_slices=file.zero_tail_slices(stored[0].size),
             index=checked_index(volume_number),
+            clocks_s=clocks_s,
         )
 
     def _lay_out(
@@ -220,6 +232,15 @@ class EnhancedReader:
             series = geometry.make_series(info, grid, tr_s, times_s, protocol.multiband_factor)
             if not series.provisional:
                 break
+        is_philips = file.vendor == "PHILIPS"
+        clocks_s = [
+            philips.volume_clock_s(volume[0].own) if is_philips else volume[0].clock_s
+            for volume in whole
+        ]
+        if clocks_s[0] is not None and (is_philips or geometry.may_be_one_shot(file.header, tr_s)):
+            series = replace(series, tr_in_doubt=True)
+        if len(whole) > 1:
+            series = settled_series(series, series, map(VolumeTime, (0, 1), clocks_s))
         if len(whole) < len(volumes):
             series = replace(series, warnings=(geometry.partial_volume_warning(len(whole)),))
         remember(self._slice_counts, info.key, slice_count)
@@ -228,6 +249,7 @@ class EnhancedReader:
             frames=[[frame.number for frame in volume] for volume in whole],
             rescalings=[[frame.rescaling for frame in volume] for volume in whole],
             first_time_point=whole[0][0].time_point,
+            clocks_s=clocks_s,
         )
 
 

@@ -1,4 +1,4 @@
-"""GE's private DICOM fields: the number of slices, the TR and the slice times.
+"""GE's private DICOM fields: the number of slices, the TR, the slice times and the polarity.
 
 Slice times follow from the protocol, as the tags for them are unreliable. The rules are those that
 GE gave for dcm2niix (github.com/neurolabusc/dcm_qa_ge).
@@ -11,17 +11,25 @@ import zlib
 import numpy as np
 from pydicom import Dataset
 
+from rtfmri.core.limits import MAX_SIDE
 from rtfmri.inputs.scanner.formats import dicom
+from rtfmri.inputs.scanner.formats.base import plausible_tr
 from rtfmri.inputs.scanner.volume_file import Acquisition, SeriesInfo
 
 _SEQUENCE_TAG = 0x0019109C
-_ECHO_COUNT_TAG = 0x0019107E
+_DURATION_TAG = 0x0019105A
+_POLARITY_TAG = 0x001910B3
 _SLICE_COUNT_TAG = 0x0021104F
 _RTIA_TIMER_TAG = 0x0021105E
 _PROTOCOL_TAG = 0x0025101B
+_PART_TAG = 0x0043102F
 _GROUP_DELAY_TAG = 0x0043107C
 _MULTIBAND_TAG = 0x004310B6
 _MAX_PROTOCOL_BYTES = 2**20
+# The modes of the sequence epi_pepolar, other than 0 for forward.
+_REVERSED = 1
+_REVERSED_FIRST = 2
+_FORWARD_FIRST = 3
 _RELEASE = re.compile(r"[A-Z]{2}(\d+)\.(\d+)_(?:R(\d+))?")
 
 
@@ -40,30 +48,99 @@ def acquisition(header: Dataset, info: SeriesInfo) -> Acquisition:
     if multiphase and not delay_s and not variable_delay and protocol.get("DELACQ") != "Minimum":
         delay_s = _number(protocol.get("DELACQNOAV"))
 
-    slice_count = None
-    if dicom.text(header, "MRAcquisitionType") != "3D":
-        slice_count = dicom.integer(header, _SLICE_COUNT_TAG, "SS")
+    tr_s = dicom.tr_s(header, max(delay_s, 0))
+    stated_tr_s = None
+    if (
+        variable_delay
+        and acquiring_s
+        and (mean_s := _tr_with_variable_delays_s(header, acquiring_s))
+    ):
+        tr_s, stated_tr_s = mean_s, tr_s
 
+    slices = slice_count(header)
+    factor_by_tag = dicom.integer(header, _MULTIBAND_TAG, "LO") or 1
+    factor = int(max(factor_by_tag, _number(protocol.get("MBACCEL"))))
     times_s = None
     rules_apply = bool(protocol) and (real_time or multiphase) and not variable_delay
-    if rules_apply and acquiring_s and slice_count and slice_count > 0:
-        factor_by_tag = dicom.integer(header, _MULTIBAND_TAG, "LO") or 1
-        factor = int(max(factor_by_tag, _number(protocol.get("MBACCEL"))))
+    if rules_apply and acquiring_s and slices and 0 < slices <= MAX_SIDE:
         interleaved = multiphase or protocol.get("SLICEORDER") != "0"
-        times_s = _slice_times_s(slice_count, factor, interleaved, acquiring_s, _release(header))
-    return Acquisition(info, slice_count, dicom.tr_s(header, max(delay_s, 0)), times_s)
+        times_s = _slice_times_s(slices, factor, interleaved, acquiring_s, _release(header))
+    return Acquisition(
+        info,
+        slices,
+        tr_s,
+        times_s,
+        # Sites make multiphase scans sequential, which only TriggerTime is sure to show. With
+        # HyperBand, that field holds the times of a single-band scan.
+        prefers_clocks=multiphase and factor <= 1,
+        tr_in_doubt=variable_delay,
+        stated_tr_s=stated_tr_s,
+        warnings=_polarity_warnings(header),
+    )
 
 
-def volume_number(header: Dataset, instance: int, slice_count: int | None) -> int | None:
-    """Return a slice's volume, counted from 1. Instances count slices and echoes, and then time."""
-    if not slice_count:
+def slice_count(header: Dataset) -> int | None:
+    """Return the number of slices in a volume, which a 3D scan may not state truly."""
+    if dicom.text(header, "MRAcquisitionType") == "3D":
         return None
-    echo_count = dicom.integer(header, _ECHO_COUNT_TAG, "SS") or 1
-    return (instance - 1) // (slice_count * echo_count) + 1
+    return dicom.integer(header, _SLICE_COUNT_TAG, "SS")
+
+
+def part_code(header: Dataset) -> int:
+    """Return 0 for magnitude, 1 for phase, 2 for the real part and 3 for the imaginary."""
+    code = dicom.integer(header, _PART_TAG, "SS")
+    return code if code in (1, 2, 3) else 0
+
+
+def alternates_polarity(header: Dataset) -> bool:
+    """Tell whether every other volume is phase-encoded the other way, as for a field map."""
+    return _polarity(header) in (_REVERSED_FIRST, _FORWARD_FIRST)
+
+
+def rows_are_reversed(header: Dataset, volume_number: int | None) -> bool:
+    """Tell whether an image is stored upside down, although its orientation does not say so.
+
+    The sequence epi_pepolar does that to the volumes whose phase encoding it reverses.
+    """
+    polarity = _polarity(header)
+    if volume_number and polarity in (_REVERSED_FIRST, _FORWARD_FIRST):
+        return (volume_number % 2 == 1) == (polarity == _REVERSED_FIRST)
+    return polarity == _REVERSED
+
+
+def _polarity(header: Dataset) -> int | None:
+    if "epi_pepolar" not in dicom.text(header, _SEQUENCE_TAG, "LO"):
+        return None
+    return dicom.integer(header, _POLARITY_TAG, "DS")
+
+
+def _polarity_warnings(header: Dataset) -> tuple[str, ...]:
+    if alternates_polarity(header):
+        return (
+            "The phase encoding is reversed in every other volume, so their distortions differ.",
+        )
+    if (
+        _polarity(header) == _REVERSED
+        and dicom.text(header, "InPlanePhaseEncodingDirection") == "ROW"
+    ):
+        return (
+            "GE's epi_pepolar stores this run mirrored. It is turned back as for phase encoding "
+            "along columns, but is encoded along rows: check the orientation in the report.",
+        )
+    return ()
+
+
+def _tr_with_variable_delays_s(header: Dataset, acquiring_s: float) -> float | None:
+    """Return the mean TR by the scan's duration, which has no delay after the last volume."""
+    volumes = dicom.integer(header, "NumberOfTemporalPositions") or 0
+    duration_s = (dicom.number(header, _DURATION_TAG, "FL") or 0) / 1e6
+    if volumes < 2 or duration_s < volumes * acquiring_s:
+        return None
+    return plausible_tr(round((duration_s - acquiring_s) / (volumes - 1), 3))
 
 
 def clock_s(header: Dataset) -> float | None:
-    """Return when a slice was taken, for files without a protocol."""
+    """Return when a slice was taken, if its header says."""
     if (trigger_ms := dicom.number(header, "TriggerTime")) is not None:
         return trigger_ms / 1000
     return dicom.number(header, _RTIA_TIMER_TAG, "DS") or None  # Zero stands for "not known".

@@ -12,6 +12,7 @@ from pydicom import Dataset
 from rtfmri.core.image import LONGEST_TR_S, Floats, Grid, Series
 from rtfmri.inputs.scanner.formats import dicom
 from rtfmri.inputs.scanner.formats.base import checked_grid
+from rtfmri.inputs.scanner.repetition_time import SHORTEST_LIKELY_TR_S
 from rtfmri.inputs.scanner.volume_file import ImageFileError, SeriesInfo, SlicePlane
 
 PositionKey = tuple[float, ...]
@@ -20,6 +21,10 @@ _LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 _SPACING_TOLERANCE = 0.1
 """How far a slice may lie from its place in an even stack, as a share of the spacing."""
 _DAY_S = 86400
+_SHORTEST_SLICE_S = 0.01
+"""No slice follows another sooner."""
+_LONGEST_SHOT_S = 0.5
+"""A 3D scan's TR below this may be that of one shot."""
 
 
 def position_of(header: Dataset) -> Floats:
@@ -122,8 +127,21 @@ def slice_times_from_clocks(clocks_s: Sequence[float | None]) -> list[float] | N
     if None in clocks_s or len(set(clocks_s)) < 2:
         return None
     clocks = np.array(clocks_s, float)
+    if (clocks == clocks.round()).all() and len(set(clocks_s)) < len(clocks_s):
+        return None  # A clock in whole seconds is too coarse.
     since_s = (clocks - clocks[0] + _DAY_S / 2) % _DAY_S
     return (since_s - since_s.min()).tolist()
+
+
+def all_at_once(slice_times_s: Sequence[float]) -> bool:
+    """Tell whether several slices all have one time, as 3D scans and anonymisers leave them."""
+    return len(slice_times_s) > 1 and max(slice_times_s) - min(slice_times_s) < _SHORTEST_SLICE_S
+
+
+def may_be_one_shot(header: Dataset, tr_s: float | None) -> bool:
+    """Tell whether a header's TR is missing, or may be the time of one shot or one slice."""
+    is_3d = dicom.text(header, "MRAcquisitionType") == "3D"
+    return tr_s is None or tr_s < (_LONGEST_SHOT_S if is_3d else SHORTEST_LIKELY_TR_S)
 
 
 def make_series(
@@ -136,7 +154,7 @@ def make_series(
     """Return a series. It is provisional if its slice times cannot be right."""
     times_s = None
     provisional = False
-    if slice_times_s is not None:
+    if slice_times_s is not None and not all_at_once(slice_times_s):
         times_s = tuple(round(float(time_s), 6) for time_s in slice_times_s)
         within_tr = all(0 <= time_s <= (tr_s or LONGEST_TR_S) for time_s in times_s)
         # The first volume of a multiband run may list the times of a single-band calibration.

@@ -1,7 +1,7 @@
 """A file per volume, its slices tiled in a picture: Siemens mosaics (VB to VE) and UIH grids."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from pydicom import Dataset
 from rtfmri.core.image import Floats, Series
 from rtfmri.inputs.scanner.formats import dicom, geometry, siemens
 from rtfmri.inputs.scanner.formats.base import checked_index
+from rtfmri.inputs.scanner.formats.counters import Counts, VolumeCounter
 from rtfmri.inputs.scanner.formats.dicom import DicomFile
 from rtfmri.inputs.scanner.volume_file import (
     ImageFileError,
@@ -23,6 +24,7 @@ SIEMENS_MOSAIC = "Siemens mosaic"
 UIH_GRID = "UIH grid"
 
 _SIEMENS_SLICE_COUNT_TAG = 0x0019100A
+_SIEMENS_TIME_AFTER_START_TAG = 0x00191016
 _SIEMENS_SLICE_TIMES_TAG = 0x00191029
 _UIH_SLICES_TAG = 0x00651051
 _SAME_PLACE_MM = 0.5
@@ -53,7 +55,10 @@ class MosaicReader:
     and for as long as its timing is in doubt.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, counter: VolumeCounter) -> None:
+        self._counter = counter
+        self._echo_counts: dict[str, int] = {}
+        """By series, how many echoes its image numbers count."""
         self._tilings: dict[object, _Tiling] = {}
 
     def read(self, file: DicomFile, info: SeriesInfo) -> VolumeFile:
@@ -61,13 +66,14 @@ class MosaicReader:
         header = file.header
         is_uih = info.format_name == UIH_GRID
         picture = file.pixels()[0]
-        # On Siemens, InstanceNumber also counts echoes.
-        number = None if is_uih else dicom.integer(header, "AcquisitionNumber")
-        index = checked_index(number or dicom.integer(header, "InstanceNumber"))
+        counts = self._counts(file, info)
+        index = checked_index(self._counter.number(info.key, counts))
         key = (info.key, picture.shape)
         tiling = self._tilings.get(key)
         if tiling is None or index < 2 or tiling.series.provisional:
             tiling = _uih_tiling(file, info) if is_uih else _siemens_tiling(file, info)
+            if counts.clock_s is not None and geometry.may_be_one_shot(header, counts.tr_s):
+                tiling = replace(tiling, series=replace(tiling.series, tr_in_doubt=True))
             remember(self._tilings, key, tiling)
 
         columns, rows, slice_count = tiling.series.grid.shape
@@ -81,7 +87,31 @@ class MosaicReader:
         empty_rows, empty_tiles = divmod(len(tiles) * across - slice_count, across)
         padding_pixels = (empty_rows * across * rows + empty_tiles) * columns
         zero_tail_slices = file.zero_tail_slices(columns * rows, padding_pixels)
-        return VolumeFile(tiling.series, 1, lambda: iter([image]), index, zero_tail_slices)
+        return VolumeFile(
+            tiling.series, 1, lambda: iter([image]), index, zero_tail_slices, [counts.clock_s]
+        )
+
+    def _counts(self, file: DicomFile, info: SeriesInfo) -> Counts:
+        header = file.header
+        instance = dicom.integer(header, "InstanceNumber")
+        clock_s, tr_s = dicom.clock_s(dicom.text(header, "AcquisitionTime")), dicom.tr_s(header)
+        if info.format_name == UIH_GRID:
+            return Counts(instance, None, clock_s, tr_s)
+        # On Siemens, InstanceNumber also counts echoes, unless one of them shows that it does not.
+        if (echo_count := self._echo_counts.get(info.key)) is None:
+            echo_count = max(int(siemens.SiemensProtocol(file.content)["lContrasts"]), info.echo)
+            remember(self._echo_counts, info.key, echo_count)
+        if instance and (instance - info.echo) % echo_count:
+            echo_count = self._echo_counts[info.key] = 1
+        since_start_s = dicom.number(header, _SIEMENS_TIME_AFTER_START_TAG, "DS")
+        is_start = since_start_s is not None and since_start_s < (tr_s or 0)
+        return Counts(
+            by_counter=dicom.integer(header, "AcquisitionNumber"),
+            by_image=(instance - 1) // echo_count + 1 if instance else None,
+            clock_s=clock_s,
+            tr_s=tr_s,
+            is_start=is_start if info.echo == 1 else None,
+        )
 
 
 def _tile_plane(header: Dataset, slice_count: int, across: int, down: int) -> SlicePlane:

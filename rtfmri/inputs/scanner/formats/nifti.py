@@ -14,7 +14,7 @@ import nibabel as nib
 import numpy as np
 
 from rtfmri.core.image import LONGEST_TR_S, Array3D, Floats, Grid, Series, as_image
-from rtfmri.inputs.scanner.formats import pairs
+from rtfmri.inputs.scanner.formats import geometry, pairs
 from rtfmri.inputs.scanner.formats.base import (
     FileFormat,
     checked_count,
@@ -84,7 +84,7 @@ class NiftiFormat(FileFormat):
             series = _analyze_series(header, path, data_path, shape[:3])
         # A 4D file is a series by itself, and 3D files share theirs with the rest of their folder.
         info = SeriesInfo(digest(path if count > 1 else path.parent, series.key), format_name)
-        series, info = with_sidecar(series, info, path)
+        series, info, clock_s = with_sidecar(series, info, path)
         info = with_name_marks(info, path, count)
         if series.tr_s is None and count > 1:
             series = _with_assumed_tr(series, float(header["pixdim"][4]))
@@ -100,7 +100,8 @@ class NiftiFormat(FileFormat):
             slice_bytes = shape[0] * shape[1] * header.get_data_dtype().itemsize
             images = partial(_images, data_path, offset, header, series.grid, count)
             zero_tail_slices = pairs.zero_tail_slices(data_path, slice_bytes, shape[2])
-            return VolumeFile(series, count, images, None, zero_tail_slices)
+            clocks_s = [clock_s] if count == 1 else []
+            return VolumeFile(series, count, images, None, zero_tail_slices, clocks_s)
 
         return [ImageGroup(info, open_group)]
 
@@ -185,6 +186,7 @@ def _nifti_series(header: nib.Nifti1Header, shape: tuple[int, ...]) -> Series:
         times = header.get_slice_times()
         if None not in times and seconds_per_unit:
             times_s = tuple(float(time) * seconds_per_unit for time in times)
+            times_s = None if geometry.all_at_once(times_s) else times_s
     series = Series(
         f"{shape}",
         grid,

@@ -25,6 +25,7 @@ from rtfmri.inputs.scanner.formats.base import (
     checked_index,
     plausible_tr,
 )
+from rtfmri.inputs.scanner.formats.counters import Counts, VolumeCounter
 from rtfmri.inputs.scanner.privacy import FileNamer
 from rtfmri.inputs.scanner.volume_file import (
     ImageFileError,
@@ -61,6 +62,11 @@ class ParRecFormat(FileFormat):
         super().__init__(namer)
         self._first_dumps: dict[str, tuple[int, float]] = {}
         """By series, the index and clock time of the first dump that was read."""
+        self._counter = VolumeCounter()
+
+    @property
+    def revisions(self) -> int:
+        return self._counter.revisions
 
     def recognises(self, path: Path, start: bytes) -> bool:
         text = start.decode(encoding_of(start), "replace")
@@ -113,24 +119,27 @@ class ParRecFormat(FileFormat):
             raise ImageFileError(f"its REC file holds only {rec.stat().st_size} of {needed} bytes")
         grid = _grid(general, volumes[0])
 
-        clocks_s = [float(volume["dyn_scan_begin_time"][0]) for volume in volumes[:2]]
+        clocks_s = [float(volume["dyn_scan_begin_time"][0]) for volume in volumes]
+        stated_tr = float(np.max(general["repetition_time"]))
         if is_dump:
-            index = checked_index(general["acq_nr"])
+            counts = Counts(general["acq_nr"], None, clocks_s[0], _tr_s(stated_tr, 0, is_dump))
+            index = checked_index(self._counter.number(info.key, counts))
             measured_tr_s = self._time_between_dumps_s(info, index, clocks_s[0])
         else:
             index = 0
-            measured_tr_s = clocks_s[-1] - clocks_s[0]
+            measured_tr_s = clocks_s[1] - clocks_s[0] if len(clocks_s) > 1 else 0
         series = Series(
             geometry.series_key(info, grid),
             grid,
-            _tr_s(float(np.max(general["repetition_time"])), measured_tr_s, is_dump),
+            _tr_s(stated_tr, measured_tr_s, is_dump),
             number=info.number,
             provisional=is_dump and not measured_tr_s,
             warnings=warnings,
         )
         images = partial(_images, rec, volumes, grid, bits)
         zero_tail_slices = pairs.zero_tail_slices(rec, slice_bytes, slice_count)
-        return VolumeFile(series, checked_count(len(volumes)), images, index, zero_tail_slices)
+        count = checked_count(len(volumes))
+        return VolumeFile(series, count, images, index, zero_tail_slices, clocks_s)
 
     def _time_between_dumps_s(self, info: SeriesInfo, index: int, clock_s: float) -> float:
         """Return the mean time for each volume since a series' first dump, or 0 for that one."""

@@ -6,11 +6,25 @@ from rtfmri.inputs.scanner.formats import dicom
 
 _SLICE_COUNT_TAG = 0x20011018
 _TECHNIQUE_TAG = 0x20011020
+_FRAME_TAG = 0x2005140F
+_BEGIN_TIME_TAG = 0x200510A0
 
 
 def slice_count(header: Dataset) -> int | None:
     """Return the number of slices in a volume."""
     return dicom.integer(header, _SLICE_COUNT_TAG, "SL")
+
+
+def volume_clock_s(header: Dataset) -> float | None:
+    """Return when the volume of a file or a frame began, counted from the start of its run.
+
+    AcquisitionTime is not used: Philips' has been seen to jump by minutes within a run.
+    """
+    if _FRAME_TAG in header and _BEGIN_TIME_TAG not in header:
+        header = dicom.item(header, _FRAME_TAG)
+    begin_s = dicom.number(header, _BEGIN_TIME_TAG, "FL")
+    trigger_ms = dicom.number(header, "TriggerTime")
+    return begin_s if begin_s or trigger_ms is None else trigger_ms / 1000
 
 
 def technique(header: Dataset) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from rtfmri.inputs.scanner.formats import philips, siemens
+from rtfmri.inputs.scanner.formats import ge, philips, siemens
 from rtfmri.inputs.scanner.formats.dicom import DicomFile, integer, text, values
 from rtfmri.inputs.scanner.volume_file import Part, SeriesInfo, digest, remember
 
@@ -21,8 +21,7 @@ _PARTS: dict[Part, set[str]] = {
     "real": {"R", "REAL"},
     "imaginary": {"I", "IMAGINARY"},
 }
-_GE_PARTS: dict[int | None, Part] = {1: "phase", 2: "real", 3: "imaginary"}
-_GE_PART_TAG = 0x0043102F
+_GE_PARTS: dict[int, Part] = {1: "phase", 2: "real", 3: "imaginary"}
 _FIELD_MAP_NAME = re.compile(r"(?<![a-z])(fmap|field.?map|b0.?map|distortion.?map)", re.I)
 _ANATOMY_NAME = re.compile(r"locali[sz]er|scout|survey|mprage|anat|t1|t2", re.I)
 _DIFFUSION_SEQUENCE = re.compile(r"ep_b|dwi|dti", re.I)
@@ -88,7 +87,7 @@ class SeriesInfoReader:
 
 
 def _part(file: DicomFile) -> Part:
-    if file.vendor == "GE" and (part := _GE_PARTS.get(integer(file.header, _GE_PART_TAG, "SS"))):
+    if file.vendor == "GE" and (part := _GE_PARTS.get(ge.part_code(file.header))):
         return part
     return part_in([*file.image_type, text(file.header, "ComplexImageComponent")])
 
@@ -111,6 +110,8 @@ def _other_kind(file: DicomFile, description: str, corrected: bool) -> str | Non
         sequence += philips.technique(header)
     if kind := kind_by_name(description):
         return kind
+    if file.vendor == "GE" and ge.alternates_polarity(header):
+        return FIELD_MAP
     if "LOCALIZER" in words:
         return "a localizer"
     if "DIFFUSION" in words or _DIFFUSION_SEQUENCE.search(sequence):
