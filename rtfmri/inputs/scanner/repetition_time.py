@@ -185,6 +185,8 @@ class TrCheck:
         self._last_clock = self._last_arrival = VolumeTime(-1, None)
         self._by_clock = self._by_arrival = _Stretch()
         self._clock_jitter_s = _WHOLE_SECONDS_JITTER_S
+        self._clock_moves = 0
+        self._has_working_clock = False
         self._recent_steps_s: deque[float] = deque(maxlen=_UNEVEN_WINDOW)
 
     def add_clock(self, index: int, clock_s: float | None) -> Alert | None:
@@ -201,9 +203,11 @@ class TrCheck:
             return None
         # Steps of whole seconds differ from each other by a whole one.
         stretch = self._by_clock = self._by_clock.extended(volumes, elapsed_s, 1.5 * jitter_s)
+        self._recent_steps_s.append(elapsed_s / volumes)
         if elapsed_s == 0:
             return None
-        self._recent_steps_s.append(elapsed_s / volumes)
+        self._clock_moves += 1
+        self._has_working_clock |= min(stretch.steps, self._clock_moves) >= _CLOCK_STEPS
         if self._is_news(stretch, jitter_s):
             found = f"by the clocks in their headers, the volumes are {stretch.pace_s:.4g} s apart"
             return self._alert(index, found, f"Give the true TR with {_SETTING}.")
@@ -219,7 +223,7 @@ class TrCheck:
     def add_arrival(self, index: int, noticed_s: float) -> Alert | None:
         """Take the time at which the server noticed the next volume. Call `add_clock` first."""
         (last_index, last_s), self._last_arrival = self._last_arrival, VolumeTime(index, noticed_s)
-        if last_s is None or index <= last_index or self._has_alerted or self._recent_steps_s:
+        if last_s is None or index <= last_index or self._has_alerted or self._has_working_clock:
             return None
         jitter_s = _PACE_JITTER * self._by_arrival.pace_s
         stretch = self._by_arrival.extended(index - last_index, noticed_s - last_s, jitter_s)
@@ -237,7 +241,7 @@ class TrCheck:
         return self._alert(index, found, f"Unless {excuse}, give the true TR with {_SETTING}.")
 
     def _is_news(self, stretch: _Stretch, jitter_s: float) -> bool:
-        if stretch.steps < _CLOCK_STEPS or len(self._recent_steps_s) < _CLOCK_STEPS:
+        if min(stretch.steps, self._clock_moves) < _CLOCK_STEPS:
             return False
         return all(
             _clocks_differ(stretch.elapsed_s, stretch.volumes * tr_s, jitter_s)
@@ -245,7 +249,9 @@ class TrCheck:
         )
 
     def _misses(self, step_s: float, jitter_s: float) -> bool:
-        return all(_clocks_differ(step_s, tr_s, jitter_s) for tr_s in self._known_trs_s)
+        return step_s > 0 and all(
+            _clocks_differ(step_s, tr_s, jitter_s) for tr_s in self._known_trs_s
+        )
 
     def _alert(self, index: int, found: str, advice: str) -> Alert:
         self._has_alerted = True

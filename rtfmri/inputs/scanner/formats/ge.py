@@ -63,7 +63,7 @@ def acquisition(header: Dataset, info: SeriesInfo) -> Acquisition:
     times_s = None
     rules_apply = bool(protocol) and (real_time or multiphase) and not variable_delay
     if rules_apply and acquiring_s and slices and 0 < slices <= MAX_SIDE:
-        interleaved = multiphase or protocol.get("SLICEORDER") != "0"
+        interleaved = protocol.get("SLICEORDER") != "0"
         times_s = _slice_times_s(slices, factor, interleaved, acquiring_s, _release(header))
     return Acquisition(
         info,
