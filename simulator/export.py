@@ -10,6 +10,7 @@ from typing import Literal
 from rtfmri.core.errors import UserError, cause, suggest
 from rtfmri.core.image import Series, Volume
 from rtfmri.core.timing import Pacer, Stop
+from rtfmri.inputs.scanner.rehearsal import rehearsal_in
 from rtfmri.inputs.scanner.stored import StoredRun, list_files
 from simulator.formats import WRITERS
 from simulator.formats.base import PLAIN, Files
@@ -96,14 +97,16 @@ def play(deliveries: Iterable[Delivery], to: Path, speed: float, stop: Stop) -> 
     pacer = Pacer(speed, stop.wait)
     written = 0
     try:
-        for delivery in deliveries:
-            if delivery.after_s:
-                pacer.wait(delivery.after_s)
-            if stop.is_set():
-                break
-            write(delivery, to, lambda seconds: stop.wait(seconds / speed))
-            if delivery.is_volume:
-                written += 1
+        with rehearsal_in(to, speed) as mark:
+            for delivery in deliveries:
+                if delivery.after_s:
+                    pacer.wait(delivery.after_s)
+                if stop.is_set():
+                    break
+                mark()
+                write(delivery, to, lambda seconds: stop.wait(seconds / speed))
+                if delivery.is_volume:
+                    written += 1
     except OSError as error:
         raise UserError(f"Cannot export to the folder {to}: {cause(error)}.") from error
     return written

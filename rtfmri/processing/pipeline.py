@@ -6,7 +6,7 @@ from functools import partial
 
 from rtfmri.compute.interface import Backend, DeviceError
 from rtfmri.core.errors import describe
-from rtfmri.core.image import LONGEST_TR_S, Series, SpatialImage, Volume
+from rtfmri.core.image import Series, SpatialImage, Volume
 from rtfmri.core.results import (
     Alert,
     EndReason,
@@ -21,6 +21,7 @@ from rtfmri.core.results import (
     VolumeState,
 )
 from rtfmri.core.timeline import Timeline, VolumeEntry
+from rtfmri.inputs.scanner.repetition_time import with_checked_timing
 from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.processing.analysis import Analysis, MapKey, RunContext, ZMap
 from rtfmri.processing.decoding.analysis import ClassifierAnalysis
@@ -30,9 +31,6 @@ from rtfmri.processing.glm.analysis import GlmAnalysis
 from rtfmri.processing.image_alerts import ImageAlerts
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
 from rtfmri.processing.preprocess.stage import PreprocessingStage
-
-_SHORTEST_LIKELY_TR_S = 0.15
-_SAME_TR_S = 0.005
 
 
 def standard_analyses(config: RunConfig, plugins: Sequence[Analysis] = ()) -> list[Analysis]:
@@ -80,7 +78,7 @@ class Pipeline:
         series: Series,
         analyses: Sequence[Analysis] | None = None,
     ) -> None:
-        self.series = _with_checked_timing(series, config.tr_s)
+        self.series = with_checked_timing(series, config.tr_s)
         self.config = config = config.at_tr(self.series.tr_s)
         self.timeline = Timeline(
             self.series.tr_s, config.events, skip=config.skip, length=config.volumes
@@ -290,20 +288,3 @@ class Pipeline:
             cause = describe(error)
             text = f"The {analysis.name} is switched off for this run. {cause}"
             yield Alert("error", "analysis_failed", text, index, cause=cause)
-
-
-def _with_checked_timing(series: Series, given_tr_s: float | None) -> Series:
-    """Apply the study's TR, and drop slice times that cannot be right."""
-    tr_s = given_tr_s or series.tr_s
-    times_s = series.slice_times_s
-    warnings = list(series.warnings)
-    if tr_s and series.tr_s and abs(tr_s - series.tr_s) > _SAME_TR_S:
-        warnings.append(f"The files give a TR of {series.tr_s:g} s; {tr_s:g} s is used, as set.")
-    if not given_tr_s and tr_s and tr_s < _SHORTEST_LIKELY_TR_S:
-        warnings.append(
-            f"A TR of {tr_s:g} s may be that of one shot of a 3D scan. If so, give --tr."
-        )
-    if times_s and not all(0 <= time_s <= (tr_s or LONGEST_TR_S) for time_s in times_s):
-        warnings.append("The slice times do not fit within one TR, and are not used.")
-        times_s = None
-    return replace(series, tr_s=tr_s, slice_times_s=times_s, warnings=tuple(warnings))

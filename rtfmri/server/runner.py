@@ -20,6 +20,8 @@ from rtfmri.core.results import (
     VolumeQuality,
 )
 from rtfmri.core.timing import SYSTEM_CLOCK, Clock, TrClock
+from rtfmri.inputs.scanner.rehearsal import is_rehearsal
+from rtfmri.inputs.scanner.repetition_time import TR_MISMATCH, TrCheck
 from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import Study
@@ -116,6 +118,8 @@ class Runner:
         self._run: Failover | None = None
         self._trainer: Trainer | None = None
         self._tr_clock: TrClock | None = None
+        self._tr_check: TrCheck | None = None
+        self._is_scanners_pace: bool | None = None
         self._warmed_up_for: object = None
         self._device = self._first_device = devices.backend.name
         self._folder_number = 0
@@ -225,6 +229,7 @@ class Runner:
         """Record and analyse a volume that was noticed at a time of the runner's clock."""
         self.amend(volume)
         self._step(volume, noticed)
+        self._check_tr(volume, noticed)
 
     def amend(self, volume: Volume) -> None:
         """Record a volume without analysing it."""
@@ -282,6 +287,8 @@ class Runner:
         run = self._make_run(series, partial(self._recorded_volumes, series), recording)
         for message in recording.messages:
             self._sent_before.add(message)
+            if message.get("code") == TR_MISMATCH:
+                self._tr_check = None
             if message["type"] == "volume" and self._tr_clock:
                 age_s = time.time() - message["time"] + message["latency_ms"] / 1000
                 self._tr_clock.due_s(message["index"], self._clock.now() - age_s)
@@ -332,6 +339,8 @@ class Runner:
         self.files = self._earlier_run = None
         tr_s = self._run.pipeline.series.tr_s
         self._tr_clock = TrClock(tr_s) if self._live and tr_s else None
+        self._tr_check = TrCheck(tr_s, series.tr_s) if tr_s else None
+        self._is_scanners_pace = None
         self._sent_before = SentBefore()
         return self._run
 
@@ -364,6 +373,19 @@ class Runner:
         self._run.step(volume, send, self._dispatcher.on_ready)
         self._note_failover()
         self._dispatcher.send_faults()
+
+    def _check_tr(self, volume: Volume, noticed: float) -> None:
+        """Alert if the volumes' clocks, or the pace at which they come, belie the TR."""
+        if (check := self._tr_check) is None:
+            return
+        if self._is_scanners_pace is None:
+            folder = self.session.study.settings.scanner.watch
+            self._is_scanners_pace = self._live and not (folder and is_rehearsal(folder))
+        alert = check.add_clock(volume.index, volume.clock_s)
+        if alert is None and self._is_scanners_pace:
+            alert = check.add_arrival(volume.index, noticed)
+        if alert is not None:
+            self.send(alert)
 
     def _send_once(self, result: Publishable, timing: Message | None = None) -> None:
         """Send a result, unless it went out before a restart."""

@@ -266,7 +266,9 @@ class RunAssembler:
             return
         if not run.begun:
             run.begun = True
-            run.length = self._sink.begin(run.settled_series(arrival.volume)) or run.length
+            series = run.settled_series(arrival.volume)
+            run.tr_s = self._limits.tr_s or series.tr_s or run.tr_s
+            run.length = self._sink.begin(series) or run.length
         self._sink.analyse(arrival.volume, arrival.noticed)
         if run.is_surplus(run.next_index):
             self._finish(run, EndReason.COMPLETE)

@@ -285,7 +285,7 @@ class Intake:
                 self._assembler.end_run(EndReason.SILENCE)
         series, first_index = self._numbering.place(file.path, contents)
         for index, image in enumerate(self._reader.images(contents), first_index):
-            self._hand_on(Volume(series, index, image), file)
+            self._hand_on(Volume(series, index, image, contents.clock_s(index - first_index)), file)
         if contents.count > 1 and self._assembler.running == series.key:
             self._assembler.end_run(EndReason.COMPLETE)
         if self._assembler.ended > ended_before:

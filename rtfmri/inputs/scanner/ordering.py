@@ -1,10 +1,11 @@
 """Putting the volumes of one run in order. Nothing here reads a clock: times are passed in."""
 
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from rtfmri.core.image import Series, Volume
+from rtfmri.inputs.scanner.repetition_time import VolumeTime, settled_series
 
 TYPICAL_TR_S = 2.0
 """For deciding how long to wait, where no TR is known."""
@@ -15,6 +16,8 @@ _MAX_WAIT_S = 1.0
 _WAIT_FOR_WRITER_S = 2.0
 _FIRST_WAIT_S = 3.0
 _FIRST_WAIT_FOR_WRITER_S = 15.0
+_WAIT_FOR_TR_S = 10.0
+"""How long a first volume waits for the second at least, if that is to show the TR."""
 
 _LATE_TRS = 3
 """After so many TRs without a volume, a run is late."""
@@ -125,9 +128,13 @@ class RunBuffer:
         if after_gap and (waited_s < self._wait_s(writing) or self._is_stray(first)):
             return None
         # If the timing in the first header is in doubt, the second volume's may put it right.
-        needs_second = not self.begun and first.volume.series.provisional and len(self.held) == 1
-        if needs_second and waited_s < 1.5 * self.tr_s + 1:
-            return None
+        series = first.volume.series
+        if not self.begun and len(self.held) == 1 and (series.provisional or series.tr_in_doubt):
+            if waited_s < max(1.5 * self.tr_s + 1, _WAIT_FOR_TR_S if series.tr_in_doubt else 0):
+                return None
+        elif not self.begun and series.tr_in_doubt:
+            # It was not due before the run's TR could be known.
+            self.held[index] = replace(first, noticed=self.held[sorted(self.held)[1]].noticed)
         return self._take(index)
 
     def take_remaining(self) -> ArrivedVolume | None:
@@ -144,7 +151,9 @@ class RunBuffer:
         """Return the series of the volume that begins the run, with the surest timing."""
         if not self.held:
             return first.series
-        return first.series.confirmed_by(self.held[min(self.held)].volume.series)
+        second = self.held[min(self.held)].volume
+        times = [VolumeTime(each.index, each.clock_s) for each in (first, second)]
+        return settled_series(first.series, second.series, times)
 
     def _take(self, index: int) -> ArrivedVolume:
         arrival = self.held.pop(index)

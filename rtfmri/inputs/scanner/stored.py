@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from rtfmri.inputs.scanner.listing import stamp
 from rtfmri.inputs.scanner.nifti_names import may_be_numbered
 from rtfmri.inputs.scanner.numbering import NAMING_ADVICE, Numbering
 from rtfmri.inputs.scanner.reader import FileReader, is_candidate, natural_order
+from rtfmri.inputs.scanner.repetition_time import VolumeTime, settled_series
 from rtfmri.inputs.scanner.selection import MOCO_COPY, Selection
 from rtfmri.inputs.scanner.slices import SliceStack, stack_all
 from rtfmri.inputs.scanner.volume_file import (
@@ -43,6 +45,8 @@ class Piece:
     paths: tuple[Path, ...]
     count: int
     images: Callable[[], Iterator[Array3D]]
+    clocks_s: Sequence[float | None]
+    """The `Volume.clock_s` of each."""
 
 
 @dataclass
@@ -69,12 +73,18 @@ class StoredRun:
     def first_file(self) -> Path:
         return self.pieces[min(self.pieces)].paths[0]
 
+    def times(self) -> Iterator[VolumeTime]:
+        """Yield the index and clock of each volume in order, without reading it."""
+        for first, piece in sorted(self.pieces.items()):
+            for index, clock_s in enumerate(piece.clocks_s, first):
+                yield VolumeTime(index, clock_s)
+
     def volumes(self) -> Iterator[Volume]:
         """Read the volumes in order, one at a time."""
         for first, piece in sorted(self.pieces.items()):
             try:
                 for index, image in enumerate(piece.images(), first):
-                    yield Volume(self.series, index, image)
+                    yield Volume(self.series, index, image, piece.clocks_s[index - first])
             except (ImageFileError, SeriesSkipped) as error:
                 name = self.reader.namer.name(piece.paths[0])
                 raise UserError(f"Cannot read {name}: {error}.") from error
@@ -135,7 +145,8 @@ class Survey:
             indices = sorted(run.pieces)
             run.series = run.pieces[indices[0]].series
             if len(indices) > 1:
-                run.series = run.series.confirmed_by(run.pieces[indices[1]].series)
+                second = run.pieces[indices[1]].series
+                run.series = settled_series(run.series, second, islice(run.times(), 2))
         warnings = self._numbering.take_warnings()
         warnings += [
             (key, conflict_text(each[0], len(each))) for key, each in self._conflicts.items()
@@ -174,7 +185,8 @@ class Survey:
                 continue
             info, contents = read
             series, index = self._numbering.place(path, contents)
-            piece = Piece(series, pairs.members(path), contents.count, contents.images)
+            clocks_s = [contents.clock_s(number) for number in range(contents.count)]
+            piece = Piece(series, pairs.members(path), contents.count, contents.images, clocks_s)
             self._add_piece(info, index, piece)
 
     def _add_slices(self, info: SeriesInfo, slices: dict[Slice, Path]) -> None:
@@ -189,7 +201,7 @@ class Survey:
                 continue
             in_order = sorted(stack.slices, key=lambda each: each.instance)
             paths = tuple(slices[each] for each in in_order)
-            piece = Piece(stack.series, paths, 1, partial(_images_of_stack, stack))
+            piece = Piece(stack.series, paths, 1, partial(_images_of_stack, stack), [stack.clock_s])
             self._add_piece(info, stack.index, piece)
 
     def _refuse_volume(self, info: SeriesInfo, error: ImageFileError) -> None:
@@ -250,6 +262,8 @@ def survey(source: Path, selection: Selection, reader: FileReader | None = None)
     reader = reader or FileReader()
     reader.namer.given = source
     found = Survey(paths, selection, reader)
+    if reader.revisions:  # A later file showed how the earlier ones are to be read.
+        found = Survey(paths, selection, reader)
     infos = list(found.files)
     none_wanted = all(selection.objection(info) for info in infos)
     if selection.is_default and none_wanted and (only := _only_series(infos)):
