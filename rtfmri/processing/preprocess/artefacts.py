@@ -51,7 +51,7 @@ def is_blank(data: Array3D) -> bool:
 
 
 def first_with_signal(volumes: Iterable[Volume], skip: int = 0) -> SpatialImage | None:
-    """Return the volume that would become a run's reference."""
+    """Return a run's first volume that is not blank, which shows where its head lies."""
     for volume in volumes:
         if volume.index >= skip and not is_blank(volume.data):
             return SpatialImage(finite_or(volume.data, 0.0)[0].copy("F"), volume.series.grid)

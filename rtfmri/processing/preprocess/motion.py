@@ -6,6 +6,7 @@ at full resolution, and goes through coarser ones only if the head has moved far
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -14,15 +15,17 @@ import numpy as np
 from rtfmri.compute.interface import Backend, DeviceArray, PhasePoints, PhaseSums, Shape
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Grid, SpatialImage
+from rtfmri.core.limits import MIN_LONGEST_SIDE
 from rtfmri.processing.preprocess.quadrature import select_points
 from rtfmri.processing.preprocess.smoothing import gaussian_taps
 from rtfmri.processing.preprocess.transforms import finite_move, generators
 
-_MIN_SLICES = 5
+_MIN_SLICES = MIN_LONGEST_SIDE
 """A thinner slab leaves no room for a filter across it, and is corrected in its plane only."""
 _COARSE_FACTORS = (4, 2)
 _MIN_COARSE_VOXELS = 12
 _MAX_STEPS = 30
+_ROUGH_STEPS = 8
 _TOLERANCE_VOXELS = 0.002
 _USUAL_SHORTFALL = 0.05
 """The share of a move that one step misses. In real runs it is 0.01 to 0.05."""
@@ -95,15 +98,19 @@ class Resolution:
         return self._backend.shrink(image, self._blur_taps, self._steps)
 
     def fit(
-        self, shrunk: DeviceArray, matrix: Floats, give_up_below: float = -1.0
+        self,
+        shrunk: DeviceArray,
+        matrix: Floats,
+        give_up_below: float = -1.0,
+        steps: int = _MAX_STEPS,
     ) -> MotionEstimate:
         """Register a volume that `shrink` has returned, by Gauss-Newton steps from `matrix`.
 
-        The search stops as soon as the agreement is below `give_up_below`.
+        The search stops after so many `steps`, or once the agreement is below `give_up_below`.
         """
         agreement = -1.0
         previous_step_mm = 0.0
-        for _ in range(_MAX_STEPS):
+        for _ in range(steps):
             mapping = self._source.inverse @ matrix @ self._grid.affine
             if not self._is_plausible(matrix, mapping):
                 return MotionEstimate(matrix, -1.0)
@@ -168,6 +175,16 @@ def _gauss_newton_step(sums: PhaseSums) -> Floats:
     return np.linalg.solve(sums.hessian + damping * np.eye(len(sums.gradient)), sums.gradient)
 
 
+def check_size(shape: Iterable[int]) -> None:
+    """Raise `UserError` if images of this shape leave no room for a filter along any axis."""
+    sides = list(shape)
+    if max(sides) < MIN_LONGEST_SIDE:
+        raise UserError(
+            f"The run or its reference is too small to realign: {' x '.join(map(str, sides))} "
+            f"voxels, with no side of {MIN_LONGEST_SIDE} or more. Check that both are EPI images."
+        )
+
+
 class MotionEstimator:
     """Estimates the head's motion from a reference to each volume of a run.
 
@@ -189,12 +206,7 @@ class MotionEstimator:
     def __init__(
         self, backend: Backend, reference: SpatialImage, source: Grid, *, affine: bool = False
     ) -> None:
-        shared = np.minimum(reference.grid.shape, source.shape)
-        if shared.max() < _MIN_SLICES:
-            raise UserError(
-                f"The run or its reference is too small to realign: {' x '.join(map(str, shared))} "
-                f"voxels, with no side of {_MIN_SLICES} or more. Check that both are EPI images."
-            )
+        check_size(np.minimum(reference.grid.shape, source.shape))
         self._fine = Resolution(backend, reference, source, 1, affine)
         self.in_plane_only = self._fine.in_plane_only
         # Coarse scales have too few points to pin down twelve parameters.
@@ -219,3 +231,15 @@ class MotionEstimator:
             return estimate
         from_start = self._fine.fit(shrunk, start)  # The coarse fits may have led it astray.
         return max(estimate, from_start, key=lambda fit: fit.agreement)
+
+    def estimate_roughly(self, image: DeviceArray, starts: Sequence[Floats]) -> MotionEstimate:
+        """Register one volume from the best of some `starts`, in a few steps at each resolution.
+
+        This costs little even for another head, on which `estimate` takes every step that it may.
+        """
+        for scale in (*self._coarse, self._fine):
+            shrunk = scale.shrink(image)
+            fits = [scale.fit(shrunk, start, steps=_ROUGH_STEPS) for start in starts]
+            best = max(fits, key=lambda fit: fit.agreement)
+            starts = [best.matrix if best.found else starts[0]]
+        return best

@@ -11,7 +11,6 @@ from rtfmri.core.image import (
     Floats,
     Grid,
     Indices,
-    Mask,
     SpatialImage,
     Volume,
     as_image,
@@ -20,25 +19,16 @@ from rtfmri.core.image import (
 from rtfmri.core.results import VolumeState
 from rtfmri.core.transforms import VolumeTransform
 from rtfmri.processing.preprocess.artefacts import SpikeDetector, SpikeVerdict, finite_or, is_blank
-from rtfmri.processing.preprocess.mask import MaskMismatch, brain_mask, brain_of, fitted_mask
+from rtfmri.processing.preprocess.brain_size import fd_measure
+from rtfmri.processing.preprocess.mask import MaskMismatch, brain_of, fitted_mask
 from rtfmri.processing.preprocess.motion import MotionEstimator
-from rtfmri.processing.preprocess.reference import SAME_HEAD, head_similarity, like_run
+from rtfmri.processing.preprocess.reference import like_run
 from rtfmri.processing.preprocess.reslicing import reslice
 from rtfmri.processing.preprocess.smoothing import Smoother, smoothing_taps
-from rtfmri.processing.preprocess.transforms import (
-    framewise_displacement,
-    motion_parameters,
-    nearest_rotation,
-)
+from rtfmri.processing.preprocess.transforms import HEAD_RADIUS_MM, motion_parameters
 
 _MAX_DAMAGED_SHARE = 0.01
 _MIN_FILLED_SHARE = 0.65
-_SURE_AGREEMENT = 0.9
-"""No wrong position fits this well, so no other start need be tried."""
-
-
-class ReferenceNotFound(UserError):
-    """A given reference is not to be found in a run's first volume."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +39,11 @@ class PreprocessOptions:
     affine: bool = False
     reference: SpatialImage | None = None
     mask: SpatialImage | None = None
-    same_head: bool = False
-    """Whether a given reference must show this very head, and not just one that registers."""
+    first_matrix: Floats | None = None
+    """From a given reference's world to the first volume's, as a `HeadFinder` has found it."""
+    fd_radius_mm: float = HEAD_RADIUS_MM
+    fd_centre: str = "origin"
+    """As in the study file."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +94,8 @@ class Preprocessor:
 
     Raises
     ------
-    ReferenceNotFound, MaskMismatch
-        If a given reference or mask does not fit the run.
+    MaskMismatch
+        If a given mask does not fit the run.
     """
 
     def __init__(self, backend: Backend, options: PreprocessOptions, first: Volume) -> None:
@@ -124,19 +117,17 @@ class Preprocessor:
         self._motion = MotionEstimator(backend, reference, self._source, affine=options.affine)
         self.in_plane_only = self._motion.in_plane_only
         self._taps = smoothing_taps(options.fwhm_mm, self._grid)
-        if options.reference is not None:
-            self._transform = VolumeTransform(self._find(reference))
+        self.fd = fd_measure(reference, options.fd_radius_mm, options.fd_centre)
+        if options.first_matrix is not None:
+            self._transform = VolumeTransform(options.first_matrix)
 
-        brain = brain_of(reference)
-        chosen = brain
+        chosen = brain_of(reference)
         if options.mask is not None:
             chosen = fitted_mask(options.mask, reference, "the scan")
         slab = Grid(
             self._source.shape, np.linalg.solve(self._transform.matrix, self._source.affine)
         )
         scanned = self._grid.within(slab)
-        if options.same_head and options.reference is not None:
-            self._check_head(reference, brain, scanned)
         mask_indices = flat_indices(chosen & scanned)
         if len(mask_indices) == 0:
             kind = UserError if options.mask is None else MaskMismatch
@@ -164,7 +155,7 @@ class Preprocessor:
 
         verdict = None
         if state is VolumeState.USABLE:
-            moved_mm = framewise_displacement(self._last_good_motion, motion)
+            moved_mm = self.fd.between(self._last_good_motion, motion)
             verdict = self._spikes.judge(realigned, moved_mm)
             if verdict is SpikeVerdict.SPIKED:
                 state = VolumeState.SPIKED
@@ -195,40 +186,6 @@ class Preprocessor:
     def _reslice(self, image: DeviceArray) -> DeviceArray:
         return reslice(self._backend, image, self._source, self._transform, self._grid)
 
-    def _find(self, reference: SpatialImage) -> Floats:
-        """Find a given reference, even if the head has moved far, or the slab along with it."""
-        first = SpatialImage(self._last_good, self._source)
-        image = self._backend.upload(first.data)
-        in_place = self._motion.estimate(image, np.eye(4))
-        if in_place.agreement >= _SURE_AGREEMENT:
-            return in_place.matrix
-        same_slab = np.eye(4)
-        same_slab[:3, :3] = nearest_rotation(
-            (first.grid.affine[:3, :3] / first.grid.voxel_mm)
-            @ (reference.grid.affine[:3, :3] / reference.grid.voxel_mm).T
-        )
-        centred = [np.eye(4), same_slab]
-        here, there = _centre_of_brain(first), _centre_of_brain(reference)
-        for start in centred:
-            start[:3, 3] = here - start[:3, :3] @ there
-        estimates = [in_place, *(self._motion.estimate(image, start) for start in centred)]
-        best = max(estimates, key=lambda estimate: estimate.agreement)
-        if not best.found:
-            raise ReferenceNotFound(
-                "The reference cannot be matched to this run. "
-                "It must be an EPI volume of the same head, with the slab in about the same place."
-            )
-        return best.matrix
-
-    def _check_head(self, reference: SpatialImage, brain: Mask, scanned: Mask) -> None:
-        backend = self._backend
-        aligned = self._reslice(backend.upload(self._last_good))
-        similarity = head_similarity(backend, reference, brain, backend.download(aligned), scanned)
-        if similarity < SAME_HEAD:
-            raise ReferenceNotFound(
-                "It shows another head than the reference, or a very unlike image."
-            )
-
     def _sample_times(self, first: Volume) -> DeviceArray | None:
         """Return an image of when each voxel is acquired, or None without slice times.
 
@@ -246,7 +203,3 @@ class Preprocessor:
 
 def _filled_slices(data: Array3D) -> int:
     return int(np.count_nonzero(data.max(axis=(0, 1))))
-
-
-def _centre_of_brain(image: SpatialImage) -> Floats:
-    return image.grid.world(flat_indices(brain_mask(image.data))).mean(axis=1)

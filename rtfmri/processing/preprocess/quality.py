@@ -6,7 +6,7 @@ from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.core.image import Floats, median_of
 from rtfmri.core.results import VolumeQuality, VolumeState
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
-from rtfmri.processing.preprocess.transforms import framewise_displacement
+from rtfmri.processing.preprocess.transforms import FdMeasure
 
 _TSNR_VOXELS = 400
 _TSNR_WARM_UP = 5
@@ -16,7 +16,7 @@ class TemporalSnr:
     """The temporal signal-to-noise ratio of the run so far, as a median over some voxels.
 
     A voxel's ratio is its mean over its standard deviation about a linear trend. The sums are
-    updated by Welford's method. `value` is None for the first tsnr_values volumes.
+    updated by Welford's method. `value` is None for the first four volumes.
     """
 
     def __init__(self) -> None:
@@ -49,8 +49,9 @@ class QualityMeter:
     A volume is compared with the last usable one. The first is compared with itself.
     """
 
-    def __init__(self, backend: Backend, space: AnalysisSpace) -> None:
+    def __init__(self, backend: Backend, space: AnalysisSpace, fd: FdMeasure) -> None:
         self._backend = backend
+        self._fd = fd
         self._mask_indices = backend.upload(space.mask_indices)
         self._previous: tuple[Floats, DeviceArray] | None = None
         self._scale = 1.0
@@ -75,7 +76,7 @@ class QualityMeter:
             volume.state,
             volume.transform,
             volume.motion,
-            fd_mm=framewise_displacement(earlier_motion, volume.motion),
+            fd_mm=self._fd.between(earlier_motion, volume.motion),
             dvars=self._scale * float(backend.moments(values, earlier_values)[1, 0]) ** 0.5,
             global_signal=float(backend.moments(values)[0, 0]),
             tsnr=self._tsnr.value,

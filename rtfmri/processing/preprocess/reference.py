@@ -10,7 +10,7 @@ from rtfmri.core.image import Array3D, Floats, Grid, Mask, SpatialImage, as_imag
 from rtfmri.processing.preprocess.smoothing import gaussian_taps
 
 SAME_HEAD = 0.5
-"""Real scans of one head gave 0.68 or more, even in other planes; those of two mostly below 0.4."""
+"""The least `head_similarity` of two scans of one head. docs/methods.md gives the margins."""
 _FINE_SIGMA_MM = 1.5
 _COARSE_SIGMA_MM = 5.0
 _RIM_MM = 9.0
@@ -64,7 +64,12 @@ def _resampled(data: Array3D, affine: Floats, steps: Floats) -> SpatialImage:
 
 
 def head_similarity(
-    backend: Backend, reference: SpatialImage, brain: Mask, aligned: Array3D, scanned: Mask
+    backend: Backend,
+    reference: SpatialImage,
+    brain: Mask,
+    aligned: Array3D,
+    scanned: Mask,
+    scale: float = 1.0,
 ) -> float:
     """Return how alike two aligned EPI volumes are, from -1 to 1, to compare with `SAME_HEAD`.
 
@@ -81,9 +86,13 @@ def head_similarity(
         The other volume, resliced to the reference's grid.
     scanned : 3D array of bool
         The part of that grid which the other volume's slab covers.
+    scale : float
+        The brain's size, as a share of an adult's.
     """
-    voxel_mm = reference.grid.voxel_mm
+    voxel_mm = reference.grid.voxel_mm / scale
     shared = brain & scanned
+    if not shared.any():
+        return 0.0
     box = [np.ones(round(_RIM_MM / size) + 1) for size in voxel_mm]
     near_edge = backend.download(backend.convolve(backend.upload(~brain), box)) > 0
     compared = flat_indices(shared & ~near_edge)

@@ -1,37 +1,42 @@
 """The pipeline's first stage: from a volume as received to one that is fit for analysis."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import SpatialImage, Volume, as_image
+from rtfmri.core.image import Floats, SpatialImage, Volume, as_image
 from rtfmri.core.results import Alert, VolumeQuality, VolumeState
 from rtfmri.core.transforms import VolumeTransform
 from rtfmri.inputs.study.run_config import RunConfig
-from rtfmri.processing.preprocess.artefacts import is_blank
+from rtfmri.processing.preprocess.artefacts import finite_or, first_with_signal, is_blank
+from rtfmri.processing.preprocess.brain_size import size_alerts
+from rtfmri.processing.preprocess.first_volumes import AlternationDetector, ReferenceWatch
+from rtfmri.processing.preprocess.head_search import (
+    PROOF_VOLUMES,
+    HeadCheck,
+    HeadFinder,
+    HeadSearch,
+    Match,
+    Target,
+)
 from rtfmri.processing.preprocess.mask import MaskMismatch
+from rtfmri.processing.preprocess.motion import check_size
 from rtfmri.processing.preprocess.preprocessor import (
     AnalysisSpace,
     PreprocessedVolume,
     PreprocessOptions,
     Preprocessor,
-    ReferenceNotFound,
 )
 from rtfmri.processing.preprocess.quality import QualityMeter
 
-_PROOF_VOLUMES = 3
-"""So many volumes in a row that disagree with the reference show that it is at fault."""
-_ROIS_MISMATCH = (
-    "It cannot be matched to the run from which this visit's ROIs were made. "
-    "For another person or slab, stop the server and start it again."
-)
-_MODEL_MISMATCH = (
-    "The model does not fit this run: it was made for another head, or for a very different slab "
-    "or sequence. Nothing is classified. Choose this person's model, or calibrate again."
-)
+_SETTLING_VOLUMES = 11
+"""Until then, even a reference that another volume has agreed with may be replaced."""
+_TOLD_RESTARTS = 3
+_TOO_MANY_RESTARTS = 16
+"""More than contrasts that take turns can cause before they are noticed."""
 _PROBLEMS = {
     VolumeState.BLANK: "it is blank, or has no voxel above zero",
     VolumeState.NOT_NUMBERS: "{lost_voxels} of its voxels are not numbers",
@@ -56,138 +61,250 @@ class PreprocessingOutcome:
 class PreprocessingStage:
     """Realign, mask and smooth the volumes of one run, and measure their quality.
 
-    A bad start must not spoil the run. So the stage waits for a volume with signal, starts again
-    if the first one proves to be unlike the rest, and does without a mask or a model that does not
-    fit the scan.
+    A bad start must not spoil the run. So the stage waits for a volume with signal and for the head
+    of a given reference or model, starts again if the first volume proves to be unlike the rest,
+    and does without a mask or a model that does not fit the scan.
 
     Attributes
     ----------
     config : RunConfig
-        The run's configuration, less a mask or model that has proved not to fit.
+        The run's configuration, less a mask, model or reference that does not fit so far.
     """
 
     def __init__(self, config: RunConfig, backend: Backend) -> None:
-        self.config = config
+        self.config = self._given = config
         self._backend = backend
+        self._search: HeadSearch | None = None
         self._preprocessor: Preprocessor | None = None
+        self._watch: ReferenceWatch | None = None
+        self._alternation = AlternationDetector()
+        self._alternates = False
+        self._owes_restart = False
         self._start_up_alerts: list[Alert] = []
+        self._said_once: set[str] = set()
+        self._last_quality: VolumeQuality | None = None
         self._usable = 0
         self._disagreeing = 0
+        self._restarts = 0
 
     @property
     def space(self) -> AnalysisSpace | None:
         """The reference and mask, once a volume has been analysed."""
         return self._preprocessor.space if self._preprocessor else None
 
+    @property
+    def rois_fit(self) -> bool:
+        """Whether the run is realigned to the image that its ROIs lie on."""
+        return self._search is None or self._search.rois_fit
+
+    @property
+    def seeks_head(self) -> bool:
+        """Whether the head of the given reference or model has yet to be found."""
+        return self._search is not None and not self._search.is_complete
+
+    @property
+    def doubts_reference(self) -> bool:
+        """Whether the run's own reference has yet to be borne out by a later volume."""
+        watch = self._watch
+        return watch is not None and not (watch.is_confirmed or watch.is_over)
+
+    @property
+    def has_explained_losses(self) -> bool:
+        """Whether an error has said why the volumes are unusable."""
+        has_failed = self._search is not None and self._search.has_failed
+        return self._alternates or (has_failed and self._preprocessor is None)
+
     def process(self, volume: Volume) -> PreprocessingOutcome:
         """Take the next volume. Raise `UserError` if the run cannot be analysed at all."""
+        if self._search is None:
+            check_size(volume.series.grid.shape)
+            self._search = HeadSearch(self._given, self._backend, volume.series.grid)
+        if self._is_of_other_contrast(volume):
+            return self._left_out(volume.index, VolumeState.OTHER_CONTRAST)
+        if self._search.goes_on and not is_blank(volume.data):
+            match = self._search.look(volume)
+            self._start_up_alerts.extend(self._search.take_alerts())
+            if match is not None:
+                return self._begin_on(match, volume)
         if self._preprocessor is None:
-            return self._begin(volume)
-        processed = self._preprocessor.process(volume)
-        if processed.state is VolumeState.NO_MATCH:
-            self._disagreeing += 1
-        else:
-            self._disagreeing = 0
-        own_reference = self.config.motion_reference is None
-        unmatched = own_reference and self._usable == 1 and self._disagreeing >= _PROOF_VOLUMES
-        if processed.first_was_bad or unmatched:
-            return self._begin_again(volume, processed, own_reference)
-        return self._measure(processed)
+            state = VolumeState.BLANK if is_blank(volume.data) else VolumeState.NO_MATCH
+            return self._left_out(volume.index, state)
+        return self._follow(volume, self._preprocessor.process(volume))
 
     def release(self) -> None:
         """Let go of the last volume's array, which the caller may then fill with the next."""
         if self._preprocessor is not None:
             self._preprocessor.release()
 
-    def _begin(self, volume: Volume, reference: SpatialImage | None = None) -> PreprocessingOutcome:
-        if is_blank(volume.data):
-            return self._without_reference(volume.index, VolumeState.BLANK)
-        while self._preprocessor is None:
-            try:
-                self._preprocessor = Preprocessor(self._backend, self._options(reference), volume)
-            except MaskMismatch as error:
-                text = f"{error} The whole brain is analysed instead."
-                self._start_up_alerts.append(Alert("error", "mask_mismatch", text, volume.index))
-                self.config = replace(self.config, mask=None)
-            except ReferenceNotFound as error:
-                self._disagreeing += 1
-                if self._disagreeing < _PROOF_VOLUMES:
-                    return self._without_reference(volume.index, VolumeState.NO_MATCH)
-                self._give_up_model(error, volume.index)
-        if self._preprocessor.in_plane_only:
-            text = "The run or its reference has few slices: motion is corrected in-plane only."
-            self._start_up_alerts.append(Alert("warning", "in_plane_only", text, volume.index))
-        return self._first(self._preprocessor.process(volume))
+    def end(self) -> list[Alert]:
+        """Return what is left to say at the end of the run."""
+        if self._search is None:
+            return []
+        self._search.end()
+        return self._search.take_alerts()
 
-    def _options(self, reference: SpatialImage | None) -> PreprocessOptions:
-        config = self.config
-        return PreprocessOptions(
-            fwhm_mm=config.preprocess.smooth_fwhm_mm,
-            affine=config.motion_model == "affine",
-            reference=reference or config.motion_reference,
-            mask=config.mask,
-            same_head=config.same_head or config.model is not None,
-        )
+    def _is_of_other_contrast(self, volume: Volume) -> bool:
+        if not self.config.preprocess.recover_start:
+            return False
+        is_other = self._alternation.is_of_other_contrast(volume.data)
+        if (period := self._alternation.period) and not self._alternates:
+            self._alternates = self._owes_restart = True
+            cause = (
+                f"The volumes keep alternating in brightness, in turns of {period}, as with VASO, "
+                "labelling or several echoes in one series. Export a series of one contrast, or "
+                "choose one with series.echo or series.part."
+            )
+            text = (
+                f"{cause} From volume {volume.index} on, only the brightest are used. They give "
+                "feedback, but the GLM needs volumes that follow each other."
+            )
+            alert = Alert("error", "volumes_alternate", text, volume.index, cause=cause)
+            self._start_up_alerts.append(alert)
+        return is_other
 
-    def _give_up_model(self, error: ReferenceNotFound, index: int) -> None:
-        """Go on without the model and its reference. No other reference can be done without."""
-        if self.config.model is None:
-            if self.config.same_head:
-                raise UserError(_ROIS_MISMATCH) from error
-            raise error
-        self._start_up_alerts.append(Alert("error", "model_mismatch", _MODEL_MISMATCH, index))
-        self.config = replace(self.config, model=None)
+    def _follow(self, volume: Volume, processed: PreprocessedVolume) -> PreprocessingOutcome:
+        """Measure a volume after the first, or start again if it shows the start to be bad."""
+        if processed.state is VolumeState.NO_MATCH:
+            self._disagreeing += 1
+        else:
+            self._disagreeing = 0
+        if self._owes_restart and processed.state in (VolumeState.USABLE, VolumeState.SPIKED):
+            return self._begin_again(volume, processed)
+        alone = self._usable == 1 or self.doubts_reference
+        unmatched = self._has_own_reference and alone and self._disagreeing >= PROOF_VOLUMES
+        if (
+            processed.first_was_bad
+            or unmatched
+            or (self._watch is not None and self._watch.shows_it_bad(volume, processed))
+        ):
+            self._tell_of_restart(volume.index)
+            return self._begin_again(volume, processed)
+        return self._measure(processed)
 
-    def _begin_again(
-        self, volume: Volume, processed: PreprocessedVolume, own_reference: bool
+    @property
+    def _has_own_reference(self) -> bool:
+        return self.config.motion_reference is None
+
+    def _begin_on(self, match: Match, volume: Volume) -> PreprocessingOutcome:
+        self.config = self._given
+        if match.target < Target.MODEL:
+            self.config = replace(self.config, model=None)
+        if match.target < Target.REFERENCE:
+            self.config = replace(self.config, reference=None)
+        return self._begin(volume, match.reference, match.matrix)
+
+    def _begin(
+        self, volume: Volume, reference: SpatialImage | None, matrix: Floats | None
     ) -> PreprocessingOutcome:
-        text = (
-            f"The analysis starts again from volume {volume.index}: the one that it began with was "
-            "unlike it. If the scanner stores its warm-up volumes, set --skip."
+        """Set the run up, with `volume` as its first and, if none is given, as its reference."""
+        settings = self.config.preprocess
+        options = PreprocessOptions(
+            fwhm_mm=settings.smooth_fwhm_mm,
+            affine=self.config.motion_model == "affine",
+            reference=reference,
+            mask=self.config.mask,
+            first_matrix=matrix,
+            fd_radius_mm=settings.fd_radius_mm,
+            fd_centre=settings.fd_centre,
         )
-        self._start_up_alerts.append(Alert("warning", "first_volume_bad", text, volume.index))
-        if not own_reference:
-            return self._first(processed)
-        self._preprocessor = None
-        if processed.state is not VolumeState.USABLE:
-            return self._begin(volume)
-        # It could be realigned, so motion goes on being counted from the first volume.
-        realigned = as_image(self._backend.download(processed.realigned))
-        return self._begin(volume, SpatialImage(realigned, volume.series.grid))
+        try:
+            preprocessor = Preprocessor(self._backend, options, volume)
+        except MaskMismatch as error:
+            text = f"{error} The whole brain is analysed instead."
+            self._say_once(Alert("error", "mask_mismatch", text, volume.index))
+            self.config = replace(self.config, mask=None)
+            preprocessor = Preprocessor(self._backend, replace(options, mask=None), volume)
+        self._preprocessor, self._watch = preprocessor, None
+        if self._has_own_reference and settings.recover_start:
+            self._watch = ReferenceWatch(self._backend, preprocessor.space)
+        if preprocessor.in_plane_only:
+            text = "The run or its reference has few slices: motion is corrected in-plane only."
+            self._say_once(Alert("warning", "in_plane_only", text, volume.index))
+        for alert in size_alerts(preprocessor.space.reference, self.config):
+            self._say_once(replace(alert, index=volume.index))
+        return self._first(preprocessor.process(volume))
+
+    def _say_once(self, alert: Alert) -> None:
+        if alert.code not in self._said_once:
+            self._said_once.add(alert.code)
+            self._start_up_alerts.append(alert)
+
+    def _tell_of_restart(self, index: int) -> None:
+        self._restarts += 1
+        if self._restarts <= _TOLD_RESTARTS:
+            text = (
+                f"The analysis starts again from volume {index}: the one that it began with was "
+                "unlike it. The head may have moved in that one. If the scanner stores its warm-up "
+                "volumes, set --skip."
+            )
+            self._start_up_alerts.append(Alert("warning", "first_volume_bad", text, index))
+        elif self._restarts == _TOO_MANY_RESTARTS:
+            text = (
+                f"The analysis has started again {self._restarts} times: no volume is like the one "
+                "before it. Check that the series is a BOLD run, and that the person lies still."
+            )
+            self._start_up_alerts.append(Alert("error", "run_unusable", text, index))
+
+    def _begin_again(self, volume: Volume, processed: PreprocessedVolume) -> PreprocessingOutcome:
+        if self._has_own_reference and processed.state is VolumeState.NO_MATCH:
+            return self._begin(volume, None, None)
+        reference = self.space.reference if self.space else None
+        if self._has_own_reference:
+            # It could be realigned, so motion goes on being counted from the first volume.
+            realigned = as_image(self._backend.download(processed.realigned))
+            reference = SpatialImage(realigned, volume.series.grid)
+            finder = HeadFinder(
+                self._backend,
+                reference,
+                volume.series.grid,
+                HeadCheck.NONE,
+                affine=self.config.motion_model == "affine",
+            )
+            matrix = finder.find(finite_or(volume.data, 0.0)[0])
+            return self._begin(volume, None if matrix is None else reference, matrix)
+        if self._owes_restart:  # What is usual from one volume to the next must be learnt anew.
+            return self._begin(volume, reference, processed.transform.matrix)
+        return self._first(processed)
 
     def _first(self, processed: PreprocessedVolume) -> PreprocessingOutcome:
         assert self._preprocessor is not None
-        self._meter = QualityMeter(self._backend, self._preprocessor.space)
+        self._meter = QualityMeter(self._backend, self._preprocessor.space, self._preprocessor.fd)
         self._usable = 0
         self._disagreeing = 0
+        self._owes_restart = False
         return replace(self._measure(processed), starts_analyses=True)
 
     def _measure(self, processed: PreprocessedVolume) -> PreprocessingOutcome:
-        quality = self._meter.measure(processed)
+        quality = self._last_quality = self._meter.measure(processed)
         alerts = self._alerts(quality, processed.lost_voxels)
         if processed.state is not VolumeState.USABLE:
             return PreprocessingOutcome(quality, None, alerts)
         self._usable += 1
         return PreprocessingOutcome(quality, processed, alerts)
 
-    def _without_reference(self, index: int, state: VolumeState) -> PreprocessingOutcome:
-        """Account for a volume that came before the run had a reference to measure it by."""
+    def _left_out(self, index: int, state: VolumeState) -> PreprocessingOutcome:
+        """Account for a volume that is not realigned, and so has nothing to be measured by."""
+        last = self._last_quality
         quality = VolumeQuality(
             index,
             state,
-            VolumeTransform(np.eye(4)),
-            motion=np.zeros(6),
+            last.transform if last else VolumeTransform(np.eye(4)),
+            motion=last.motion if last else np.zeros(6),
             fd_mm=0.0,
             dvars=0.0,
             global_signal=0.0,
-            tsnr=None,
+            tsnr=last.tsnr if last else None,
         )
         return PreprocessingOutcome(quality, None, self._alerts(quality))
 
     def _alerts(self, quality: VolumeQuality, lost_voxels: int = 0) -> list[Alert]:
+        assert self._search is not None
         alerts = []
         index = quality.index
-        if quality.state is not VolumeState.USABLE:
+        explained = quality.state is VolumeState.OTHER_CONTRAST or (
+            self._search.has_failed and self._preprocessor is None
+        )
+        if quality.state is not VolumeState.USABLE and not explained:
             problem = _PROBLEMS[quality.state].format(lost_voxels=lost_voxels)
             text = f"Volume {index} is left out of the analysis: {problem}."
             alerts.append(Alert("warning", "volume_unusable", text, index))
@@ -197,3 +314,20 @@ class PreprocessingStage:
         alerts.extend(self._start_up_alerts)
         self._start_up_alerts.clear()
         return alerts
+
+
+def own_reference(
+    volumes: Iterable[Volume], config: RunConfig, backend: Backend
+) -> SpatialImage | None:
+    """Return the volume that a run settles on as its reference, if it is given none."""
+    stage = PreprocessingStage(replace(config, reference=None, model=None, mask=None), backend)
+    analysed = (volume for volume in volumes if volume.index >= config.skip)
+    for count, volume in enumerate(analysed, 1):
+        try:
+            stage.process(volume)
+        except UserError:  # Nothing can be realigned to it, so nothing will replace it.
+            return first_with_signal([volume])
+        stage.release()
+        if stage.space is not None and count >= _SETTLING_VOLUMES and not stage.doubts_reference:
+            break
+    return stage.space.reference if stage.space else None

@@ -4,6 +4,8 @@ The Euler angles are nibabel's, whose functions list them from z to x. SciPy's `
 same, but would add about 0.2 ms to each volume's feedback.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from nibabel.affines import from_matvec
 from nibabel.eulerangles import euler2mat, mat2euler
@@ -75,11 +77,30 @@ def finite_move(move: Floats) -> Floats:
     return np.asarray(np.linalg.solve(identity - half, identity + half), np.float64)
 
 
-def framewise_displacement(before: Floats, after: Floats) -> float:
-    """Sum the absolute changes of six motion parameters, with rotations as arcs (Power 2012).
+@dataclass(frozen=True, eq=False)
+class FdMeasure:
+    """How framewise displacement is measured.
 
-    >>> framewise_displacement(np.zeros(6), np.array([0.5, -0.5, 0, 0, 0.01, 0]))
+    It sums the absolute changes of six motion parameters, with rotations as arcs (Power 2012).
+
+    Attributes
+    ----------
+    radius_mm : float
+        That of the arcs.
+    centre_mm : (3,) array, optional
+        The point of the reference whose translations count. By default the world origin.
+
+    >>> FdMeasure().between(np.zeros(6), np.array([0.5, -0.5, 0, 0, 0.01, 0]))
     1.5
     """
-    change = np.abs(after - before)
-    return float(change[:3].sum() + HEAD_RADIUS_MM * change[3:].sum())
+
+    radius_mm: float = HEAD_RADIUS_MM
+    centre_mm: Floats | None = None
+
+    def between(self, before: Floats, after: Floats) -> float:
+        """Return the displacement, in millimetres, between two sets of `motion_parameters`."""
+        change = after - before
+        shift = change[:3]
+        if self.centre_mm is not None:
+            shift = (rigid_matrix(after) - rigid_matrix(before))[:3] @ [*self.centre_mm, 1]
+        return float(np.abs(shift).sum() + self.radius_mm * np.abs(change[3:]).sum())

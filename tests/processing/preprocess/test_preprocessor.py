@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Grid, Series, SpatialImage, Volume, as_image, flat_indices, transform
+from rtfmri.processing.preprocess.head_search import HeadCheck, HeadFinder
 from rtfmri.processing.preprocess.mask import brain_mask
 from rtfmri.processing.preprocess.preprocessor import PreprocessOptions, Preprocessor
 from rtfmri.processing.preprocess.transforms import rigid_matrix
@@ -21,6 +22,15 @@ def placed(image):
 
 def nifti(volume):
     return nib.Nifti1Image(volume.data, volume.series.grid.affine)
+
+
+def realigned_to(backend, reference, first):
+    """Return a preprocessor for a given reference, or None if that cannot be found."""
+    matrix = HeadFinder(backend, reference, first.series.grid, HeadCheck.NONE).find(first.data)
+    if matrix is None:
+        return None
+    options = PreprocessOptions(0, reference=reference, first_matrix=matrix)
+    return Preprocessor(backend, options, first)
 
 
 def distance_mm(first, second, space):
@@ -55,9 +65,7 @@ def test_the_mask_of_one_real_volume_holds_nilearns_of_the_mean(data, run):
 def test_a_flipped_and_permuted_reference_gives_the_same_motion(backend, volumes):
     turned = nifti(volumes[0]).as_reoriented([[2, -1], [0, 1], [1, -1]])
     frames = [
-        Preprocessor(backend, PreprocessOptions(0, reference=placed(image)), volumes[30]).process(
-            volumes[30]
-        )
+        realigned_to(backend, placed(image), volumes[30]).process(volumes[30])
         for image in (nifti(volumes[0]), turned)
     ]
     assert np.abs(frames[0].motion).max() > 0.01
@@ -66,8 +74,7 @@ def test_a_flipped_and_permuted_reference_gives_the_same_motion(backend, volumes
 
 def test_a_reference_with_smaller_voxels_and_fewer_slices(backend, volumes):
     fine = VirtualSubject(shape=(80, 80, 48)).scan(lambda time_s: {})
-    options = PreprocessOptions(0, reference=placed(nifti(fine).slicer[4:-4, :, 9:]))
-    preprocessor = Preprocessor(backend, options, volumes[0])
+    preprocessor = realigned_to(backend, placed(nifti(fine).slicer[4:-4, :, 9:]), volumes[0])
     assert (
         distance_mm(
             preprocessor.process(volumes[0]).transform.matrix, np.eye(4), preprocessor.space
@@ -80,7 +87,7 @@ def test_a_reference_from_a_day_when_head_and_slab_lay_elsewhere(backend, volume
     truth = rigid_matrix([12, -35, 28, 0.25, -0.1, 0.15])
     grid = volumes[0].series.grid
     reference = SpatialImage(volumes[0].data, Grid(grid.shape, np.linalg.inv(truth) @ grid.affine))
-    preprocessor = Preprocessor(backend, PreprocessOptions(0, reference=reference), volumes[1])
+    preprocessor = realigned_to(backend, reference, volumes[1])
     assert (
         distance_mm(preprocessor.process(volumes[1]).transform.matrix, truth, preprocessor.space)
         < 0.1
@@ -90,10 +97,7 @@ def test_a_reference_from_a_day_when_head_and_slab_lay_elsewhere(backend, volume
 def test_a_reference_of_something_else_is_refused(backend, volumes):
     grid = volumes[0].series.grid
     blobs = ndimage.gaussian_filter(np.random.default_rng(0).uniform(0, 900, grid.shape), 1)
-    with pytest.raises(UserError, match="same head"):
-        Preprocessor(
-            backend, PreprocessOptions(0, reference=SpatialImage(as_image(blobs), grid)), volumes[0]
-        )
+    assert realigned_to(backend, SpatialImage(as_image(blobs), grid), volumes[0]) is None
 
 
 @pytest.mark.parametrize("tiny", ["run", "reference"])

@@ -1,0 +1,175 @@
+"""Judging a run by its first volumes: is its own reference good, and are they of one contrast?"""
+
+from collections import deque
+
+import numpy as np
+
+from rtfmri.compute.interface import Backend, DeviceArray
+from rtfmri.core.image import Array3D, Grid, SpatialImage, Volume
+from rtfmri.core.results import VolumeState
+from rtfmri.processing.preprocess.artefacts import finite_or
+from rtfmri.processing.preprocess.brain_size import brain_size
+from rtfmri.processing.preprocess.mask import brain_of
+from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
+from rtfmri.processing.preprocess.reference import head_similarity
+
+_WATCHED_VOLUMES = 40
+"""After that, starting again would lose more than a better reference gains."""
+_WATCHED_IF_CONFIRMED = 10
+_WITNESSES = 3
+"""So many volumes in a row must agree with each other against the reference."""
+_PLAINLY_ALIKE = 0.05
+"""A change of less than this share of the signal, in every slice, needs no closer look."""
+_ALIKE = 0.88
+"""The `head_similarity` of two good volumes of one run is above this, even after a large move."""
+_TIMES_CLOSER = 2.5
+_TIMES_ROUGHER = 1.3
+
+_PERIODS = (2, 3, 4, 5)
+_LEAST_CONTRAST = 0.05
+"""Of the mean signal. Breathing and the BOLD response change it by about 0.01."""
+_REPEATS_WITHIN = 0.2
+"""Of the difference between the contrasts: how exactly each must come back."""
+_SAMPLE_STEP = 7
+
+
+class ReferenceWatch:
+    """Notices that the volume which became a run's reference is a bad one.
+
+    Motion within a volume displaces its slices against each other, and darkens some. No rigid move
+    undoes that, so later volumes that agree with each other differ from it. Once any volume has
+    agreed with the reference, it is also the head that may have changed, so the reference must then
+    be the more uneven from slice to slice.
+
+    Attributes
+    ----------
+    is_confirmed : bool
+        Whether a later volume has agreed with the reference.
+    """
+
+    def __init__(self, backend: Backend, space: AnalysisSpace) -> None:
+        self.is_confirmed = False
+        self._backend = backend
+        self._space = space
+        self._reference = backend.upload(space.reference.data)
+        self._level = float(backend.moments(self._reference)[1].mean()) ** 0.5 or 1.0
+        self._unlike: deque[DeviceArray] = deque(maxlen=_WITNESSES)
+        """The latest volumes, as far back as all differ from the reference."""
+        self._seen = 0
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the reference will stay, whatever follows."""
+        return self._seen >= (_WATCHED_IF_CONFIRMED if self.is_confirmed else _WATCHED_VOLUMES)
+
+    def shows_it_bad(self, volume: Volume, processed: PreprocessedVolume) -> bool:
+        """Take the next volume, and tell whether it should replace the reference."""
+        if self.is_over:
+            return False
+        self._seen += 1
+        if processed.state not in (VolumeState.USABLE, VolumeState.SPIKED):
+            self._unlike.clear()
+            return False
+        backend, realigned = self._backend, processed.realigned
+        change = float(backend.moments(realigned, self._reference)[1].max()) ** 0.5 / self._level
+        if change < _PLAINLY_ALIKE:
+            return self._confirm()
+        if self.is_confirmed and self._roughness_against(volume) < _TIMES_ROUGHER:
+            return self._confirm()
+        similarity = self._similarity(self._reference, processed, volume)
+        if similarity >= _ALIKE:
+            return self._confirm()
+
+        self._unlike.append(realigned)
+        if len(self._unlike) < _WITNESSES or self._roughness_against(volume) < 1 / _TIMES_ROUGHER:
+            return False
+        *earlier, _ = self._unlike
+        least = 1 - (1 - similarity) / _TIMES_CLOSER
+        return all(self._similarity(each, processed, volume) > least for each in earlier)
+
+    def _confirm(self) -> bool:
+        self.is_confirmed = True
+        self._unlike.clear()
+        return False
+
+    def _similarity(
+        self, other: DeviceArray, processed: PreprocessedVolume, volume: Volume
+    ) -> float:
+        backend, reference = self._backend, self._space.reference
+        source = volume.series.grid
+        slab = Grid(source.shape, np.linalg.solve(processed.transform.matrix, source.affine))
+        return head_similarity(
+            backend,
+            SpatialImage(backend.download(other), reference.grid),
+            brain_of(reference),
+            backend.download(processed.realigned),
+            reference.grid.within(slab),
+            brain_size(reference).scale,
+        )
+
+    def _roughness_against(self, volume: Volume) -> float:
+        """Return how many times more the reference differs from slice to slice than a volume."""
+        axis = volume.series.slice_axis
+        theirs = _slice_roughness(finite_or(volume.data, 0.0)[0], axis)
+        return _slice_roughness(self._space.reference.data, axis) / theirs if theirs else 1.0
+
+
+def _slice_roughness(data: Array3D, axis: int) -> float:
+    """Return how far slices depart from the mean of their neighbours, as a share of the signal."""
+    slices = data.swapaxes(0, axis)
+    if min(slices.shape) < 3:
+        return 0.0
+    averaged = slices[:, 1:] + slices[:, :-1]  # Within each slice, so that noise counts for less.
+    averaged = averaged[:, :, 1:] + averaged[:, :, :-1]
+    return float(np.abs(np.diff(averaged, 2, axis=0)).mean() / (np.abs(averaged).mean() or 1))
+
+
+class AlternationDetector:
+    """Notices a run in which several contrasts take turns, as in VASO or with interleaved echoes.
+
+    Attributes
+    ----------
+    period : int or None
+        How many take turns, once that has shown.
+    """
+
+    def __init__(self) -> None:
+        self.period: int | None = None
+        self._levels: list[float] = []
+        self._brightest = 0.0
+        """The mean signal of the latest volume that was of the brightest contrast."""
+        self._least_share = 0.0
+        self._left_out = 0
+
+    def is_of_other_contrast(self, data: Array3D) -> bool:
+        """Take the next volume. Once contrasts alternate, tell those that are not the brightest."""
+        if self.period is None and len(self._levels) >= _WATCHED_VOLUMES:
+            return False
+        level = float(data.ravel("K")[::_SAMPLE_STEP].mean())
+        if self.period is None:
+            self._levels.append(level)
+            self._find_period()
+        if self.period is None:
+            return False
+        # A whole turn without the brightest contrast shows that the signal itself has dropped.
+        if level < self._least_share * self._brightest and self._left_out < self.period:
+            self._left_out += 1
+            return True
+        if np.isfinite(level):
+            self._brightest, self._left_out = level, 0
+        return False
+
+    def _find_period(self) -> None:
+        for period in _PERIODS:
+            levels = self._levels[-3 * period :]
+            if len(levels) < 3 * period:
+                return
+            if not (0 < min(levels) < (1 - _LEAST_CONTRAST) * max(levels)):
+                continue
+            turns = np.reshape(levels, (3, period))
+            means = np.sort(turns.mean(axis=0))
+            if np.ptp(turns, axis=0).max() < _REPEATS_WITHIN * np.ptp(means):
+                darker = means[means < (1 - _LEAST_CONTRAST / 2) * means[-1]]
+                self.period, self._brightest = period, float(means[-1])
+                self._least_share = float(1 + darker[-1] / means[-1]) / 2
+                return
