@@ -1,6 +1,6 @@
 """Realigning and smoothing the volumes of one run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from rtfmri.processing.preprocess.motion import MotionEstimator
 from rtfmri.processing.preprocess.reference import like_run
 from rtfmri.processing.preprocess.reslicing import reslice
 from rtfmri.processing.preprocess.smoothing import Smoother, smoothing_taps
-from rtfmri.processing.preprocess.transforms import HEAD_RADIUS_MM, motion_parameters
+from rtfmri.processing.preprocess.transforms import HEAD_RADIUS_MM, FdMeasure, motion_parameters
 
 _MAX_DAMAGED_SHARE = 0.01
 _MIN_FILLED_SHARE = 0.65
@@ -56,6 +56,8 @@ class AnalysisSpace:
     """An image of when each voxel's smoothed signal is taken, in seconds from a volume's start."""
     slab: Grid
     """The run's own grid, placed in the reference's world as of its first volume."""
+    fd: FdMeasure = field(default_factory=FdMeasure)
+    """How far the head is taken to have moved between two positions."""
 
     @property
     def grid(self) -> Grid:
@@ -117,7 +119,7 @@ class Preprocessor:
         self._motion = MotionEstimator(backend, reference, self._source, affine=options.affine)
         self.in_plane_only = self._motion.in_plane_only
         self._taps = smoothing_taps(options.fwhm_mm, self._grid)
-        self.fd = fd_measure(reference, options.fd_radius_mm, options.fd_centre)
+        fd = fd_measure(reference, options.fd_radius_mm, options.fd_centre)
         if options.first_matrix is not None:
             self._transform = VolumeTransform(options.first_matrix)
 
@@ -132,7 +134,7 @@ class Preprocessor:
         if len(mask_indices) == 0:
             kind = UserError if options.mask is None else MaskMismatch
             raise kind("The mask has no voxel inside the scanned slab.")
-        self.space = AnalysisSpace(reference, mask_indices, self._sample_times(first), slab)
+        self.space = AnalysisSpace(reference, mask_indices, self._sample_times(first), slab, fd)
 
     def process(self, volume: Volume) -> PreprocessedVolume:
         """Estimate a volume's motion, reslice it, and judge whether it is usable."""
@@ -155,7 +157,7 @@ class Preprocessor:
 
         verdict = None
         if state is VolumeState.USABLE:
-            moved_mm = self.fd.between(self._last_good_motion, motion)
+            moved_mm = self.space.fd.between(self._last_good_motion, motion)
             verdict = self._spikes.judge(realigned, moved_mm)
             if verdict is SpikeVerdict.SPIKED:
                 state = VolumeState.SPIKED

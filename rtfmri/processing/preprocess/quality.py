@@ -6,7 +6,6 @@ from rtfmri.compute.interface import Backend, DeviceArray
 from rtfmri.core.image import Floats, median_of
 from rtfmri.core.results import VolumeQuality, VolumeState
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
-from rtfmri.processing.preprocess.transforms import FdMeasure
 
 _TSNR_VOXELS = 400
 _TSNR_WARM_UP = 5
@@ -49,9 +48,9 @@ class QualityMeter:
     A volume is compared with the last usable one. The first is compared with itself.
     """
 
-    def __init__(self, backend: Backend, space: AnalysisSpace, fd: FdMeasure) -> None:
+    def __init__(self, backend: Backend, space: AnalysisSpace) -> None:
         self._backend = backend
-        self._fd = fd
+        self._fd = space.fd
         self._mask_indices = backend.upload(space.mask_indices)
         self._previous: tuple[Floats, DeviceArray] | None = None
         self._scale = 1.0

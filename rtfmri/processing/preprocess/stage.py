@@ -268,7 +268,7 @@ class PreprocessingStage:
 
     def _first(self, processed: PreprocessedVolume) -> PreprocessingOutcome:
         assert self._preprocessor is not None
-        self._meter = QualityMeter(self._backend, self._preprocessor.space, self._preprocessor.fd)
+        self._meter = QualityMeter(self._backend, self._preprocessor.space)
         self._usable = 0
         self._disagreeing = 0
         self._owes_restart = False
