@@ -153,6 +153,8 @@ class AppRunner:
         elif kind == "alert":
             if message["code"] in _REPEAT_ALERTS:
                 self._must_repeat = True
+            if message["code"] == "head_found" and self._run is not None:
+                self._unmet_need = _need_unmet_by_run(self.app, self._run)
             self._unmet_need = _need_lost_by_alert(self.app, message) or self._unmet_need
         elif kind in ("volume", "classification", "feedback") and self._run is not None:
             self._take_volume_result(message, seen_s)

@@ -106,7 +106,7 @@ class ExampleCollector:
             )
         grid, mask_indices = self.feature_space.reference.grid, self.feature_space.mask_indices
         self._features = Features(context.backend, space, tr_s, params, grid, mask_indices)
-        self._gate = MotionGate(config.classifier, context.timeline, tr_s)
+        self._gate = MotionGate(config.classifier, context.timeline, tr_s, space.fd)
         self._backend, self._events, self._tr_s = context.backend, config.events, tr_s
         return ()
 

@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from statistics import median
@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rtfmri.core.messages import ENDINGS, Message
-from rtfmri.core.results import Publishable
+from rtfmri.core.results import HEAD_ALERTS, Publishable
 
 _REDRAW_S = 0.2
 _TRACE = "▁▂▃▄▅▆▇█"
@@ -49,7 +49,7 @@ class StatusDisplay:
     Attributes
     ----------
     errors : int
-        How many alerts of the level ``error`` it has been given.
+        How many alerts of the level ``error`` it has been given, less those taken back.
     """
 
     def __init__(self, live: Live | None) -> None:
@@ -63,6 +63,7 @@ class StatusDisplay:
         self._drawn_at_s = 0.0
         self._changed = True
         self.errors = 0
+        self._head_errors: Counter[str | None] = Counter()
 
     def say(self, text: str, style: str = "") -> None:
         """Print a line at once. With no panel, one that has a style goes to standard error."""
@@ -88,6 +89,10 @@ class StatusDisplay:
         elif kind == "alert":
             if message["level"] == "error":
                 self.errors += 1
+            if message["code"] in HEAD_ALERTS:
+                self._head_errors[message.get("run")] += 1
+            elif message["code"] == "head_found":
+                self.errors -= self._head_errors.pop(message.get("run"), 0)
             text = f"{message['level'].capitalize()}: {message['text']} [{message['code']}]"
             self._lines.append((text, _STYLES[message["level"]]))
         elif kind == "calibration":

@@ -7,6 +7,8 @@ MAX_VOLUMES = 32767
 """In a run: the most that a NIfTI-1 recording can hold."""
 MAX_SIDE = 2048
 """Voxels along any axis."""
+MIN_LONGEST_SIDE = 5
+"""Voxels along at least one axis of a run or reference: the least that can be realigned."""
 MAX_RUN_VOXELS = 2**25
 """In a volume of a run, such as 512 x 512 x 128."""
 MAX_IMAGE_VOXELS = 2**27

@@ -47,6 +47,7 @@ class VolumeState(Enum):
     EMPTY_SLICES = auto()
     NO_MATCH = auto()
     SPIKED = auto()
+    OTHER_CONTRAST = auto()
 
 
 class HoldReason(StrEnum):
@@ -103,6 +104,8 @@ class Alert(Publishable):
 
 
 Notify = Callable[[Alert], None]
+HEAD_ALERTS = ("preprocessing_failed", "model_mismatch")
+"""The codes that can say that the head is not found. A later ``head_found`` takes them back."""
 
 
 @dataclass(frozen=True, eq=False)

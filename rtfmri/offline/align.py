@@ -9,18 +9,22 @@ from rtfmri.core.errors import UserError
 from rtfmri.core.image import SpatialImage
 from rtfmri.core.results import Notify, Send
 from rtfmri.inputs.scanner.stored import check_skip
+from rtfmri.inputs.study.file import validate
 from rtfmri.inputs.study.image_files import open_header
 from rtfmri.inputs.study.image_places import header_warnings
 from rtfmri.inputs.study.image_warnings import ExpectedScan, ImageWarning, alerts_for
 from rtfmri.inputs.study.images import read_epi, read_pending_rois, read_t1, t1_warnings
+from rtfmri.inputs.study.schema.general import ComputeSettings
 from rtfmri.inputs.study.schema.study import StudySettings
+from rtfmri.inputs.study.study import load_study
 from rtfmri.outputs.alignment.files import fingerprint, next_files
 from rtfmri.outputs.alignment.messages import announcements, failure_text
 from rtfmri.outputs.alignment.saving import save
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.reading import Recording, stored_runs
 from rtfmri.outputs.recording.writing import writable_folder
-from rtfmri.processing.preprocess.artefacts import first_with_signal
+from rtfmri.processing.device.selection import open_devices
+from rtfmri.processing.preprocess.stage import own_reference
 from rtfmri.processing.registration.alignment import align
 from rtfmri.processing.registration.head import Unalignable, study_head
 from rtfmri.processing.registration.template import check_in_brain
@@ -89,7 +93,9 @@ def _read_epi(
                 "It holds several runs. Choose one with series.numbers in a study file."
             )
         check_skip(settings.scanner.skip, first.length)
-        if (epi := first_with_signal(first.volumes(), settings.scanner.skip)) is None:
+        config = load_study(validate({"scanner": {"skip": settings.scanner.skip}})).run_config()
+        backend = open_devices(ComputeSettings(device="cpu")).cpu
+        if (epi := own_reference(first.volumes(), config, backend)) is None:
             raise UserError("It is blank.")
     except UserError as error:
         raise UserError(f"The EPI cannot be used. {error}") from error

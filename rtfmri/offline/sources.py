@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from rtfmri.core.errors import UserError
-from rtfmri.core.results import Alert, EndReason, Notify, Publishable
+from rtfmri.core.results import HEAD_ALERTS, Alert, EndReason, Notify, Publishable
 from rtfmri.inputs.scanner.stored import StoredRun, check_skip
 from rtfmri.inputs.study.events import beyond_the_end, in_volumes_alert
 from rtfmri.inputs.study.file import RawSettings, merge, validate
@@ -83,12 +83,21 @@ class Source:
         """
         make_pipeline = partial(Pipeline, config, series=self.run.series, analyses=[analysis])
         run = Failover(devices, make_pipeline, self.run.volumes)
+        mismatch = None
         for result in self._results(run, self.length(config), advance):
             if not isinstance(result, Alert):
                 continue
-            if result.level == "error" and result.code not in GPU_ALERTS:
-                raise SourceError(f"{self.name} cannot be used. {result.cause or result.text}")
-            notify(replace(result, text=self.prefixed(result.text)))
+            if result.level != "error" or result.code in GPU_ALERTS:
+                notify(replace(result, text=self.prefixed(result.text)))
+            elif result.code in HEAD_ALERTS and run.pipeline.seeks_head:  # It may yet be found.
+                mismatch = mismatch or result
+            else:
+                raise self._refusal(result)
+        if mismatch is not None and run.pipeline.seeks_head:
+            raise self._refusal(mismatch)
+
+    def _refusal(self, error: Alert) -> SourceError:
+        return SourceError(f"{self.name} cannot be used. {error.cause or error.text}")
 
     def _results(
         self, run: Failover, length: int, advance: Callable[[int], object] | None

@@ -100,6 +100,16 @@ class Pipeline:
         return self._preprocessing.space
 
     @property
+    def seeks_head(self) -> bool:
+        """Whether the head of the given reference or model has yet to be found."""
+        return self._preprocessing.seeks_head
+
+    @property
+    def doubts_reference(self) -> bool:
+        """Whether the run's own reference has yet to be borne out by a later volume."""
+        return self._preprocessing.doubts_reference
+
+    @property
     def maps(self) -> dict[MapKey, ZMap]:
         """The latest z-maps."""
         return {key: z for analysis in self._analyses for key, z in analysis.maps.items()}
@@ -166,14 +176,17 @@ class Pipeline:
 
     def end(self, reason: EndReason) -> list[Publishable]:
         """Finish the run, and return its last results. The very last is a `RunEnd`."""
-        results: list[Publishable] = []
+        results: list[Publishable] = [*self._preprocessing.end()]
         for analysis in list(self._switched_on):
             for result in self._guarded(analysis, analysis.end, None):
                 results.extend(self._as_shown(result))
         if self.counts.received == self.counts.skipped:
             text = f"Nothing was analysed: all {self.counts.skipped} volumes were skipped."
             results.append(Alert("warning", "nothing_analysed", text))
-        elif self.counts.unusable > self.counts.analysed:
+        elif (
+            self.counts.unusable > self.counts.analysed
+            and not self._preprocessing.has_explained_losses
+        ):
             text = "Most volumes were unusable. The alerts about them say why."
             results.append(Alert("error", "run_unusable", text))
         return [*results, RunEnd(reason, replace(self.counts))]
@@ -212,7 +225,7 @@ class Pipeline:
         yield from outcome.alerts
 
         context = self._begin_analyses() if outcome.starts_analyses else None
-        if context is not None:
+        if context is not None and self._preprocessing.rois_fit:
             yield from self._guarded(feedback, partial(feedback.start, context), index)
         step = partial(feedback.step, outcome.quality, outcome.usable_volume)
         yield from self._guarded(feedback, step, index)
@@ -257,13 +270,10 @@ class Pipeline:
         """Switch everything on, now that the reference and mask are known."""
         config, space = self._preprocessing.config, self._preprocessing.space
         assert space is not None
-        if config.model is not self.config.model:  # It has proved not to fit this run.
-            self._analyses = [
-                analysis
-                for analysis in self._analyses
-                if not isinstance(analysis, ClassifierAnalysis)
-            ]
-        self._switch_on(self._analyses)
+        analyses = self._analyses
+        if config.model is not self.config.model:  # It does not fit this run, so far.
+            analyses = [each for each in analyses if not isinstance(each, ClassifierAnalysis)]
+        self._switch_on(analyses)
         return RunContext(config, self._backend, space, self.timeline)
 
     def _switch_on(self, analyses: Sequence[Analysis]) -> None:

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
 from rtfmri.core.garbage import collect_if_due, collected_by_hand
 from rtfmri.core.results import Alert, EndReason
@@ -18,7 +19,7 @@ from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.glm.analysis import NO_TR
 from rtfmri.processing.plugins.host import Plugins
 from rtfmri.processing.preflight import check_mask, check_rois
-from rtfmri.processing.preprocess.artefacts import first_with_signal
+from rtfmri.processing.preprocess.stage import own_reference
 from rtfmri.server.aligner.host import Aligner
 from rtfmri.server.publishers import Display, Publishers, align_first
 from rtfmri.server.runner import Runner, output_folder
@@ -89,7 +90,7 @@ def replay(
             runner.send(alert)
 
         not_analysed = recording.not_analysed if recording else frozenset()
-        player = _RunPlayer(runner, display, stop, pacer, publishers, not_analysed)
+        player = _RunPlayer(runner, devices.cpu, display, stop, pacer, publishers, not_analysed)
         for run in runs:
             player.play(run)
             if stop.is_set():
@@ -101,6 +102,7 @@ class _RunPlayer:
     """Gives the runner the volumes of stored runs, in place of the server's loop."""
 
     runner: Runner
+    backend: Backend
     display: Display
     stop: Stop
     pacer: Pacer | None
@@ -111,7 +113,9 @@ class _RunPlayer:
         runner = self.runner
         if runner.aligner.is_in_use:
             config = runner.session.next_config()
-            reference = config.motion_reference or first_with_signal(run.volumes(), config.skip)
+            reference = config.motion_reference or own_reference(
+                run.volumes(), config, self.backend
+            )
             align_first(runner, reference, self.display)
         reason = EndReason.INPUT_FAILED
         length = runner.begin(run.series)

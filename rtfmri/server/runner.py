@@ -196,7 +196,8 @@ class Runner:
 
     def attend_to_anatomy(self) -> None:
         """Between volumes, have the run's reference aligned, and say what has come of that."""
-        analysed = self._run.pipeline.counts.analysed if self._run else 0
+        pipeline = self._run.pipeline if self._run else None
+        analysed = pipeline.counts.analysed if pipeline and not pipeline.doubts_reference else 0
         if self.running is None or analysed > _SETTLED_VOLUMES:
             self.aligner.show(self.reference)
         for result in self.aligner.take_results():

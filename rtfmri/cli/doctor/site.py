@@ -11,7 +11,7 @@ from rtfmri.cli.doctor.events import EVENTS_CODES, check_length
 from rtfmri.cli.doctor.study import matrix_text
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
-from rtfmri.core.results import Alert
+from rtfmri.core.results import HEAD_ALERTS, Alert, EndReason
 from rtfmri.inputs.scanner.alerts import refusal
 from rtfmri.inputs.scanner.repetition_time import TrCheck
 from rtfmri.inputs.scanner.stored import StoredRun, Survey, passed_over, survey
@@ -20,7 +20,10 @@ from rtfmri.inputs.study.study import Study, selection_of
 from rtfmri.processing.pipeline import Pipeline, standard_analyses
 from rtfmri.processing.plugins.host import Plugins
 
-_TRIED_VOLUMES = 3
+_TRIED_VOLUMES = 15
+"""Enough to show a bad first volume, or contrasts that take turns."""
+_SEARCHED_VOLUMES = 60
+"""For the head of a reference or model."""
 _MOST_FILES = 10
 
 
@@ -111,12 +114,22 @@ class Site:
         pipeline = Pipeline(config, backend, run.series, analyses)
         results = pipeline.start()
         try:
-            for volume in islice(run.volumes(), config.skip + _TRIED_VOLUMES):
+            for volume in islice(run.volumes(), config.skip + _SEARCHED_VOLUMES):
+                if volume.index >= config.skip + _TRIED_VOLUMES and not pipeline.seeks_head:
+                    break
                 results += pipeline.step(volume).parts
         except UserError as error:
             yield Finding("fail", subject, str(error))
+        ignored = {"head_motion", *EVENTS_CODES}
+        if pipeline.seeks_head:  # A run of one or two volumes says so only at its end.
+            last = pipeline.end(EndReason.COMPLETE)
+            results += [
+                each for each in last if isinstance(each, Alert) and each.code in HEAD_ALERTS
+            ]
+        elif any(isinstance(each, Alert) and each.code == "head_found" for each in results):
+            ignored.update(HEAD_ALERTS)
         for result in results:
-            if isinstance(result, Alert) and result.code not in ("head_motion", *EVENTS_CODES):
+            if isinstance(result, Alert) and result.code not in ignored:
                 yield Finding("fail" if result.level == "error" else "warn", subject, result.text)
 
 

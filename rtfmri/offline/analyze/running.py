@@ -29,6 +29,7 @@ from rtfmri.outputs.recording import layout
 from rtfmri.processing.device.selection import Devices
 from rtfmri.processing.glm.analysis import not_estimable
 from rtfmri.processing.preprocess.artefacts import finite_or
+from rtfmri.processing.preprocess.brain_size import smoothing_alert
 
 if TYPE_CHECKING:
     from rtfmri.processing.registration.head import Head
@@ -85,6 +86,8 @@ class Analyser:
         settings, fwhm_mm = job.settings.inference, job.settings.preprocess.smooth_fwhm_mm
         scan = collector.scan(job.source.run.series, job.source.length(job.config), settings)
         reference = collector.context.space.reference
+        if wide := smoothing_alert(reference, {"preprocess.smooth_fwhm_mm": fwhm_mm}):
+            self._warn(job, wide.code, wide.text)
         location = _locate(job, reference)
         if job.is_guided and location.t1 is not None:
             scan = replace(scan, anatomy=tissue_contrast(location.t1, scan.voxels))

@@ -44,6 +44,7 @@ _SECTION_OF = {
 """Where a study file names each kind of file that a run can be given."""
 _FIRST_RELEASE: Mapping[str, Mapping[str, Any]] = {
     "classifier": {"hold": False},
+    "preprocess": {"same_head": False, "recover_start": False, "fd_centre": "origin"},
 }
 """By section, the settings that keep the methods of 0.1.0, for a recording that lacks them."""
 

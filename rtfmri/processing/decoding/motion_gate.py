@@ -12,7 +12,7 @@ from enum import Enum, auto
 from rtfmri.core.image import Floats
 from rtfmri.core.timeline import Timeline
 from rtfmri.inputs.study.schema.general import ClassifierSettings
-from rtfmri.processing.preprocess.transforms import framewise_displacement
+from rtfmri.processing.preprocess.transforms import FdMeasure
 
 _SPAN_S = 2.0
 """Movement is measured over so long, or one TR, so that a short TR does not hide it."""
@@ -46,9 +46,18 @@ class MotionGate:
     timeline : Timeline
         It gives the motion, also that of volumes which were too spoilt to be usable.
     tr_s : float
+    fd : FdMeasure, optional
+        How the run measures framewise displacement.
     """
 
-    def __init__(self, settings: ClassifierSettings, timeline: Timeline, tr_s: float) -> None:
+    def __init__(
+        self,
+        settings: ClassifierSettings,
+        timeline: Timeline,
+        tr_s: float,
+        fd: FdMeasure | None = None,
+    ) -> None:
+        self._fd = fd or FdMeasure()
         self._settings = settings
         self._timeline = timeline
         self._tr_s = tr_s
@@ -73,13 +82,13 @@ class MotionGate:
         pose, before = self._poses[-1], self._last_sound_pose
         self._last_sound_pose = pose
         far_mm = _SHIFT_TIMES * self._settings.hold_fd_mm
-        if before is not None and framewise_displacement(before, pose) > far_mm:
+        if before is not None and self._fd.between(before, pose) > far_mm:
             self._settling_until = index + self._volumes_in(_SETTLING_S) - 1
         return Stillness.SETTLING if index <= self._settling_until else Stillness.STILL
 
     def _follow(self, index: int, pose: Floats) -> None:
         limit_mm = self._settings.hold_fd_mm
-        moved_mm = max((framewise_displacement(each, pose) for each in self._poses), default=0.0)
+        moved_mm = max((self._fd.between(each, pose) for each in self._poses), default=0.0)
         self._poses.append(pose)
         # Capped, so that one jerk, however large, is not taken for restlessness.
         self._recent_mm.append(min(moved_mm, limit_mm))

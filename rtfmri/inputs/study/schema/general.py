@@ -112,6 +112,15 @@ class PreprocessSettings(Section):
         examples=["reference.nii.gz"],
         description="An EPI volume to realign to. By default the first analysed volume.",
     )
+    same_head: bool = Field(
+        default=True,
+        description="Analyse only runs that show the reference's own head. False for a template.",
+    )
+    recover_start: bool = Field(
+        default=True,
+        description="Recover from a bad start: keep looking for the head of a reference or model, "
+        "replace a first volume that motion has spoilt, and leave out alternating contrasts.",
+    )
     mask: PathSetting = Field(
         default=None,
         examples=["mask.nii.gz"],
@@ -134,6 +143,17 @@ class PreprocessSettings(Section):
     )
     fd_alert_mm: float = Field(
         default=0.5, gt=0, description="Framewise displacement above which an alert is raised."
+    )
+    fd_radius_mm: float = Field(
+        default=50.0,
+        gt=0,
+        le=1000,
+        description="The radius at which framewise displacement counts rotations: 50 for an adult.",
+    )
+    fd_centre: Literal["auto", "origin", "brain"] = Field(
+        default="auto",
+        description="Where it counts translations: at the world's 'origin', or at the centre of "
+        "the 'brain'. 'auto' takes the origin, unless that is far from the brain.",
     )
 
 

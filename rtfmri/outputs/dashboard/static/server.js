@@ -110,7 +110,8 @@ export class Run {
     if (!this.board.schedule.next && (!this.start || this.end)) return "starting";
     if (!this.start) return "waiting";
     if (this.end) return "ended";
-    if (this.notices.some(({ run, code }) => run === this.start.run && code === "preprocessing_failed")) return "recording";
+    const codes = this.notices.filter(({ run }) => run === this.start.run).map(({ code }) => code);
+    if (codes.lastIndexOf("preprocessing_failed") > codes.lastIndexOf("head_found")) return "recording";
     return this.#isOverdue || this.volumes.at(-1)?.stale ? "late" : "running";
   }
 
