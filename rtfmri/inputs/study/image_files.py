@@ -30,11 +30,11 @@ from numpy.typing import NDArray
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.image import Array3D, Grid, SpatialImage, as_image
 from rtfmri.core.limits import MAX_IMAGE_VOXELS, MAX_SIDE, MAX_TEXT_BYTES
+from rtfmri.core.standard_spaces import StandardSpace, space_of_code
 from rtfmri.inputs.scanner.formats import pairs
 from rtfmri.inputs.scanner.formats.base import check_shape, checked_grid
 from rtfmri.inputs.scanner.stored import read_first_volume
 from rtfmri.inputs.scanner.volume_file import ImageFileError
-from rtfmri.inputs.study.standard_spaces import StandardSpace, space_of_code
 
 _SURFACE_ENDING = re.compile(r"\.(gii|annot|label|curv|dset|srf|smp|poi)(\.gz|\.bz2)?$", re.I)
 _SURFACE = "it holds a surface, not a volume. Project it into a volume first"
@@ -76,7 +76,8 @@ class ImageFile:
         Raises `UserError` if it cannot be read, or has no voxel above zero.
         """
         with _refusing(self.role), _quietly():
-            data = np.nan_to_num(as_image(self.voxels()), copy=False, nan=0, posinf=0, neginf=0)
+            data = as_image(self.voxels())
+        data[~np.isfinite(data)] = 0
         if not data.max() > 0:
             raise UserError(f"The {self.role} is empty: none of its voxels is above zero.")
         return SpatialImage(data, self.grid)
@@ -221,10 +222,13 @@ def _with_space(file: ImageFile, image: _NibabelImage) -> ImageFile:
         return replace(file, oriented=pairs.beside(file.path, ".mat") is not None)
     if isinstance(image, nib.MGHImage):  # nibabel makes up an affine, and sets the flag.
         return replace(file, oriented=bool(_mgh_fields(file.path)["goodRASFlag"] > 0))
-    if isinstance(image, AFNIImage) and header.info["SCENE_DATA"][0] == _AFNI_TLRC_VIEW:
-        # That view serves for every template.
+    if isinstance(image, AFNIImage):
         name = str(header.info.get("TEMPLATE_SPACE"))
-        return replace(file, declared_space="MNI" if name.startswith("MNI") else "Talairach")
+        view = np.ravel(header.info.get("SCENE_DATA", 0))[0]  # +tlrc serves for every template.
+        if name.startswith("MNI"):
+            return replace(file, declared_space="MNI")
+        if view == _AFNI_TLRC_VIEW or name.startswith(("TLRC", "TT_")):
+            return replace(file, declared_space="Talairach")
     return file
 
 

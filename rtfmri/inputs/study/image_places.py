@@ -12,6 +12,7 @@ import numpy as np
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Grid
+from rtfmri.core.standard_spaces import StandardSpace, space_of_grid, space_of_name
 from rtfmri.inputs.study.image_files import ImageFile, open_image
 from rtfmri.inputs.study.image_warnings import (
     ImageWarning,
@@ -23,7 +24,6 @@ from rtfmri.inputs.study.image_warnings import (
 )
 from rtfmri.inputs.study.provenance import RUN_NAME, Origin, centre_of_mass_mm, read_stamp
 from rtfmri.inputs.study.schema.feedback import RoiSettings
-from rtfmri.inputs.study.standard_spaces import StandardSpace, space_of_grid, space_of_name
 
 _SMALLEST_HEAD_MM = 30.0
 _FINEST_VOXEL_MM = 0.35
@@ -46,7 +46,7 @@ def place_warnings(file: ImageFile, setting: Setting, advice: str | None) -> lis
         space, evidence = standard
         text = f"The {file.role} {evidence} {space} space, and is taken to be in the scan's."
         if space != "MNI":
-            text += " Unless that is MNI space, it must be brought there first."
+            text += " Of the templates' spaces, only MNI's can be aligned: convert any other first."
         return [*warnings, InStandardSpace(setting, f"{text} {advice}")]
     if advice is not None:
         warnings = warnings or _made_up_affine_warnings(file, setting)

@@ -4,6 +4,7 @@ No header says. So each setting keeps to one plain rule, and the look of the val
 say when that rule may not be what was meant.
 """
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -16,6 +17,7 @@ _ROUNDING = 1e-3
 """Whole numbers that went through floating point come back this inexact."""
 _NEARLY_WHOLE = 0.25
 """Interpolation gives values up to halfway between two labels, and a map has every fraction."""
+_SAMPLE_VOXELS = 2**21
 _FLAT_SHARE = 0.6
 """Most neighbours in an atlas have the same label. In a map or a scan, few have the same value."""
 _LARGEST_ROI_ML = 300.0
@@ -54,15 +56,15 @@ class ImageValues:
     def data(self) -> Array3D:
         """The values, with zero for a background that the scale factor has made inexact."""
         data = self.image.data
-        is_zero = np.abs(data) <= 0.501 * self.step
-        if not self.step or is_zero[data > 0].all():
+        half_step = 0.501 * self.step
+        if not 0 < half_step < data.max():
             return data
-        return as_image(np.where(is_zero, 0, data))
+        return as_image(np.where(np.abs(data) <= half_step, 0, data))
 
     @cached_property
     def levels(self) -> Array3D:
         """The different values above zero, in rising order."""
-        return np.unique(self.data[self.data > 0])
+        return self._distinct[self._distinct > 0]
 
     @cached_property
     def labels(self) -> list[int]:
@@ -93,7 +95,7 @@ class ImageValues:
             return ImageKind.BINARY
         if self._is_atlas():
             return ImageKind.ATLAS
-        is_bright = self._volume_ml(self.data > _HIGHEST_SCORE) > _LARGEST_ROI_ML
+        is_bright = self._ml_above(_HIGHEST_SCORE) > _LARGEST_ROI_ML
         # Splines undershoot a mask's or a head's edge, but by less than a quarter.
         if lowest < -highest / 4 or (lowest < -1 and highest < _HIGHEST_SCORE):
             return ImageKind.SCORES
@@ -107,7 +109,7 @@ class ImageValues:
 
     @property
     def is_larger_than_an_roi(self) -> bool:
-        return self._volume_ml(self.data > 0) > _LARGEST_ROI_ML
+        return self._ml_above(0) > _LARGEST_ROI_ML
 
     @property
     def could_be_a_scan(self) -> bool:
@@ -120,14 +122,22 @@ class ImageValues:
 
     @cached_property
     def _distinct(self) -> Array3D:
-        return np.unique(self.data[self.data != 0])
+        by_slice = [np.unique(each[each != 0]) for each in self.data.T]
+        return np.unique(np.concatenate(by_slice))
+
+    @cached_property
+    def _sample(self) -> Array3D:
+        """Evenly spaced (k, j, i) slices: enough to judge by, however fine the image is."""
+        filled = np.flatnonzero(self.data.max(axis=(0, 1)) > 0)
+        stride = math.ceil(len(filled) * self.data[..., 0].size / _SAMPLE_VOXELS)
+        return self.data.T[filled[min(stride, len(filled)) // 2 :: stride]]
 
     @cached_property
     def _deviation(self) -> float:
         return float(np.abs(self._distinct - self._distinct.round()).max())
 
-    def _volume_ml(self, chosen: np.ndarray) -> float:
-        return np.count_nonzero(chosen) * self.image.grid.voxel_ml
+    def _ml_above(self, level: float) -> float:
+        return np.count_nonzero(self.data > level) * self.image.grid.voxel_ml
 
     def _saturates(self) -> bool:
         """Tell whether much of the image is near its highest value, as no scan is."""
@@ -136,9 +146,9 @@ class ImageValues:
 
     def _is_atlas(self) -> bool:
         """Tell whether the image is made of flat regions of several whole numbers."""
-        data = self.data.round() if self.is_whole else self.data
+        data = self._sample.round() if self.is_whole else self._sample
         pairs, flat = 0, []
-        for axis in range(3):
+        for axis in (1, 2):
             one, next_one = data.swapaxes(0, axis)[:-1], data.swapaxes(0, axis)[1:]
             both = (one > 0) & (next_one > 0)
             pairs += np.count_nonzero(both)

@@ -10,8 +10,8 @@ from typing import ClassVar
 
 from rtfmri.core.image import Grid, Series, SpatialImage
 from rtfmri.core.results import Alert
+from rtfmri.core.standard_spaces import space_of_grid
 from rtfmri.inputs.study.provenance import Origin
-from rtfmri.inputs.study.standard_spaces import space_of_grid
 
 Setting = tuple[str, ...]
 """Where an image is named, such as ``("rois", "motor")``."""

@@ -174,6 +174,8 @@ def test_a_replay_warns_of_a_mask_on_fmripreps_grid_unless_the_run_is_there_too(
     image.set_sform(image.affine, "mni")
     image.to_filename(tmp_path / "normalised.nii")
     assert not alerts(replayed(tmp_path / "normalised.nii", "--roi", f"a={mask}"))
+    named = shutil.copy(bold, tmp_path / "sub-1_space-MNI152NLin2009cAsym_bold.nii")
+    assert not alerts(replayed(named, "--roi", f"a={mask}"))
     rois = {"a": {"mask": mask}}
     assert not told(Series("run", TEMPLATE_GRIDS["SPM12"]), rois=rois)
     assert not told(rois=rois, preprocess={"reference": tmp_path / "normalised.nii"})
@@ -387,9 +389,11 @@ def test_so_are_analyze_calibrate_and_align(hands, lost, kinds, tmp_path, capsys
     in_process("align", *given, "--out", tmp_path / "aligned")
     said = "".join(capsys.readouterr())
     assert said.count("looks like a probability map") == said.count("EPI looks like a mask") == 1
-    placed = shutil.copy(only(tmp_path / "aligned", "*_roi.nii.gz"), tmp_path / "placed.nii.gz")
-    (warning,) = load_study(validate({"rois": {"a": {"mask": placed}}})).image_warnings
-    assert "alignment-001_boldref.nii.gz" in warning.text
+    for kind, ending in (("alignment", "roi"), ("analysis", "stat-z_statmap")):
+        copy = shutil.copy(min(tmp_path.rglob(f"{kind}*{ending}.nii.gz")), tmp_path / "a.nii.gz")
+        study = load_study(validate({"rois": {"a": {"mask": copy, "weighted": True}}}))
+        (warning,) = study.image_warnings
+        assert f"{kind}-001_boldref.nii.gz" in warning.text
 
 
 # An earlier run's images
