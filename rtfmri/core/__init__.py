@@ -2,6 +2,8 @@
 
 ``image``, ``transforms``, ``rois``, ``model``
     Grids and volumes; head motion as a transform; regions; a trained classifier and its file.
+``standard_spaces``
+    Whether an image lies in a template's space.
 ``timeline``
     A run's events and volumes so far.
 ``results``, ``messages``

@@ -172,7 +172,7 @@ class Series:
     stated_tr_s: float | None = None
     """The TR in the header's own field, if other fields have confirmed or replaced it."""
     in_template: bool = False
-    """True if the header says that the run has been brought to a template's space."""
+    """True if its header or name says that the run has been brought to a template's space."""
 
     def with_warning(self, text: str) -> "Series":
         """Return this series with one more warning."""

@@ -6,8 +6,8 @@
     Reading what the settings name.
 ``image_files``, ``image_values``, ``image_places``, ``image_warnings``
     Opening an image; what its values are and where it lies; the doubts about either.
-``standard_spaces``, ``provenance``
-    Whether an image lies in a template's space, or on an earlier run's reference.
+``provenance``
+    Which earlier run's reference an image lies on.
 ``blocks``, ``checks``
     Which block each volume is in; whether the signals and the events work together.
 ``study``, ``resources``, ``run_config``

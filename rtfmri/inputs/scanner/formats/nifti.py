@@ -14,6 +14,7 @@ import nibabel as nib
 import numpy as np
 
 from rtfmri.core.image import LONGEST_TR_S, Array3D, Floats, Grid, Series, as_image
+from rtfmri.core.standard_spaces import space_of_code, space_of_name
 from rtfmri.inputs.scanner.formats import geometry, pairs
 from rtfmri.inputs.scanner.formats.base import (
     FileFormat,
@@ -35,8 +36,6 @@ _GZIP_MAGIC = b"\x1f\x8b"
 _ANALYZE_SIZE = nib.AnalyzeHeader.sizeof_hdr
 _ANALYZE_STARTS = (_ANALYZE_SIZE.to_bytes(4, "little"), _ANALYZE_SIZE.to_bytes(4, "big"))
 _MAX_DATA_OFFSET = 2**26
-_TEMPLATE_CODES = (3, 4, 5)
-"""The xform codes of Talairach space, MNI space and any other template's."""
 # The field xyzt_units holds a code for the unit of space and one for the unit of time.
 _SPACE_UNIT_BITS = 0b000111
 _TIME_UNIT_BITS = 0b111000
@@ -82,6 +81,8 @@ class NiftiFormat(FileFormat):
         else:
             format_name = "Analyze"
             series = _analyze_series(header, path, data_path, shape[:3])
+        if space_of_name(path.name):
+            series = replace(series, in_template=True)
         # A 4D file is a series by itself, and 3D files share theirs with the rest of their folder.
         info = SeriesInfo(digest(path if count > 1 else path.parent, series.key), format_name)
         series, info, clock_s = with_sidecar(series, info, path)
@@ -193,7 +194,7 @@ def _nifti_series(header: nib.Nifti1Header, shape: tuple[int, ...]) -> Series:
         tr_s=tr_s if 0 < tr_s <= LONGEST_TR_S else None,
         slice_times_s=times_s,
         slice_axis=2 if slice_axis is None else slice_axis,
-        in_template=int(header["sform_code"] or header["qform_code"]) in _TEMPLATE_CODES,
+        in_template=bool(space_of_code(int(header["sform_code"] or header["qform_code"]))),
         warnings=warnings,
     )
     if not header["sform_code"] and not header["qform_code"]:
