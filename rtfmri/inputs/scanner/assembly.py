@@ -267,7 +267,7 @@ class RunAssembler:
         if not run.begun:
             run.begun = True
             series = run.settled_series(arrival.volume)
-            run.tr_s = self._limits.tr_s or series.tr_s or run.tr_s
+            run.tr_s = self.limits.tr_s or series.tr_s or run.tr_s
             run.length = self._sink.begin(series) or run.length
         self._sink.analyse(arrival.volume, arrival.noticed)
         if run.is_surplus(run.next_index):
