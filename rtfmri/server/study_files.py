@@ -57,6 +57,8 @@ class StudyFiles:
 
     def __init__(self, settings: StudySettings, study_file: Path | None = None) -> None:
         self._events = [path for paths in events_paths(settings).values() for path in paths]
+        if any(path.is_fifo() or path.is_char_device() for path in self._events):
+            self._events = []  # A pipe gives its content only once.
         self._read_stamps: _Stamps | None = None
         """Those of the events when they were last read. The first look reads them in any case."""
         self._last_seen: list[_Stamps] = []
@@ -85,7 +87,7 @@ class StudyFiles:
         return alerts
 
     def look_before_run(self, session: Session) -> list[Alert]:
-        """As a run begins, take a last change to the events. Unless there is one, nothing is read.
+        """As a run begins, deal with any last change. Unless there is one, nothing is read.
 
         Return the alerts that belong in that run: also that its events are not the file's.
         """
@@ -93,6 +95,8 @@ class StudyFiles:
         alerts = [alert for alert in alerts if alert.code == "events_changed"]
         if self._error_text is not None:
             alerts.append(Alert("error", "events_unusable", self._error_text))
+        for watched in self._others:
+            alerts += _compare(watched, _stamps(_files_in(watched.paths)))
         return alerts
 
     def _events_stamps(self) -> _Stamps:

@@ -1,3 +1,4 @@
+import csv
 from collections import Counter
 from itertools import pairwise, permutations
 
@@ -37,8 +38,20 @@ def test_the_command_writes_events_that_read_back(tmp_path, capsys):
         (["a", "a"], "twice"),
         (["a", "A"], "letter case"),
         ([" "], "named"),
+        ([f"c{n}" for n in range(129)], "limit is 128"),
+        (["c" * 257], "256 characters"),
     ],
 )
 def test_wrong_conditions_are_refused(names, cause):
     with pytest.raises(UserError, match=cause):
         make_paradigm(names)
+
+
+def test_names_stay_text_in_a_spreadsheet_and_read_back(tmp_path):
+    names = ["=1+1", "+a", "-a", "@a", "'=a", "NA", "#REF!", "'tis", "-1"]
+    path = tmp_path / "events.tsv"
+    in_process("paradigm", "--out", path, "--", *names)
+    with path.open() as file:
+        cells = {row["trial_type"] for row in csv.DictReader(file, delimiter="\t")}
+    assert {cell for cell in cells if not cell.startswith("'")} == {"-1"}
+    assert read_events(path) == make_paradigm(names)

@@ -14,6 +14,7 @@ from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.condition_names import clean_name
 from rtfmri.inputs.study.protocols.numbers import number
 from rtfmri.inputs.study.protocols.protocol import Protocol, doubt, volumes_event
+from rtfmri.inputs.study.protocols.units import check_not_seconds
 
 _COUNT = re.compile(r"^[ \t]*NrOfConditions[ \t]*:", re.IGNORECASE | re.MULTILINE)
 _PER_SECOND = {"msec": 1000, "ms": 1000, "seconds": 1, "sec": 1, "volumes": None, "volume": None}
@@ -54,6 +55,8 @@ def read_prt(text: str) -> Protocol:
             events += own
         else:  # Conditions that are not parametric have one weight, which may be 0.
             events += [replace(event, modulation=1.0) for event in own]
+    if per_second is not None and per_second > 1:
+        check_not_seconds(events)
     if weighted:
         doubts.append(
             f"The parametric weights of {', '.join(map(repr, weighted[:5]))} scale the response, "

@@ -1,10 +1,11 @@
 """FSL's three-column files: one for each condition, with onsets, durations and weights."""
 
 import re
+from itertools import islice
 
 from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.protocols import units
-from rtfmri.inputs.study.protocols.numbers import Column, read_columns
+from rtfmri.inputs.study.protocols.numbers import SPREADSHEET_ERROR, Column, read_columns
 from rtfmri.inputs.study.protocols.protocol import Protocol, doubt
 
 _NUMBERS = re.compile(r"""[-+\d.,;eE\s"']+""")
@@ -12,9 +13,9 @@ _ADVICE = "FSL's files are in seconds"
 
 
 def is_three_column(text: str) -> bool:
-    """Tell whether a text begins with a line of numbers alone."""
+    """Tell whether one of a text's first lines holds numbers alone."""
     lines = (line for line in text.split("\n") if _has_content(line))
-    return _NUMBERS.fullmatch(next(lines, "")) is not None
+    return any(_NUMBERS.fullmatch(line) for line in islice(lines, 3))
 
 
 def read_three_column(text: str, condition: str, alone: bool) -> Protocol:
@@ -58,14 +59,17 @@ def read_three_column(text: str, condition: str, alone: bool) -> Protocol:
 
 def _has_content(line: str) -> bool:
     content = line.strip().strip(',;" \t')
-    return bool(content) and not content.startswith("#")
+    is_comment = content.startswith("#") and not SPREADSHEET_ERROR.match(content)
+    return bool(content) and not is_comment
 
 
 def _cells(line: str) -> list[str]:
-    """Split a line at semicolons, else at white space, else at commas."""
+    """Split a line at semicolons, else at two tabs, else at white space, else at commas."""
     line = line.replace("\u2212", "-").strip().rstrip(",; \t")
     if ";" in line:
         cells = line.split(";")
+    elif line.count("\t") == 2:
+        cells = line.split("\t")
     elif len(cells := [cell.rstrip(",") for cell in line.split()]) == 1:
         cells = re.findall(r'"[^"]*"|[^,]+', line)
-    return [cell.strip().strip('"') for cell in cells]
+    return [" ".join(cell.split()).strip('"') for cell in cells]

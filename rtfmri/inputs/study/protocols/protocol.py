@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
+from rtfmri.core.limits import MAX_VOLUMES
 from rtfmri.core.results import Alert
 from rtfmri.core.timeline import Event, events_in
 
@@ -83,6 +84,11 @@ def volumes_event(first: float, last: float, condition: str, weight: float = 1.0
     """Return the event of a range of volumes that counts from 1 and includes both ends."""
     if first < 1:
         raise ValueError(f"{condition!r} begins at volume {first:g}, but volumes count from 1")
+    if last > MAX_VOLUMES:
+        raise ValueError(
+            f"{condition!r} ends at volume {last:g}, and no run has more than {MAX_VOLUMES:,}. "
+            "Its times may be in milliseconds"
+        )
     if last < first:
         raise ValueError(f"{condition!r} ends at volume {last:g}, before it begins at {first:g}")
     return Event(first - 1.0, last - first + 1.0, condition, weight)

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from rtfmri.core.errors import suggest
-from rtfmri.core.limits import MAX_EVENTS_FILE_LINES
+from rtfmri.core.limits import MAX_EVENTS, MAX_EVENTS_FILE_LINES
 from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.condition_names import MISSING_WORDS, clean_name, unescaped
 from rtfmri.inputs.study.protocols import units
-from rtfmri.inputs.study.protocols.numbers import Cell, Column, read_columns
+from rtfmri.inputs.study.protocols.numbers import SPREADSHEET_ERROR, Cell, Column, read_columns
 from rtfmri.inputs.study.protocols.protocol import Protocol, doubt
 
 Row = tuple[int, Sequence[Cell]]
@@ -23,7 +23,6 @@ UNCALCULATED = "#FORMULA!"
 _DELIMITERS = "\t;,| "
 _MOST_HEADER_CHARACTERS = 2**16
 _NO_NUMBER = {"", "n/a", "na", "nan"}
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _ONLY_CONDITION = "task"
 """The condition of every event, in a file with no column of conditions."""
 _TIME_COLUMN = re.compile(r"(onset|duration)s?(?:[ _(\[]+(?:in )?([a-z]+)\.?[)\]]?)?")
@@ -74,10 +73,12 @@ def read_table(rows: Iterator[Row], options: TableOptions) -> Protocol:
     for line, row in header.records(rows):
         name = _as_text(row.get("trial_type", _ONLY_CONDITION))
         if name.casefold() in ("", "n/a") or (name in MISSING_WORDS and not options.is_named(name)):
-            if row["onset"] != "":
+            if re.search(r"\d", str(row["onset"])):  # Not a row of units, or a note.
                 left_out.setdefault(name, []).append(line)
             continue
         conditions[line] = unescaped(name)
+        if len(conditions) > MAX_EVENTS:
+            raise ValueError(f"it has more than {MAX_EVENTS:,} events")
         for column in columns:
             cell = row.get(column.name, "")
             if column is onsets or str(cell).casefold() not in _NO_NUMBER:
@@ -97,6 +98,8 @@ def read_table(rows: Iterator[Row], options: TableOptions) -> Protocol:
         for name, check in (("onset", units.check_onsets), ("duration", units.check_durations)):
             if not header.units[name]:
                 doubts += check(events, f"Name the column '{name} (ms)', or else '{name} (s)'")
+        if onsets.in_ms:
+            units.check_not_seconds(events)
     doubts += _about_left_out(left_out)
     doubts += _about_gaps(durations, empty_durations, conditions, "is taken as an instant")
     unweighted = [line for line in conditions if line not in weight_of]
@@ -227,7 +230,7 @@ def _check_no_error(cell: Cell, column: str, line: int) -> None:
             f"line {line} holds a formula with no value. Open it in a spreadsheet, and save it"
         )
     is_no_condition = column == "trial_type" and cell in MISSING_WORDS
-    if isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(cell) and not is_no_condition:
+    if isinstance(cell, str) and SPREADSHEET_ERROR.fullmatch(cell) and not is_no_condition:
         raise ValueError(f"line {line} holds the spreadsheet error {cell}")
 
 

@@ -1,4 +1,4 @@
-"""Telling from the events alone that times which should be in seconds are not."""
+"""Telling from the events alone that their times are not in the unit that they should be."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -22,7 +22,7 @@ def check_onsets(events: Sequence[Event], advice: str) -> list[str]:
     text = f"the last onset is {onsets[-1]:g}, which in seconds is {onsets[-1] / _HOUR_S:.3g} hours"
     if onsets[-1] > 8 * _HOUR_S and step >= 2 * _LONG_S:
         raise ValueError(f"its onsets seem to be in milliseconds: {text}. {advice}")
-    if step >= 5 * _LONG_S:
+    if step >= 10 * _LONG_S:
         return [f"The onsets may be in milliseconds: {text}. {advice}."]
     if onsets[0] >= _HOUR_S:
         return [
@@ -30,6 +30,16 @@ def check_onsets(events: Sequence[Event], advice: str) -> list[str]:
             "volume, and not in milliseconds or by a computer's clock."
         ]
     return []
+
+
+def check_not_seconds(events: Sequence[Event]) -> None:
+    """Refuse events that were read as milliseconds, and then all lie within a moment."""
+    onsets = {event.onset_s for event in events}
+    if len(onsets) > 1 and max(onsets) < 1:
+        raise ValueError(
+            f"its times should be milliseconds, but the last onset is {1000 * max(onsets):g}. "
+            "They seem to be in seconds or in volumes"
+        )
 
 
 def check_durations(events: Sequence[Event], advice: str) -> list[str]:

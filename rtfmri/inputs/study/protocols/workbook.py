@@ -26,7 +26,6 @@ from rtfmri.inputs.study.protocols.table import (
 
 _Sheet = dict[int, list[Cell]]
 """The rows that are not empty, by their number from 1."""
-_LAST_ROW = 2**20
 _STYLE_TAG_COST = 10
 """openpyxl takes about so many times longer over a tag of the styles than over a cell's."""
 
@@ -103,8 +102,8 @@ def _sheets(content: bytes) -> Iterator[tuple[str, _Sheet]]:
             rows = worksheet.iter_rows(max_col=MAX_WORKBOOK_COLUMNS, values_only=True)
             for line, values in enumerate(rows, 1):
                 lines += 1
-                if lines > _LAST_ROW:
-                    raise _TooLargeError(f"it has over {_LAST_ROW:,} rows")
+                if lines > MAX_EVENTS_FILE_LINES:
+                    raise _TooLargeError(f"it has over {MAX_EVENTS_FILE_LINES:,} rows")
                 if values.count(None) < len(values):
                     sheet[line] = _cells(values)
             with worksheet._get_source() as source:

@@ -1,0 +1,71 @@
+"""Study files, contrasts and events that are past a limit, through ``rtfmri replay``."""
+
+import pytest
+
+from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.contrasts import parse_contrast
+from tests.support import in_process
+
+HEADER = "onset\tduration\ttrial_type\n"
+DEEP = 5000
+
+
+def contrasts(*expressions):
+    return "".join(f"glm.contrasts.c{n} = '{text}'\n" for n, text in enumerate(expressions))
+
+
+def protocol(ranges):
+    return f'{{"ConditionIndex": [{{"ConditionName": "a", "OnOffsets": {ranges}}}]}}'
+
+
+STUDIES = {
+    "arrays": ("a = " + "[" * DEEP + "]" * DEEP, "nested more than 32"),
+    "shallower arrays": ("a = " + "[" * 33 + "]" * 33, "nested more than 32"),
+    "tables": ("a = " + "{b = " * DEEP + "1" + "}" * DEEP, "nested more than 32"),
+    "dotted key": ("a." * DEEP + "a = 1", "nested more than 32"),
+    "digits": ("scanner.skip = " + "9" * DEEP, "64 bits"),
+    "hexadecimal": ("scanner.skip = 0x" + "f" * DEEP, "64 bits"),
+    "size": ("#" * 2**18, "256 KiB"),
+    "mistakes": ("".join(f"k{n} = 1\n" for n in range(100)), "80 more mistakes"),
+    "no such user": ("preprocess.mask = '~nobody-at-all/mask.nii'", "mask"),
+    "brackets": (contrasts("(" * 2000 + "a" + ")" * 2000), "nested more than 32"),
+    "length": (contrasts("a+" * DEEP + "a"), "10,000 characters"),
+    "weights": (contrasts("1e9*" * 40 + "a"), "too large or too small"),
+    "contrasts": (contrasts(*["a"] * 257), "more than 256 contrasts"),
+    "rows": (contrasts(";".join(["a"] * 257)), "more than 256 contrasts"),
+}
+EVENTS = {
+    "conditions": (HEADER + "".join(f"{n}\t1\tc{n}\n" for n in range(129)), "limit is 128"),
+    "events": (HEADER + "1\t1\ta\n" * 20_001, "20,000 events"),
+    "lines": (HEADER + "\n" * 100_000 + "1\t1\ta", "100,000 lines"),
+    "size": (HEADER + "1\t1\ta" + " " * 2**23, "8 MiB"),
+    "name": (HEADER + "1\t1\t" + "a" * 257, "256 characters"),
+    "number": (HEADER + "1e300\t1\ta", "onset is beyond"),
+    "JSON nesting": (protocol("[" * DEEP + "]" * DEEP), "nested more than 32"),
+    "JSON number": (protocol(f"[[1, {'9' * DEEP}]]"), "not pairs"),
+    "PRT count": ("NrOfConditions: 1\na\n999999999\n1 2\n", "20,000 events"),
+}
+
+
+def assert_refused(tmp_path, study, events, words):
+    (tmp_path / "study.toml").write_text(f"glm.events = 'events.tsv'\n{study}")
+    (tmp_path / "events.tsv").write_text(events)
+    with pytest.raises(UserError, match=words) as refusal:
+        in_process("replay", tmp_path / "bold.nii", "--study", tmp_path / "study.toml")
+    assert len(str(refusal.value)) < 10_000
+
+
+@pytest.mark.parametrize("case", STUDIES)
+def test_a_study_past_a_limit(tmp_path, case):
+    study, words = STUDIES[case]
+    assert_refused(tmp_path, study, HEADER + "1\t1\ta", words)
+
+
+@pytest.mark.parametrize("case", EVENTS)
+def test_events_past_a_limit(tmp_path, case):
+    assert_refused(tmp_path, "", *EVENTS[case])
+
+
+def test_contrasts_up_to_the_limits():
+    assert parse_contrast("(" * 32 + "a" + ")" * 32, ["a"]).tolist() == [[1]]
+    assert parse_contrast("-" * 4999 + "a", ["a"]).tolist() == [[-1]]
