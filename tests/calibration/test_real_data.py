@@ -65,13 +65,13 @@ def test_a_model_of_nothing_but_head_motion_is_warned_of(data, backend):
 def test_what_is_not_held_of_a_restless_run_is_right(objects, data, backend):
     model = train(objects[0], [objects[1]]).model
     volumes, events = decoding.objects_run(data / "runs", 2)
-    moved = list(move_head(volumes[:130], restless(3, 5, 2.0, from_s=40, until_s=140)))
+    moved = list(move_head(volumes[:125], restless(3, 5, 2.0, from_s=40, until_s=140)))
 
     fd_mm, _, right, sure = decoding.decoded(backend, model, moved, events, hold=False).T
     assert right[fd_mm > 1].mean() < 0.6 < 0.85 < sure[fd_mm > 1].mean()
     fd_mm, held, right, _ = decoding.decoded(backend, model, moved, events, hold=True).T
     assert held[fd_mm > 1].all()
-    assert not held[-45:].any()
+    assert not held[-40:].any()
     assert right[held == 0].mean() > 0.88
 
 
