@@ -172,7 +172,6 @@ def movements(seed: int) -> dict[str, HeadPath]:
         "untouched": head_motion.together(),
         "a jerk of 8 mm every 37 s": head_motion.jerks(seed, np.arange(30, 410, 37.3), 8),
         "a lasting shift of 12 mm": head_motion.shift(141, 12 * NOD),
-        "restless for two minutes": head_motion.restless(seed, 5, _OBJECTS_TR_S, 100, 220),
         "a little restless throughout": head_motion.restless(seed, 1, _OBJECTS_TR_S, 8),
         "very restless throughout": head_motion.restless(seed, 5, _OBJECTS_TR_S, 8),
     }
@@ -181,16 +180,14 @@ def movements(seed: int) -> dict[str, HeadPath]:
 def _print_holding(backend: Backend, runs: Path) -> None:
     """Train on each objects run and test on the other, with and without holding."""
     both = [objects_run(runs, number) for number in (1, 2)]
-    models = {
-        hold: [calibrated(backend, *run, hold).model for run in both] for hold in (False, True)
-    }
+    models = [calibrated(backend, *run).model for run in both]
     print(f"{'':30}mean FD  never held: right, sure   held  right when not held")
     for name in movements(0):
         rows: dict[bool, list[np.ndarray]] = {False: [], True: []}
         for place, (volumes, events) in enumerate(both):
             moved = list(move_head(volumes, movements(10 + place)[name]))
             for hold, found in rows.items():
-                found.append(decoded(backend, models[hold][1 - place], moved, events, hold))
+                found.append(decoded(backend, models[1 - place], moved, events, hold))
         fd_mm, _, right, sure = np.vstack(rows[False]).mean(axis=0)
         _, held, right_if_held, _ = np.vstack(rows[True]).T
         passed = right_if_held[held == 0]

@@ -19,6 +19,9 @@ from rtfmri.processing.preprocess.preprocessor import PreprocessedVolume
 
 NO_TR = "Calibration needs the TR, and the files do not give it. Give --tr, or scanner.tr_s."
 _TR_TOLERANCE = 0.05
+_TRAINING_LENIENCE = 3.0
+"""Training bears so many times the movement that is held. Unlike a single answer it averages over
+volumes and regresses out their shared noise, and it has few volumes to spare."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class Examples:
         indices: (n,) each volume's index in the run.
         features: (n, v) percent signal change.
         motion: (n, 6) the head's motion parameters.
-        held: (n,) those whose classification would have been held for head motion.
+        held: (n,) those with too much head motion to train on.
         events: The run's events, from which the labels are made.
         tr_s: The run's repetition time.
     """
@@ -106,7 +109,9 @@ class ExampleCollector:
             )
         grid, mask_indices = self.feature_space.reference.grid, self.feature_space.mask_indices
         self._features = Features(context.backend, space, tr_s, params, grid, mask_indices)
-        self._gate = MotionGate(config.classifier, context.timeline, tr_s, space.fd)
+        limit_mm = _TRAINING_LENIENCE * config.classifier.hold_fd_mm
+        lenient = config.classifier.model_copy(update={"hold_fd_mm": limit_mm})
+        self._gate = MotionGate(lenient, context.timeline, tr_s, space.fd)
         self._backend, self._events, self._tr_s = context.backend, config.events, tr_s
         return ()
 

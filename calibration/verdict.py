@@ -39,9 +39,7 @@ def left_out(result: TrainingResult) -> str | None:
     if not result.moved or not result.moved_left_out:
         return None
     total = result.moved + len(result.labels.codes)
-    return (
-        f"{result.moved} of {total} volumes were left out for head motion (classifier.hold_fd_mm)."
-    )
+    return f"{result.moved} of {total} volumes were left out for head motion."
 
 
 def summary(result: TrainingResult) -> list[str]:
@@ -74,8 +72,8 @@ def warnings(result: TrainingResult) -> list[Alert]:
     if not result.moved_left_out:
         text = (
             f"The head moved too much in {result.moved} of {len(result.labels.codes)} volumes "
-            "(classifier.hold_fd_mm). Too few of a class would be left without them, so the model "
-            "was trained on them too. Do not rely on it. Pad the head, and calibrate again."
+            "(see classifier.hold_fd_mm). Too few of a class would be left without them, so the "
+            "model was trained on them too. Do not rely on it. Pad the head, and calibrate again."
         )
         alerts.append(Alert("warning", "calibration_moved", text))
     if result.scheme == "parts of blocks":

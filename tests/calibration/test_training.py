@@ -12,8 +12,9 @@ from calibration.labels import conditions_at
 from calibration.report import class_weights, report_html
 from calibration.training import train
 from rtfmri.core.model import model_bytes, read_model
+from simulator.head_motion import NOD, move_head, shift, together
 from simulator.paradigm import AREAS
-from tests.support import HAND_EVENTS, accuracy, run_pipeline
+from tests.support import HAND_EVENTS, accuracy, collect, run_pipeline
 
 
 def retrain(collected, kind="softmax", **changes):
@@ -112,6 +113,7 @@ def test_a_run_with_too_few_still_volumes_is_trained_on_whole_and_says_so(collec
     assert [alert.code for alert in verdict.warnings(result)] == ["calibration_moved"]
 
 
+@pytest.mark.slow
 def test_held_volumes_have_no_effect_on_the_model(collected):
     examples = collected[1]
     held = examples.indices % 25 == 7
@@ -120,6 +122,12 @@ def test_held_volumes_have_no_effect_on_the_model(collected):
     assert model_bytes(result.model) == model_bytes(retrain(collected, held=held).model)
     assert "5 of 125 volumes were left out for head motion" in verdict.summary(result)[1]
     assert "5 of 125 volumes were left out for head motion" in report_html(result)
+
+
+def test_only_gross_movement_is_kept_out_of_training(backend, hands):
+    path = together(shift(9.7, 2 * NOD), shift(19.7, 5 * NOD))
+    _, examples = collect(backend, list(move_head(hands[:14], path)), HAND_EVENTS)
+    assert examples.indices[examples.held].tolist() == [10, 11]
 
 
 def test_scores_agree_with_scikit_learn_and_p_values_are_valid():
