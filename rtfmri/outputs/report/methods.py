@@ -74,9 +74,10 @@ def _preprocessing(run: ReportedRun) -> Iterator[str]:
         uses.append("regional signals")
     if uses:
         yield f"For {_joined(uses)}, volumes were {_smoothed(settings['smooth_fwhm_mm'])}."
-    if unusable := run.expected_count - len(run.usable):
-        expected = _volumes(run.expected_count)
-        yield f"The analyses left out {unusable} of {expected} as lost, spiked or damaged."
+    censoring = run.censoring
+    if left_out := censoring.unusable + censoring.missing:
+        due = _volumes(censoring.due)
+        yield f"The analyses left out {left_out} of {due} as lost, spiked or damaged."
 
 
 def _glm(run: ReportedRun) -> Iterator[str]:

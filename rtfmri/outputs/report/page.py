@@ -1,27 +1,38 @@
 """Assembling a run's report: its headline figures and tables, and the parts from elsewhere."""
 
 import json
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from rtfmri.core.messages import ENDINGS, Message
+from rtfmri.outputs.alert_groups import group_alerts
+from rtfmri.outputs.block_values import block_values, condition_means
 from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.report import maps, plots
 from rtfmri.outputs.report.methods import methods
 from rtfmri.outputs.report.rendering import template
 from rtfmri.outputs.report.run import ReportedRun
 
-_SEVERITY = ("error", "warning", "info")
 _TEMPLATE_CONSTANTS = {
     "MIN_CLUSTER_VOXELS": maps.MIN_CLUSTER_VOXELS,
     "MAX_CLUSTER_ROWS": maps.MAX_CLUSTER_ROWS,
     "CARPET_SD": maps.CARPET_SD,
+    "MOST_ALERT_LINES": 20,
     "COLOURS": plots.COLOURS,
     "SHADES": plots.SHADES,
     "DASHES": plots.DASHES,
 }
+
+
+class _SignalMeans(NamedTuple):
+    """A row of the feedback table."""
+
+    name: str
+    by_condition: dict[str, float]
+    allowance: str
+    """How the BOLD lag is allowed for, in words."""
 
 
 def report_html(
@@ -42,6 +53,8 @@ def report_html(
     run = ReportedRun(recording, run_end)
     true_messages = recording.true_messages if unblind else []
     true_feedback = [message for message in true_messages if message["type"] == "feedback"]
+    # Old recordings have no field "held".
+    answers = [each for each in run.messages["classification"] if not each.get("held")]
     return template("rtfmri.outputs.report", "report.html").render(
         _TEMPLATE_CONSTANTS,
         run=run,
@@ -56,19 +69,19 @@ def report_html(
         feedback=plots.feedback_plots(run, true_feedback),
         means=_feedback_means(run, true_feedback),
         classes=plots.class_plots(run),
-        accuracy=_accuracy(run),
+        answers=answers,
+        accuracy=_accuracy(run, answers),
         latency=plots.latency_plot(run),
         bands=plots.bands(run),
         ticks=plots.ticks(run.length),
-        alerts=_grouped_alerts(run),
+        alerts=group_alerts(run.alerts()),
         methods=methods(run, unblind),
         settings=dict(_flat_settings(run.study)),
     )
 
 
 def _headline_figures(run: ReportedRun) -> Iterator[tuple[str, str]]:
-    """Yield the name and text of each figure at the top of the page."""
-    yield "Usable volumes", f"{len(run.usable)} of {run.expected_count}"
+    """Yield the name and text of each figure that follows those of censoring."""
     if later := run.usable[1:]:  # FD and DVARS compare a volume with the one before.
         fd = [volume["fd"] for volume in later]
         yield "Mean (largest) FD", f"{np.mean(fd):.2f} ({max(fd):.2f}) mm"
@@ -80,42 +93,41 @@ def _headline_figures(run: ReportedRun) -> Iterator[tuple[str, str]]:
         yield "Median (largest) latency", f"{np.median(latencies):.0f} ({max(latencies):.0f}) ms"
 
 
-def _feedback_means(
-    run: ReportedRun, true_feedback: Sequence[Message]
-) -> dict[str, dict[str, float]]:
-    """Return each signal's mean by condition, over the values that were not held."""
-    values: dict[str, dict[str, list[float]]] = {}
+def _feedback_means(run: ReportedRun, true_feedback: Sequence[Message]) -> list[_SignalMeans]:
+    """Return each signal's means by condition. An unblinded sham run has the true ones too."""
+    settle_s = run.study["feedback"]["settle_s"]
+    classifications = run.messages["classification"]
+    rows = []
     for messages, suffix in ((run.messages["feedback"], ""), (true_feedback, " (true)")):
-        for message in messages:
-            if not message["held"]:
-                by_condition = values.setdefault(message["name"] + suffix, {})
-                by_condition.setdefault(message["condition"], []).append(message["value"])
-    return {
-        name: {condition: float(np.mean(each)) for condition, each in by_condition.items()}
-        for name, by_condition in values.items()
-    }
+        for signal in run.start.get("signals", ()):
+            own = [message for message in messages if message["name"] == signal["name"]]
+            if all(message["held"] for message in own):
+                continue
+            lag_s = run.study["calibration"]["lag_s"]
+            if signal["kind"] == "probability" and classifications:
+                lag_s = classifications[0]["lag_s"]
+            means = condition_means(block_values(run.start, signal, own, settle_s, lag_s))
+            if signal["timing"] == "block_end":
+                allowance = f"each block without its first {settle_s:g} s"
+            else:
+                allowance = f"{lag_s:g} s"
+                if signal["window_volumes"] > 1:
+                    allowance += f"; windows of {signal['window_volumes']} within one block"
+            rows.append(_SignalMeans(signal["name"] + suffix, means, allowance))
+    return rows
 
 
-def _accuracy(run: ReportedRun) -> float | None:
+def _accuracy(run: ReportedRun, answers: Sequence[Message]) -> float | None:
     """Return the share of labels that match the cue, if the events are of the model's classes."""
-    results = run.messages["classification"]
-    if not (results and run.events and run.start["tr"]):
+    if not (answers and run.events and run.start["tr"]):
         return None
     if not set(run.start["conditions"]) <= set(run.start["classes"]):
         return None
     hits = [
-        result["label"] == run.timeline.condition_of(result["index"], result["lag_s"])
-        for result in results
+        answer["label"] == run.timeline.condition_of(answer["index"], answer["lag_s"])
+        for answer in answers
     ]
     return float(np.mean(hits))
-
-
-def _grouped_alerts(run: ReportedRun) -> list[list[Message]]:
-    """Return the alerts in groups of one code, with the gravest first."""
-    groups: defaultdict[tuple[str, str], list[Message]] = defaultdict(list)
-    for message in run.messages["alert"]:
-        groups[message["level"], message["code"]].append(message)
-    return sorted(groups.values(), key=lambda group: _SEVERITY.index(group[0]["level"]))
 
 
 def _flat_settings(table: Message, prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -42,7 +42,7 @@ class Plot:
     thresholds: dict[str, float]
     """Each horizontal line's y, by its name in the legend."""
     marks: Sequence[int]
-    """The volumes to point out as unusable or censored."""
+    """The volumes to point out as censored or held."""
 
 
 def plot(
@@ -93,7 +93,10 @@ def motion_plots(run: ReportedRun) -> list[Plot]:
         "yaw": parameter(5, to_degrees),
     }
     limit_mm = run.study["preprocess"]["fd_alert_mm"]
-    unusable = [volume["index"] for volume in run.volumes if not volume["usable"]]
+    thresholds = {f"alert at {limit_mm:g}": limit_mm}
+    if (censor_mm := run.censoring.rule.fd_mm) != limit_mm:
+        thresholds[f"censored above {censor_mm:g}"] = censor_mm
+    dvars = _time_series(run.usable[1:], "dvars")
     return [
         plot("Translation (mm)", translation, include=(-0.1, 0.1)),
         plot("Rotation (degrees)", rotation, include=(-0.1, 0.1)),
@@ -101,10 +104,10 @@ def motion_plots(run: ReportedRun) -> list[Plot]:
             "Framewise displacement (mm)",
             {"": _time_series(run.usable, "fd")},
             include=[0],
-            thresholds={f"alert at {limit_mm:g}": limit_mm},
-            marks=unusable,
+            thresholds=thresholds,
+            marks=run.censored,
         ),
-        plot("DVARS", {"": _time_series(run.usable[1:], "dvars")}, include=[0], marks=unusable),
+        plot("DVARS", {"": dvars}, include=[0], marks=run.censored),
     ]
 
 
@@ -126,14 +129,16 @@ def feedback_plots(run: ReportedRun, true_feedback: Sequence[Message]) -> list[P
 
 
 def class_plots(run: ReportedRun) -> list[Plot]:
-    """Return a plot of each class's probability."""
+    """Return a plot of each class's probability, with a gap where it was held."""
     results = run.messages["classification"]
     if not results:
         return []
+    answers = [result for result in results if not result.get("held")]
+    held = [result["index"] for result in results if result.get("held")]
     plots = []
     for name in run.start["classes"]:
-        series = [(result["index"], result["probabilities"][name]) for result in results]
-        plots.append(plot(f"Probability of {name}", {"": series}, include=(0, 1)))
+        series = [(result["index"], result["probabilities"][name]) for result in answers]
+        plots.append(plot(f"Probability of {name}", {"": series}, include=(0, 1), marks=held))
     return plots
 
 

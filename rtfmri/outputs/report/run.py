@@ -3,13 +3,18 @@
 from collections import defaultdict
 from functools import cached_property
 
+import numpy as np
+
+from rtfmri.core.censoring import Censoring, CensorRule
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Grid, SpatialImage, flat_indices
 from rtfmri.core.messages import Message
+from rtfmri.core.results import Alert
 from rtfmri.core.timeline import Timeline
 from rtfmri.outputs.recording.reading import Recording
 from rtfmri.processing.preprocess.mask import brain_mask
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace
+from rtfmri.processing.task_motion import TaskMotionCheck
 
 
 class ReportedRun:
@@ -34,8 +39,10 @@ class ReportedRun:
         The ``run_start`` and ``run_end`` messages. After a crash, `end` is None.
     volumes, usable : list of dict
         The ``volume`` messages: all of them, and those of usable volumes.
-    expected_count : int
-        How many volumes should have been analysed, with those that never came.
+    censoring : Censoring
+        The counts of still and of censored volumes.
+    censored : list of int
+        The indices of the volumes that came and are censored.
     """
 
     def __init__(self, recording: Recording, run_end: Message | None = None) -> None:
@@ -56,7 +63,19 @@ class ReportedRun:
         self.events = self.timeline.events
         self.volumes = self.messages["volume"]
         self.usable = [volume for volume in self.volumes if volume["usable"]]
-        self.expected_count = len(self.volumes) + (self.end["missing"] if self.end else 0)
+        denoise = self.study["denoise"]
+        rule = CensorRule.of_study(
+            self.study["preprocess"]["fd_alert_mm"],
+            denoise["censor_fd_mm"],
+            denoise["censor_after"],
+        )
+        self.censoring = Censoring(rule, self.start["tr"], self.start["skip"])
+        self.censored = []
+        for volume in self.volumes:
+            if self.censoring.add_message(volume):
+                self.censored.append(volume["index"])
+        if self.end:
+            self.censoring.add_message(self.end)
 
     @property
     def length(self) -> int:
@@ -72,6 +91,21 @@ class ReportedRun:
         grid = Grid(self.start["shape"], self.start["affine"])
         first = recording.realigned(self.usable[0], grid)
         return AnalysisSpace(SpatialImage(first, grid), flat_indices(brain_mask(first)), None, grid)
+
+    def alerts(self) -> list[Message]:
+        """Return the run's alerts, and one about its motion if the run itself never tested that.
+
+        It did not if it crashed, or is from a release whose ``run_end`` counts no censored volumes.
+        """
+        alerts = self.messages["alert"]
+        was_tested = self.end is not None and "censored" in self.end
+        if was_tested or any(alert["code"] == "motion_follows_task" for alert in alerts):
+            return alerts
+        check = TaskMotionCheck(self.timeline, self.start["baseline_conditions"])
+        found: list[Alert] = []
+        for volume in self.usable:
+            found += check.step(volume["index"], np.array(volume["motion"]), volume["fd"])
+        return alerts + [alert.to_message() for alert in (*found, *check.end())]
 
     def never_yoked(self) -> list[str]:
         """Return the signals of a sham run that the donor lacked, whose feedback was thus real."""

@@ -71,7 +71,7 @@ def test_one_file_holds_it_all_and_its_numbers_are_right(recorded, page, tmp_pat
     assert loaded == [True] * 4
     text, messages = page.inner_text("body"), recorded_messages(recorded)
     for words in (
-        "99 of 100",
+        "1 of 100 (1 %)",
         "volume_unusable",
         f"{100 * accuracy(messages, HAND_EVENTS, first=0):.0f} % of the volumes",
         "TR 2 s",
@@ -97,6 +97,7 @@ def test_one_file_holds_it_all_and_its_numbers_are_right(recorded, page, tmp_pat
     values, held, conditions = (
         np.array(feedback(messages, "motor", field)) for field in ("value", "held", "condition")
     )
+    conditions = np.r_[["rest"] * 2, conditions[:-2]]  # Blocks begin with a volume, and lag 5 s.
     names = page.locator(".means thead th").all_inner_texts()[1:]
     means = page.locator(".means td").all_inner_texts()
     assert (
