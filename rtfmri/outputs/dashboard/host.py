@@ -92,6 +92,7 @@ class Dashboard:
                 "smooth_fwhm_mm": study.preprocess.smooth_fwhm_mm,
                 "fd_alert_mm": study.preprocess.fd_alert_mm,
                 "censor_fd_mm": study.denoise.censor_fd_mm,
+                "censor_after": study.denoise.censor_after,
                 "bridges": list(study.bridges.chosen()),
             }
         )

@@ -5,7 +5,6 @@ import queue
 import secrets
 import threading
 import time
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,8 +12,10 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
+from rtfmri.core.censoring import Censoring, CensorRule
 from rtfmri.core.messages import Message, encode
 from rtfmri.core.worker import Packet
+from rtfmri.outputs.dashboard.notices import NOTICE_TYPES, NoticeLog
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.layout import RunFiles
 
@@ -26,7 +27,6 @@ MapKey = tuple[str, bool]
 _Key = TypeVar("_Key")
 
 _MESSAGES_PER_ANSWER = 5000
-_KEPT_NOTICES = 200
 _PAGE_TIMEOUT_S = 2.0
 """A page or a map that has not been asked for in so long is no longer shown."""
 _APP_TIMEOUT_S = 3.0
@@ -34,8 +34,6 @@ _APP_TIMEOUT_S = 3.0
 _REPLY_TIMEOUT_S = 10.0
 _REPORT_EVERY_S = 0.1
 _MOST_APPS = 20
-_NOTICE_TYPES = ("alert", "operator", "calibration", "localizer", "alignment")
-"""The messages that stay in the pages' log when another run begins."""
 _UNSHOWN_TYPES = ("roi", "analysis", "app_event")
 
 
@@ -69,12 +67,20 @@ class DashboardState:
         """Changes whenever `_log` begins anew, so that a page knows to do so too."""
         self._log: list[bytes] = []
         """The messages for the pages, each as JSON."""
-        self._notices: deque[bytes] = deque(maxlen=_KEPT_NOTICES)
+        self._notices = NoticeLog()
+        self._notices_as_of = 0
+        """A page that has fewer of the messages than this lacks the newest notices."""
+        self._censor_rule = CensorRule.of_study(
+            settings["fd_alert_mm"], settings["censor_fd_mm"], settings["censor_after"]
+        )
+        self._censoring = Censoring(self._censor_rule, tr_s=None, skip=0)
         self._run_start: Message = {}
         self._volumes: list[Message] = []
         self._space: Packet | None = None
         """The run's reference image, brain mask and ROIs."""
         self._alignment: str | None = None
+        self._t1_alignments: set[str] = set()
+        """The names of the alignments that were made with a T1 image."""
         self._scene: Scene | None = None
         self._maps: dict[MapKey, Packet] = {}
         self._maps_asked_s: dict[MapKey, float] = {}
@@ -144,6 +150,7 @@ class DashboardState:
                 "schedule": self._schedule,
                 "has_images": self._space is not None,
                 "alignment": self._alignment,
+                "has_t1": self._alignment in self._t1_alignments,
                 "maps": [self._map_index(key) for key in maps],
                 "apps": [
                     {"name": name, "pictures": app.picture_count}
@@ -151,11 +158,14 @@ class DashboardState:
                     if now_s - app.seen_s < _APP_TIMEOUT_S
                 ],
                 "fd_alert_mm": settings["fd_alert_mm"],
-                "censor_fd_mm": settings["censor_fd_mm"],
+                "censor_fd_mm": self._censor_rule.fd_mm,
+                "censoring": self._censoring.figures() if self._censoring.due else None,
                 "bridges": settings["bridges"],
                 "threshold_z": settings["glm"]["threshold_z"],
                 "window_volumes": settings["glm"]["window_volumes"],
             }
+            if since == 0 or since < self._notices_as_of:
+                head["notices"] = self._notices.entries()
         # The messages are JSON already, so they are put in before the closing brace.
         return encode(head)[:-1] + b',"messages":[' + b",".join(messages) + b"]}"
 
@@ -229,16 +239,25 @@ class DashboardState:
             # The scene needs the realignment matrix, and the pages do not.
             self._volumes.append({key: message[key] for key in ("index", "matrix", "usable")})
             message = {key: value for key, value in message.items() if key != "matrix"}
+            message["censored"] = self._censoring.add_message(message)
+        elif kind == "run_end":
+            self._censoring.add_message(message)
+        elif kind == "alignment" and message["method"] == "t1":
+            self._t1_alignments.add(message["name"])
         elif kind == "app_event" and message["app"] != "operator":
             self._note_app(message["app"], None)
         if kind not in _UNSHOWN_TYPES:
             self._log.append(encode(message))
-        if kind in _NOTICE_TYPES:
-            self._notices.append(self._log[-1])
+        if kind in NOTICE_TYPES:
+            self._notices.add(message)
+            self._notices_as_of = len(self._log)
 
     def _begin_run(self, run_start: Message) -> None:
         self._epoch = secrets.token_hex(4)
-        self._log = list(self._notices)
+        self._log = []
+        self._notices.begin_run()
+        self._notices_as_of = 0
+        self._censoring = Censoring(self._censor_rule, run_start["tr"], run_start["skip"])
         self._run_start = run_start
         self._volumes = []
         self._maps = {}

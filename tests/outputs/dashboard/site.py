@@ -12,6 +12,15 @@ from PIL import Image
 from rtfmri.inputs.study.file import merge
 from tests.support import PATIENCE_S, server_thread
 
+BARE_START = {
+    "type": "run_start",
+    "shape": [],
+    "tr": None,
+    "skip": 0,
+    "events": [],
+    "conditions": [],
+    "classes": [],
+}
 _JUMP_THE_CLOCK = """() => {
   const now = performance.now.bind(performance);
   performance.now = () => now() + 600;

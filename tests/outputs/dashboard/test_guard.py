@@ -51,7 +51,7 @@ def test_another_site_can_neither_read_nor_control(
     with dashboard(tmp_path, {"dashboard": {"bind": bind}}) as client:
         write_files(export, mosaics(volumes[:5]))
         page.goto(f"{client.url}/?token={TOKEN}")
-        expect(page.locator("#usable dd")).to_have_text("5/5")
+        expect(page.locator("#censored")).to_contain_text("0 of 5")
         other = page.context.new_page()
         for host in ("127.0.0.1", "localhost"):  # The first even shares the dashboard's cookies.
             other.goto(f"http://{host}:{other_site}/")

@@ -19,7 +19,7 @@ from rtfmri.inputs.study.events import events_text
 from rtfmri.inputs.study.file import validate
 from rtfmri.outputs.dashboard.host import Dashboard
 from tests.lab import Lab
-from tests.outputs.dashboard.site import dashboard, end_run, pixels, warm
+from tests.outputs.dashboard.site import BARE_START, dashboard, end_run, pixels, warm
 from tests.support import (
     HAND_EVENTS,
     MARKUP,
@@ -76,7 +76,7 @@ def test_a_run_from_waiting_to_its_report(tmp_path, export, page, hand_files, ou
         expect_points(page, 90, *plots)
         assert np.nonzero(pixels(fd).min(axis=2) > 200)[1].max() > 2 * inked
         newest = until(client, "volume", index=89)[-1]
-        expect(page.locator("#usable dd")).to_have_text("90/90")
+        expect(page.locator("#still dd").first).to_have_text("3.0 of 3.0 min")
         expect(page.locator("#tsnr dd")).to_have_text(f"{newest['tsnr']:.0f}")
         expect(page.locator("#fd dd")).to_have_text(f"{newest['fd']:.2f}")
 
@@ -262,7 +262,7 @@ def test_names_stay_text_and_alerts_stay_until_dismissed(tmp_path, export, page,
         write_files(export, files)
         until(client, "run_end")
         page.goto(client.url)
-        expect(page.locator("#usable")).to_have_text("Usable19/20")
+        expect(page.locator("#censored dd").first).to_have_text("1 of 20 (5 %)")
         client.announce(MARKUP)
         for place in ("#apps", "#contrast", "#conditions", "#plot-feedback-0"):
             expect(page.locator(place)).to_contain_text(MARKUP)
@@ -296,11 +296,10 @@ def test_no_scan_is_invited_before_the_folder_is_watched(page):
         expect(page.locator("#scan")).to_have_text("Start the scanner when ready.")
 
         # An old error must not hide a new warning, and dismissing one must not dismiss the other.
-        start = {"type": "run_start", "shape": [], "events": [], "conditions": [], "classes": []}
         for when, message in enumerate(
             [
                 Alert("error", "a", "Old.").to_message(),
-                start | {"skip": 1e10},
+                BARE_START | {"skip": 1e10},
                 Alert("warning", "b", "New.").to_message(),
             ],
             1,
@@ -318,7 +317,6 @@ def test_no_scan_is_invited_before_the_folder_is_watched(page):
 
 
 def test_a_run_without_events_offers_the_t1_and_every_ending_has_words(page):
-    start = {"type": "run_start", "shape": [], "events": [], "conditions": [], "classes": []}
     with Dashboard(validate({"network": {"port": free_port()}})) as pages:
 
         def send(message):
@@ -326,13 +324,13 @@ def test_a_run_without_events_offers_the_t1_and_every_ending_has_words(page):
             pages.refresh(SimpleNamespace(space=None, files=None))
 
         page.goto(pages.url)
-        send(start | {"skip": 0})
+        send(BARE_START)
         send({"type": "alignment", "name": "aligned", "method": "t1", "text": "Aligned."})
         pages.tell("alignment", name="aligned")
         expect(page.locator("#t1")).to_be_visible()
         expect(page.locator("#threshold")).to_be_hidden()
         for reason, words in ENDINGS.items():
-            send({"type": "run_end", "reason": reason})
+            send({"type": "run_end", "reason": reason, "received": 0, "missing": 0})
             expect(page.locator("#count")).to_contain_text(re.compile(words.split()[-1] + "$"))
         page.close()
 

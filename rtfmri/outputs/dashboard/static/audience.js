@@ -50,6 +50,13 @@ function about() {
   return `It glows where the blood answered the task during ${span}.`;
 }
 
+/** A held label is old, and so is the last one before a volume that could not be used. */
+function reading({ label, held, reason }) {
+  if (run.volumes.at(-1)?.usable === false) return "Held: no clear image";
+  if (held) return reason === "motion" ? "Held: the head moved" : "Held";
+  return spoken(label);
+}
+
 function show() {
   if (performance.now() - pointedAt > POINTING_MS) seed = null;
   const { state, start, board } = run;
@@ -57,12 +64,13 @@ function show() {
   setText($("state"), STATES[state]);
   setText($("title"), seed ? "What works together" : "A brain at work");
   setText($("about"), about());
-  const guess = run.classifications.at(-1)?.label;
+  const newest = run.classifications.at(-1);
+  const guess = newest && !run.isOld(newest) && reading(newest);
   $("now").hidden = !["running", "late"].includes(state) || !(start.events.length || guess);
   if (!$("now").hidden) {
     setText($("now").firstChild, start.events.length ? "The task now" : "Read from the brain");
-    setText($("task"), spoken(start.events.length ? run.condition : guess));
-    setText($("guess"), start.events.length && guess ? `Read from the brain: ${spoken(guess)}` : "");
+    setText($("task"), start.events.length ? spoken(run.condition) : guess);
+    setText($("guess"), start.events.length && guess ? `Read from the brain${newest.lag_s ? `, ${newest.lag_s} s behind` : ""}: ${guess}` : "");
   }
   const names = seed ? ["In step", "In opposition"] : maps().map(([name]) => spoken(name));
   fill($("legend"), renderer.solid ? names : [], (all) => all.map((name, n) => key(renderer.solid.colours[n], name)));

@@ -59,13 +59,13 @@ export class BrainPanel {
     $("contrast").value = this.contrast ?? "";
     $("window-box").hidden = !board?.window_volumes;
     $("window").checked = this.window;
-    $("t1-box").hidden = !this.run.notices.some(({ name, method }) => name === board.alignment && method === "t1");
+    $("t1-box").hidden = !board?.has_t1;
     $("t1").checked = this.#choice.t1;
     $("map-bar").hidden = this.contrast === undefined && $("t1-box").hidden;
     $("map-bar").classList.toggle("no-map", this.contrast === undefined);
     const t1 = this.#choice.t1 && !$("t1-box").hidden && board.alignment;
     if (document.activeElement !== $("threshold")) $("threshold").value = this.threshold;
-    this.#load(epoch, board?.has_images, index, this.maps, board?.maps, [this.run.notices.length, !this.run.end], t1, this.#choice.cross);
+    this.#load(epoch, board?.has_images, index, this.maps, board?.maps, [Math.max(...this.run.notices.map(({ id }) => id)), !this.run.end], t1, this.#choice.cross);
   }
 
   draw() {

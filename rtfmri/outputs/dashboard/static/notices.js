@@ -2,13 +2,18 @@
 
 import { $, fill, make, remembered, setText } from "./dom.js";
 
-const LOGGED = 200;
+const BANNER_LINES = 3;
 const WORDS = { error: "\u2715 Error", warning: "\u25b2 Warning" };
 /** For each code, the time of the newest alert that was dismissed. */
 const dismissed = remembered("dismissed", {});
+/** The entries whose every alert is listed. They stay so when the log is drawn again. */
+const unfolded = new Set();
 
 export function showNotices(run) {
-  const waiting = run.notices.filter(({ level, code, time }) => level in WORDS && time > (dismissed[code] ?? 0));
+  // An alert that merely repeats must not take the banner from one that says something new.
+  const waiting = run.notices
+    .filter(({ level, code, time }) => level in WORDS && time > (dismissed[code] ?? 0))
+    .sort((a, b) => a.news_time - b.news_time);
   const current = waiting.filter(({ time }) => time >= (run.start?.time ?? 0));
   const grave = current.findLast(({ level }) => level === "error");
   const worst = grave ?? current.at(-1) ?? waiting.findLast(({ level }) => level === "error") ?? waiting.at(-1);
@@ -29,17 +34,33 @@ export function showNotices(run) {
   setText($("banner-text"), text);
   $("dismiss").hidden = !worst || text !== wording(run, worst);
   $("dismiss").onclick = () => {
-    dismissed[worst.code] = waiting.findLast(({ code }) => code === worst.code).time;
+    dismissed[worst.code] = Math.max(...waiting.filter(({ code }) => code === worst.code).map(({ time }) => time));
     showNotices(run);
   };
-  fill($("log"), [run.epoch, run.notices.length], () => run.notices.slice(-LOGGED).reverse().map((notice) => entry(run, notice)));
+  const isPinned = ({ level, time }) => level === "error" && time >= (run.start?.time ?? 0);
+  fill($("log"), [run.epoch, run.notices.map(({ id, count }) => [id, count])], () =>
+    run.notices.toReversed().sort((a, b) => isPinned(b) - isPinned(a)).map((notice) => entry(run, notice)),
+  );
 }
 
 /** A notice from an earlier run says so. */
-const wording = (run, notice) => (notice.run && notice.run !== run.start?.run ? `${notice.run}: ${notice.text}` : notice.text);
+const origin = (run, notice) => (notice.run && notice.run !== run.start?.run ? `${notice.run}: ` : "");
+
+function wording(run, notice) {
+  const more = notice.lines.length > BANNER_LINES ? " The log has more." : "";
+  return origin(run, notice) + notice.lines.slice(-BANNER_LINES).join(" ") + more;
+}
 
 function entry(run, notice) {
-  const { time, level } = notice;
+  const { id, time, level, lines, count, texts } = notice;
   const clock = make("time", {}, new Date(1000 * time).toLocaleTimeString([], { hour12: false }));
-  return make("li", { className: level ?? "" }, clock, level in WORDS ? make("b", {}, `${WORDS[level]} `) : "", wording(run, notice));
+  const word = level in WORDS ? make("b", {}, `${WORDS[level]} `) : "";
+  const paragraphs = (all) => all.map((text) => make("p", {}, text));
+  const item = make("li", { className: level ?? "" }, clock, word, origin(run, notice), lines[0], ...paragraphs(lines.slice(1)));
+  if (texts.length) {
+    const summary = make("summary", {}, texts.length < count ? `The last ${texts.length} of ${count}` : `All ${count}`);
+    summary.onclick = () => unfolded.delete(id) || unfolded.add(id);
+    item.append(make("details", { open: unfolded.has(id) }, summary, ...paragraphs(texts)));
+  }
+  return item;
 }

@@ -3,7 +3,6 @@
 const POLL_MS = 250;
 const ANALYSIS_MS = 80;
 const PATIENCE_MS = 4000;
-const NOTICES = ["alert", "operator", "calibration", "localizer", "alignment"];
 
 /** Return the response, or null if there is nothing yet. Throws if the server is not there. */
 async function ask(path, query = {}, options = {}) {
@@ -55,17 +54,19 @@ export class Run {
   volumes = [];
   classifications = [];
   feedback = new Map();
+  /** The log's entries, in which the server has merged repeated alerts. */
   notices = [];
-  /** All of the server's answer but the messages. */
+  /** All of the server's answer but the messages and notices. */
   board = null;
   /** Why the server cannot be reached, if it cannot. */
   lost = null;
   /** When `board` was asked for. A busy page may read the answer much later. */
   askedAt = 0;
 
-  take({ messages, ...board }, askedAt) {
+  take({ messages, notices, ...board }, askedAt) {
     if (board.epoch !== this.epoch) Object.assign(this, new Run(), { epoch: board.epoch });
     this.board = board;
+    this.notices = notices ?? this.notices;
     this.lost = null;
     this.askedAt = askedAt;
     this.count += messages.length;
@@ -75,13 +76,23 @@ export class Run {
       else if (message.type === "volume") this.volumes.push(message);
       else if (message.type === "classification") this.classifications.push(message);
       else if (message.type === "feedback") this.feedbackOf(message.name).push(message);
-      else if (NOTICES.includes(message.type)) this.notices.push(message);
     }
   }
 
   feedbackOf(name) {
     if (!this.feedback.has(name)) this.feedback.set(name, []);
     return this.feedback.get(name);
+  }
+
+  /** Whether a result is behind the volumes, as when its analysis has been switched off. */
+  isOld(result) {
+    // The newest volume's results may still be on their way.
+    return result.index < (this.volumes.findLast(({ usable, index }) => usable && index < this.index)?.index ?? -1);
+  }
+
+  /** The log's entry for an alert of this run, if there has been one. */
+  alerted(code) {
+    return this.start && this.notices.find((notice) => notice.code === code && notice.run === (this.start.run ?? null));
   }
 
   get index() {
@@ -110,8 +121,8 @@ export class Run {
     if (!this.board.schedule.next && (!this.start || this.end)) return "starting";
     if (!this.start) return "waiting";
     if (this.end) return "ended";
-    const codes = this.notices.filter(({ run }) => run === this.start.run).map(({ code }) => code);
-    if (codes.lastIndexOf("preprocessing_failed") > codes.lastIndexOf("head_found")) return "recording";
+    const failure = this.alerted("preprocessing_failed");
+    if (failure && !(this.alerted("head_found")?.time >= failure.time)) return "recording";
     return this.#isOverdue || this.volumes.at(-1)?.stale ? "late" : "running";
   }
 
