@@ -17,7 +17,7 @@ from scipy import special
 from rtfmri.core.image import Floats, Mask
 from rtfmri.core.results import Alert
 from rtfmri.core.timeline import Event, Timeline
-from rtfmri.processing.preprocess.transforms import ARCS_MM
+from rtfmri.processing.preprocess.transforms import FdMeasure, rigid_matrix
 
 LEAST_SHIFT_MM = 0.2
 """In the units of FD. It is the strictest limit at which volumes are commonly censored."""
@@ -83,13 +83,23 @@ class TaskMotionCheck:
     def __init__(self, timeline: Timeline, baseline: Collection[str]) -> None:
         self._timeline = timeline
         self._baseline = baseline
+        self._measure = FdMeasure()
         self._volumes: list[tuple[int, Floats, float]] = []
         self._looks_s = list(_EARLY_LOOKS_S)
         self._has_alerted = False
 
+    def start(self, measure: FdMeasure) -> None:
+        """Begin anew, with a reference whose movements are measured in this way."""
+        self._measure = measure
+        self._volumes = []
+
     def step(self, index: int, motion: Floats, fd_mm: float) -> Iterator[Alert]:
         """Take the next usable volume's six motion parameters and FD."""
-        self._volumes.append((index, motion, fd_mm))
+        shift_mm, centre_mm = motion[:3], self._measure.centre_mm
+        if centre_mm is not None:  # About a far origin, a slight turn would pass for a long shift.
+            shift_mm = rigid_matrix(motion)[:3] @ [*centre_mm, 1] - centre_mm
+        pose_mm = np.concatenate([shift_mm, self._measure.radius_mm * motion[3:]])
+        self._volumes.append((index, pose_mm, fd_mm))
         elapsed_s = len(self._volumes) * self._timeline.assumed_tr_s
         if self._looks_s and elapsed_s >= self._looks_s[0]:
             del self._looks_s[0]
@@ -103,13 +113,13 @@ class TaskMotionCheck:
         events, tr_s = self._timeline.events, self._timeline.tr_s
         if self._has_alerted or not (events and tr_s and self._volumes):
             return
-        indices, parameters, fds_mm = zip(*self._volumes, strict=True)
-        motion = np.full((indices[-1] + 1, 6), np.nan)
-        motion[list(indices)] = parameters
-        fd_mm = np.full(len(motion), np.nan)
+        indices, poses_mm, fds_mm = zip(*self._volumes, strict=True)
+        position_mm = np.full((indices[-1] + 1, 6), np.nan)
+        position_mm[list(indices)] = poses_mm
+        fd_mm = np.full(len(position_mm), np.nan)
         fd_mm[list(indices[1:])] = fds_mm[1:]  # The first has no volume before it.
         tasks = [event for event in events if event.condition not in self._baseline]
-        tested = task_motion(motion, fd_mm, tasks, tr_s)
+        tested = task_motion(position_mm, fd_mm, tasks, tr_s)
         if found := [each for each in tested if each.is_large and each.p <= alpha]:
             self._has_alerted = True
             text = (
@@ -120,14 +130,14 @@ class TaskMotionCheck:
 
 
 def task_motion(
-    motion: Floats, fd_mm: Floats, events: Collection[Event], tr_s: float
+    position_mm: Floats, fd_mm: Floats, events: Collection[Event], tr_s: float
 ) -> list[TaskMotion]:
     """Test whether position or FD changes with each condition, and with all of them together.
 
     Parameters
     ----------
-    motion : (n, 6) array
-        Translations in millimetres and rotations in radians, from volume 0. NaN where not known.
+    position_mm : (n, 6) array
+        Three translations, and three rotations as arcs, from volume 0. NaN where not known.
     fd_mm : (n,) array
         Framewise displacement, likewise.
     events : collection of Event
@@ -144,7 +154,6 @@ def task_motion(
         groups.setdefault(event.condition, []).append(event)
     if len(groups) > 1:
         groups[None] = list(events)
-    position_mm = motion * ARCS_MM
     # FD is so skewed that one cough would hide a steady difference, but for the logarithm.
     fd_and_log = np.column_stack([fd_mm, np.log(fd_mm + _PRECISION_MM)])
     longest_side = math.ceil(_LONGEST_SIDE_S / tr_s)
@@ -154,13 +163,13 @@ def task_motion(
         if 2 * len(own_events) < _FEWEST_STEPS:
             continue
         for delay_s in _DELAYS_S:
-            during = _volumes_of(own_events, len(motion), tr_s, delay_s)
+            during = _volumes_of(own_events, len(fd_mm), tr_s, delay_s)
             steps, _ = _steps(position_mm, during, longest_side)
             if len(steps) >= _FEWEST_STEPS:
                 shift_mm = np.abs(np.median(steps, axis=0))
                 p = float(_p_values(steps).min()) * len(shift_mm)
                 tested.append((condition, shift_mm.sum(), _DIRECTIONS[shift_mm.argmax()], p))
-        during = _volumes_of(own_events, len(motion), tr_s, 0.0)
+        during = _volumes_of(own_events, len(fd_mm), tr_s, 0.0)
         steps, is_beginning = _steps(fd_and_log, during, longest_side)
         # A start at each cue shows only where the blocks begin.
         for chosen in (steps, steps[is_beginning]):

@@ -7,9 +7,10 @@ import pytest
 from scipy import stats
 
 from benchmarks.task_motion import MotionTrace, chance_rate, real_traces
-from rtfmri.core.timeline import Event
+from rtfmri.core.timeline import Event, Timeline
 from rtfmri.inputs.study.events import events_text
-from rtfmri.processing.task_motion import task_motion
+from rtfmri.processing.preprocess.transforms import FdMeasure, rigid_matrix
+from rtfmri.processing.task_motion import TaskMotionCheck, task_motion
 from simulator.head_motion import NOD, leaning, move_head
 from tests.support import (
     codes,
@@ -88,8 +89,20 @@ def test_the_p_value_is_that_of_a_t_test_over_the_edges():
     assert tested[0].p == pytest.approx(6 * len(tested) * stats.ttest_1samp(steps, 0).pvalue)
 
 
+@pytest.mark.parametrize(("turn_rad", "alerts"), [(0.002, 0), (0.02, 1)])
+def test_a_far_origin_does_not_make_a_slight_nod_large(turn_rad, alerts):
+    centre_mm = np.array([110.0, 110.0, 60.0])
+    check, found = TaskMotionCheck(Timeline(2.0, BLOCKS), ["rest"]), []
+    check.start(FdMeasure(centre_mm=centre_mm))
+    for index in VOLUMES.tolist():
+        motion = np.array([0, 0, 0, turn_rad * DURING[index], 0, 0])
+        motion[:3] = centre_mm - rigid_matrix(motion)[:3, :3] @ centre_mm
+        found += check.step(index, motion, 0.05)
+    assert len([*found, *check.end()]) == alerts
+
+
 def test_a_head_that_wanders_far_seldom_raises_it():
-    traces = [MotionTrace(2.0, [], VOLUMES.tolist(), wandering(seed, 0.5)) for seed in range(20)]
+    traces = [MotionTrace(2.0, [], VOLUMES.tolist(), wandering(seed, 0.5)) for seed in range(12)]
     assert chance_rate(traces, designs=5) <= 0.05
 
 

@@ -8,6 +8,7 @@ from rtfmri.inputs.study.blocks import OPENING_S
 from rtfmri.outputs.report.run import ReportedRun
 from rtfmri.processing.feedback.denoising import Z_SCORE_DEFAULTS
 from rtfmri.processing.feedback.signals import ADAPTIVE_PERCENTILES
+from rtfmri.processing.preprocess.transforms import HEAD_RADIUS_MM
 
 _SIGNAL_PHRASES = {
     "psc": "the percent signal change of {rois} from {baseline}",
@@ -56,12 +57,14 @@ def _preprocessing(run: ReportedRun) -> Iterator[str]:
     given = run.settings["given"]
     settings = run.study["preprocess"]
     reference = "a reference volume" if "reference" in given else "the first analysed volume"
+    if "reference" not in given and _has_alert(run, "first_volume_bad"):
+        reference = "an early volume of the run"
     motion = settings["motion"]
     if (model := run.recording.given_model) is not None:
         reference = "the reference volume of the classifier"
         motion = model.params.motion
     kind = "12-parameter affine" if motion == "affine" else "6-parameter rigid-body"
-    if any(alert["code"] == "in_plane_only" for alert in run.messages["alert"]):
+    if _has_alert(run, "in_plane_only"):
         kind = f"in-plane {motion}"
     yield (
         f"Each volume was realigned to {reference} by phase-based {kind} registration "
@@ -78,6 +81,16 @@ def _preprocessing(run: ReportedRun) -> Iterator[str]:
     if left_out := censoring.unusable + censoring.missing:
         due = _volumes(censoring.due)
         yield f"The analyses left out {left_out} of {due} as lost, spiked or damaged."
+    if censoring.moved:
+        radius_mm = settings.get("fd_radius_mm", HEAD_RADIUS_MM)
+        yield (
+            f"With rotations as arcs at {radius_mm:g} mm in framewise displacement (FD), "
+            f"{_volumes(censoring.moved)} had {censoring.rule}."
+        )
+
+
+def _has_alert(run: ReportedRun, code: str) -> bool:
+    return any(alert["code"] == code for alert in run.messages["alert"])
 
 
 def _glm(run: ReportedRun) -> Iterator[str]:
@@ -127,6 +140,12 @@ def _classifier(run: ReportedRun) -> Iterator[str]:
             f"{_smoothed(params.smooth_fwhm_mm)} and taken as percent change from a running mean "
             f"with a time constant of {params.baseline_s:g} s."
         )
+        if held := sum(bool(each.get("held")) for each in run.messages["classification"]):
+            limit_mm = run.study["classifier"]["hold_fd_mm"]
+            yield (
+                f"Its output was held during and after large head motion (a limit of {limit_mm:g} "
+                f"mm of framewise displacement), in {_volumes(held)}."
+            )
 
 
 def _feedback(run: ReportedRun) -> Iterator[str]:

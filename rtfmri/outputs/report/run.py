@@ -12,8 +12,10 @@ from rtfmri.core.messages import Message
 from rtfmri.core.results import Alert
 from rtfmri.core.timeline import Timeline
 from rtfmri.outputs.recording.reading import Recording
+from rtfmri.processing.preprocess.brain_size import fd_measure
 from rtfmri.processing.preprocess.mask import brain_mask
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace
+from rtfmri.processing.preprocess.transforms import HEAD_RADIUS_MM
 from rtfmri.processing.task_motion import TaskMotionCheck
 
 
@@ -102,6 +104,12 @@ class ReportedRun:
         if was_tested or any(alert["code"] == "motion_follows_task" for alert in alerts):
             return alerts
         check = TaskMotionCheck(self.timeline, self.start["baseline_conditions"])
+        if self.space is not None:
+            settings = self.study["preprocess"]
+            radius_mm = settings.get("fd_radius_mm", HEAD_RADIUS_MM)
+            check.start(
+                fd_measure(self.space.reference, radius_mm, settings.get("fd_centre", "auto"))
+            )
         found: list[Alert] = []
         for volume in self.usable:
             found += check.step(volume["index"], np.array(volume["motion"]), volume["fd"])

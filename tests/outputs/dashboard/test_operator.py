@@ -313,6 +313,11 @@ def test_no_scan_is_invited_before_the_folder_is_watched(page):
         early.publish(Alert("error", "preprocessing_failed", "Off.").to_message() | {"time": 4})
         early.refresh(SimpleNamespace(space=None, files=None))
         expect(page.locator("#state")).to_have_text("Not analysed")
+        expect(page.locator("#banner-text")).to_have_text("Off.")
+        early.publish(Alert("info", "head_found", "On.").to_message() | {"time": 5})
+        early.refresh(SimpleNamespace(space=None, files=None))
+        expect(page.locator("#state")).to_have_text("Running")
+        expect(page.locator("#banner-text")).to_have_text("Old.")
         page.close()
 
 

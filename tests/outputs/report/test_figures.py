@@ -120,6 +120,7 @@ def test_a_held_classification_is_no_answer(classified, tmp_path):
     right = 100 * accuracy(answers, HAND_EVENTS, first=0)
     assert f"{right:.0f} % of the volumes that were classified (40)" in text
     assert "was held in 30 of 70 volumes" in text
+    assert "1 mm of framewise displacement), in 30 volumes." in text
 
 
 def test_a_first_release_recording_of_a_restless_person_is_seen_to_be_bad(first_release):

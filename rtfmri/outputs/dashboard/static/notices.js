@@ -13,6 +13,7 @@ export function showNotices(run) {
   // An alert that merely repeats must not take the banner from one that says something new.
   const waiting = run.notices
     .filter(({ level, code, time }) => level in WORDS && time > (dismissed[code] ?? 0))
+    .filter((notice) => !run.isTakenBack(notice))
     .sort((a, b) => a.news_time - b.news_time);
   const current = waiting.filter(({ time }) => time >= (run.start?.time ?? 0));
   const grave = current.findLast(({ level }) => level === "error");
@@ -37,7 +38,7 @@ export function showNotices(run) {
     dismissed[worst.code] = Math.max(...waiting.filter(({ code }) => code === worst.code).map(({ time }) => time));
     showNotices(run);
   };
-  const isPinned = ({ level, time }) => level === "error" && time >= (run.start?.time ?? 0);
+  const isPinned = (notice) => notice.level === "error" && notice.time >= (run.start?.time ?? 0) && !run.isTakenBack(notice);
   fill($("log"), [run.epoch, run.notices.map(({ id, count }) => [id, count])], () =>
     run.notices.toReversed().sort((a, b) => isPinned(b) - isPinned(a)).map((notice) => entry(run, notice)),
   );

@@ -3,6 +3,7 @@
 const POLL_MS = 250;
 const ANALYSIS_MS = 80;
 const PATIENCE_MS = 4000;
+const HEAD_ALERTS = ["preprocessing_failed", "model_mismatch"];
 
 /** Return the response, or null if there is nothing yet. Throws if the server is not there. */
 async function ask(path, query = {}, options = {}) {
@@ -95,6 +96,11 @@ export class Run {
     return this.start && this.notices.find((notice) => notice.code === code && notice.run === (this.start.run ?? null));
   }
 
+  /** Whether an alert said that the head is not found, and it has been since. */
+  isTakenBack({ code, run, time }) {
+    return HEAD_ALERTS.includes(code) && this.notices.some((later) => later.code === "head_found" && later.run === run && later.time >= time);
+  }
+
   get index() {
     return this.volumes.at(-1)?.index ?? -1;
   }
@@ -122,7 +128,7 @@ export class Run {
     if (!this.start) return "waiting";
     if (this.end) return "ended";
     const failure = this.alerted("preprocessing_failed");
-    if (failure && !(this.alerted("head_found")?.time >= failure.time)) return "recording";
+    if (failure && !this.isTakenBack(failure)) return "recording";
     return this.#isOverdue || this.volumes.at(-1)?.stale ? "late" : "running";
   }
 
