@@ -137,4 +137,6 @@ def test_the_pipeline_says_it_early_and_so_do_replay_and_analyze(cpu, hands, tmp
     assert "Motion follows the task" in only(tmp_path / "replayed", "*.html").read_text("utf-8")
     options = ["--permutations=20", "--ar-order=1"]
     in_process("analyze", *run, *options, "--out", tmp_path / "analysed")
-    assert "Motion follows the task" in only(tmp_path / "analysed", "*.html").read_text("utf-8")
+    page = only(tmp_path / "analysed", "*.html").read_text("utf-8")
+    assert "Motion follows the task" in page
+    assert page.count("<td>head_motion</td>") == 1 < codes(replayed).count("head_motion")
