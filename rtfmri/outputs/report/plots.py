@@ -124,7 +124,8 @@ def feedback_plots(run: ReportedRun, true_feedback: Sequence[Message]) -> list[P
             lines = {"": _time_series(shown, "value")}
         unit = f", {signal['unit']}" if signal["unit"] else ""
         held = [each["index"] for each in shown if each["reason"] in ("motion", "unusable")]
-        plots.append(plot(f"{name} ({signal['kind']}{unit})", lines, include=[0], marks=held))
+        include = (0, 1) if signal["kind"] == "probability" else (0,)
+        plots.append(plot(f"{name} ({signal['kind']}{unit})", lines, include=include, marks=held))
     return plots
 
 

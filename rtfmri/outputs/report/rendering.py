@@ -43,9 +43,10 @@ def template(package: str, name: str) -> jinja2.Template:
 
 
 def _format_number(value: float) -> str:
-    """Return up to four significant digits, with a proper minus sign."""
+    """Return up to four significant digits or a whole number, with a proper minus sign."""
     value += 0  # This turns -0.0 into 0.0.
-    return f"{value:.4g}".replace("-", "\u2212")
+    text = f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
+    return text.replace("-", "\u2212")
 
 
 class Slices:

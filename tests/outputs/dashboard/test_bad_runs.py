@@ -100,7 +100,7 @@ def test_a_flood_hides_nothing_and_a_held_class_is_shown_as_held(page):
         expect(page.locator("#plot-classes")).to_have_attribute("data-points", "0")
 
         page.goto(f"{pages.url}audience")
-        expect(page.locator("#task")).to_have_text("Held: the head moved")
+        expect(page.locator("#task")).to_have_text("Held, as the head moved")
         send(volume | {"index": 300}, Classification(300, {"left": 0.9, "rest": 0.1}, 5.0))
         expect(page.locator("#task")).to_have_text("Left")
         send(volume | {"index": 301}, volume | {"index": 302})  # The classifier has failed.

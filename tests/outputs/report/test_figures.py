@@ -118,7 +118,7 @@ def test_a_held_classification_is_no_answer(classified, tmp_path):
     text = rewrite(shutil.copytree(classified, tmp_path / "run"), hold)
     answers = of_type(recorded_messages(classified), "classification")[:40]
     right = 100 * accuracy(answers, HAND_EVENTS, first=0)
-    assert f"{right:.0f} % of the volumes that were classified (40)" in text
+    assert f"Of the other 40, {right:.0f} % were given" in text
     assert "was held in 30 of 70 volumes" in text
     assert "1 mm of framewise displacement), in 30 volumes." in text
 

@@ -52,8 +52,8 @@ function about() {
 
 /** A held label is old, and so is the last one before a volume that could not be used. */
 function reading({ label, held, reason }) {
-  if (run.volumes.at(-1)?.usable === false) return "Held: no clear image";
-  if (held) return reason === "motion" ? "Held: the head moved" : "Held";
+  if (run.volumes.at(-1)?.usable === false) return "Held, with no clear image";
+  if (held) return reason === "motion" ? "Held, as the head moved" : "Held";
   return spoken(label);
 }
 
