@@ -203,7 +203,12 @@ def _describe_scan(start: Message) -> str:
 def _describe_end(end: Message) -> str:
     counts = ("received", "analysed", "skipped", "unusable", "missing")
     listed = ", ".join(f"{end[name]} {name}" for name in counts if end[name] or name == "analysed")
-    return f"{end['run']} {ENDINGS[end['reason']]}. Volumes: {listed}."
+    text = f"{end['run']} {ENDINGS[end['reason']]}. Volumes: {listed}."
+    if end.get("censored"):
+        text += f" Censored: {end['censored']}, at an FD limit of {end['censor_fd_mm']:g} mm."
+        if end["still_s"] is not None:
+            text += f" Still data: {end['still_s'] / 60:.1f} min."
+    return text
 
 
 @contextmanager

@@ -4,8 +4,8 @@
     Grids and volumes; head motion as a transform; regions; a trained classifier and its file.
 ``standard_spaces``
     Whether an image lies in a template's space.
-``timeline``
-    A run's events and volumes so far.
+``timeline``, ``censoring``
+    A run's events and volumes so far; how many of them are censored.
 ``results``, ``messages``
     What the server has to tell, as typed values and as they are on the wire.
 ``errors``, ``limits``, ``text_files``

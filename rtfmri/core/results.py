@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, field
 from enum import Enum, StrEnum, auto
 from typing import Any, ClassVar, Literal, TypeVar
 
+from rtfmri.core.censoring import Censoring
 from rtfmri.core.image import Floats, Series
 from rtfmri.core.messages import Message
 from rtfmri.core.timeline import Event, conditions_of
@@ -168,9 +169,16 @@ class RunEnd(Publishable):
     TYPE = "run_end"
     reason: EndReason
     counts: VolumeCounts
+    censoring: Censoring
 
     def _fields(self) -> Message:
-        return {"reason": self.reason.value, **asdict(self.counts)}
+        return {
+            "reason": self.reason.value,
+            **asdict(self.counts),
+            "censored": self.censoring.censored,
+            "censor_fd_mm": self.censoring.rule.fd_mm,
+            "still_s": self.censoring.still_s,
+        }
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from rtfmri.compute.interface import Backend, DeviceError
+from rtfmri.core.censoring import Censoring, CensorRule
 from rtfmri.core.errors import describe
 from rtfmri.core.image import Series, SpatialImage, Volume
 from rtfmri.core.results import (
@@ -31,6 +32,9 @@ from rtfmri.processing.glm.analysis import GlmAnalysis
 from rtfmri.processing.image_alerts import ImageAlerts
 from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, PreprocessedVolume
 from rtfmri.processing.preprocess.stage import PreprocessingStage
+from rtfmri.processing.task_motion import TaskMotionCheck
+
+_MOSTLY_CENSORED = "Most volumes are censored, {censored}: {causes}. Still data: {still}."
 
 
 def standard_analyses(config: RunConfig, plugins: Sequence[Analysis] = ()) -> list[Analysis]:
@@ -84,6 +88,11 @@ class Pipeline:
             self.series.tr_s, config.events, skip=config.skip, length=config.volumes
         )
         self.counts = VolumeCounts()
+        rule = CensorRule.of_study(
+            config.preprocess.fd_alert_mm, config.denoise.censor_fd_mm, config.denoise.censor_after
+        )
+        self._censoring = Censoring(rule, self.series.tr_s, config.skip)
+        self._task_motion = TaskMotionCheck(self.timeline, config.baseline)
         self._backend = backend
         self._image_alerts = ImageAlerts(config, series)
         self._preprocessing = PreprocessingStage(config, backend)
@@ -180,16 +189,19 @@ class Pipeline:
         for analysis in list(self._switched_on):
             for result in self._guarded(analysis, analysis.end, None):
                 results.extend(self._as_shown(result))
+        results.extend(self._task_motion.end())
+        self._censoring.extend_to(self.counts.next_index)
         if self.counts.received == self.counts.skipped:
             text = f"Nothing was analysed: all {self.counts.skipped} volumes were skipped."
             results.append(Alert("warning", "nothing_analysed", text))
-        elif (
-            self.counts.unusable > self.counts.analysed
-            and not self._preprocessing.has_explained_losses
-        ):
-            text = "Most volumes were unusable. The alerts about them say why."
-            results.append(Alert("error", "run_unusable", text))
-        return [*results, RunEnd(reason, replace(self.counts))]
+        elif self.counts.unusable > self.counts.analysed:
+            if not self._preprocessing.has_explained_losses:
+                text = "Most volumes were unusable. The alerts about them say why."
+                results.append(Alert("error", "run_unusable", text))
+        elif self._censoring.grade == "bad" and not self._preprocessing_failed:
+            text = _MOSTLY_CENSORED.format(**self._censoring.figures())
+            results.append(Alert("warning", "run_censored", text))
+        return [*results, RunEnd(reason, replace(self.counts), self._censoring)]
 
     def _as_shown(self, result: Publishable) -> Iterable[Publishable]:
         """Return a result as it is or, under sham, what is sent in its place."""
@@ -244,6 +256,12 @@ class Pipeline:
             yield self._readiness(index)
         if context is not None:
             yield from self._image_alerts.with_reference(context.space.reference)
+            self._task_motion.start(context.space.fd)
+
+        quality, usable = outcome.quality, outcome.usable_volume is not None
+        self._censoring.add(index, quality.fd_mm, usable)
+        if usable:
+            yield from self._task_motion.step(index, quality.motion, quality.fd_mm)
 
     def _note(self, quality: VolumeQuality) -> None:
         self.timeline.add_volume(VolumeEntry(quality.index, quality.motion, quality.global_signal))

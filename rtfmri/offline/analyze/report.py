@@ -11,6 +11,7 @@ from rtfmri.core.image import Floats, Mask
 from rtfmri.offline.analyze.results import P_COLUMNS, AnalysisResults, ContrastResult
 from rtfmri.offline.permutation.detectors import DETECTORS
 from rtfmri.offline.permutation.noise import CHECK_P
+from rtfmri.outputs.alert_groups import group_alerts
 from rtfmri.outputs.recording.settings import VERSIONS
 from rtfmri.outputs.report.methods import design_sentence
 from rtfmri.outputs.report.plots import ticks
@@ -58,6 +59,7 @@ def report_html(results: AnalysisResults, name: str) -> str:
         views={
             name: _view(contrast, slices, results) for name, contrast in results.contrasts.items()
         },
+        alert_groups=group_alerts(alert.to_message() for alert in results.alerts),
         methods=_methods_paragraph(results),
         chance=CHECK_P,
         versions=VERSIONS,

@@ -307,7 +307,8 @@ class CalibrationSettings(Section):
         default=5.0,
         ge=0,
         le=30,
-        description="The BOLD lag: a volume's class is the condition this many seconds before it.",
+        description="The BOLD lag: a volume's class is the condition this many seconds before it. "
+        "The report's means of feedback allow for it too.",
     )
     smooth_fwhm_mm: float = Field(
         default=4.0, ge=0, le=50, description="The classifier's own smoothing, in millimetres."
