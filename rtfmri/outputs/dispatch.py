@@ -1,14 +1,14 @@
 """Turning results into messages, and numbering, recording and publishing them."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 
-from rtfmri.core.errors import cause
 from rtfmri.core.messages import VERSION, Listener, Message, encode
 from rtfmri.core.results import Alert, Publishable, ResultsReady
 from rtfmri.outputs.recording.journal import Journal
 from rtfmri.outputs.recording.recorder import Recorder
+from rtfmri.outputs.recording.storage import Storage
 
 
 class Dispatcher:
@@ -32,7 +32,9 @@ class Dispatcher:
     run : str or None
         The name of the run in progress.
     recorder : Recorder or None
-        Its recorder, unless its files could not be made.
+        Its recorder.
+    storage : Storage
+        Makes the recorders, and looks after them when the disk fails.
     """
 
     def __init__(
@@ -48,8 +50,8 @@ class Dispatcher:
         self.run: str | None = None
         self.recorder: Recorder | None = None
         self._listeners = listeners
-        self._reported: set[tuple[str | None, str]] = set()
         self._unsent_faults: list[Alert] = []
+        self.storage = Storage(journal, self._unsent_faults.append)
 
     def send(self, result: Publishable, timing: Message | None = None) -> None:
         """Record a result and publish it. `timing` has further fields, such as its latency."""
@@ -69,12 +71,11 @@ class Dispatcher:
         line = encode(message)  # First, so that a message that cannot be sent uses up no number.
         self.seq += 1
         if self.recorder is not None:
+            true_line = None
             if result.true_result is not None:
                 true_line = encode(message | result.true_result.to_message())
-                with self.saving("messages"):
-                    self.recorder.add_true_message(true_line)
             with self.saving("messages"):
-                self.recorder.add_message(message, line)
+                self.recorder.add_message(message, line, true_line)
         elif self.journal is not None:
             self.journal.add_line(line)
         return message
@@ -90,18 +91,16 @@ class Dispatcher:
         while self._unsent_faults:
             self.send(self._unsent_faults.pop(0))
 
-    @contextmanager
-    def saving(self, what: str) -> Iterator[None]:
+    def saving(self, what: str) -> AbstractContextManager[None]:
         """Turn a failure to write into one alert per run, to follow the message in hand."""
-        try:
-            yield
-        except OSError as error:
-            if self.journal is not None:
-                self.journal.discard()  # A run cannot be rebuilt from half a recording.
-            if (self.run, what) not in self._reported:
-                self._reported.add((self.run, what))
-                text = (
-                    f"Cannot save {what}: {cause(error)}. The analysis goes on. "
-                    "Keep the scanner's files, to replay them later."
-                )
-                self._unsent_faults.append(Alert("error", "recording_failed", text))
+        return self.storage.saving(what)
+
+    def attend_to_disk(self, now_s: float) -> None:
+        """Between volumes, look after the recordings, and send what there is to say of them."""
+        self.storage.attend(now_s)
+        self.send_faults()
+
+    def close(self) -> None:
+        """Try once more to save what waits for the disk, and say what is lost if that fails."""
+        self.storage.close()
+        self.send_faults()

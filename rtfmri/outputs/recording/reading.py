@@ -4,7 +4,10 @@ import json
 import math
 import zlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,12 +24,13 @@ from rtfmri.core.results import Notify
 from rtfmri.core.text_files import read_text
 from rtfmri.core.timeline import Event, events_in
 from rtfmri.core.transforms import VolumeTransform
-from rtfmri.inputs.scanner.stored import StoredRun, find_runs
+from rtfmri.inputs.scanner.stored import Piece, StoredRun, find_runs
 from rtfmri.inputs.study.file import RawSettings, validate
 from rtfmri.inputs.study.protocols.protocol import Protocol
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import selection_of
 from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.gaps import Gaps, find_gaps
 from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.settings import settings_for_replay
 from rtfmri.outputs.recording.transforms import DisplacementField, read_displacement_field
@@ -175,13 +179,18 @@ class Recording:
 
     @cached_property
     def missing(self) -> frozenset[int]:
-        """The volumes that never came."""
+        """The volumes that are zeros in the image, nearly always because they never came."""
         return frozenset(self._sidecar["MissingVolumes"])
 
     @cached_property
     def late(self) -> frozenset[int]:
         """The volumes that were recorded, but came too late to be analysed."""
         return frozenset(self._sidecar["LateVolumes"])
+
+    @cached_property
+    def unsaved(self) -> frozenset[int]:
+        """Those of the `missing` volumes that did come, and were lost when the disk failed."""
+        return frozenset(self._sidecar.get("UnsavedVolumes", ()))
 
     @property
     def not_analysed(self) -> frozenset[int]:
@@ -229,6 +238,28 @@ class Recording:
             transform = VolumeTransform.from_message(volume)
             row[:] = sample_linearly(data[..., volume["index"]], grid, transform, points_mm)
         return np.nan_to_num(values, posinf=0, neginf=0)
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        """What the recording lacks, as when a crash or a full disk has cut it off."""
+        try:
+            return find_gaps(self.messages, self.stored_count, self.unsaved)
+        except (UserError, KeyError, TypeError):
+            return find_gaps(None, self.stored_count, self.unsaved)
+
+    @property
+    def lacks_volumes(self) -> bool:
+        """Whether there are results of volumes that lie beyond the end of the image."""
+        volumes = (each for each in self.messages if each["type"] == "volume")
+        return any(volume["index"] >= self.count for volume in volumes)
+
+    @cached_property
+    def stored_count(self) -> int | None:
+        """As `count`, of a gzipped file too. None if there is no file, or it is not ours."""
+        with suppress(OSError, ValueError, HeaderDataError, WrapStructError):
+            if self.bold.exists():
+                return volumes_in(self.bold)
+        return None
 
     # What the run was given, and what it has left
 
@@ -300,10 +331,28 @@ class Recording:
 def stored_runs(
     source: Path, recording: Recording | None, settings: StudySettings, notify: Notify
 ) -> list[StoredRun]:
-    """Return the runs in `source`. If that is a `recording`, its series was chosen already."""
-    if recording is not None:
-        return find_runs(recording.bold, notify)
-    return find_runs(source, notify, selection_of(settings))
+    """Return the runs in `source`. If that is a `recording`, its series was chosen already.
+
+    Of a recording that is not whole, this gives what there is, with an alert.
+    """
+    if recording is None:
+        return find_runs(source, notify, selection_of(settings))
+    if recording.stored_count == 0:
+        raise UserError("The recording is cut off before its first volume.")
+    runs = find_runs(recording.bold, notify)
+    if alert := recording.gaps.alert:
+        notify(alert)
+    if (count := recording.stored_count) is not None:
+        for run in runs:
+            run.pieces = {first: _cut(piece, count) for first, piece in run.pieces.items()}
+    return runs
+
+
+def _cut(piece: Piece, count: int) -> Piece:
+    """Leave out the volumes that a file's header counts, and that it does not hold."""
+    if piece.count <= count:
+        return piece
+    return replace(piece, count=count, images=lambda: islice(piece.images(), count))
 
 
 def whole_lines(path: Path) -> list[bytes]:

@@ -2,178 +2,298 @@
 
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
-from io import FileIO
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from rtfmri.core.image import Array3D, Series, SpatialImage, Volume
+from rtfmri.core.limits import MAX_UNSAVED_MESSAGE_BYTES, MAX_UNSAVED_VOLUME_BYTES
 from rtfmri.core.messages import Message
 from rtfmri.core.model import Model, model_bytes
 from rtfmri.inputs.study.provenance import stamp_of
 from rtfmri.outputs.recording import layout
+from rtfmri.outputs.recording.image_file import ImageFile
 from rtfmri.outputs.recording.layout import RunFiles
+from rtfmri.outputs.recording.line_file import LineFile
 from rtfmri.outputs.recording.reading import Recording
-from rtfmri.outputs.recording.writing import (
-    GrowingNifti,
-    read_volume,
-    reopen,
-    timing_fields,
-    write_all,
-    write_atomically,
-    write_image,
-    write_json,
-)
+from rtfmri.outputs.recording.writing import image_bytes, write_atomically
 from rtfmri.processing.analysis import MapKey
 
 _SYNC_EVERY_S = 2.0
+_CATCH_UP_BYTES = 2**22
+"""How much of the image is caught up on at a time. A volume that comes meanwhile waits for that."""
 _CONFOUND_COLUMNS = (*layout.MOTION_COLUMNS, "framewise_displacement", "dvars", "global_signal")
+
+FileWriter = Callable[[RunFiles], object]
 
 
 class Recorder:
     """Writes one run to its folder as it arrives: volumes, messages, confounds and results.
 
     Every write reaches the operating system at once, so killing the server loses nothing. A thread
-    of its own syncs to the disk, against a power cut. Methods raise `OSError`.
+    of its own syncs to the disk, against a power cut.
+
+    A method that cannot write raises `OSError`, and keeps what it was given. `catch_up` writes that
+    later, and saves everything again if the folder has gone. `Storage` calls it.
 
     Parameters
     ----------
     files : RunFiles
-        The run's folder, which must exist, and its name.
+        The run's folder and its name.
     series : Series
         Its grid and timing.
     past : Recording, optional
         What a killed server had recorded of this run. The recording goes on from there.
+    has_folder : bool
+        False if the folder could not be made. Nothing is written until `catch_up` has made it.
+
+    Attributes
+    ----------
+    other_runs : list of Recorder
+        Earlier runs that wait for the disk too, and so share the limits on memory.
+    lost_seqs : list of int
+        The numbers of the messages that there was no memory to keep.
+    failed_to_sync : bool
+        Whether the disk has reported an error about something that it had accepted.
     """
 
-    def __init__(self, files: RunFiles, series: Series, past: Recording | None = None) -> None:
+    def __init__(
+        self,
+        files: RunFiles,
+        series: Series,
+        past: Recording | None = None,
+        has_folder: bool = True,
+    ) -> None:
         self.files = files
-        self._series = series
+        self.other_runs: list[Recorder] = []
+        self.lost_seqs: list[int] = []
+        self.failed_to_sync = False
+        self._has_folder = has_folder
+        self._image = ImageFile(files, series, past)
+        volume_bytes = 4 * int(np.prod(series.grid.shape))
+        self._catch_up_volumes = max(_CATCH_UP_BYTES // volume_bytes, 1)
         self._table = ConfoundsTable()
-        self._true_messages: FileIO | None = None
-        self._missing: set[int] = set()
-        self._late: set[int] = set()
-        self._true_bytes_kept = 0
-        bytes_kept = 0
-        count = 0
-        rows = []
-        if past is not None:
-            count = past.count
-            self._missing = {index for index in past.missing if index < count}
-            self._late = set(past.late)
-            self._true_bytes_kept = _size_bytes(past.true_lines)
-            bytes_kept = _size_bytes(past.lines)
-            rows = [self._confound_rows(message) for message in past.messages]
-        with ExitStack() as opened:
-            self._bold = GrowingNifti(files[layout.BOLD], series.grid, series.tr_s, count)
-            opened.enter_context(self._bold.file)
-            self._messages = opened.enter_context(reopen(files[layout.MESSAGES], bytes_kept))
-            self._confounds = opened.enter_context(reopen(files[layout.CONFOUNDS], 0))
-            write_all(self._confounds, "".join([self._table.header, *rows]).encode())
-            self._write_sidecar()
-            self._opened = opened.pop_all()
+        self._messages = LineFile(files[layout.MESSAGES], _joined(past.lines if past else ()))
+        self._confounds = LineFile(files[layout.CONFOUNDS])
+        self._texts = {layout.MESSAGES: self._messages, layout.CONFOUNDS: self._confounds}
+        self._confounds.add(self._table.header.encode())
+        self._true_bytes_kept = _joined(past.true_lines if past else ())
+        for message in past.messages if past else ():
+            self._confounds.add(self._confound_rows(message))
+        self._writers: dict[str, FileWriter] = {}
+        """Of the files that are written whole."""
+        self._due: dict[str, FileWriter] = {}
         self._sync_error: OSError | None = None
         self._closing = threading.Event()
         self._syncer = threading.Thread(target=self._keep_syncing, name="sync", daemon=True)
         self._syncer.start()
+        with suppress(OSError):  # The first message and the first volume meet the fault again.
+            self._flush(*(text.flush for text in self._texts.values()), self._flush_image)
 
     @property
     def count(self) -> int:
-        """One more than the highest index stored."""
-        return self._bold.count
+        """One more than the highest index added."""
+        return self._image.count
 
     def add_volume(self, volume: Volume) -> None:
         """Store a volume: the next one, one that comes late, or a new version of one."""
-        # In this order, a crash never leaves zeros that pass for a volume.
-        if passed_over := range(self._bold.count, volume.index):
-            self._missing.update(passed_over)
-            self._write_sidecar()
-        self._bold.write(volume.index, volume.data)
-        if volume.index in self._missing:
-            self._missing.remove(volume.index)
-            self._late.add(volume.index)
-            self._write_sidecar()
+        self._image.add(volume)
+        try:
+            self._flush(self._flush_image)
+        finally:
+            runs = (self, *self.other_runs)
+            if sum(run._image.waiting_bytes for run in runs) > MAX_UNSAVED_VOLUME_BYTES:
+                self._image.give_up(volume.index)
         if error := self._sync_error:
             self._sync_error = None
             raise error
 
     def recall(self, index: int) -> Array3D | None:
-        """Read a volume back, or return None if it was not stored."""
-        if index >= self._bold.count or index in self._missing:
-            return None
-        with suppress(OSError):
-            return read_volume(self._bold.file, self._series.grid, index)
-        return None
+        """Read a volume back, or return None if it was not kept."""
+        return self._image.recall(index)
 
-    def add_message(self, message: Message, encoded: bytes) -> None:
-        """Store a message as it was `encoded` for sending, and any row of confounds from it."""
-        if message["type"] == "run_end":  # Once that is recorded, nothing may be left to do.
-            write_all(self._confounds, self._table.pad(self._bold.count).encode())
-        _add_line(self._messages, encoded)
-        write_all(self._confounds, self._confound_rows(message).encode())
+    def add_message(self, message: Message, encoded: bytes, true: bytes | None = None) -> None:
+        """Store a message as it was `encoded` for sending, and any row of confounds from it.
 
-    def add_true_message(self, encoded: bytes) -> None:
-        """Store the result that a sham message is about to stand in for."""
-        if self._true_messages is None:
-            path = self.files[layout.TRUE_MESSAGES]
-            self._true_messages = self._opened.enter_context(reopen(path, self._true_bytes_kept))
-        _add_line(self._true_messages, encoded)
+        `true` is the encoded result that a sham message stands in for.
+        """
+        rows = self._confound_rows(message)
+        self._confounds.add(rows)
+        if message["type"] in ("run_start", "run_end") or self._has_room_for_messages():
+            self._messages.add(encoded + b"\n")
+            if true is not None:
+                self._true_messages().add(true + b"\n")
+        else:
+            self.lost_seqs.append(message["seq"])
+        # The message comes last: once it is recorded, nothing about it may be left to do.
+        texts = reversed(self._texts.values())
+        self._flush(*(text.flush for text in texts if text.unsaved_bytes))
+
+    def add_files(self, what: str, writer: FileWriter) -> None:
+        """Call a function that writes whole files, and again whenever they have to be saved anew.
+
+        It takes the place of an earlier one for the same `what`.
+        """
+        self._writers[what] = self._due[what] = writer
+        self._flush(partial(self._write_files, what))
 
     def add_results(
-        self, reference: SpatialImage, mask: SpatialImage, maps: Mapping[MapKey, SpatialImage]
+        self,
+        reference: SpatialImage,
+        mask: SpatialImage,
+        maps: Mapping[MapKey, SpatialImage],
+        rois: Mapping[str, SpatialImage],
+        mni_points: Path | None,
     ) -> None:
-        """Store the reference, the mask and the final z-maps."""
-        write_image(self.files[layout.REFERENCE], reference)
+        """Store the reference, the mask, the final z-maps and the ROIs as the run used them.
+
+        The transform of an alignment, `mni_points`, is copied so that no other folder is needed.
+        """
         stamp = stamp_of(self.files.name, reference)
-        write_image(self.files[layout.MASK], mask, np.uint8, stamp=stamp)
+        contents = {
+            layout.REFERENCE: image_bytes(reference),
+            layout.MASK: image_bytes(mask, np.uint8, stamp=stamp),
+        }
         for key, image in maps.items():
-            write_image(self.files[layout.z_map_ending(*key)], image, intent="z score", stamp=stamp)
-
-    def add_rois(self, rois: Mapping[str, SpatialImage], reference: SpatialImage) -> None:
-        """Store the ROIs as the run used them, on its reference."""
-        stamp = stamp_of(self.files.name, reference)
+            contents[layout.z_map_ending(*key)] = image_bytes(image, intent="z score", stamp=stamp)
         for name, image in rois.items():
-            write_image(self.files[layout.roi_ending(name)], image, stamp=stamp)
-
-    def add_mni_points(self, source: Path) -> None:
-        """Copy the transform of an alignment, so that the recording needs no other folder."""
-        with suppress(FileNotFoundError):  # Someone has tidied it away.
-            write_atomically(self.files[layout.MNI_POINTS], source.read_bytes())
+            contents[layout.roi_ending(name)] = image_bytes(image, stamp=stamp)
+        if mni_points is not None:
+            with suppress(OSError):  # Someone has tidied it away.
+                contents[layout.MNI_POINTS] = mni_points.read_bytes()
+        self.add_files("the maps", partial(_write_contents, contents))
 
     def add_model(self, model: Model, report: str) -> None:
         """Store the model that was trained at the end of this run, and its report."""
-        write_atomically(self.files[layout.MODEL], model_bytes(model))
-        write_atomically(self.files[layout.CALIBRATION], report.encode())
+        contents = {layout.MODEL: model_bytes(model), layout.CALIBRATION: report.encode()}
+        self.add_files("the model", partial(_write_contents, contents))
 
     def close(self) -> None:
         """Sync the files to the disk, and close them."""
         self._closing.set()
         self._syncer.join()
-        with self._opened:
+        with ExitStack() as stack:
+            stack.callback(self._image.close)
+            for text in self._texts.values():
+                stack.callback(text.close)
             self._sync()
 
-    def _confound_rows(self, message: Message) -> str:
-        return self._table.row(message) if message["type"] == "volume" else ""
+    # When the disk has failed
 
-    def _write_sidecar(self) -> None:
-        fields = timing_fields(self._series)
-        if self._series.number is not None:
-            fields["SeriesNumber"] = self._series.number
-        fields |= {"MissingVolumes": sorted(self._missing), "LateVolumes": sorted(self._late)}
-        write_json(self.files[layout.SIDECAR], fields)
+    @property
+    def is_behind(self) -> bool:
+        """Whether anything is still to be written."""
+        has_text = any(text.unsaved_bytes for text in self._texts.values())
+        return has_text or self._image.is_behind or bool(self._due) or not self._has_folder
+
+    @property
+    def unsaved_volumes(self) -> set[int]:
+        """The volumes that came and are not in the folder, or not yet."""
+        return self._image.unsaved if self._has_folder else set(range(self.count))
+
+    @property
+    def unsaved_files(self) -> list[str]:
+        """Words for the other things that are not wholly in the folder yet."""
+        if not self._has_folder:
+            return ["all other files"]
+        texts = [text for text in self._texts.values() if text.unsaved_bytes]
+        names = ["the confounds" if text is self._confounds else "messages" for text in texts]
+        return list(dict.fromkeys([*names, *self._due]))
+
+    def check_folder(self) -> bool:
+        """Return False, once, if files have been deleted, moved or unmounted while they were open.
+
+        `catch_up` then saves them again.
+        """
+        if not self._has_folder:
+            return True
+        has_moved = self._image.has_moved or any(text.has_moved for text in self._texts.values())
+        self._has_folder = not has_moved
+        return self._has_folder
+
+    def catch_up(self) -> None:
+        """Write some of what waits, in a few milliseconds. Call it until nothing `is_behind`."""
+        if not self._has_folder:
+            self._start_again()
+        # The small files first: they are worth most for their room, and make the image readable.
+        self._flush(
+            *(partial(self._write_files, what) for what in self._due),
+            *(text.flush for text in reversed(self._texts.values())),
+            partial(self._image.copy, self._catch_up_volumes),
+            partial(self._image.flush, self._catch_up_volumes),
+        )
+
+    def _start_again(self) -> None:
+        files = self.files
+        while self._is_another_run(files):  # As on a disk that has been mounted since.
+            files = RunFiles(files.folder.with_name(f"{files.folder.name}_again"), files.name)
+        files.folder.mkdir(parents=True, exist_ok=True)
+        self.files = files
+        self._image.start_again(files)
+        for ending, text in self._texts.items():
+            text.start_again(files[ending])
+        self._due = dict(self._writers)
+        self._has_folder = True
+
+    def _is_another_run(self, files: RunFiles) -> bool:
+        path = files[layout.MESSAGES]
+        if path.exists():
+            return not self._messages.begins_like(path)
+        return self._image.file is None and files[layout.BOLD].exists()
+
+    def _flush(self, *steps: Callable[[], object]) -> None:
+        """Take every step, since one file may have room when another has none. Raise any error."""
+        if not self._has_folder:
+            return
+        first_error = None
+        for step in steps:
+            try:
+                step()
+            except OSError as error:
+                first_error = first_error or error
+        if first_error is not None:
+            raise first_error
+
+    def _flush_image(self) -> None:
+        self._image.flush(most_volumes=2)  # One more than comes, so that a replay catches up too.
+
+    def _write_files(self, what: str) -> None:
+        self._due[what](self.files)
+        del self._due[what]
+
+    def _has_room_for_messages(self) -> bool:
+        texts = [text for run in (self, *self.other_runs) for text in run._texts.values()]
+        return sum(text.unsaved_bytes for text in texts) < MAX_UNSAVED_MESSAGE_BYTES
+
+    def _true_messages(self) -> LineFile:
+        ending = layout.TRUE_MESSAGES
+        if ending not in self._texts:
+            self._texts[ending] = LineFile(self.files[ending], self._true_bytes_kept)
+        return self._texts[ending]
+
+    def _confound_rows(self, message: Message) -> bytes:
+        if message["type"] == "run_end":
+            return self._table.pad(self.count).encode()
+        return self._table.row(message).encode() if message["type"] == "volume" else b""
 
     def _sync(self) -> None:
-        for file in (self._bold.file, self._messages, self._confounds, self._true_messages):
-            if file is not None:
-                os.fsync(file)
+        for part in (self._image, *tuple(self._texts.values())):
+            if (file := part.file) is not None:
+                try:
+                    os.fsync(file)
+                except (OSError, ValueError):
+                    if not file.closed:  # Else another file has just taken its place.
+                        raise
 
     def _keep_syncing(self) -> None:
         while not self._closing.wait(_SYNC_EVERY_S):
             try:
                 self._sync()
             except OSError as error:
+                self.failed_to_sync = True
                 self._sync_error = error
 
 
@@ -209,14 +329,10 @@ class ConfoundsTable:
         return text
 
 
-def _add_line(file: FileIO, line: bytes) -> None:
-    end = file.tell()
-    try:
-        write_all(file, line + b"\n")
-    except OSError:
-        file.truncate(file.seek(end))  # Leave no half line.
-        raise
+def _write_contents(contents: Mapping[str, bytes], files: RunFiles) -> None:
+    for ending, content in contents.items():
+        write_atomically(files[ending], content)
 
 
-def _size_bytes(lines: list[bytes]) -> int:
-    return sum(len(line) + 1 for line in lines)
+def _joined(lines: Iterable[bytes]) -> bytes:
+    return b"".join(line + b"\n" for line in lines)

@@ -11,6 +11,8 @@ import math
 import os
 import shutil
 import tempfile
+import zlib
+from contextlib import suppress
 from io import FileIO
 from pathlib import Path
 
@@ -129,18 +131,46 @@ def reopen(path: Path, keep: int) -> FileIO:
     return file
 
 
+def is_at(file: FileIO, path: Path) -> bool:
+    """Tell whether a path leads to an open file, as it does until that is deleted or moved."""
+    try:
+        return os.path.samestat(os.fstat(file.fileno()), path.stat())
+    except OSError:
+        return False
+
+
+def is_folder(path: Path) -> bool:
+    """Tell whether a folder is there. On a share that has gone, `Path.is_dir` may raise instead."""
+    try:
+        return path.is_dir()
+    except OSError:
+        return False
+
+
 def volumes_in(path: Path) -> int:
-    """Return how many whole volumes a `GrowingNifti` holds."""
-    size = path.stat().st_size if path.exists() else 0
+    """Return how many whole volumes a `GrowingNifti` holds, which may have been gzipped."""
+    if not path.exists():
+        return 0
+    is_zipped = path.suffix == ".gz"
+    size = _unzipped_size(path) if is_zipped else path.stat().st_size
     if size <= _DATA_OFFSET:
         return 0
-    with path.open("rb") as file:
+    with gzip.open(path) if is_zipped else path.open("rb") as file:
         header = nib.Nifti1Header(file.read(nib.Nifti1Header.sizeof_hdr), check=False)
     *shape, counted = header["dim"][1:5].tolist()
     volume_bytes = _VOXEL_BYTES * math.prod(shape)
     if volume_bytes <= 0:  # The crash came between the first volume and its header.
         return 0
     return min(counted, (size - _DATA_OFFSET) // volume_bytes)
+
+
+def _unzipped_size(path: Path) -> int:
+    """Return how many bytes can be read from a gzipped file before it ends or breaks off."""
+    size = 0
+    with gzip.open(path) as file, suppress(EOFError, OSError, zlib.error):
+        while chunk := file.read1(2**20):
+            size += len(chunk)
+    return size
 
 
 def read_volume(file: FileIO, grid: Grid, index: int) -> Array3D:
@@ -177,13 +207,21 @@ class GrowingNifti:
         self._header["vox_offset"] = _DATA_OFFSET
         self._volume_bytes = _VOXEL_BYTES * math.prod(grid.shape)
         self.count = count
-        bytes_kept = _DATA_OFFSET + count * self._volume_bytes if count else 0
-        self.file = reopen(path, bytes_kept)
+        self.file = reopen(path, self._size_bytes)
+
+    @property
+    def _size_bytes(self) -> int:
+        return _DATA_OFFSET + self.count * self._volume_bytes if self.count else 0
 
     def write(self, index: int, image: Array3D) -> None:
         """Store a volume at its index. Volumes that were passed over read as zeros."""
         self.file.seek(_DATA_OFFSET + index * self._volume_bytes, os.SEEK_SET)
-        write_all(self.file, image.T.data)
+        try:
+            write_all(self.file, image.T.data)
+        except OSError:
+            with suppress(OSError):  # Part of a volume takes the room of a great many messages.
+                self.file.truncate(self._size_bytes)
+            raise
         if index >= self.count:
             self._header["dim"][4] = index + 1
             self.file.seek(0)

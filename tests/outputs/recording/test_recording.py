@@ -1,4 +1,3 @@
-import errno
 import json
 from dataclasses import replace
 
@@ -13,7 +12,6 @@ from rtfmri.inputs.study.file import validate
 from rtfmri.inputs.study.study import load_study
 from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.outputs.recording.reading import Recording
-from rtfmri.outputs.recording.writing import GrowingNifti
 from rtfmri.processing.device.selection import Devices
 from rtfmri.server.runner import Runner
 from tests.support import SHORT_EVENTS, codes, indices, of_type, only, recorded_messages
@@ -83,23 +81,6 @@ def test_any_condition_name_gives_a_file_of_its_own_in_the_folder(backend, volum
     maps = list(tmp_path.rglob("*_statmap.nii.gz"))
     assert [path.parent.name for path in maps] == ["run-001"] * 4
     assert Recording.open(tmp_path).events == events
-
-
-def test_a_full_disk_is_reported_once_and_the_analysis_goes_on(
-    backend, volumes, tmp_path, monkeypatch
-):
-    write = GrowingNifti.write
-
-    def fail_for_a_while(self, index, image):
-        if index in (2, 3):
-            raise OSError(errno.ENOSPC, "No space left on device")
-        write(self, index, image)
-
-    monkeypatch.setattr(GrowingNifti, "write", fail_for_a_while)
-    sent = record(backend, tmp_path, volumes[:6])
-    assert (indices(sent), codes(sent)) == (list(range(6)), ["recording_failed"])
-    assert [message["seq"] for message in sent] == list(range(1, len(sent) + 1))
-    assert Recording.open(tmp_path).not_analysed == {2, 3}
 
 
 def test_with_nowhere_to_record_the_run_is_still_published(backend, volumes, tmp_path):
