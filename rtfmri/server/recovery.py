@@ -2,12 +2,13 @@
 
 import json
 import math
-import zlib
-from dataclasses import asdict, dataclass
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from rtfmri.core.errors import UserError, cause
-from rtfmri.core.image import Series, SpatialImage
+from rtfmri.core.image import Series
 from rtfmri.core.messages import Message
 from rtfmri.core.results import Alert, EndReason
 from rtfmri.core.timing import Clock
@@ -15,28 +16,33 @@ from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.intake import Intake
 from rtfmri.inputs.scanner.listing import FileStamp
 from rtfmri.inputs.scanner.ordering import checksum
-from rtfmri.inputs.scanner.volume_file import digest
 from rtfmri.inputs.study.resources import Resources
-from rtfmri.inputs.study.schema.study import without_paths
 from rtfmri.inputs.study.study import Study
 from rtfmri.outputs.net.publisher import Stream
 from rtfmri.outputs.recording import layout
 from rtfmri.outputs.recording.journal import (
     Journal,
     JournalEntries,
+    JournalWithdrawn,
     ServerIdentity,
     journal_path,
+    journals_set_aside,
     read_journal,
+    set_aside,
+    supersede,
 )
 from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.reading import Recording
 from rtfmri.server.runner import Runner
 from rtfmri.server.session import SessionState
+from rtfmri.server.study_digests import differing_settings, edited_events, study_digests
 
 _LONGEST_ABSENCE_S = 15 * 60
 """After longer, someone else may be in the scanner, and must not be given this person's model."""
 _REMEMBERED_RUNS = 2
 """Files of the last runs may not have been noted as used."""
+_MOST_NAMES = 6
+"""Of the settings that differ, in an alert."""
 
 _LoadedSession = tuple[SessionState, Resources]
 
@@ -49,12 +55,24 @@ class _EarlierRun:
     series: Series
     session: _LoadedSession | None = None
     """As it was when the run began, if the run must be analysed again."""
+    gave_model: bool = False
+
+
+@dataclass
+class _OtherServer:
+    """A killed server with other settings. If ours are the mistake, it can yet be continued."""
+
+    path: Path
+    entries: JournalEntries
+    differences: list[str]
 
 
 class Recovery:
     """Reads what the last server on this port left in the output folder, and restores it.
 
     Making it changes nothing on the disk. If that server can be continued, call `restore`.
+    The journals of killed servers with other settings are kept, until this one has recorded a run
+    of its own: give `note` every message.
 
     Attributes
     ----------
@@ -76,15 +94,20 @@ class Recovery:
         self._study = study
         self._out = out
         self._path = journal_path(out, study.settings.network.port)
-        self._command = _digest_of(study)
         self._runs: list[_EarlierRun] = []
-        try:
-            if entries := read_journal(self._path):
-                self._consider(entries)
-        except UserError as error:
-            self._decline(f"what it left cannot be read ({str(error).rstrip('.')})")
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            self._decline(f"what it left cannot be read ({cause(error)})")
+        self._source = self._path
+        """Where the journal that is continued lies."""
+        self._others: list[_OtherServer] = []
+        self._obsolete: list[Path] = []
+        self._journal: Journal | None = None
+        self._edited_events: list[str] = []
+        for path in (self._path, *journals_set_aside(self._path)):
+            self._read(path)
+        if self.entries is not None:
+            self.alerts.clear()
+        if not self.alerts:
+            self._tell_of_other_server()
+        del self.alerts[1:]
 
     @property
     def skipped_series(self) -> set[str]:
@@ -93,13 +116,49 @@ class Recovery:
 
     def open_journal(self) -> Journal:
         """Continue that server's journal, or begin a new one. The port must be held by now."""
-        identity = ServerIdentity(self.stream.name, self.stream.started, self._command)
-        journal = Journal(self._path, identity, resume=self.entries is not None)
+        for other in self._others:
+            if other.path == self._path:
+                with suppress(OSError):  # The new journal will meet the fault, and report it.
+                    other.path = set_aside(self._path)
+        self._others = [other for other in self._others if other.path != self._path]
+        with suppress(OSError):
+            for path in self._obsolete:
+                path.unlink(missing_ok=True)
+        with suppress(OSError):
+            self._source.replace(self._path)
+        identity = ServerIdentity(self.stream.name, self.stream.started)
+        journal = self._journal = Journal(self._path, identity, resume=self.entries is not None)
+        journal.add_study(study_digests(self._study, identity.stream))
         if self.entries is not None:
             # This overrides a change that was stored but, for the crash, never announced.
             state, _ = self._session
             journal.add_session(state.model_dump(mode="json"), len(self.history))
         return journal
+
+    def note(self, message: Message) -> None:
+        """Give up the other servers once this one has really moved on from them.
+
+        It has not if it is stopped in mid-run, or only takes the rest of their unfinished run.
+        """
+        if message["type"] != "run_end" or message["reason"] == EndReason.STOPPED:
+            return
+        assert self._journal is not None
+        for other in list(self._others):
+            runs = other.entries.runs
+            if not runs or runs[max(runs)][1].key != self._journal.series_key:
+                self._others.remove(other)
+                with suppress(OSError):
+                    supersede(other.path)
+
+    def close(self) -> None:
+        """On a clean exit, remove the journal, and those of mistaken restarts of this server."""
+        assert self._journal is not None
+        self._journal.discard()
+        for path in journals_set_aside(self._path):
+            with suppress(OSError, ValueError, KeyError, TypeError):
+                entries = read_journal(path)
+                if entries and entries.identity.started > self.stream.started:
+                    path.unlink()
 
     def is_used(self, file: FileStamp) -> bool:
         """Tell whether that server was done with a file of the export folder."""
@@ -124,6 +183,8 @@ class Recovery:
             if run.session is not None:
                 self._rewind(runner, run.session, run.recording.first_seq)
                 runner.collect_examples(run.recording, run.series)
+        if deferred := [run for run in finished if run.gave_model and run.session is None]:
+            runner.before_calibration = partial(self._collect_late, runner, deferred)
         assembler.ended = len(finished) - self.entries.ended_before
         if assembler.done:  # It was about to exit, so this start is a new request.
             assembler.ended = 0
@@ -149,7 +210,40 @@ class Recovery:
                 "The server was restarted. It keeps its count of runs, and any model or ROIs that "
                 "it had made. To start afresh, stop it with Ctrl-C and start it again."
             )
-            runner.send(Alert("info", "recovered", text))
+            runner.send(Alert("info", "recovered", text + self._about_events))
+
+    @property
+    def _about_events(self) -> str:
+        if not self._edited_events:
+            return ""
+        names = " and ".join(self._edited_events)
+        return f" The file of {names} has changed since its last start; later runs use it as it is."
+
+    def _collect_late(self, runner: Runner, runs: list[_EarlierRun]) -> None:
+        """Collect the examples of calibration runs from before the restart, to pool them with more.
+
+        The restart left that undone, so as not to delay feedback, since none was in view then.
+        """
+        assert self.entries is not None
+        session, shown = runner.session, runner.files
+        present = (session.state, session.resources)
+        for run in runs:
+            try:
+                session.restore(*self._load_session(self.entries, run.recording.first_seq - 1))
+                if Recording(run.recording.files).gaps.is_cut_off:
+                    raise UserError("It is cut off.")
+                runner.collect_examples(run.recording, run.series)
+            except (UserError, OSError):
+                text = (
+                    f"The next calibration is not pooled with {run.recording.name}, from before "
+                    "the restart, since its recording has been moved or is damaged. "
+                    "'rtfmri calibrate' can pool the two afterwards."
+                )
+                runner.send(Alert("warning", "calibration_not_pooled", text))
+            finally:
+                session.restore(*present)
+        if shown is not None:
+            runner.look_back(Recording(shown))
 
     def _resume(self, runner: Runner, run: _EarlierRun) -> int | None:
         assert run.session is not None
@@ -158,7 +252,7 @@ class Recovery:
         length = runner.resume(recording, run.series)
         self._rewind(runner, self._session, math.inf)  # The operator may have acted during the run.
         text = f"The server was restarted, and continues this run from volume {recording.count}."
-        runner.send(Alert("warning", "recovered", text))
+        runner.send(Alert("warning", "recovered", text + self._about_events))
         return length
 
     def _rewind(self, runner: Runner, session: _LoadedSession, before_seq: float) -> None:
@@ -167,6 +261,54 @@ class Recovery:
         for message in self.history:
             if message["type"] == "alignment" and message["seq"] < before_seq:
                 runner.aligner.recall(message)
+
+    def _read(self, path: Path) -> None:
+        """Find out whether a journal is to be continued, kept for another command, or removed."""
+        try:
+            if entries := read_journal(path):
+                ours = study_digests(self._study, entries.identity.stream)
+                if differences := differing_settings(ours, entries.study):
+                    other = _OtherServer(path, entries, differences)
+                    if entries.age_s <= _LONGEST_ABSENCE_S and not entries.superseded:
+                        self._others.append(other)
+                        return
+                    if path == self._path and entries.runs:
+                        self._decline(_changed(differences), self._unfinished(entries))
+                elif self.entries is None:
+                    self._consider(entries)
+                    if self.entries is not None:
+                        self._source = path
+                        self._edited_events = edited_events(ours, entries.study)
+                        return
+        except JournalWithdrawn:
+            self._decline("it had not been able to save everything")
+        except UserError as error:
+            self._decline(f"what it left cannot be read ({str(error).rstrip('.')})")
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            self._decline(f"what it left cannot be read ({cause(error)})")
+        self._obsolete.append(path)
+
+    def _tell_of_other_server(self) -> None:
+        """Say how to continue the first of the other servers: later ones may be mistakes too."""
+        earlier = [
+            other
+            for other in self._others
+            if other.entries.runs and other.entries.identity.started < self.stream.started
+        ]
+        if earlier:
+            other = min(earlier, key=lambda other: other.entries.identity.started)
+            advice = (
+                " If that is a mistake, stop this server and give the earlier command again, "
+                "before this one has finished a new run."
+            )
+            self._decline(_changed(other.differences), self._unfinished(other.entries), advice)
+
+    def _unfinished(self, entries: JournalEntries) -> str | None:
+        """Return the name of a server's last run, if that was cut off."""
+        name, _ = entries.runs[max(entries.runs)]
+        with suppress(UserError, OSError):
+            return None if Recording(RunFiles(self._out / name, name)).finished else name
+        return None
 
     def _consider(self, entries: JournalEntries) -> None:
         """Read all that is needed to continue the server, or decline."""
@@ -191,8 +333,8 @@ class Recovery:
         wants_examples = self._session[0].wants_examples(self._study)
         for run in runs:
             recording = run.recording
-            gave_examples = wants_examples and recording.files[layout.MODEL].exists()
-            if gave_examples or not recording.finished:
+            run.gave_model = recording.files[layout.MODEL].exists()
+            if (wants_examples and run.gave_model) or not recording.finished:
                 as_of = min(recording.first_seq - 1, len(history))
                 run.session = self._load_session(entries, as_of)
         identity = entries.identity
@@ -202,13 +344,15 @@ class Recovery:
     def _objection(
         self, entries: JournalEntries, runs: list[_EarlierRun], history: list[Message]
     ) -> str | None:
-        if entries.identity.command != self._command:
-            return "the settings have changed"
+        if entries.superseded:
+            return "a server with other settings has recorded a run since"
         if entries.age_s > _LONGEST_ABSENCE_S:
             return f"that was more than {_LONGEST_ABSENCE_S // 60} minutes ago"
         has_every_message = all(message["seq"] == seq for seq, message in enumerate(history, 1))
         if not has_every_message or not all(run.recording.finished for run in runs[:-1]):
             return "some of its recordings have been moved or changed"
+        if runs and not runs[-1].recording.finished and runs[-1].recording.lacks_volumes:
+            return "the image of its last run is cut off"
         return None
 
     def _load_session(self, entries: JournalEntries, as_of: float) -> _LoadedSession:
@@ -219,27 +363,15 @@ class Recovery:
                 state = SessionState.model_validate(fields)
         return state, state.read_resources(self._study, self._out)
 
-    def _decline(self, reason: str, unfinished: str | None = None) -> None:
-        text = f"The last server here did not stop cleanly, and is not continued: {reason}."
+    def _decline(self, reason: str, unfinished: str | None = None, advice: str = "") -> None:
+        text = f"The last server here did not stop cleanly, and is not continued: {reason}.{advice}"
         if unfinished:
             text += f" 'rtfmri replay' makes the maps of its unfinished {unfinished}."
         self.alerts.append(Alert("warning", "not_recovered", text))
 
 
-def _digest_of(study: Study) -> str:
-    """Return a digest of a study's settings and of what its files hold, wherever those lie."""
-    settings, given = without_paths(study.settings), study.resources
-    for section in ("network", "compute", "bridges", "dashboard"):
-        del settings[section]
-    paths = [study.settings.scanner.watch, study.settings.anatomy.t1]
-    contents: list[object] = [path.resolve() if path else None for path in paths]
-    regions = [*given.rois.values(), *given.search_masks.values(), *given.pending_rois.values()]
-    for image in (given.reference, given.mask, *regions):
-        if isinstance(image, SpatialImage):
-            contents.append([zlib.crc32(image.data.tobytes()), image.grid.affine.tolist()])
-        else:
-            contents.append(None)
-    contents.append(zlib.crc32(given.model.network.weights.tobytes()) if given.model else None)
-    contents += [zlib.crc32(donor.content()) for donor in study.donors]
-    contents += [[asdict(event) for event in kind.events] for kind in study.kinds.values()]
-    return digest(settings, *contents)
+def _changed(names: list[str]) -> str:
+    listed = ", ".join(names[:_MOST_NAMES])
+    if len(names) > _MOST_NAMES:
+        listed += f" and {len(names) - _MOST_NAMES} more"
+    return f"the settings have changed ({listed})"
