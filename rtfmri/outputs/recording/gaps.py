@@ -1,11 +1,12 @@
 """Finding out what a recording lacks, so that it does not pass for a whole run."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 from rtfmri.core.messages import Message
 from rtfmri.core.results import Alert, EndReason
+from rtfmri.inputs.study.donors import Donor
 
 _MOST_RANGES = 20
 
@@ -72,6 +73,19 @@ def find_gaps(messages: list[Message] | None, stored: int | None, unsaved: Itera
     if absent := sum(max(later - earlier - 1, 0) for earlier, later in pairwise(seqs)):
         faults.append(f"{absent} of its messages are absent")
     return Gaps(tuple(faults), is_cut_off)
+
+
+def donor_alerts(donors: Sequence[Donor]) -> list[Alert]:
+    """Return an alert for each sham recording that is cut off."""
+    alerts = []
+    for number, donor in enumerate(donors, 1):
+        if donor.is_cut_off:
+            text = (
+                f"Recording {number} of feedback.sham is not whole: it was cut off after "
+                f"{donor.span.stop} volumes. Replay its scanner's files, or choose another."
+            )
+            alerts.append(Alert("warning", "recording_incomplete", text))
+    return alerts
 
 
 def ranges(numbers: Iterable[int]) -> str:

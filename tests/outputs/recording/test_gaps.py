@@ -6,7 +6,11 @@ import shutil
 
 import pytest
 
+from rtfmri.cli.doctor.study import check_feedback
 from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.events import events_text
+from rtfmri.inputs.study.file import read_settings, validate
+from rtfmri.inputs.study.study import load_study
 from rtfmri.outputs.recording.reading import Recording
 from tests.support import (
     HAND_EVENTS,
@@ -18,6 +22,7 @@ from tests.support import (
     only,
     record_runs,
     recorded_messages,
+    save_4d,
     slow_case,
     sphere,
 )
@@ -100,8 +105,28 @@ def test_report_says_so(whole, tmp_path, capsys, fault):
     in_process("report", run)
     assert capsys.readouterr().out.count(words) == 1
     page = only(run, "*_report.html").read_text()
-    assert words in page
+    assert "cut off" in page
     assert "is complete" not in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_cut_off", [False, True])
+def test_a_sham_donor_that_is_cut_off_is_named(whole, volumes, tmp_path, capsys, is_cut_off):
+    donor = shutil.copytree(whole, tmp_path / "donor")
+    if is_cut_off:
+        drop_run_end(donor)
+    (tmp_path / "events.tsv").write_text(events_text(SHORT_EVENTS[:1]))
+    (study := tmp_path / "study.toml").write_text(
+        "glm.events = 'events.tsv'\nfeedback.sham = ['donor']\n"
+        "rois.motor = { centre_mm = [38, -22, 56], radius_mm = 12 }"
+    )
+    run = save_4d(tmp_path / "run.nii", volumes[:COUNT])
+    in_process("replay", run, "--study", study, "--out", tmp_path / "out")
+    in_process("replay", tmp_path / "out", "--out", tmp_path / "again")
+    printed = capsys.readouterr()
+    assert (printed.out + printed.err).count("feedback.sham is not whole") == is_cut_off
+    findings = check_feedback(load_study(validate(read_settings(study))))
+    assert sum("is not whole" in str(finding) for finding in findings) == is_cut_off
 
 
 @pytest.mark.slow
