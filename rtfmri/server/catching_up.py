@@ -39,6 +39,8 @@ class CatchUpMarker:
         self._was_old = False
         """Whether the run's last volume was. If the run then ends, its burst may be of any age."""
         self._held: tuple[Volume, float] | None = None
+        self._to_follow: list[Publishable] = []
+        """Alerts that must not overtake the volume that is held."""
         self._backlog_s = -math.inf
         """When the last file of a backlog was noticed."""
         self._looked_s: float | None = None
@@ -97,7 +99,10 @@ class CatchUpMarker:
             self._runner.end(reason)
 
     def send(self, result: Publishable) -> None:
-        self._runner.send(result)
+        if self._held is None:
+            self._runner.send(result)
+        else:
+            self._to_follow.append(result)
 
     def _release(self, is_overtaken: bool = False) -> None:
         if self._held is None:
@@ -108,6 +113,8 @@ class CatchUpMarker:
         self._was_old = is_old
         self._has_beat = not is_old
         self._runner.analyse(volume, noticed_s, caught_up=is_old)
+        while self._to_follow:
+            self._runner.send(self._to_follow.pop(0))
 
     def _tr_s(self, volume: Volume) -> float:
         given_s = self._runner.session.study.settings.scanner.tr_s
