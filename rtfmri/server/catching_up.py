@@ -8,6 +8,7 @@ from rtfmri.core.results import EndReason, Publishable
 from rtfmri.core.timing import Clock
 from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S
+from rtfmri.inputs.scanner.rehearsal import is_rehearsal
 from rtfmri.server.runner import Runner
 
 _BURST_SHARE = 0.04
@@ -38,6 +39,7 @@ class CatchUpMarker:
         self._has_beat = False
         self._was_old = False
         """Whether the run's last volume was. If the run then ends, its burst may be of any age."""
+        self._rehearsal: bool | None = None
         self._held: tuple[Volume, float] | None = None
         self._to_follow: list[Publishable] = []
         """Alerts that must not overtake the volume that is held."""
@@ -65,13 +67,14 @@ class CatchUpMarker:
             return
         volume, noticed_s = self._held
         gap_s = min(_BURST_SHARE * self._tr_s(volume), _LONGEST_BURST_GAP_S)
-        if self._clock.now() - noticed_s >= gap_s:
+        if self._clock.now() - noticed_s >= gap_s or (self._was_old and self._is_rehearsal()):
             self._release()
 
     # What the assembler drives
 
     def begin(self, series: Series) -> int | None:
         self._has_beat = self._was_old = False
+        self._rehearsal = None
         return self._runner.begin(series)
 
     def analyse(self, volume: Volume, noticed: float) -> None:
@@ -115,6 +118,13 @@ class CatchUpMarker:
         self._runner.analyse(volume, noticed_s, caught_up=is_old)
         while self._to_follow:
             self._runner.send(self._to_follow.pop(0))
+
+    def _is_rehearsal(self) -> bool:
+        """Tell whether ``rtfmri simulate`` is writing, whose fastest pace is no burst."""
+        if self._rehearsal is None:
+            folder = self._runner.session.study.settings.scanner.watch
+            self._rehearsal = folder is not None and is_rehearsal(folder)
+        return self._rehearsal
 
     def _tr_s(self, volume: Volume) -> float:
         given_s = self._runner.session.study.settings.scanner.tr_s

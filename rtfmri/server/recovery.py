@@ -351,8 +351,6 @@ class Recovery:
         has_every_message = all(message["seq"] == seq for seq, message in enumerate(history, 1))
         if not has_every_message or not all(run.recording.finished for run in runs[:-1]):
             return "some of its recordings have been moved or changed"
-        if runs and not runs[-1].recording.finished and runs[-1].recording.lacks_volumes:
-            return "the image of its last run is cut off"
         return None
 
     def _load_session(self, entries: JournalEntries, as_of: float) -> _LoadedSession:

@@ -82,6 +82,8 @@ def _files(study: Study) -> Iterator[tuple[str, object]]:
 
 
 def _resolved(place: object) -> object:
+    if isinstance(place, list | tuple):
+        return [_resolved(each) for each in place]
     return place.resolve() if isinstance(place, Path) else place
 
 

@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from rtfmri.inputs.scanner.rehearsal import rehearsal_in
 from tests.server.restarts import Site, unread
 from tests.support import exported, mosaics, slow_case, sphere, write_files
 
@@ -78,3 +79,12 @@ def test_a_steady_scan_is_fresh_even_at_twenty_times_the_speed(tmp_path, volumes
     with site.server() as server:
         messages = site.scan(server, mosaics(volumes[:6]), interval_s)
     assert stale_by_volume(messages) == [False] * 6
+
+
+@pytest.mark.slow
+def test_a_simulation_at_any_speed_is_no_burst(tmp_path, volumes):
+    site = Site(tmp_path, SETTINGS)
+    with site.server() as server, rehearsal_in(site.export, speed=50) as mark:
+        mark()
+        messages = site.scan(server, mosaics(volumes[:6]), 0.04)
+    assert stale_by_volume(messages)[1:] == [False] * 5

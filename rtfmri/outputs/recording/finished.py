@@ -5,7 +5,7 @@ from contextlib import suppress
 from io import FileIO
 from pathlib import Path
 
-from rtfmri.outputs.recording.writing import is_folder, write_all
+from rtfmri.outputs.recording.writing import is_there, write_all
 
 _CHUNK_BYTES = 2**22
 _MOST_FILES = 32
@@ -66,7 +66,7 @@ class FinishedRun:
 
         Single files that have been deleted for so long are closed: until then they take room.
         """
-        deleted, has_folder = self._deleted(), is_folder(self.folder)
+        deleted, has_folder = self._deleted(), is_there(self.folder)
         if has_folder and not deleted:
             self._deleted_since_s = None
         elif self._deleted_since_s is None:

@@ -12,6 +12,7 @@ from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.recording.writing import (
     GrowingNifti,
     is_at,
+    is_there,
     read_volume,
     timing_fields,
     volumes_in,
@@ -77,9 +78,11 @@ class ImageFile:
 
     @property
     def has_moved(self) -> bool:
-        """Whether the path no longer leads to the file that is being written."""
+        """Whether the image that is being written, or its sidecar, is no longer at its path."""
         bold = self._copy or self._bold
-        return bold is not None and not is_at(bold.file, self._files[layout.BOLD])
+        if bold is not None and not is_at(bold.file, self._files[layout.BOLD]):
+            return True
+        return not self._sidecar_is_due and not is_there(self._files[layout.SIDECAR])
 
     def add(self, volume: Volume) -> None:
         """Queue a volume: the next one, one that comes late, or a new version of one."""
@@ -121,6 +124,9 @@ class ImageFile:
         if self._copy is not None:
             with suppress(OSError):
                 self._copy.file.close()
+            self._copy = None
+        if is_at(self._bold.file, files[layout.BOLD]):
+            return
         # A disk that has come back may have volumes that can no longer be read from the open file.
         self._copy = self._open(min(volumes_in(files[layout.BOLD]), self._bold.count))
         self._copied = 0

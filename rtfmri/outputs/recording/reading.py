@@ -247,16 +247,10 @@ class Recording:
         except (UserError, KeyError, TypeError):
             return find_gaps(None, self.stored_count, self.unsaved)
 
-    @property
-    def lacks_volumes(self) -> bool:
-        """Whether there are results of volumes that lie beyond the end of the image."""
-        volumes = (each for each in self.messages if each["type"] == "volume")
-        return any(volume["index"] >= self.count for volume in volumes)
-
     @cached_property
     def stored_count(self) -> int | None:
         """As `count`, of a gzipped file too. None if there is no file, or it is not ours."""
-        with suppress(OSError, ValueError, HeaderDataError, WrapStructError):
+        with suppress(OSError, EOFError, zlib.error, ValueError, HeaderDataError, WrapStructError):
             if self.bold.exists():
                 return volumes_in(self.bold)
         return None

@@ -19,7 +19,7 @@ from rtfmri.outputs.recording.image_file import ImageFile
 from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.line_file import LineFile
 from rtfmri.outputs.recording.reading import Recording
-from rtfmri.outputs.recording.writing import image_bytes, write_atomically
+from rtfmri.outputs.recording.writing import image_bytes, is_there, write_atomically
 from rtfmri.processing.analysis import MapKey
 
 _SYNC_EVERY_S = 2.0
@@ -80,12 +80,14 @@ class Recorder:
         self._confounds = LineFile(files[layout.CONFOUNDS])
         self._texts = {layout.MESSAGES: self._messages, layout.CONFOUNDS: self._confounds}
         self._confounds.add(self._table.header.encode())
-        self._true_bytes_kept = _joined(past.true_lines if past else ())
+        if past is not None and past.files[layout.TRUE_MESSAGES].exists():
+            self._true_messages(kept=_joined(past.true_lines))
         for message in past.messages if past else ():
             self._confounds.add(self._confound_rows(message))
         self._writers: dict[str, FileWriter] = {}
         """Of the files that are written whole."""
         self._due: dict[str, FileWriter] = {}
+        self._had_settings = False
         self._sync_error: OSError | None = None
         self._closing = threading.Event()
         self._syncer = threading.Thread(target=self._keep_syncing, name="sync", daemon=True)
@@ -211,7 +213,8 @@ class Recorder:
         if not self._has_folder:
             return True
         has_moved = self._image.has_moved or any(text.has_moved for text in self._texts.values())
-        self._has_folder = not has_moved
+        lacks_settings = self._had_settings and not is_there(self.files[layout.SETTINGS])
+        self._has_folder = not (has_moved or lacks_settings)
         return self._has_folder
 
     def catch_up(self) -> None:
@@ -236,6 +239,7 @@ class Recorder:
         for ending, text in self._texts.items():
             text.start_again(files[ending])
         self._due = dict(self._writers)
+        self._had_settings = False
         self._has_folder = True
 
     def _is_another_run(self, files: RunFiles) -> bool:
@@ -263,15 +267,16 @@ class Recorder:
     def _write_files(self, what: str) -> None:
         self._due[what](self.files)
         del self._due[what]
+        self._had_settings = is_there(self.files[layout.SETTINGS])
 
     def _has_room_for_messages(self) -> bool:
         texts = [text for run in (self, *self.other_runs) for text in run._texts.values()]
         return sum(text.unsaved_bytes for text in texts) < MAX_UNSAVED_MESSAGE_BYTES
 
-    def _true_messages(self) -> LineFile:
+    def _true_messages(self, kept: bytes = b"") -> LineFile:
         ending = layout.TRUE_MESSAGES
         if ending not in self._texts:
-            self._texts[ending] = LineFile(self.files[ending], self._true_bytes_kept)
+            self._texts[ending] = LineFile(self.files[ending], kept)
         return self._texts[ending]
 
     def _confound_rows(self, message: Message) -> bytes:
@@ -293,8 +298,9 @@ class Recorder:
             try:
                 self._sync()
             except OSError as error:
+                if not self.failed_to_sync:
+                    self._sync_error = error
                 self.failed_to_sync = True
-                self._sync_error = error
 
 
 class ConfoundsTable:

@@ -14,7 +14,7 @@ from rtfmri.outputs.recording.journal import Journal
 from rtfmri.outputs.recording.layout import RunFiles, claim_folder, run_name
 from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.recording.recorder import FileWriter, Recorder
-from rtfmri.outputs.recording.writing import is_folder
+from rtfmri.outputs.recording.writing import is_there
 
 _CHECK_EVERY_S = 0.5
 """How often the folders are looked for, and a disk that has failed is tried again."""
@@ -187,7 +187,7 @@ class Storage:
     def _output_folder_has_gone(self, journal: Journal) -> bool:
         if journal.kept:
             return journal.has_moved
-        return not self._wants_finished_runs and not is_folder(journal.path.parent)
+        return not self._wants_finished_runs and not is_there(journal.path.parent)
 
     def _check_finished_runs(self, now_s: float) -> None:
         """Let go of the runs that have been removed one by one, which is how room is made."""

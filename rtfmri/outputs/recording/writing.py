@@ -139,29 +139,40 @@ def is_at(file: FileIO, path: Path) -> bool:
         return False
 
 
-def is_folder(path: Path) -> bool:
-    """Tell whether a folder is there. On a share that has gone, `Path.is_dir` may raise instead."""
+def is_there(path: Path) -> bool:
+    """Tell whether something exists. On a share that has gone, `Path.exists` may raise instead."""
     try:
-        return path.is_dir()
+        return path.exists()
     except OSError:
         return False
 
 
 def volumes_in(path: Path) -> int:
-    """Return how many whole volumes a `GrowingNifti` holds, which may have been gzipped."""
+    """Return how many whole volumes a `GrowingNifti` holds, which may have been gzipped since."""
     if not path.exists():
         return 0
     is_zipped = path.suffix == ".gz"
-    size = _unzipped_size(path) if is_zipped else path.stat().st_size
-    if size <= _DATA_OFFSET:
-        return 0
     with gzip.open(path) if is_zipped else path.open("rb") as file:
-        header = nib.Nifti1Header(file.read(nib.Nifti1Header.sizeof_hdr), check=False)
+        block = file.read(nib.Nifti1Header.sizeof_hdr)
+    if len(block) < nib.Nifti1Header.sizeof_hdr:
+        return 0
+    header = nib.Nifti1Header(block, check=False)
     *shape, counted = header["dim"][1:5].tolist()
-    volume_bytes = _VOXEL_BYTES * math.prod(shape)
+    volume_bytes = int(header["bitpix"]) // 8 * math.prod(shape)
     if volume_bytes <= 0:  # The crash came between the first volume and its header.
         return 0
-    return min(counted, (size - _DATA_OFFSET) // volume_bytes)
+    offset = int(header["vox_offset"])
+    if is_zipped and _ends_with_size(path, offset + counted * volume_bytes):
+        return counted
+    size = _unzipped_size(path) if is_zipped else path.stat().st_size
+    return min(counted, max(size - offset, 0) // volume_bytes)
+
+
+def _ends_with_size(path: Path, size_bytes: int) -> bool:
+    """Tell whether a gzipped file is whole. Its last four bytes are then its size, modulo 2**32."""
+    with path.open("rb") as file:
+        file.seek(-4, os.SEEK_END)
+        return int.from_bytes(file.read(4), "little") == size_bytes % 2**32
 
 
 def _unzipped_size(path: Path) -> int:

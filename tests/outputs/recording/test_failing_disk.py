@@ -208,13 +208,12 @@ REMOVALS = {
     "the output folder": shutil.rmtree,
     "the run's folder": lambda out: shutil.rmtree(out / "run-001"),
     "the image": lambda out: only(out, "*_bold.nii").unlink(),
+    "the small files": lambda out: [path.unlink() for path in out.glob("run-001/*.json")],
     "a move": lambda out: out.rename(out.with_name("moved")),
 }
 
 
-@pytest.mark.parametrize(
-    "removal", ["the output folder", *map(slow_case, ["the run's folder", "the image", "a move"])]
-)
+@pytest.mark.parametrize("removal", ["the output folder", *map(slow_case, list(REMOVALS)[1:])])
 def test_a_folder_that_goes_is_noticed_saved_again_and_recoverable(tmp_path, volumes, removal):
     site, files = Site(tmp_path, SETTINGS), mosaics(volumes[:COUNT])
     with site.killed_server() as server:

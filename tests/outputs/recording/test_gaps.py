@@ -4,6 +4,7 @@ import gzip
 import os
 import shutil
 
+import nibabel as nib
 import pytest
 
 from rtfmri.cli.doctor.study import check_feedback
@@ -87,7 +88,16 @@ def test_a_replay_says_so_once_and_does_not_end_as_complete(whole, tmp_path, fau
 
 def test_a_whole_recording_has_no_gaps_even_gzipped_or_without_its_image(whole, tmp_path):
     run = shutil.copytree(whole, tmp_path / "run-001")
-    for change in (lambda run: None, zip_image, lambda run: only(run, "*_bold.nii.gz").unlink()):
+
+    def save_as_integers(run):
+        image = nib.load(only(whole, "*_bold.nii"))
+        image.set_data_dtype("int16")
+        image.to_filename(only(run, "*_bold.nii"))
+
+    def remove_image(run):
+        only(run, "*_bold.nii.gz").unlink()
+
+    for change in (lambda run: None, save_as_integers, zip_image, remove_image):
         change(run)
         assert Recording.open(run).gaps.alert is None
 
