@@ -37,11 +37,11 @@ class Site:
         shutil.rmtree(self.out)
         at_the_kill.rename(self.out)
 
-    def scan(self, server, files, tr_s=2.0):
-        """Write a file each TR, and return the messages meanwhile."""
+    def scan(self, server, files, interval_s=0.3):
+        """Write files at a steady pace, and return the messages meanwhile."""
         for file in files:
             write_files(self.export, [file])
-            server.wait(tr_s)
+            server.wait(interval_s)
         return unread(server)
 
     @property

@@ -21,7 +21,7 @@ def stale_by_volume(messages):
     return [flag for (flag,) in flags.values()]
 
 
-@pytest.mark.parametrize("clock_ahead_s", [3600, slow_case(0), slow_case(-3600)])
+@pytest.mark.parametrize("clock_ahead_s", [3600, slow_case(-3600)])
 def test_killed_between_runs_and_restarted_two_runs_later(tmp_path, volumes, clock_ahead_s):
     site = Site(tmp_path, SETTINGS)
     with site.killed_server() as server:

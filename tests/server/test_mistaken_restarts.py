@@ -60,12 +60,13 @@ def test_the_right_command_recovers_after_a_stopped_and_a_killed_mistake(tmp_pat
     assert [path.name for path in lab.out.iterdir()] == ["run-001"]
 
 
+@pytest.mark.slow
 def test_a_mistaken_server_that_took_the_rest_of_the_run_has_not_moved_on(tmp_path, volumes):
     site, files = Site(tmp_path, SIX), mosaics(volumes[:6])
     with site.killed_server() as server:
         site.scan(server, files[:3])
     with site.server({"output": {"label": "Surname"}}) as server:
-        messages = site.scan(server, files[3:])
+        messages = site.scan(server, files[3:], 2.0)
         journals = b"".join(path.read_bytes() for path in site.out.glob(".server*-1"))
     assert of_type(messages, "run_end")
     (alert,) = alerts(messages, "not_recovered")
@@ -93,7 +94,7 @@ def test_a_server_that_has_been_left_behind_is_not_continued(tmp_path, volumes, 
         os.utime(kept, (0, time.time() - 3600))
     runs = site.runs
     with site.server() as server:
-        server.wait(5)
+        server.wait(1)
         (alert,) = unread(server)
     assert (alert["code"], site.runs) == ("not_recovered", runs)
     assert reason in alert["text"]

@@ -285,8 +285,9 @@ class Recorder:
         return self._table.row(message).encode() if message["type"] == "volume" else b""
 
     def _sync(self) -> None:
-        for part in (self._image, *tuple(self._texts.values())):
-            if (file := part.file) is not None:
+        texts = list(self._texts.values())  # The main thread may add one meanwhile.
+        for file in (self._image.file, *(text.file for text in texts)):
+            if file is not None:
                 try:
                     os.fsync(file)
                 except (OSError, ValueError):

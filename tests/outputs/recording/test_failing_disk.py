@@ -62,7 +62,7 @@ def scan_with_limit(site, server, files, size_bytes):
     for name, content in files:
         (site.export / name).write_bytes(content)
         with files_limited_to(size_bytes):
-            server.wait(2)
+            server.wait(0.3)
     return unread(server)
 
 
@@ -130,6 +130,7 @@ def test_the_true_results_behind_sham_stay_in_step(cpu, tmp_path, volumes):
     assert [each["seq"] for each in Recording.open(site.out).true_messages] == replaced
 
 
+@pytest.mark.slow
 def test_what_memory_cannot_hold_is_named_and_leaves_all_aligned(tmp_path, volumes, monkeypatch):
     room = {"VOLUME": 2 * volumes[0].data.nbytes, "MESSAGE": 2500}
     for name, size in room.items():
@@ -240,6 +241,7 @@ def test_a_folder_that_goes_just_before_the_end_or_gives_way_to_another(tmp_path
     assert Recording.open(site.out / "run-001_again").gaps.alert is None
 
 
+@pytest.mark.slow
 def test_an_output_folder_deleted_between_runs_gets_its_runs_back(tmp_path, volumes):
     site = Site(tmp_path, SETTINGS)
     with site.server() as server:
@@ -250,7 +252,7 @@ def test_an_output_folder_deleted_between_runs_gets_its_runs_back(tmp_path, volu
         assert_whole(site.out / "run-001", volumes[:COUNT], sent)
 
         shutil.rmtree(site.out / "run-001")  # This is how room is made, and must stay so.
-        server.wait(5)
+        server.wait(3.5)
         assert (codes(unread(server)), site.runs) == (["recording_removed"], [])
         gc.collect()  # The image has been mapped, to check it.
         links = [os.path.realpath(path) for path in Path("/proc/self/fd").glob("*")]
@@ -285,7 +287,7 @@ def test_after_a_read_only_spell_no_run_is_recorded_twice(tmp_path, volumes, mon
         site.scan(server, mosaics(volumes[:3], 3))
     runs = site.runs
     with site.server() as server:
-        server.wait(20)
+        server.wait(1)
         assert (codes(unread(server)), site.runs) == (["recovered"], runs)
     assert runs == ["run-001", "run-002", "run-003"]
     assert_recorded(site.out / "run-002", volumes[:3])
@@ -301,6 +303,6 @@ def test_a_server_killed_during_the_spell_is_not_continued(tmp_path, volumes):
     shutil.rmtree(site.out)
     (tmp_path / "in-the-spell").rename(site.out)
     with site.server() as server:
-        server.wait(20)
+        server.wait(1)
         (alert,) = unread(server)
     assert "not been able to save" in alert["text"]

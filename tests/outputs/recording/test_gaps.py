@@ -70,7 +70,7 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("fault", [*list(FAULTS)[:2], *map(slow_case, list(FAULTS)[2:])])
+@pytest.mark.parametrize("fault", ["no run_end", *map(slow_case, list(FAULTS)[1:])])
 def test_a_replay_says_so_once_and_does_not_end_as_complete(whole, tmp_path, fault):
     damage, words, count = FAULTS[fault]
     damage(run := shutil.copytree(whole, tmp_path / "run-001"))
