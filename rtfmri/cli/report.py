@@ -39,4 +39,6 @@ def report(
         write_atomically(path, page.encode())
     except OSError as error:
         raise UserError(f"Cannot write {path}: {cause(error)}.") from error
+    if alert := recording.gaps.alert:
+        print(f"Warning: {alert.text}")
     print(f"Wrote {path}.")

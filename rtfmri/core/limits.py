@@ -56,3 +56,9 @@ MAX_HISTORY_BYTES = 2**26
 """Of the messages that the server keeps for clients that missed them. The oldest are dropped."""
 LONGEST_QUESTION = 200
 """In characters, on the virtual keyboard."""
+MAX_UNSAVED_VOLUME_BYTES = 2**28
+"""Of the volumes that wait in memory while the disk fails."""
+MAX_UNSAVED_MESSAGE_BYTES = 2**25
+"""Of the messages that do."""
+MAX_JOURNAL_BYTES = 2**27
+"""Of the journal, which stays in memory so that it can be saved again."""

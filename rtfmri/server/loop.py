@@ -16,6 +16,7 @@ from rtfmri.inputs.scanner.watcher import FolderWatcher
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import selection_of
 from rtfmri.outputs.recording.journal import Journal
+from rtfmri.server.catching_up import CatchUpMarker
 from rtfmri.server.pauses import DISCOVERY_S, PauseGuard
 from rtfmri.server.publishers import Display, Publishers
 from rtfmri.server.runner import Runner
@@ -77,7 +78,8 @@ class ServerLoop:
 
         scanner = settings.scanner
         limits = RunLimits(scanner.volumes, scanner.end_after_s, scanner.tr_s, runs)
-        self.assembler = RunAssembler(runner, limits)
+        self._marker = CatchUpMarker(runner, clock)
+        self.assembler = RunAssembler(self._marker, limits)
         self.intake = Intake(self.assembler, send_unless_repeated, selection_of(settings))
         self._runner = runner
         self._journal = journal
@@ -126,6 +128,7 @@ class ServerLoop:
         """Go once round the loop. Return whether there were any files."""
         files = watcher.wait()
         looked_s = self._clock.now()
+        self._marker.note_files(files)
         if pause_s := self._pauses.note_look(looked_s, bool(files)):
             self.assembler.excuse_silence(looked_s + min(pause_s, _LONGEST_EXCUSE_S))
         if self._pauses.catching_up:
@@ -136,6 +139,10 @@ class ServerLoop:
                 self.intake.take(file, self._clock.now())
         with self._reporting_errors():
             self._publishers.attend(self._runner, self.assembler.cut_short)
+        if not files:
+            with self._reporting_errors():
+                self._marker.tick()
+                self._runner.attend_to_disk()
         # While there is a backlog, an overdue volume may well be in it.
         if (checked_s := self._pauses.take_timeout_time()) is not None:
             with self._reporting_errors():

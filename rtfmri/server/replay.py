@@ -14,6 +14,7 @@ from rtfmri.core.timing import Pacer, Stop
 from rtfmri.inputs.scanner.stored import StoredRun, check_skip
 from rtfmri.inputs.study.study import Study
 from rtfmri.outputs.dispatch import Dispatcher
+from rtfmri.outputs.recording.gaps import donor_alerts
 from rtfmri.outputs.recording.reading import Recording, stored_runs
 from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.glm.analysis import NO_TR
@@ -79,7 +80,7 @@ def replay(
         devices = open_devices(settings.compute)
         runner = Runner(study, devices, out, dispatcher, plugins, aligner=aligner)
         stack.enter_context(collected_by_hand())
-        alerts = [*devices.warnings(), *left_out]
+        alerts = [*devices.warnings(), *left_out, *donor_alerts(study.donors)]
         if publishers is None:
             display.say(str(devices))
         else:
@@ -91,6 +92,10 @@ def replay(
 
         not_analysed = recording.not_analysed if recording else frozenset()
         player = _RunPlayer(runner, devices.cpu, display, stop, pacer, publishers, not_analysed)
+        if recording and recording.gaps.is_cut_off:
+            player.used_up = EndReason.INPUT_FAILED
+        stack.callback(display.refresh)
+        stack.callback(dispatcher.close)
         for run in runs:
             player.play(run)
             if stop.is_set():
@@ -108,6 +113,8 @@ class _RunPlayer:
     pacer: Pacer | None
     publishers: Publishers | None
     not_analysed: frozenset[int]
+    used_up: EndReason = EndReason.COMPLETE
+    """Why a run ends when its input does."""
 
     def play(self, run: StoredRun) -> None:
         runner = self.runner
@@ -146,7 +153,7 @@ class _RunPlayer:
             collect_if_due()
         if cut_short.is_set():
             return EndReason.OPERATOR
-        return EndReason.STOPPED if self.stop.is_set() else EndReason.COMPLETE
+        return EndReason.STOPPED if self.stop.is_set() else self.used_up
 
 
 def _check(run: StoredRun, study: Study, paced: bool) -> None:

@@ -28,7 +28,7 @@ from rtfmri.inputs.study.study import Study
 from rtfmri.outputs.alignment.messages import awaited_alert
 from rtfmri.outputs.dispatch import Dispatcher
 from rtfmri.outputs.recording import layout
-from rtfmri.outputs.recording.layout import RunFiles, claim_folder, run_name
+from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.reading import Recording
 from rtfmri.outputs.recording.recorder import Recorder
 from rtfmri.outputs.recording.settings import pack_given, write_settings
@@ -92,6 +92,8 @@ class Runner:
         Those of the run in progress, or else of the last.
     study_files : StudyFiles or None
         If it is set, changes to the study's files are looked for between runs.
+    before_calibration : callable or None
+        Is called once, between runs, when the next is a calibration run.
     """
 
     def __init__(
@@ -109,6 +111,7 @@ class Runner:
         self.session = Session(study, self.aligner.placed_rois)
         self.files: RunFiles | None = None
         self.study_files: StudyFiles | None = None
+        self.before_calibration: Callable[[], None] | None = None
         self._devices = devices
         self._out = out
         self._dispatcher = dispatcher
@@ -181,6 +184,7 @@ class Runner:
 
     def get_ready(self) -> None:
         """Between runs, do for the next one what need not wait for its first volume."""
+        self._prepare_calibration()
         session = self.session
         if self.study_files is not None:
             for alert in self.study_files.look_if_due(session, self._clock.now()):
@@ -193,6 +197,10 @@ class Runner:
             pack_given(config)
             with suppress(DeviceError):  # The run will meet it too, and move to the CPU.
                 warm_up(config, self._devices.backend)
+
+    def attend_to_disk(self) -> None:
+        """Between volumes, see that the folders are there, and save what could not be saved."""
+        self._dispatcher.attend_to_disk(self._clock.now())
 
     def attend_to_anatomy(self) -> None:
         """Between volumes, have the run's reference aligned, and say what has come of that."""
@@ -207,16 +215,14 @@ class Runner:
 
     def begin(self, series: Series) -> int | None:
         """Begin the session's next run. Return its number of volumes, if that is known."""
+        self._prepare_calibration()
         changes = self.study_files.look_before_run(self.session) if self.study_files else []
         pipeline = self._make_run(series, partial(self._recorded_volumes, series)).pipeline
         config, label = pipeline.config, self.session.study.settings.output.label
-        self._folder_number += 1
-        self._dispatcher.run = run_name(label, self._folder_number)
-        with self._dispatcher.saving("this run"):
-            files, self._folder_number = claim_folder(
-                self._out, label, self._folder_number, partial(self._note_run, series)
-            )
-            self._start_recording(files, pipeline)
+        files, self._folder_number = self._dispatcher.storage.claim_folder(
+            self._out, label, self._folder_number + 1, partial(self._note_run, series)
+        )
+        self._start_recording(files, pipeline)
         for result in (*pipeline.start(), *changes):
             self.send(result)
         if config.pending_rois:
@@ -226,10 +232,13 @@ class Runner:
             self.send(Alert("warning", "disk_low", text))
         return config.volumes
 
-    def analyse(self, volume: Volume, noticed: float) -> None:
-        """Record and analyse a volume that was noticed at a time of the runner's clock."""
+    def analyse(self, volume: Volume, noticed: float, caught_up: bool = False) -> None:
+        """Record and analyse a volume that was noticed at a time of the runner's clock.
+
+        The results of one that is being `caught_up` on are stale, whenever it was noticed.
+        """
         self.amend(volume)
-        self._step(volume, noticed)
+        self._step(volume, noticed, caught_up)
         self._check_tr(volume, noticed)
 
     def amend(self, volume: Volume) -> None:
@@ -265,18 +274,18 @@ class Runner:
 
         recorder = dispatcher.recorder
         if recorder is not None:
+            dispatcher.storage.catch_up()
             if trained is not None:
                 with dispatcher.saving("the model"):
                     recorder.add_model(trained.model, trained.report)
             with dispatcher.saving("the maps"):
                 self._save_images(recorder, pipeline, maps, outputs)
-            self._save_report(recorder.files, run_end.to_message())
+            self._save_report(run_end.to_message())
         dispatcher.send_faults()
         self.store_session()
         last_message = dispatcher.record(run_end)
         if recorder is not None:
-            with dispatcher.saving("the end of the run"):
-                recorder.close()
+            dispatcher.storage.end()
         dispatcher.recorder = dispatcher.run = None
         dispatcher.publish(last_message)
         self._plugins.prepare()
@@ -299,7 +308,7 @@ class Runner:
             self._send_once(result)
         for volume in recording.volumes(series):
             if volume.index == recording.count - 1:  # The only one that may have been cut short.
-                self._step(volume, self._clock.now())
+                self._step(volume, self._clock.now(), caught_up=True)
             elif volume.index not in recording.late:
                 again = run.step(volume, self._tell_of_gpu, self._dispatcher.on_ready)
                 for result in again.parts:
@@ -321,6 +330,11 @@ class Runner:
         with suppress(UserError):
             if recording.space is not None:
                 self.files, self._earlier_run = recording.files, recording
+
+    def _prepare_calibration(self) -> None:
+        if self.before_calibration and self.session.next_role is RunRole.CALIBRATION:
+            prepare, self.before_calibration = self.before_calibration, None
+            prepare()
 
     def _make_run(
         self, series: Series, stored: Callable[[], Iterable[Volume]], past: Recording | None = None
@@ -353,10 +367,10 @@ class Runner:
         self, files: RunFiles, pipeline: Pipeline, past: Recording | None = None
     ) -> None:
         self._dispatcher.run, self.files = files.name, files
-        self._dispatcher.recorder = Recorder(files, pipeline.series, past)
+        self._dispatcher.recorder = self._dispatcher.storage.begin(files, pipeline.series, past)
         self._save_settings(pipeline.config)
 
-    def _step(self, volume: Volume, noticed: float) -> None:
+    def _step(self, volume: Volume, noticed: float, caught_up: bool) -> None:
         assert self._run is not None
         stale_at = math.inf
         if self._tr_clock is not None:
@@ -368,7 +382,7 @@ class Runner:
             if isinstance(result, VolumeQuality):
                 timing["latency_ms"] = round(1000 * (now - noticed), 3)
             if not isinstance(result, Alert):
-                timing["stale"] = now > stale_at
+                timing["stale"] = caught_up or now > stale_at
             self._send_once(result, timing)
 
         self._run.step(volume, send, self._dispatcher.on_ready)
@@ -436,9 +450,10 @@ class Runner:
         return config
 
     def _save_settings(self, config: RunConfig) -> None:
-        if self.files is not None:
+        devices = (self._device, self._first_device)
+        if recorder := self._dispatcher.recorder:
             with self._dispatcher.saving("the settings"):
-                write_settings(self.files, config, self._device, self._first_device)
+                recorder.add_files("the settings", lambda to: write_settings(to, config, *devices))
 
     def _note_failover(self) -> None:
         """Correct the stored settings if the run has moved to another device."""
@@ -457,16 +472,17 @@ class Runner:
         if space is None:
             return
         mask = SpatialImage(unmask(1, space.mask_indices, space.grid), space.grid)
-        recorder.add_results(space.reference, mask, maps)
-        recorder.add_rois(outputs.rois or pipeline.roi_images(), space.reference)
-        if alignment := self.aligner.files(space.reference):
-            recorder.add_mni_points(alignment[layout.MNI_POINTS])
+        rois = outputs.rois or pipeline.roi_images()
+        alignment = self.aligner.files(space.reference)
+        mni_points = alignment[layout.MNI_POINTS] if alignment else None
+        recorder.add_results(space.reference, mask, maps, rois, mni_points)
 
-    def _save_report(self, files: RunFiles, run_end: Message) -> None:
+    def _save_report(self, run_end: Message) -> None:
+        def write(files: RunFiles) -> None:
+            write_atomically(files[layout.REPORT], report_html(Recording(files), run_end).encode())
+
         try:
-            with self._dispatcher.saving("the report"):
-                page = report_html(Recording(files), run_end)
-                write_atomically(files[layout.REPORT], page.encode())
+            self._dispatcher.storage.add_report(write)
         except Exception as error:
             text = f"The run's report could not be made: {describe(error)}"
             self._send_once(Alert("warning", "report_failed", text))

@@ -12,6 +12,7 @@ from rtfmri.inputs.scanner.watcher import FolderWatcher
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import Study
 from rtfmri.outputs.dispatch import Dispatcher
+from rtfmri.outputs.recording.gaps import donor_alerts
 from rtfmri.outputs.recording.writing import lack_of_room
 from rtfmri.processing.device.selection import open_devices
 from rtfmri.processing.plugins.host import Plugins
@@ -67,7 +68,7 @@ def serve(
     ):
         journal = recovery.open_journal()
         devices = open_devices(settings.compute)
-        listeners = [*publishers.listeners, display.show]
+        listeners = [*publishers.listeners, display.show, recovery.note]
         dispatcher = Dispatcher(listeners, journal, len(recovery.history), publishers.on_ready)
         runner = Runner(
             study, devices, out, dispatcher, plugins, live=True, aligner=aligner, clock=clock
@@ -86,7 +87,7 @@ def serve(
         for alert in (*recovery.alerts, *publishers.warnings(), *devices.warnings()):
             runner.send(alert)
         if recovery.entries is None:
-            for alert in study.events_alerts:
+            for alert in (*study.events_alerts, *donor_alerts(study.donors)):
                 runner.send(alert)
         if text := lack_of_room(out, None, settings.scanner.volumes):
             runner.send(Alert("warning", "disk_low", text))
@@ -111,8 +112,9 @@ def serve(
         if not stop.is_set():  # The last run may have been shorter than its alignment.
             aligner.wait(runner.reference)
             runner.attend_to_anatomy()
-            display.refresh()
-    journal.discard()
+        dispatcher.close()
+        display.refresh()
+    recovery.close()
 
 
 def export_folder(settings: StudySettings) -> Path:

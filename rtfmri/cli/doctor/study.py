@@ -15,6 +15,7 @@ from rtfmri.inputs.scanner.stored import StoredRun
 from rtfmri.inputs.study.image_warnings import ExpectedScan
 from rtfmri.inputs.study.images import read_t1
 from rtfmri.inputs.study.study import Study
+from rtfmri.outputs.recording.gaps import donor_alerts
 from rtfmri.processing.feedback.roi_placement import place_roi
 from rtfmri.processing.preflight import check_mask
 from rtfmri.processing.registration.template import check_in_brain
@@ -75,6 +76,8 @@ def check_feedback(study: Study) -> Iterator[Finding]:
         source = ", ".join(signal.all_rois) or signal.label or signal.plugin
         timing = "at block ends" if signal.timing == "block_end" else "with each volume"
         yield Finding("ok", "Signal", f"{name!r}: {signal.kind} of {source}, {timing}.")
+    for alert in donor_alerts(study.donors):
+        yield Finding("warn", "Sham", alert.text)
     if study.donors:
         lengths = ", ".join(str(donor.span.stop) for donor in study.donors)
         yield Finding("ok", "Sham", f"The feedback is that of recordings of {lengths} volumes.")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.messages import VERSION, Message, encode
+from rtfmri.core.results import EndReason
 from rtfmri.core.text_files import read_text
 from rtfmri.core.timeline import Event, events_in
 
@@ -37,12 +38,15 @@ class Donor:
         Each track's messages in order of volume, less those that were held.
     summaries : dict
         What each plug-in returned at the end.
+    is_cut_off : bool
+        Whether its recording breaks off before the end of the run.
     """
 
     start: Message
     span: range
     tracks: dict[Track, list[Message]]
     summaries: dict[str, Message]
+    is_cut_off: bool = False
 
     @property
     def events(self) -> tuple[Event, ...]:
@@ -86,6 +90,7 @@ def read_donor(path: Path, what: str) -> Donor:
 
 def _donor(messages: Iterable[Message]) -> Donor:
     start = None
+    is_cut_off = False
     indices = []
     summaries = {}
     tracks: dict[Track, dict[int, Message]] = {}
@@ -95,6 +100,9 @@ def _donor(messages: Iterable[Message]) -> Donor:
             if message["version"] != VERSION:
                 raise ValueError(f"its messages have version {message['version']}")
             start = {key: message[key] for key in _START_FIELDS}
+            is_cut_off = "seq" in message  # What `Donor.content` writes never has an end.
+        elif kind == "run_end":
+            is_cut_off = message["reason"] == EndReason.INPUT_FAILED
         elif kind == "volume":
             indices.append(int(message["index"]))
         elif kind == "analysis" and "index" not in message:
@@ -106,6 +114,7 @@ def _donor(messages: Iterable[Message]) -> Donor:
     if start is None or not indices:
         raise ValueError("it has no analysed volume")
     in_order = {key: [track[index] for index in sorted(track)] for key, track in tracks.items()}
-    donor = Donor(start, range(min(indices), max(indices) + 1), in_order, summaries)
+    span = range(min(indices), max(indices) + 1)
+    donor = Donor(start, span, in_order, summaries, is_cut_off)
     events_in(start)  # Malformed events must fail here, where the error can name the file.
     return donor

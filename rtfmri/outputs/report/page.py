@@ -58,7 +58,7 @@ def report_html(
     return template("rtfmri.outputs.report", "report.html").render(
         _TEMPLATE_CONSTANTS,
         run=run,
-        ending=ENDINGS[run.end["reason"]] if run.end else "was cut off by a crash",
+        ending=_ending(run),
         is_sham=("sham" in run.settings["given"]) if unblind else None,
         figures=dict(_headline_figures(run)),
         maps=maps.map_views(run),
@@ -78,6 +78,15 @@ def report_html(
         methods=methods(run, unblind),
         settings=dict(_flat_settings(run.study)),
     )
+
+
+def _ending(run: ReportedRun) -> str:
+    """Say how the run ended, in words that follow "It"."""
+    if run.end is None:
+        return "was cut off by a crash"
+    if run.recording.finished and (faults := run.recording.gaps.faults):
+        return f"is not wholly recorded: {'; '.join(faults)}"
+    return ENDINGS[run.end["reason"]]
 
 
 def _headline_figures(run: ReportedRun) -> Iterator[tuple[str, str]]:
