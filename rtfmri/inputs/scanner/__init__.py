@@ -5,8 +5,10 @@ In a live scan, `watcher` finds each finished file, and `intake` takes it throug
 1. `reader` reads its header, in one of the `formats`, into the types of `volume_file`.
 2. `selection` decides whether its series is wanted. Only then are its pixels decoded.
 3. `preallocation` holds it back if it seems to be half written, and `refusals` if it is unreadable.
-4. `slices` stacks single slices into volumes, and `numbering` gives NIfTI files their indices.
-5. `assembly` decides where runs begin and end, and `ordering` puts each run's volumes in order.
+4. `slices` stacks single slices into volumes, and `numbering` gives NIfTI files their indices,
+   from their `nifti_names`, by `counting`, and by `joining` a run that was under way.
+5. `old_exams` leaves out what is merely being copied into the folder.
+6. `assembly` decides where runs begin and end, and `ordering` puts each run's volumes in order.
 
 `stored` does the same job for files that are all there already, as in a replay. `alerts` words what
 the operator is told, and `privacy` keeps the patient's name out of it.

@@ -69,6 +69,26 @@ def series_repeated() -> Alert:
     return Alert("info", "series_repeated", text)
 
 
+def old_exam(number: int | None, during_run: bool) -> Alert:
+    which = "a series" if number is None else f"series {number}"
+    why = "came while a run went on" if during_run else "is old and came all at once"
+    text = (
+        f"Left out {which}, which {why}, and any others with it: an exam seems to have been copied "
+        "into the export folder. 'rtfmri replay' analyses such files, and 'rtfmri simulate' plays "
+        "them as a rehearsal."
+    )
+    return Alert("warning", "old_exam", text)
+
+
+def old_exam_analysed() -> Alert:
+    text = (
+        "This run's headers are over a day old, and its files came all at once. It is analysed as "
+        "a rehearsal, and counts as a run. If an old exam was copied into the export folder by "
+        "mistake, restart the server before the scan."
+    )
+    return Alert("warning", "old_exam", text)
+
+
 def foreign_nifti() -> Alert:
     text = f"Skipped NIfTI files that are no part of this run. {NAMING_ADVICE}"
     return Alert("warning", "series_skipped", text)

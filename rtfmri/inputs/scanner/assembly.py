@@ -4,6 +4,8 @@ import math
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
+
 from rtfmri.core.image import Array3D, Series, Volume
 from rtfmri.core.results import Alert, EndReason, Publishable
 from rtfmri.inputs.scanner import alerts
@@ -118,6 +120,12 @@ class RunAssembler:
     def has(self, key: str, index: int) -> bool:
         """Tell whether a volume of the series with this key has come."""
         return key in self._runs and index in self._runs[key].checksums
+
+    def is_copy(self, volume: Volume) -> bool:
+        """Tell whether a volume has come before, with the same voxels."""
+        run = self._runs.get(volume.series.key)
+        known = run.checksums.get(volume.index) if run else None
+        return known is not None and known == checksum(volume)
 
     def recall(self, key: str, index: int) -> Array3D | None:
         """Return a volume of the current run."""
@@ -241,6 +249,7 @@ class RunAssembler:
         """Take a volume into the current run."""
         volume = arrival.volume
         run.checksums[volume.index] = checksum(volume)
+        run.images[volume.index] = run.images.get(volume.index, frozenset()) | arrival.images
         run.last_noticed = max(run.last_noticed, arrival.noticed)
         run.alerts_sent.discard("no_volumes")
         if volume.index >= run.next_index:
@@ -278,7 +287,7 @@ class RunAssembler:
         self._current = None
         left_over, run.held = run.held, {}
         for index in left_over:
-            del run.checksums[index]
+            del run.checksums[index], run.images[index]
             if not run.is_surplus(index):
                 self._sink.send(alerts.stray(index, own_series=True))
         if run.begun:
@@ -349,6 +358,8 @@ class RunAssembler:
             # An ended series is starting over, with other voxels.
             if self._add_candidate(arrival) > 1:
                 self._open(self._take_candidates())
+        elif not self._is_correction(run, arrival):
+            self._alert_once(run, alerts.conflict(volume))
         elif volume.index in run.held:
             self._accept(run, arrival)
         else:
@@ -357,6 +368,18 @@ class RunAssembler:
             if can_amend:
                 self._sink.amend(volume)
             self._sink.send(alerts.changed(volume, corrected=can_amend))
+
+    def _is_correction(self, run: RunBuffer, arrival: ArrivedVolume) -> bool:
+        """Tell a volume whose own files have changed from another one that claims its index."""
+        volume = arrival.volume
+        if (images := run.images.get(volume.index)) is not None:
+            return arrival.images <= images
+        # Its files are not known after a restart. But noise makes two volumes differ throughout.
+        used = self.recall(run.series.key, volume.index)
+        if used is None:
+            return arrival.rewritten
+        filled = used != 0
+        return bool(2 * np.sum(volume.data[filled] != used[filled]) <= filled.sum())
 
     def _add_copy(self, run: RunBuffer, arrival: ArrivedVolume) -> None:
         """Drop an exact copy, unless it is part of a rehearsal that plays the same files again."""
@@ -400,8 +423,12 @@ class RunAssembler:
                     self._alert_once(self._current, alerts.foreign_nifti())
             elif volume.index not in run.checksums:
                 self._sink.send(alerts.late_after_run(volume))
-            elif checksum(volume) != run.checksums[volume.index]:
+            elif self.is_copy(volume):
+                continue
+            elif self._is_correction(run, arrival):
                 self._sink.send(alerts.changed(volume, corrected=False))
+            else:
+                self._alert_once(run, alerts.conflict(volume))
 
     def _alert_once(self, run: RunBuffer, alert: Alert) -> None:
         if alert.code not in run.alerts_sent:

@@ -10,7 +10,7 @@ from rtfmri.inputs.scanner.counting import ARRIVAL_SETTING, LOOK_AHEAD_FILES, Na
 from rtfmri.inputs.scanner.joining import EarlierFiles, may_be_rest
 from rtfmri.inputs.scanner.listing import stamp
 from rtfmri.inputs.scanner.nifti_names import NamePattern, may_be_numbered, parse_name
-from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, RunLimits
+from rtfmri.inputs.scanner.ordering import OLD_S, TYPICAL_TR_S, RunLimits
 from rtfmri.inputs.scanner.volume_file import VolumeFile, digest
 
 NAMING_ADVICE = (
@@ -49,6 +49,24 @@ class _NumberedRun:
     arrivals: int = 0
     """How many files it has, if they are numbered as they come."""
     start_is_checked: bool = False
+    last_arrival: NamedFile | None = None
+    keeps_folder: bool = True
+
+    def note_arrival(self, file: NamedFile) -> int:
+        """Return the index of a file that is numbered as it comes."""
+        self.keeps_folder &= file.path.parent == self.counter.first.path.parent
+        self.last_arrival = file
+        self.arrivals += 1
+        return self.arrivals - 1
+
+    def takes(self, file: NamedFile) -> bool:
+        """Tell whether a file that is numbered as it comes is like the others, and no old copy."""
+        if (last := self.last_arrival) is None:
+            return True
+        is_elsewhere = file.path.parent != last.path.parent
+        if is_elsewhere and self.keeps_folder and self.arrivals > 1:
+            return False
+        return abs(file.modified_s - last.modified_s) < OLD_S
 
 
 class Numbering:
@@ -107,8 +125,7 @@ class Numbering:
         run = self._run_of(file, matrix) or self._begin(file, matrix, tr_s)
         run.counter.tr_s = tr_s
         if self._by_arrival:
-            index = run.arrivals
-            run.arrivals += 1
+            index = run.note_arrival(file)
         else:
             index = run.counter.index(file, self._later(file))
             self._check_start(run)
@@ -186,7 +203,8 @@ class Numbering:
         """Return the run that a file belongs to, or None if it begins one."""
         runs = self._runs.get(self._pattern(file, matrix), [])
         if self._by_arrival:
-            return runs[-1] if runs and not self._has_ended(runs[-1]) else None
+            going = (run for run in reversed(runs) if not self._has_ended(run))
+            return next((run for run in going if self._live is None or run.takes(file)), None)
         distances = {}
         for age, run in enumerate(reversed(runs)):
             if matrix is not None and run.matrix not in (None, matrix):

@@ -6,9 +6,12 @@ from pathlib import Path
 
 from rtfmri.core.image import Series, Volume
 from rtfmri.inputs.scanner.repetition_time import VolumeTime, settled_series
+from rtfmri.inputs.scanner.volume_file import UNKNOWN_ORIGIN, Origin
 
 TYPICAL_TR_S = 2.0
 """For deciding how long to wait, where no TR is known."""
+OLD_S = 600.0
+"""Files and series are old if they date from so long before the scan, or before the present."""
 
 # How long an early volume waits for those before it. Before a run has begun, no feedback is being
 # held up, so its first volume gets longer. So does a file that is known to be on its way.
@@ -52,6 +55,15 @@ class RunLimits:
 
 
 @dataclass(frozen=True)
+class FileTime:
+    """When a file was last changed, by the clock of its file system."""
+
+    modified_s: float
+    age_s: float | None
+    """How long before it was noticed that was. None if the file had to wait for the server."""
+
+
+@dataclass(frozen=True)
 class ArrivedVolume:
     """A volume of a live scan, and how it came."""
 
@@ -64,6 +76,17 @@ class ArrivedVolume:
     """Whether its file had been there before."""
     backlog: bool = False
     """Whether its file was there when the server was restarted, and may have been used before."""
+    images: frozenset[int] = frozenset()
+    """Stands for the files that it is made of, and the images in them, but not for their voxels."""
+    origin: Origin = UNKNOWN_ORIGIN
+    file_time: FileTime | None = None
+    ends_file: bool = False
+    """Whether it is the last of a file that holds a whole run."""
+
+
+def late_after_s(tr_s: float) -> float:
+    """Return how much silence shows that volumes have stopped coming at the pace of the scan."""
+    return max(_LATE_TRS * tr_s, 2.0)
 
 
 def checksum(volume: Volume) -> int:
@@ -91,6 +114,8 @@ class RunBuffer:
     next_index: int = 0
     checksums: dict[int, int] = field(default_factory=dict)
     """Of every volume that has come, by index."""
+    images: dict[int, frozenset[int]] = field(default_factory=dict)
+    """The `ArrivedVolume.images` of each, unless it came before a restart."""
     held: dict[int, ArrivedVolume] = field(default_factory=dict)
     """The volumes that have not been given out yet, by index."""
     alerts_sent: set[str] = field(default_factory=set)
@@ -104,7 +129,7 @@ class RunBuffer:
 
     def is_late(self, now: float) -> bool:
         """Tell whether volumes have stopped coming at the pace of the scan."""
-        return now - self.last_noticed >= max(_LATE_TRS * self.tr_s, 2.0)
+        return now - self.last_noticed >= late_after_s(self.tr_s)
 
     def is_resent(self, copy: ArrivedVolume) -> bool:
         """Tell whether a copy came over its original or beside it, and not in a cleared folder."""

@@ -1,9 +1,10 @@
 """Files that give no volume in a live scan: when to read them again, and when to report them."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from rtfmri.core.results import Notify
+from rtfmri.core.results import Alert, Notify
 from rtfmri.inputs.scanner.alerts import refusal
 from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.privacy import FileNamer
@@ -37,18 +38,32 @@ class RefusedFiles:
         self._unreadable: dict[Path, _UnreadableFile] = {}
         self._skipped: set[tuple[str, str]] = set()
         """The key of each series that has been reported, with the reason."""
+        self._put_off: dict[tuple[str, str], tuple[Alert, float]] = {}
 
     @property
     def expecting(self) -> bool:
         """Whether a file may yet become whole."""
         return bool(self._unreadable)
 
-    def add_skipped(self, path: Path, error: SeriesSkipped) -> None:
-        """Report the series of a file that is not wanted, unless that has been done."""
+    def add_skipped(self, path: Path, error: SeriesSkipped, not_before: float = -math.inf) -> None:
+        """Report the series of a file that is not wanted, unless that has been done.
+
+        With a time `not_before`, it is left to `report`, and may yet be dropped.
+        """
         self.forget(path)
-        if (error.series, str(error)) not in self._skipped:
-            self._skipped.add((error.series, str(error)))
-            self._send(refusal(error, self._namer.name(path)))
+        key = (error.series, str(error))
+        if key in self._skipped:
+            return
+        alert = refusal(error, self._namer.name(path))
+        if not_before > -math.inf:
+            self._put_off.setdefault(key, (alert, not_before))
+        else:
+            self._skipped.add(key)
+            self._send(alert)
+
+    def drop_put_off(self) -> None:
+        """Say nothing of the skipped series that wait to be reported."""
+        self._put_off.clear()
 
     def add_unreadable(self, file: FileEvent, error: ImageFileError, now: float) -> None:
         """Note a failure to read a file. Its time of grace starts anew if it has changed."""
@@ -73,6 +88,12 @@ class RefusedFiles:
 
     def report(self, now: float) -> None:
         """Report the files whose time of grace is over."""
+        for key, (alert, not_before) in list(self._put_off.items()):
+            if now >= not_before:
+                del self._put_off[key]
+                if key not in self._skipped:
+                    self._skipped.add(key)
+                    self._send(alert)
         for path, each in list(self._unreadable.items()):
             if not each.reported and now - each.first_tried >= _GRACE_S:
                 each.reported = True

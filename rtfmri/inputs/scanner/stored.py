@@ -16,6 +16,7 @@ from rtfmri.core.results import Alert, Notify
 from rtfmri.inputs.scanner.alerts import conflict_text, refusal
 from rtfmri.inputs.scanner.formats import pairs
 from rtfmri.inputs.scanner.formats.base import check_shape
+from rtfmri.inputs.scanner.formats.geometry import position_key
 from rtfmri.inputs.scanner.listing import stamp
 from rtfmri.inputs.scanner.nifti_names import may_be_numbered
 from rtfmri.inputs.scanner.numbering import NAMING_ADVICE, Numbering
@@ -190,7 +191,12 @@ class Survey:
             self._add_piece(info, index, piece)
 
     def _add_slices(self, info: SeriesInfo, slices: dict[Slice, Path]) -> None:
-        for stack in stack_all(list(slices)):
+        # Of files with one number and position, the one that was written first counts.
+        firsts: dict[object, Slice] = {}
+        for each in sorted(slices, key=lambda each: _modified_ns(slices[each])):
+            firsts.setdefault((each.index, each.instance, position_key(each.position)), each)
+        kept, stacks = set(firsts.values()), []
+        for stack in stack_all([each for each in slices if each in kept]):
             if isinstance(stack, ImageFileError):
                 self._refuse_volume(info, stack)
                 continue
@@ -203,12 +209,31 @@ class Survey:
             paths = tuple(slices[each] for each in in_order)
             piece = Piece(stack.series, paths, 1, partial(_images_of_stack, stack), [stack.clock_s])
             self._add_piece(info, stack.index, piece)
+            stacks.append(stack)
+        self._find_conflicts(stacks, slices)
+
+    def _find_conflicts(self, stacks: list[SliceStack], slices: dict[Slice, Path]) -> None:
+        """Note the volumes for which a slice that went unused gives other pixels."""
+        used = {each for stack in stacks for each in stack.slices}
+        by_claim = {_claim(each): (stack, each) for stack in stacks for each in stack.slices}
+        conflicts = set()
+        for each in slices:
+            if each in used or (found := by_claim.get(_claim(each))) is None:
+                continue
+            stack, other = found
+            try:
+                if not np.array_equal(each.image(), other.image(), equal_nan=True):
+                    conflicts.add((stack.series.key, stack.index))
+            except ImageFileError as error:
+                self.refused[slices[each]] = (error, slices[each])
+        for key, index in sorted(conflicts):
+            self._conflicts[key].append(index)
 
     def _refuse_volume(self, info: SeriesInfo, error: ImageFileError) -> None:
         self.refused[info, str(error)] = (IncompleteFile(error, info.number), self.files[info][0])
 
     def _add_piece(self, info: SeriesInfo, index: int, piece: Piece) -> None:
-        """Add a piece to its run. Of two with one index, the first stays."""
+        """Add a piece to its run. Of two with one index, the one written first stays, as live."""
         run = self._runs.setdefault(piece.series.key, StoredRun(piece.series, info, self.reader))
         earlier = run.pieces.get(index)
         if earlier is None:
@@ -217,6 +242,8 @@ class Survey:
         try:
             if not np.array_equal(next(earlier.images()), next(piece.images()), equal_nan=True):
                 self._conflicts[piece.series.key].append(index)
+                if _modified_ns(piece.paths[0]) < _modified_ns(earlier.paths[0]):
+                    run.pieces[index] = piece
         except ImageFileError as error:
             self.refused[piece.paths[0]] = (error, piece.paths[0])
 
@@ -235,6 +262,16 @@ class Survey:
         contents = self._reopen(path, info)
         assert isinstance(contents, VolumeFile)
         return self.reader.images(contents)
+
+
+def _claim(one: Slice) -> object:
+    """Return the place in its run that a slice's header gives it."""
+    return one.instance if one.index is None else one.index, position_key(one.position)
+
+
+def _modified_ns(path: Path) -> int:
+    status = stamp(path)
+    return status.modified_ns if status else 0
 
 
 def _images_of_stack(stack: SliceStack) -> Iterator[Array3D]:
