@@ -15,10 +15,10 @@ from rtfmri.core.image import Array3D, Series, Volume, as_image
 from rtfmri.core.limits import MAX_RUN_VOXELS, MAX_SIDE
 from rtfmri.core.results import Notify
 from rtfmri.inputs.scanner.alerts import refusal
-from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.formats import geometry
 from rtfmri.inputs.scanner.formats.base import check_shape, checked_index
 from rtfmri.inputs.scanner.formats.geometry import PositionKey, position_key
+from rtfmri.inputs.scanner.old_exams import OldExamFilter
 from rtfmri.inputs.scanner.volume_file import Acquisition, ImageFileError, IncompleteFile, Slice
 
 _MAX_UNCOUNTED_SLICES = 4 * MAX_SIDE
@@ -241,7 +241,7 @@ class SliceAssembler:
         Gets an alert for each volume that does not become whole.
     """
 
-    def __init__(self, assembler: RunAssembler, send: Notify) -> None:
+    def __init__(self, assembler: OldExamFilter, send: Notify) -> None:
         self._assembler = assembler
         self._send = send
         self._incoming: dict[str, _SliceSeries] = {}

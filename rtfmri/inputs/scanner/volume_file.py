@@ -149,11 +149,27 @@ class Slice:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """Where a file's images come from, as far as its header says."""
+
+    exam: str | None = None
+    """Tells exams apart. It comes from `digest`."""
+    began_s: float | None = None
+    """When the series began by the scanner's clock, in seconds since 1970."""
+    instance: tuple[str, ...] = ()
+    """Tells the images of a series apart."""
+
+
+UNKNOWN_ORIGIN = Origin()
+
+
+@dataclass(frozen=True)
 class ImageGroup:
     """The images of one part and echo in a file. Only a group that is wanted need be opened."""
 
     info: SeriesInfo
     open: Callable[[], VolumeFile | Slice]
+    origin: Origin = UNKNOWN_ORIGIN
 
 
 def digest(*parts: object) -> str:

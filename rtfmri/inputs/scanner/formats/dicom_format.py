@@ -1,5 +1,6 @@
 """DICOM as a file format: recognising it, and choosing the reader for its layout of slices."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from rtfmri.inputs.scanner.formats.enhanced import EnhancedReader
 from rtfmri.inputs.scanner.formats.ge_numbering import GeNumbering
 from rtfmri.inputs.scanner.formats.jpeg import JpegDecoder
 from rtfmri.inputs.scanner.formats.mosaic import SIEMENS_MOSAIC, UIH_GRID, MosaicReader
+from rtfmri.inputs.scanner.formats.origin import OriginReader
 from rtfmri.inputs.scanner.formats.series_info import SeriesInfoReader
 from rtfmri.inputs.scanner.privacy import FileNamer
 from rtfmri.inputs.scanner.volume_file import ImageGroup
@@ -29,6 +31,7 @@ class DicomFormat(FileFormat):
 
     def __init__(self, namer: FileNamer) -> None:
         super().__init__(namer)
+        self._origins = OriginReader()
         self._decoder = JpegDecoder()
         self._series_info = SeriesInfoReader()
         self._counter = VolumeCounter()
@@ -52,7 +55,10 @@ class DicomFormat(FileFormat):
         for keyword in _PATIENT_DETAILS:
             self.namer.learn(dicom.text(file.header, keyword))
         file.require_pixels()
+        origin = self._origins.read(file.header)
+        return [replace(group, origin=origin) for group in self._groups(file)]
 
+    def _groups(self, file: DicomFile) -> list[ImageGroup]:
         if file.is_enhanced:
             return self._enhanced.scan(file)
         if "MOSAIC" in file.image_type or "VFRAME" in file.image_type:
