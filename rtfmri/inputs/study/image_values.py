@@ -142,7 +142,7 @@ class ImageValues:
     def _saturates(self) -> bool:
         """Tell whether much of the image is near its highest value, as no scan is."""
         near_top = np.count_nonzero(self.data > 0.9 * self.levels[-1])
-        return near_top > 0.1 * np.count_nonzero(self.data > 0)
+        return bool(near_top > 0.1 * np.count_nonzero(self.data > 0))
 
     def _is_atlas(self) -> bool:
         """Tell whether the image is made of flat regions of several whole numbers."""
@@ -151,7 +151,7 @@ class ImageValues:
         for axis in (1, 2):
             one, next_one = data.swapaxes(0, axis)[:-1], data.swapaxes(0, axis)[1:]
             both = (one > 0) & (next_one > 0)
-            pairs += np.count_nonzero(both)
+            pairs += int(both.sum())
             flat.append(one[both & (one == next_one)])
         values = np.concatenate(flat)
         labels, counts = np.unique(values[values == values.round()], return_counts=True)

@@ -50,6 +50,7 @@ class Origin:
         )
 
     def _distance_mm(self, reference: SpatialImage) -> float:
+        assert self.centre_mm is not None
         return float(np.linalg.norm(centre_of_mass_mm(reference) - self.centre_mm))
 
 

@@ -20,9 +20,11 @@ from rtfmri.inputs.study.file import validate
 from rtfmri.inputs.study.study import load_study
 from rtfmri.outputs.recording.writing import nifti_header, write_image
 from rtfmri.processing.pipeline import Pipeline
+from tests.server.faults.simulated_time import simulated_server
 from tests.support import (
     HAND_EVENTS,
     SHORT_EVENTS,
+    exported,
     free_port,
     in_process,
     numbers,
@@ -35,6 +37,7 @@ from tests.support import (
     save_image,
     small_run,
     sphere,
+    write_files,
 )
 
 CODES = ("roi_orientation", "roi_reference", "image_values")
@@ -426,6 +429,16 @@ def test_an_earlier_runs_roi_needs_that_runs_reference(replayed, earlier, today,
     for recording in ("out-0", "out-1", "out-2"):
         assert not alerts(replayed(tmp_path / recording))
     assert not alerts(replayed(earlier("_bold.nii"), *roi, "--volumes", 2))
+
+
+def test_the_server_says_each_once_in_a_run(earlier, kinds, lost, export, tmp_path):
+    rois = {"a": {"mask": earlier("used_roi.nii.gz")}, "b": {"mask": kinds["atlas"]}}
+    settings = {"rois": rois, "preprocess": {"mask": lost}, "scanner": {"volumes": 3}}
+    with simulated_server(tmp_path, settings) as server:
+        for files in exported(small_run(2, (), 3), "nifti"):
+            write_files(export, files)
+        messages = server.until("run_end")
+    assert sorted(alert["code"] for alert in alerts(messages)) == sorted(CODES)
 
 
 def test_so_do_its_mask_and_maps_and_any_volume_of_that_pose_will_do(
