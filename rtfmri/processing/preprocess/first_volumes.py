@@ -145,7 +145,7 @@ class AlternationDetector:
         """Take the next volume. Once contrasts alternate, tell those that are not the brightest."""
         if self.period is None and len(self._levels) >= _WATCHED_VOLUMES:
             return False
-        level = float(data.ravel("K")[::_SAMPLE_STEP].mean())
+        level = float(finite_or(data.ravel("K")[::_SAMPLE_STEP], 0.0)[0].mean())
         if self.period is None:
             self._levels.append(level)
             self._find_period()
@@ -155,8 +155,7 @@ class AlternationDetector:
         if level < self._least_share * self._brightest and self._left_out < self.period:
             self._left_out += 1
             return True
-        if np.isfinite(level):
-            self._brightest, self._left_out = level, 0
+        self._brightest, self._left_out = level, 0
         return False
 
     def _find_period(self) -> None:

@@ -6,19 +6,30 @@ decides what the run is realigned to in the meantime.
 
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
+from functools import cached_property
 
 import numpy as np
 
 from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Array3D, Floats, Grid, SpatialImage, Volume, flat_indices, transform
+from rtfmri.core.image import (
+    Array3D,
+    Floats,
+    Grid,
+    Mask,
+    SpatialImage,
+    Volume,
+    flat_indices,
+    inverse,
+    transform,
+)
 from rtfmri.core.results import Alert, RunRole
 from rtfmri.core.transforms import VolumeTransform
 from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.processing.preprocess.artefacts import finite_or
 from rtfmri.processing.preprocess.brain_size import brain_size
 from rtfmri.processing.preprocess.mask import brain_mask, brain_of
-from rtfmri.processing.preprocess.motion import MotionEstimate, MotionEstimator
+from rtfmri.processing.preprocess.motion import MotionEstimate, MotionEstimator, check_size
 from rtfmri.processing.preprocess.reference import SAME_HEAD, head_similarity, like_run
 from rtfmri.processing.preprocess.reslicing import reslice
 from rtfmri.processing.preprocess.transforms import nearest_rotation
@@ -98,10 +109,22 @@ class HeadFinder:
         self._backend = backend
         self._source = source
         self._check = check
-        self._motion = MotionEstimator(backend, self.reference, source, affine=affine)
-        self._brain = brain_of(self.reference)
-        self._scale = brain_size(self.reference).scale if to_scale else 1.0
-        self._centre_mm: Floats | None = None
+        self._affine = affine
+        self._to_scale = to_scale
+        check_size(np.minimum(self.reference.grid.shape, source.shape))
+
+    @cached_property
+    def _motion(self) -> MotionEstimator:
+        """Made only when needed, since a reference beside a model is seldom searched for."""
+        return MotionEstimator(self._backend, self.reference, self._source, affine=self._affine)
+
+    @cached_property
+    def _brain(self) -> Mask:
+        return brain_of(self.reference)
+
+    @cached_property
+    def _centre_mm(self) -> Floats:
+        return self.reference.grid.world(flat_indices(self._brain)).mean(axis=1)
 
     def find(self, data: Array3D) -> Floats | None:
         """Search thoroughly. Return the matrix from the reference's world to the volume's."""
@@ -127,8 +150,6 @@ class HeadFinder:
         brain = brain_mask(data)
         if not brain.any() or not self._brain.any():
             return []
-        if self._centre_mm is None:
-            self._centre_mm = grid.world(flat_indices(self._brain)).mean(axis=1)
         here = source.world(flat_indices(brain)).mean(axis=1)
         same_slab = np.eye(4)
         same_slab[:3, :3] = nearest_rotation(
@@ -152,8 +173,9 @@ class HeadFinder:
         backend, source, grid = self._backend, self._source, self.reference.grid
         aligned = reslice(backend, backend.upload(data), source, VolumeTransform(matrix), grid)
         scanned = grid.within(Grid(source.shape, np.linalg.solve(matrix, source.affine)))
+        scale = brain_size(self.reference).scale if self._to_scale else 1.0
         return head_similarity(
-            backend, self.reference, self._brain, backend.download(aligned), scanned, self._scale
+            backend, self.reference, self._brain, backend.download(aligned), scanned, scale
         )
 
 
@@ -290,7 +312,7 @@ class HeadSearch:
         if reference_finder is not None and on_reference is not None:
             if model_finder is None or on_model is None:
                 return Match(Target.REFERENCE, reference_finder.reference, on_reference)
-            self._compare_places(model_finder.reference, np.linalg.solve(on_reference, on_model))
+            self._compare_places(model_finder.reference, inverse(on_reference) @ on_model)
             return Match(Target.MODEL, model_finder.reference, on_model)
         if model_finder is None or on_model is not None:
             return Match(Target.NOTHING)

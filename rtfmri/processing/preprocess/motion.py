@@ -157,11 +157,14 @@ def _coarser(grid: Grid, steps: Shape) -> Grid:
     return Grid(shape, grid.affine @ np.diag([*steps, 1]))
 
 
-@lru_cache(maxsize=1 + len(_COARSE_FACTORS))
+@lru_cache(maxsize=2 * (1 + len(_COARSE_FACTORS)))
 def _reference_points(
     backend: Backend, reference: SpatialImage, steps: Shape, axes: tuple[int, ...], affine: bool
 ) -> tuple[Floats, list[PhasePoints]]:
-    """Return the generators of motion and the points to follow, kept for the latest reference."""
+    """Return the generators of motion and the points to follow.
+
+    They are kept for the latest two references, since a run can have one beside its model's.
+    """
     grid = _coarser(reference.grid, steps)
     moves = generators(reference.grid, list(axes), affine)
     # The reference goes through the same blur as the volumes, that of resampling included.

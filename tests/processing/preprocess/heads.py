@@ -7,7 +7,9 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from rtfmri.core.image import Grid, Series, Volume, as_image
+from rtfmri.core.image import Grid, Series, SpatialImage, Volume, as_image, flat_indices
+from rtfmri.core.model import DecoderParams, Model, Network
+from rtfmri.processing.preprocess.mask import brain_mask
 from tests.support import of_type, save_image
 
 RUNS = {
@@ -65,3 +67,13 @@ def given_feedback(messages):
         for message in of_type(messages, "roi")
         if not message["held"] and any(message["means"].values())
     ]
+
+
+def model_of(volume):
+    """Return a model of random weights, with this volume as its reference."""
+    voxels = flat_indices(brain_mask(volume.data))[::50]
+    weights = np.random.default_rng(0).normal(0, 0.02, (2, len(voxels))).astype(np.float32)
+    params = DecoderParams(kind="softmax", motion="rigid", smooth_fwhm_mm=4, tr_s=2.0, lag_s=5)
+    reference = SpatialImage(volume.data, volume.series.grid)
+    network = Network(weights, np.zeros(2), np.zeros((2, 2)))
+    return Model(("rest", "task"), params, reference, voxels, network, np.ones(1))

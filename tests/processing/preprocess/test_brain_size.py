@@ -9,6 +9,7 @@ from rtfmri.processing.pipeline import Pipeline
 from rtfmri.processing.preprocess.transforms import rigid_matrix
 from simulator.head_motion import move_head, shift
 from tests.processing.preprocess.heads import (
+    model_of,
     real_run,
     save_volume,
     usable,
@@ -157,3 +158,19 @@ def test_tiny_volumes_are_analysed_or_clearly_refused(shape, tmp_path):
     assert not {"analysis_failed", "report_failed"} & set(codes(messages))
     failures = texts(messages, "preprocessing_failed")
     assert ["no side of 5 or more" in text for text in failures] == [True] * (max(shape) < 5)
+
+
+@pytest.mark.slow
+def test_a_far_origin_holds_no_classification(cpu, turning):
+    """At the corner, the turn of 1 mm would count as 5 mm."""
+    volumes = in_corner(turning)
+    settings = {"classifier": {"hold_fd_mm": 1.5}}
+    _, messages = run_pipeline(cpu, volumes, settings, model=model_of(volumes[0]))
+    assert [each["held"] for each in of_type(messages, "classification")] == [False] * 4
+
+
+@pytest.mark.slow
+def test_doctor_tells_of_a_small_reference(turning, tmp_path, capsys):
+    path = save_volume(tmp_path / "reference.nii", scaled(turning, 0.1)[0])
+    in_process("doctor", "--reference", path)
+    assert capsys.readouterr().out.count("smoothing is far too wide") == 1

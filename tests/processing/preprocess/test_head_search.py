@@ -7,15 +7,17 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from bci_apps.pendulum import Pendulum
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import SpatialImage, flat_indices
-from rtfmri.core.model import DecoderParams, Model, Network, model_bytes
+from rtfmri.core.model import model_bytes
 from rtfmri.core.timeline import Event
 from rtfmri.processing.preprocess.mask import brain_mask
 from rtfmri.processing.preprocess.transforms import rigid_matrix
+from tests.bci_apps.drivers import Script
 from tests.processing.preprocess.heads import (
     alerts,
     given_feedback,
+    model_of,
     real_run,
     save_volume,
     usable,
@@ -42,16 +44,6 @@ from tests.support import (
 EVENTS = (Event(14, 6, "task"),)
 ROI = {"rois": {"a": sphere((0, -30, 10), 15)}}
 SLOW = pytest.mark.slow
-
-
-def model_of(volume):
-    """Return a model of random weights, with this volume as its reference."""
-    voxels = flat_indices(brain_mask(volume.data))[::50]
-    weights = np.random.default_rng(0).normal(0, 0.02, (2, len(voxels))).astype(np.float32)
-    params = DecoderParams(kind="softmax", motion="rigid", smooth_fwhm_mm=4, tr_s=2.0, lag_s=5)
-    reference = SpatialImage(volume.data, volume.series.grid)
-    network = Network(weights, np.zeros(2), np.zeros((2, 2)))
-    return Model(("rest", "task"), params, reference, voxels, network, np.ones(1))
 
 
 def on(reference, **more):
@@ -331,3 +323,21 @@ def test_the_first_release_gave_up_after_three_volumes(cpu, restless_owner, mode
     _, messages = run_pipeline(cpu, restless_owner[:7], settings, model=model)
     assert alerts(messages, "error", "info") == [("model_mismatch", 2)]
     assert classified(messages) == []
+
+
+@SLOW
+def test_doctor_compares_the_reference_with_the_model(stranger, reference, model, tmp_path, capsys):
+    for each, refusals in [(model, 0), (model_of(stranger[0]), 1)]:
+        (tmp_path / "model.npz").write_bytes(model_bytes(each))
+        in_process("doctor", "--reference", reference, "--model", tmp_path / "model.npz")
+        assert capsys.readouterr().out.count("FAIL  Reference") == refusals
+
+
+def test_an_app_goes_on_once_the_head_is_found():
+    script = Script(Pendulum())
+    script.begin()
+    script.give("alert", level="error", code="model_mismatch", text="")
+    assert script.runner.notice == "The server cannot classify this run"
+    script.give("alert", level="info", code="head_found", text="")
+    script.result(0, "left_hand")
+    assert script.runner.notice is None
