@@ -3,11 +3,13 @@
 ``command``
     The options, and how findings are printed.
 ``checkup``
-    Runs all the checks in order. Those of the three modules below each give `Finding` objects.
+    Runs all the checks in order. Those of the modules below each give `Finding` objects.
 ``computer``
     The install, the folders, the ports and the bridges.
 ``study``
     The study's events, images, model, ROIs, signals and anatomy.
+``heads``
+    Whether its reference and model show one head, and the settings suit it.
 ``site``
     What the server would make of files from the site's scanner.
 """

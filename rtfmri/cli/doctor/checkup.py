@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from rtfmri.cli.doctor import Finding, computer
+from rtfmri.cli.doctor.heads import check_heads
 from rtfmri.cli.doctor.site import Site
 from rtfmri.cli.doctor.study import (
     check_anatomy,
@@ -45,6 +46,8 @@ def examine(study_file: Path | None, given: RawSettings, folder: Path | None) ->
     yield from check_files(study)
     yield from check_feedback(study)
     yield from check_anatomy(study)
+    if folder is None and backend is not None:  # Trying a site's runs tells of the same.
+        yield from check_heads(study, backend)
     site = None
     if folder is not None:
         try:
