@@ -158,7 +158,7 @@ def task_motion(
     fd_and_log = np.column_stack([fd_mm, np.log(fd_mm + _PRECISION_MM)])
     longest_side = math.ceil(_LONGEST_SIDE_S / tr_s)
 
-    tested = []
+    tested: list[tuple[str | None, float, str | None, float]] = []
     for condition, own_events in groups.items():
         if 2 * len(own_events) < _FEWEST_STEPS:
             continue
