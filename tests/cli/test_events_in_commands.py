@@ -18,6 +18,7 @@ from tests.support import (
     only,
     recorded_messages,
     save_4d,
+    slow_case,
 )
 
 PRT = "NrOfConditions: 2\nRest\n1\n1 2\nColor: 0 0 0\nleft\n2\n3 5\n8 9\nColor: 9 9 9\n"
@@ -48,7 +49,7 @@ def doctor(capsys, *options):
     return [line for line in capsys.readouterr().out.splitlines() if line.startswith("WARN")]
 
 
-@pytest.mark.parametrize("options", [(), ("--volumes", 12), ("--volumes", 100)])
+@pytest.mark.parametrize("options", [(), slow_case(("--volumes", 12)), ("--volumes", 100)])
 def test_events_beyond_a_stored_run_are_said_once(tmp_path, bold, capsys, options):
     events = written(tmp_path / "e.tsv", events_text([Event(4, 6, "a"), Event(30, 6, "a")]))
     messages = replay(bold, tmp_path / "out", "--events", events, *options)

@@ -43,6 +43,7 @@ EVENTS = {
     "number": (HEADER + "1e300\t1\ta", "onset is beyond"),
     "JSON nesting": (protocol("[" * DEEP + "]" * DEEP), "nested more than 32"),
     "JSON number": (protocol(f"[[1, {'9' * DEEP}]]"), "not pairs"),
+    "JSON events": (protocol("[" + "[1, 2], " * 50_000 + "[1, 2]]"), "20,000 events"),
     "PRT count": ("NrOfConditions: 1\na\n999999999\n1 2\n", "20,000 events"),
 }
 

@@ -211,9 +211,10 @@ def test_a_second_sheet_of_events_is_not_passed_over_in_silence(tmp_path):
         ("<worksheet", '<!DOCTYPE a [<!ENTITY b "c">]><worksheet', "not a readable"),
         ('<row r="2"', '<row r="2000000000"', "rows"),
         ("</sheetData>", '</sheetData><mergeCell ref="A2:XFD1048576"/>', "merged cells span"),
+        ("<sheetData>", "<sheetData>" + "<sheet />" * 257, "256 sheets"),
         ("</sheetData>", "", "not a readable"),
     ],
-    ids=["bytes", "cells", "entities", "rows", "merged", "damaged"],
+    ids=["bytes", "cells", "entities", "rows", "merged", "sheets", "damaged"],
 )
 def test_huge_and_damaged_workbooks_are_refused(tmp_path, old, new, words):
     save_workbook(tmp_path, [HEADER, [1, 2, "a"]], edit=lambda xml: xml.replace(old, new))

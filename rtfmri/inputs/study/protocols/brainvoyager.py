@@ -88,7 +88,7 @@ def _condition(lines: _Lines, per_second: int | None) -> tuple[str, list[Event]]
         raise ValueError(f"no number of intervals follows {name[:40]!r} on line {start}")
     if int(count) > MAX_EVENTS:
         raise ValueError(f"it has more than {MAX_EVENTS:,} events")
-    events = []
+    events: list[Event] = []
     for _ in range(int(count)):
         if not lines or _is_colour(lines[0][1]):
             raise ValueError(f"{name!r} should have {count} intervals, but has {len(events)}")

@@ -8,7 +8,7 @@ baseline is the older layout's ``BaselineName``, or ``BAS``, or else the time th
 import json
 from typing import Any
 
-from rtfmri.core.limits import LARGEST_EVENT_NUMBER, MAX_NESTING
+from rtfmri.core.limits import LARGEST_EVENT_NUMBER, MAX_EVENTS, MAX_NESTING
 from rtfmri.core.text_files import is_nested_deeper
 from rtfmri.inputs.study.condition_names import clean_name
 from rtfmri.inputs.study.protocols.protocol import Protocol, volumes_event
@@ -17,6 +17,8 @@ from rtfmri.inputs.study.protocols.protocol import Protocol, volumes_event
 def read_opennft(text: str) -> Protocol:
     """Read a protocol's conditions. Its contrasts and DCM models are left aside."""
     too_deep = f"it is nested more than {MAX_NESTING} deep"
+    if text.count("[") + text.count("{") > 2 * MAX_EVENTS:
+        raise ValueError(f"it has more than {MAX_EVENTS:,} events, or is nested too deep")
     try:
         # As floats, numbers of any length are read at once.
         fields = json.loads(text, parse_int=float, object_pairs_hook=_without_repeats)

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from rtfmri.core.errors import suggest
 from rtfmri.core.limits import MAX_EVENTS, MAX_EVENTS_FILE_LINES
@@ -22,6 +23,7 @@ UNCALCULATED = "#FORMULA!"
 """Stands for a workbook's formula whose value was never saved."""
 _DELIMITERS = "\t;,| "
 _MOST_HEADER_CHARACTERS = 2**16
+_MOST_HEADERS_TRIED = 32
 _NO_NUMBER = {"", "n/a", "na", "nan"}
 _ONLY_CONDITION = "task"
 """The condition of every event, in a file with no column of conditions."""
@@ -44,9 +46,12 @@ class TableOptions:
 def text_rows(text: str) -> Iterator[Row] | None:
     """Return a text's rows from its header on, or None if it has no header."""
     lines = text.split("\n")
-    for start, line in enumerate(lines):
-        if "onset" not in line.casefold() or len(line) > _MOST_HEADER_CHARACTERS:
-            continue
+    candidates = (
+        (start, line)
+        for start, line in enumerate(lines)
+        if len(line) <= _MOST_HEADER_CHARACTERS and "onset" in line.casefold()
+    )
+    for start, line in islice(candidates, _MOST_HEADERS_TRIED):
         for delimiter in _DELIMITERS:
             if is_header(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))):
                 return _split(lines, start, delimiter)

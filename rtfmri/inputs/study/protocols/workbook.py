@@ -1,6 +1,7 @@
 """Events tables in Excel workbooks (.xlsx)."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from xml.etree import ElementTree
 from rtfmri.core.limits import (
     MAX_EVENTS_FILE_LINES,
     MAX_WORKBOOK_COLUMNS,
+    MAX_WORKBOOK_SHEETS,
     MAX_WORKBOOK_TAGS,
     MAX_WORKBOOK_UNPACKED_BYTES,
 )
@@ -26,6 +28,7 @@ from rtfmri.inputs.study.protocols.table import (
 
 _Sheet = dict[int, list[Cell]]
 """The rows that are not empty, by their number from 1."""
+_SHEET_TAG = re.compile(rb"[<:]sheet\s")
 _STYLE_TAG_COST = 10
 """openpyxl takes about so many times longer over a tag of the styles than over a cell's."""
 
@@ -80,6 +83,8 @@ def _check_size(content: bytes) -> None:
             if part.lstrip(b"\xef\xbb\xbf\xff\xfe \r\n\t").startswith(b"<"):
                 cost = _STYLE_TAG_COST if b"styleSheet" in part[:1000] else 1
                 tags += cost * (part.count(b"<") - part.count(b"</"))
+                if len(_SHEET_TAG.findall(part)) > MAX_WORKBOOK_SHEETS:
+                    raise _TooLargeError(f"it has more than {MAX_WORKBOOK_SHEETS} sheets")
         if tags > MAX_WORKBOOK_TAGS:
             raise _TooLargeError("it has too many cells or styles")
 
@@ -93,6 +98,8 @@ def _sheets(content: bytes) -> Iterator[tuple[str, _Sheet]]:
         book = openpyxl.load_workbook(
             io.BytesIO(content), read_only=True, data_only=True, keep_links=False
         )
+        if len({each._worksheet_path for each in book.worksheets}) < len(book.worksheets):
+            raise ValueError("sheets share their cells, which were counted only once")
         lines = 0
         for worksheet in book.worksheets:
             if worksheet.sheet_state != "visible":
