@@ -37,6 +37,7 @@ MAX_EVENTS_FILE_LINES = 100_000
 MAX_WORKBOOK_UNPACKED_BYTES = 2**25
 MAX_WORKBOOK_TAGS = 300_000
 """In a workbook's XML, where a cell takes about two."""
+MAX_WORKBOOK_SHEETS = 256
 MAX_WORKBOOK_COLUMNS = 256
 """Later ones are not read."""
 MAX_EVENTS = 20_000
