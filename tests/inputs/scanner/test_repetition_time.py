@@ -86,6 +86,20 @@ def test_philips_enhanced(data, tmp_path):
     assert find_runs(tmp_path, print)[0].series.tr_s == 2
 
 
+@pytest.mark.parametrize(("tr_ms", "delay_ms"), [(2000, 300), (1000, None)])
+def test_philips_trigger_time_counts_only_from_zero(data, tmp_path, tr_ms, delay_ms):
+    def change(header):
+        header.RepetitionTime = tr_ms
+        if delay_ms:
+            header.TriggerTime = delay_ms
+        else:
+            del header[0x200510A0]
+
+    contents = [edited(each, change) for each in sample_files(data, "philips_classic_r5")]
+    write_files(tmp_path, named(contents, 27)[0])
+    assert find_runs(tmp_path, print)[0].series.tr_s == 2
+
+
 @pytest.mark.parametrize("other_clocks", [True, False])
 def test_philips_acquisition_time_is_not_believed(data, tmp_path, other_clocks):
     def change(header):

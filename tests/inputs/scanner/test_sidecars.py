@@ -53,6 +53,7 @@ def test_a_replay_inherits_from_the_top_of_a_dataset(tmp_path):
     ("sidecars", "tr_s"),
     [
         ({"study/bold.json": tr(2)}, 2),
+        ({RUN.replace(".nii", ".JSON"): tr(2)}, 2),
         ({"study/bold.json": tr(2), "study/task-tap_bold.json": tr(3)}, 3),
         ({"study/task-tap_run-1_bold.json": tr(2), "study/sub-01/sub-01_bold.json": tr(3)}, 3),
         ({"study/sub-01/ses-a/sub-01_ses-a_task-tap_bold.json": tr(3)}, 3),

@@ -24,7 +24,11 @@ def volume_clock_s(header: Dataset) -> float | None:
         header = dicom.item(header, _FRAME_TAG)
     begin_s = dicom.number(header, _BEGIN_TIME_TAG, "FL")
     trigger_ms = dicom.number(header, "TriggerTime")
-    return begin_s if begin_s or trigger_ms is None else trigger_ms / 1000
+    if begin_s or trigger_ms is None:
+        return begin_s
+    # A trigger time that does not start at zero counts from a heartbeat, as in a gated scan.
+    is_first = (dicom.integer(header, "TemporalPositionIdentifier") or 1) == 1
+    return begin_s if is_first and trigger_ms else trigger_ms / 1000
 
 
 def technique(header: Dataset) -> str:

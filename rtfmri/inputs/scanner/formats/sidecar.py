@@ -83,9 +83,10 @@ def _sidecars(path: Path, stem: str) -> list[Path]:
     found = [
         folder / name for folder in folders for name in names if os.path.lexists(folder / name)
     ]
-    if not found and (fallback := path.with_name("bold.json")).is_file():
-        return [fallback]
-    return found
+    if found:
+        return found
+    fallbacks = (path.with_name(f"{stem}.JSON"), path.with_name("bold.json"))
+    return [fallback for fallback in fallbacks if fallback.is_file()][:1]
 
 
 def _folders_from_root(path: Path, subject: str) -> list[Path]:
