@@ -1,6 +1,7 @@
 """The server's main loop: take files as they come, and in between do what has fallen due."""
 
 import traceback
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,6 +12,7 @@ from rtfmri.core.results import Alert, EndReason
 from rtfmri.core.timing import Clock, Stop
 from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.intake import Intake
+from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.ordering import RunLimits
 from rtfmri.inputs.scanner.watcher import FolderWatcher
 from rtfmri.inputs.study.schema.study import StudySettings
@@ -23,6 +25,8 @@ from rtfmri.server.runner import Runner
 
 _LONGEST_CATCH_UP_S = 10.0
 """How long after a stop the files that are waiting are still taken."""
+_LOOK_AGAIN_S = 0.1
+"""How often the run's folder is looked at while the files of others are being read."""
 _LONGEST_EXCUSE_S = 5.0
 """After a pause, how long a share is given to connect again before silence may end a run."""
 
@@ -134,7 +138,7 @@ class ServerLoop:
         if self._pauses.catching_up:
             watcher.look_again()
             files = [replace(file, delayed=True) for file in files]
-        for file in files:
+        for file in self._with_run_first(files, watcher):
             with self._reporting_errors():
                 self.intake.take(file, self._clock.now())
         with self._reporting_errors():
@@ -155,6 +159,26 @@ class ServerLoop:
         self._display.refresh()
         collect_if_due()
         return bool(files)
+
+    def _with_run_first(
+        self, files: list[FileEvent], watcher: FolderWatcher
+    ) -> Iterator[FileEvent]:
+        """Yield files in order, but let the run's new ones pass a queue from other folders.
+
+        An exam that is copied into the export folder may take many seconds to read.
+        """
+        waiting = deque(files)
+        looked_s = self._clock.now()
+        while waiting:
+            yield (file := waiting.popleft())
+            folder = self.assembler.folder
+            if folder is None or file.backlog or self._clock.now() - looked_s < _LOOK_AGAIN_S:
+                continue
+            if waiting and all(each.path.parent != folder for each in waiting):
+                new = watcher.wait()
+                waiting.extendleft(each for each in reversed(new) if each.path.parent == folder)
+                waiting.extend(each for each in new if each.path.parent != folder)
+            looked_s = self._clock.now()
 
     @contextmanager
     def _reporting_errors(self) -> Iterator[None]:

@@ -94,6 +94,11 @@ class RunAssembler:
         return self._current.series.key if self._current else None
 
     @property
+    def folder(self) -> Path | None:
+        """The folder of the current run's first file, if that is known."""
+        return self._current.source.parent if self._current and self._current.source else None
+
+    @property
     def holding(self) -> bool:
         """Whether any volume has been taken and is not recorded yet."""
         return bool(self._candidates or self._strays or (self._current and self._current.held))

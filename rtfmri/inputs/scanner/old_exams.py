@@ -34,7 +34,7 @@ _BACKDATED_COPY_SPEED = 20.0
 _VOLUMES_FOR_SPEED = 3
 _VOLUMES_FOR_VERDICT = 10
 _VOLUMES_FOR_WARNING = 20
-_WATCH_S = 0.5
+_WATCH_S = 0.3
 """How long an old series is held back between runs, to see how fast it comes."""
 _OVERDUE_TRS = 1.5
 _VOLUMES_TO_GO_ON = 3
@@ -156,7 +156,7 @@ class OldExamFilter:
         is_old = self._is_backdated(file_time) or self._is_earlier_exam(origin)
         if not is_old and not self.has_left_out(now):
             return 0.0
-        return late_after_s(run.tr_s) if (run := self._run) else 2 * _WATCH_S
+        return late_after_s(run.tr_s) if (run := self._run) else _COPY_GOES_ON_S
 
     def add(self, arrival: ArrivedVolume) -> None:
         """Take one volume."""

@@ -15,11 +15,14 @@ from tests.support import (
     mosaics,
     of_type,
     recorded_messages,
+    slow_case,
     write_files,
 )
 
 
-@pytest.mark.parametrize("file_format", ["mosaic", "enhanced", "ge", "parrec", "nifti"])
+@pytest.mark.parametrize(
+    "file_format", ["mosaic", *map(slow_case, ("enhanced", "ge", "parrec", "nifti"))]
+)
 def test_another_file_never_overwrites_a_volume(tmp_path, export, volumes, file_format):
     claimants = [replace(volume, index=1) for volume in volumes[5:7]]
     *run, one, other = exported(volumes[:3] + claimants, file_format)

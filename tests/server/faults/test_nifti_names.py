@@ -19,6 +19,7 @@ from tests.support import (
     of_type,
     only,
     recorded_messages,
+    slow_case,
     write_files,
 )
 
@@ -37,9 +38,9 @@ def write_at(folder, name, content, modified_s):
     os.utime(folder / name, (modified_s, modified_s))
 
 
-def scan(server, export, volumes, names):
+def scan(server, export, volumes, names, began_s=None):
     """Write a file each TR. A name of None stands for a volume that is lost."""
-    began_s = time.time()
+    began_s = began_s or time.time()
     for volume, name in zip(volumes, names, strict=False):
         if name is not None:
             write_at(export, name, nifti(volume), began_s + TR_S * volume.index)
@@ -59,11 +60,13 @@ def texts(messages):
     ("pattern", "counters", "alerts"),
     [
         ("vol_{:04}.nii", [1, 3, 5, 7, 9], []),
-        ("vol_{}.nii", [10, None, 30, 40, 50], ["volumes_missing"]),
-        ("vol_{}.nii", [0, None, 2, None, 4], ["volumes_missing"] * 2),
-        ("s7_{0}ms_{0}.nii", [0, 500, 1000, None, 2000], ["volumes_missing"]),
-        ("vol_{}.nii", [1772636394137 + n for n in (0, 510, 990, 1505, 2001)], []),
-        ("t{}.nii", ["120059.0", "120059.5", "120100.0", None, "120101.0"], ["volumes_missing"]),
+        slow_case("vol_{}.nii", [10, None, 30, 40, 50], ["volumes_missing"]),
+        slow_case("vol_{}.nii", [0, None, 2, None, 4], ["volumes_missing"] * 2),
+        slow_case("s7_{0}ms_{0}.nii", [0, 500, 1000, None, 2000], ["volumes_missing"]),
+        slow_case("vol_{}.nii", [1772636394137 + n for n in (0, 510, 990, 1505, 2001)], []),
+        slow_case(
+            "t{}.nii", ["120059.0", "120059.5", "120100.0", None, "120101.0"], ["volumes_missing"]
+        ),
     ],
 )
 def test_a_counter_may_have_any_step_and_a_gap_stays_one(
@@ -79,6 +82,7 @@ def test_a_counter_may_have_any_step_and_a_gap_stays_one(
     assert (numbers(again), codes(again)) == (numbers(live), alerts)
 
 
+@pytest.mark.slow
 def test_a_step_that_no_clock_confirms_is_said_once(tmp_path, export, volumes, capsys):
     write_files(export, [(f"vol_{2 * v.index + 1}.nii", nifti(v)) for v in volumes[:5]])
     messages = replayed(tmp_path)
@@ -93,12 +97,12 @@ def test_a_step_that_no_clock_confirms_is_said_once(tmp_path, export, volumes, c
     ("first", "second", "series"),
     [
         ("vol_{:04}_e1", "vol_{:04}_e2", {}),
-        ("vol_{:04}_e1", "vol_{:04}_e2", {"echo": 2}),
-        ("bold_echo-1_{}", "bold_echo-2_{}", {}),
-        ("f-0007-{0:05}-{0:06}-01", "f-0007-{0:05}-{0:06}-02", {"echo": 2}),
-        ("vol_{}", "vol_{}_ph", {}),
-        ("vol_{}_e1", "vol_{}_e1_real", {"part": "real"}),
-        ("part-mag_vol-{}", "part-phase_vol-{}", {"part": "phase"}),
+        slow_case("vol_{:04}_e1", "vol_{:04}_e2", {"echo": 2}),
+        slow_case("bold_echo-1_{}", "bold_echo-2_{}", {}),
+        slow_case("f-0007-{0:05}-{0:06}-01", "f-0007-{0:05}-{0:06}-02", {"echo": 2}),
+        slow_case("vol_{}", "vol_{}_ph", {}),
+        slow_case("vol_{}_e1", "vol_{}_e1_real", {"part": "real"}),
+        slow_case("part-mag_vol-{}", "part-phase_vol-{}", {"part": "phase"}),
     ],
 )
 def test_names_tell_echoes_and_parts_apart(tmp_path, export, volumes, first, second, series):
@@ -129,10 +133,10 @@ def test_an_unmarked_echo_number_is_pointed_out(tmp_path, export, volumes, capsy
     assert "".join(capsys.readouterr()).count("series.echo") == 1
 
 
-def write_earlier(export, volumes, names, ago_s):
-    """Leave files that were written a TR apart, the last of them so long ago."""
+def write_earlier(export, volumes, names, last_s):
+    """Leave files that were written a TR apart, the last of them at a time."""
     for number, name in enumerate(names):
-        modified_s = time.time() - ago_s - TR_S * (len(names) - 1 - number)
+        modified_s = last_s - TR_S * (len(names) - 1 - number)
         write_at(export, name, nifti(volumes[number]), modified_s)
 
 
@@ -140,26 +144,28 @@ def write_earlier(export, volumes, names, ago_s):
     ("pattern", "step", "ago_s", "scanner", "first", "alerts"),
     [
         ("vol_{}.nii", 1, 0, {}, 4, ["volumes_missing"]),
-        ("vol_{}.nii", 2, 0, {}, 4, ["volumes_missing"]),
-        ("vol_{}.nii", 1, 0, {"nifti_order": "arrival"}, 4, ["volumes_missing"]),
-        ("t12000{}.nii", 1, 0, {}, 4, ["volumes_missing"]),
-        ("run-2_vol-{}.nii", 1, 900, {}, 4, ["volumes_missing"]),
-        ("vol_{}.nii", 1, 900, {}, 0, []),
-        ("vol_{}.nii", 1, 0, {"volumes": 4}, 0, []),
-        ("vol_{}.nii", 1, 40, {}, 0, ["header"]),
+        slow_case("vol_{}.nii", 2, 0, {}, 4, ["volumes_missing"]),
+        slow_case("vol_{}.nii", 1, 0, {"nifti_order": "arrival"}, 4, ["volumes_missing"]),
+        slow_case("t12000{}.nii", 1, 0, {}, 4, ["volumes_missing"]),
+        slow_case("run-2_vol-{}.nii", 1, 900, {}, 4, ["volumes_missing"]),
+        slow_case("vol_{}.nii", 1, 900, {}, 0, []),
+        slow_case("vol_{}.nii", 1, 0, {"volumes": 4}, 0, []),
+        slow_case("vol_{}.nii", 1, 40, {}, 0, ["header"]),
     ],
 )
 def test_a_run_whose_files_began_before_the_server(
     tmp_path, export, volumes, pattern, step, ago_s, scanner, first, alerts
 ):
     names = [pattern.format(1 + step * number) for number in range(7)]
-    write_earlier(export, volumes, names[:4], ago_s)
+    now_s = time.time()
+    write_earlier(export, volumes, names[:4], now_s - ago_s)
     with simulated_server(tmp_path, {"scanner": scanner}) as server:
-        scan(server, export, volumes, names[4:])
+        scan(server, export, volumes, names[4:], now_s + TR_S)
         messages = server.until("volume", index=first + 2)
     assert (indices(messages), codes(messages)) == ([first, first + 1, first + 2], alerts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file_format", WRITERS)
 def test_every_format_is_joined_at_the_right_index(tmp_path, export, volumes, file_format):
     files = exported(volumes[:6], file_format)
@@ -182,13 +188,14 @@ def test_a_counter_that_begins_high_is_said_once_and_may_run_on(tmp_path, export
 
 
 def test_a_replay_parts_the_runs_of_one_counter_by_their_times(tmp_path, export, volumes):
-    write_earlier(export, volumes, ["v1.nii", "v2.nii", "v3.nii"], 200)
-    write_earlier(export, volumes, ["v4.nii", "v5.nii"], 0)
+    write_earlier(export, volumes, ["v1.nii", "v2.nii", "v3.nii"], time.time() - 200)
+    write_earlier(export, volumes, ["v4.nii", "v5.nii"], time.time())
     in_process("replay", export, "--out", tmp_path / "out")
     runs = [recorded_messages(tmp_path / "out" / name) for name in ("run-001", "run-002")]
     assert [(indices(run), codes(run)) for run in runs] == [([0, 1, 2], []), ([0, 1], [])]
 
 
+@pytest.mark.slow
 def test_a_burst_after_a_run_ended_in_silence_may_be_its_rest(tmp_path, export, volumes):
     with simulated_server(tmp_path, {"scanner": {"end_after_s": 2}}) as server:
         scan(server, export, volumes, ["v1.nii", "v2.nii", "v3.nii"])

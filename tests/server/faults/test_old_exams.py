@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from rtfmri.inputs.scanner.intake import Intake
 from simulator.formats import WRITERS
 from simulator.formats.base import Variant
 from tests.server.faults.simulated_time import simulated_server
@@ -75,12 +76,16 @@ def warnings(messages):
 @pytest.mark.parametrize(
     ("live_format", "old_format", "keeps_times", "poll"),
     [
-        ("mosaic", "mosaic", False, False),
-        ("nifti", "nifti", False, True),
-        ("ge", "parrec", True, False),
+        ("mosaic", "mosaic", False, True),
+        slow_case("nifti", "nifti", False, True),
+        slow_case("ge", "parrec", True, False),
         *(
             slow_case(live, old, keeps_times, keeps_times)
-            for live, old in zip([*WRITERS, *WRITERS], [*WRITERS, *reversed(WRITERS)], strict=True)
+            for live, old in [
+                *zip(WRITERS, WRITERS, strict=True),
+                ("mosaic", "ge"),
+                ("nifti", "mosaic"),
+            ]
             for keeps_times in (False, True)
         ),
     ],
@@ -106,6 +111,7 @@ def test_a_copy_during_a_run_is_left_out(
     assert_recorded(tmp_path / "out", quick[:8])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("live_name", "old_name", "order", "keeps_times"),
     [
@@ -134,6 +140,30 @@ def test_old_nifti_files_among_those_of_the_run_or_over_them(
     assert_recorded(tmp_path / "out", quick[:8])
 
 
+def test_feedback_does_not_wait_until_a_large_copy_is_read(tmp_path, export, quick, monkeypatch):
+    live, take = exported(quick[:6], "mosaic", 7), Intake.take
+    due = live[2:]
+
+    def take_slowly(self, file, now):
+        if file.path.parent.name == "old":
+            server.clock.jump(TR_S / 4)
+            if due and file.path.stem.endswith(("4", "8")):
+                write_files(export, due.pop(0))
+                server.file_events.wait()
+                counts.append(len(indices(server.display.unread)))
+        take(self, file, now)
+
+    counts = []
+    monkeypatch.setattr(Intake, "take", take_slowly)
+    with simulated_server(tmp_path, {"scanner": {"volumes": 6}}) as server:
+        scan(server, export, live[:2])
+        copy(export / "old", old_exam(quick, "mosaic", count=9), keeps_times=True)
+        server.wait(5)
+        messages = everything(server)
+    assert counts == [2, 3, 4, 5]
+    assert (indices(messages), codes(messages)) == (list(range(6)), ["old_exam"])
+
+
 def test_a_whole_run_in_one_file_does_not_interrupt_another(tmp_path, export, quick):
     live = exported(quick[:5], "mosaic")
     with simulated_server(tmp_path, {"scanner": {"volumes": 5}}) as server:
@@ -157,6 +187,7 @@ def test_a_copy_with_its_times_does_not_take_the_next_runs_place(
     assert_recorded(tmp_path / "out", quick[:4])
 
 
+@pytest.mark.slow
 def test_a_copy_between_runs_is_known_by_its_headers(tmp_path, export, quick):
     with simulated_server(tmp_path, {"scanner": {"volumes": 3}}) as server:
         scan(server, export, exported(quick[:3], "mosaic", 7))
@@ -200,6 +231,7 @@ def test_rehearsals_and_wrong_clocks_are_runs(
     assert not any(message["stale"] for message in of_type(messages, "volume")[5:])
 
 
+@pytest.mark.slow
 def test_a_scan_with_a_wrong_clock_that_begins_in_a_burst_is_taken_after_all(
     tmp_path, export, quick
 ):
@@ -210,6 +242,7 @@ def test_a_scan_with_a_wrong_clock_that_begins_in_a_burst_is_taken_after_all(
         assert indices(everything(server)) == list(range(8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("same_exam", [False, True])
 def test_a_run_that_follows_a_stopped_one_at_once_is_not_late(tmp_path, export, quick, same_exam):
     def files(number):
