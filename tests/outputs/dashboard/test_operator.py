@@ -111,7 +111,7 @@ def test_a_run_from_waiting_to_its_report(tmp_path, export, page, hand_files, ou
 
         write_files(export, files[90:])
         expect(state).to_have_text("Ended")
-        expect(page.locator("#log")).to_contain_text("after the run's last volume")
+        expect(page.locator("#log")).to_contain_text("beyond the run's end")
         with page.expect_popup() as opened:
             page.click("#report")
         expect(opened.value.locator("h1")).to_have_text("run-001")
@@ -275,7 +275,7 @@ def test_names_stay_text_and_alerts_stay_until_dismissed(tmp_path, export, page,
 
         page.reload()
         expect(page.locator("#banner")).to_have_attribute("data-level", "warning")
-        for words in ("Volume 9", "events begin after"):
+        for words in ("Volume 9", "beyond the run's end"):
             expect(page.locator("#banner")).to_contain_text(words)
             page.click("#dismiss")
         page.reload()
