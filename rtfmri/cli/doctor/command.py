@@ -3,6 +3,7 @@
 import shutil
 import sys
 import textwrap
+from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -37,15 +38,17 @@ def doctor(
     """Check the install, study, folders and ports, and say what each series in FOLDER would be."""
     from rtfmri.cli.doctor.checkup import examine
 
-    failures = 0
+    verdicts: Counter[str] = Counter()
     for finding in examine(study, options.shortcut_settings(context.params), folder):
         _print_finding(finding)
-        if finding.verdict == "fail":
-            failures += 1
-    if failures:
-        print(f"\n{failures} problem(s) to put right.")
+        verdicts[finding.verdict] += 1
+    if verdicts["fail"]:
+        print(f"\n{verdicts['fail']} problem(s) to put right.")
         raise Exit(1)
-    print("\nNo problem found.")
+    if verdicts["warn"]:
+        print(f"\n{verdicts['warn']} warning(s) to look into before the scan.")
+    else:
+        print("\nNo problem found.")
 
 
 def _print_finding(finding: Finding) -> None:
