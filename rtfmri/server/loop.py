@@ -145,7 +145,6 @@ class ServerLoop:
             self._publishers.attend(self._runner, self.assembler.cut_short)
         if not files:
             with self._reporting_errors():
-                self._marker.tick()
                 self._runner.attend_to_disk()
         # While there is a backlog, an overdue volume may well be in it.
         if (checked_s := self._pauses.take_timeout_time()) is not None:
