@@ -18,9 +18,9 @@ _EXTENSIONS = re.compile(
     r"|db|dat|bak|png|jpe?g|tiff?|bmp|gif|mp4|zip|tar|7z|exe|lnk|puls|resp|ecg)(\.gz)?$|\.gz$",
     re.IGNORECASE,
 )
-_SCANNERS_WORD = re.compile(
+_IMPERSONAL_WORD = re.compile(
     r"[eifsv]|mre?|mrdc|im|img|image|dump|vol|volume|run|scan|series|slice|echo|ph|bold|func|epi"
-    r"|fmri|mask|roi|thumbs|desktop|dicomdir",
+    r"|fmri|mask|roi|thumbs|desktop|dicomdir|readme|notes|report|data|file|copy|test|te?mp|junk",
     re.IGNORECASE,
 )
 # Counters are small, or padded with zeros. Anything else may be an ID, or a date in three parts.
@@ -78,7 +78,7 @@ class FileNamer:
 
 
 def _is_impersonal(name: str) -> bool:
-    """Tell whether a name has only counters, and words that scanners and converters use.
+    """Tell whether a name has only counters, and words that scanners use or that name no one.
 
     >>> [_is_impersonal(name) for name in ("vol_0012.nii.gz", "Li_0012.nii", "1966-01-02.dcm")]
     [True, False, False]
@@ -88,7 +88,7 @@ def _is_impersonal(name: str) -> bool:
     stem = _EXTENSIONS.sub("", name)
     words = re.findall(r"[^-_. 0-9]+", stem)
     # Two words in a row, such as "E Im", could be a name after all.
-    is_known = all(map(_SCANNERS_WORD.fullmatch, words)) and (len(words) < 2 or " " not in stem)
+    is_known = all(map(_IMPERSONAL_WORD.fullmatch, words)) and (len(words) < 2 or " " not in stem)
     return is_known and not _ID_OR_DATE.search(stem)
 
 

@@ -228,7 +228,7 @@ def test_rehearsals_and_wrong_clocks_are_runs(
         server.wait(1)
         messages = everything(server)
     assert (indices(messages), codes(messages)) == ([0, 1, 2, 3] * 2, [])
-    assert not any(message["stale"] for message in of_type(messages, "volume")[5:])
+    assert all(message["latency_ms"] < 1000 * TR_S for message in of_type(messages, "volume"))
 
 
 @pytest.mark.slow
