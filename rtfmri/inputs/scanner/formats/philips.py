@@ -20,7 +20,7 @@ def volume_clock_s(header: Dataset) -> float | None:
 
     AcquisitionTime is not used: Philips' has been seen to jump by minutes within a run.
     """
-    if _FRAME_TAG in header and _BEGIN_TIME_TAG not in header:
+    if "FrameContentSequence" in header:
         header = dicom.item(header, _FRAME_TAG)
     begin_s = dicom.number(header, _BEGIN_TIME_TAG, "FL")
     trigger_ms = dicom.number(header, "TriggerTime")
