@@ -34,6 +34,8 @@ from rtfmri.processing.preprocess.preprocessor import AnalysisSpace, Preprocesse
 from rtfmri.processing.preprocess.stage import PreprocessingStage
 from rtfmri.processing.task_motion import TaskMotionCheck
 
+_FEWEST_TO_JUDGE = 10
+"""A run of fewer volumes is a test scan, and is not said to be mostly censored."""
 _MOSTLY_CENSORED = "Most volumes are censored, {censored}: {causes}. Still data: {still}."
 
 
@@ -198,10 +200,15 @@ class Pipeline:
             if not self._preprocessing.has_explained_losses:
                 text = "Most volumes were unusable. The alerts about them say why."
                 results.append(Alert("error", "run_unusable", text))
-        elif self._censoring.grade == "bad" and not self._preprocessing_failed:
+        elif self._is_mostly_censored():
             text = _MOSTLY_CENSORED.format(**self._censoring.figures())
             results.append(Alert("warning", "run_censored", text))
         return [*results, RunEnd(reason, replace(self.counts), self._censoring)]
+
+    def _is_mostly_censored(self) -> bool:
+        if self._preprocessing_failed or self._censoring.due < _FEWEST_TO_JUDGE:
+            return False
+        return self._censoring.grade == "bad"
 
     def _as_shown(self, result: Publishable) -> Iterable[Publishable]:
         """Return a result as it is or, under sham, what is sent in its place."""
