@@ -27,7 +27,7 @@ from rtfmri.inputs.scanner.volume_file import (
     UNKNOWN_ORIGIN,
     ImageFileError,
     ImageGroup,
-    Origin,
+    ImageOrigin,
     SeriesSkipped,
     Slice,
     VolumeFile,
@@ -46,7 +46,7 @@ class _ReadFile:
     event: FileEvent
     stamps: list[FileStamp]
     """Of the file, or the pair. There are none if it was moved away at once."""
-    origin: Origin = UNKNOWN_ORIGIN
+    origin: ImageOrigin = UNKNOWN_ORIGIN
 
     @property
     def image(self) -> int:

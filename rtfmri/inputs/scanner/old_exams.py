@@ -20,7 +20,7 @@ from rtfmri.inputs.scanner.ordering import (
     FileTime,
     late_after_s,
 )
-from rtfmri.inputs.scanner.volume_file import UNKNOWN_ORIGIN, Origin
+from rtfmri.inputs.scanner.volume_file import UNKNOWN_ORIGIN, ImageOrigin
 
 _DAY_S = 86400.0
 _NEXT_SERIES_WITHIN_S = 3600.0
@@ -53,7 +53,7 @@ class _Flow:
 
     series: Series
     tr_s: float
-    origin: Origin
+    origin: ImageOrigin
     first_noticed: float
     last_noticed: float
     file_time: FileTime | None = None
@@ -151,7 +151,7 @@ class OldExamFilter:
         """Tell whether a copy has been coming at any time from about then on."""
         return self._copy is not None and self._copy.last_noticed > since - _COPY_GOES_ON_S
 
-    def doubt_s(self, origin: Origin, file_time: FileTime | None, now: float) -> float:
+    def doubt_s(self, origin: ImageOrigin, file_time: FileTime | None, now: float) -> float:
         """Return how long it may take to know whether a file is part of a copy."""
         is_old = self._is_backdated(file_time) or self._is_earlier_exam(origin)
         if not is_old and not self.has_left_out(now):
@@ -240,7 +240,7 @@ class OldExamFilter:
             return file_time.age_s is not None
         return file_time.modified_s < scan.file_time.modified_s - OLD_S
 
-    def _is_earlier_exam(self, origin: Origin) -> bool:
+    def _is_earlier_exam(self, origin: ImageOrigin) -> bool:
         """Tell whether a header dates from before that of the run in progress, or the last scan."""
         scan = self._run or self._scan
         if scan is None or origin.began_s is None or scan.origin.began_s is None:

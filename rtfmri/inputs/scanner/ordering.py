@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rtfmri.core.image import Series, Volume
 from rtfmri.inputs.scanner.repetition_time import VolumeTime, settled_series
-from rtfmri.inputs.scanner.volume_file import UNKNOWN_ORIGIN, Origin
+from rtfmri.inputs.scanner.volume_file import UNKNOWN_ORIGIN, ImageOrigin
 
 TYPICAL_TR_S = 2.0
 """For deciding how long to wait, where no TR is known."""
@@ -78,7 +78,7 @@ class ArrivedVolume:
     """Whether its file was there when the server was restarted, and may have been used before."""
     images: frozenset[int] = frozenset()
     """Stands for the files that it is made of, and the images in them, but not for their voxels."""
-    origin: Origin = UNKNOWN_ORIGIN
+    origin: ImageOrigin = UNKNOWN_ORIGIN
     file_time: FileTime | None = None
     ends_file: bool = False
     """Whether it is the last of a file that holds a whole run."""

@@ -173,7 +173,7 @@ def test_every_format_is_joined_at_the_right_index(tmp_path, export, volumes, fi
         write_files(export, each)
     with simulated_server(tmp_path, {"scanner": {"volumes": 6}}) as server:
         write_files(export, files[4] + files[5])
-        messages = server.until("run_end")
+        messages = server.until("volume", index=5)
     assert (indices(messages), codes(messages)) == ([4, 5], ["volumes_missing"])
 
 

@@ -5,22 +5,22 @@ import time
 from pydicom import Dataset
 
 from rtfmri.inputs.scanner.formats import dicom
-from rtfmri.inputs.scanner.volume_file import Origin, digest, remember
+from rtfmri.inputs.scanner.volume_file import ImageOrigin, digest, remember
 
 
 class OriginReader:
-    """Reads the `Origin` of DICOM files. What a series has in common is read only once."""
+    """Reads the `ImageOrigin` of DICOM files. What a series has in common is read only once."""
 
     def __init__(self) -> None:
         self._series: dict[str, tuple[str, float | None]] = {}
 
-    def read(self, header: Dataset) -> Origin:
+    def read(self, header: Dataset) -> ImageOrigin:
         """Return a file's origin."""
         series = dicom.text(header, "SeriesInstanceUID")
         known = self._series.get(series) or remember(self._series, series, _exam_and_start(header))
         # SOPInstanceUID would not do: an export may give a corrected file a new one.
         instance = dicom.text(header, "InstanceNumber"), dicom.text(header, "AcquisitionTime")
-        return Origin(*known, instance)
+        return ImageOrigin(*known, instance)
 
 
 def _exam_and_start(header: Dataset) -> tuple[str, float | None]:
