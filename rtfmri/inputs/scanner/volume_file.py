@@ -149,7 +149,7 @@ class Slice:
 
 
 @dataclass(frozen=True)
-class Origin:
+class ImageOrigin:
     """Where a file's images come from, as far as its header says."""
 
     exam: str | None = None
@@ -160,7 +160,7 @@ class Origin:
     """Tells the images of a series apart."""
 
 
-UNKNOWN_ORIGIN = Origin()
+UNKNOWN_ORIGIN = ImageOrigin()
 
 
 @dataclass(frozen=True)
@@ -169,7 +169,7 @@ class ImageGroup:
 
     info: SeriesInfo
     open: Callable[[], VolumeFile | Slice]
-    origin: Origin = UNKNOWN_ORIGIN
+    origin: ImageOrigin = UNKNOWN_ORIGIN
 
 
 def digest(*parts: object) -> str:
