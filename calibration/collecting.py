@@ -111,12 +111,12 @@ class ExampleCollector:
         self._features = Features(context.backend, space, tr_s, params, grid, mask_indices)
         limit_mm = _TRAINING_LENIENCE * config.classifier.hold_fd_mm
         lenient = config.classifier.model_copy(update={"hold_fd_mm": limit_mm})
-        self._gate = MotionGate(lenient, context.timeline, tr_s, space.fd)
+        self._gate = MotionGate(lenient, tr_s, space.fd)
         self._backend, self._events, self._tr_s = context.backend, config.events, tr_s
         return ()
 
     def step(self, volume: PreprocessedVolume) -> Iterable[Publishable]:
-        stillness = self._gate.judge(volume.index)
+        stillness = self._gate.judge(volume.index, volume.motion)
         features = self._features.of(volume, learn=stillness is not Stillness.MOVING)
         held = stillness is not Stillness.STILL
         self._rows.append((volume.index, self._backend.download(features), volume.motion, held))

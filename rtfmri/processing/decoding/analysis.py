@@ -50,7 +50,7 @@ class ClassifierAnalysis:
             context.backend, context.space, tr_s, params, model.reference.grid, model.mask_indices
         )
         self._decoder = self._make_decoder(model, context.backend, tr_s)
-        self._gate = MotionGate(context.config.classifier, context.timeline, tr_s, context.space.fd)
+        self._gate = MotionGate(context.config.classifier, tr_s, context.space.fd)
         self._tr_s, self._limit_mm = tr_s, context.config.classifier.hold_fd_mm
         self._trusted = dict.fromkeys(model.classes, 1 / len(model.classes))
         self._trusted_index = 0
@@ -75,7 +75,7 @@ class ClassifierAnalysis:
 
     def step(self, volume: PreprocessedVolume) -> Iterator[Classification | Alert]:
         index, lag_s = volume.index, self._model.params.lag_s
-        stillness = self._gate.judge(index)
+        stillness = self._gate.judge(index, volume.motion)
         if stillness is Stillness.MOVING:
             self._decoder.interrupt()
         else:

@@ -6,11 +6,9 @@ for a strong response, and so is surest where it is most wrong. docs/classifier.
 
 import math
 from collections import deque
-from contextlib import suppress
 from enum import Enum, auto
 
 from rtfmri.core.image import Floats
-from rtfmri.core.timeline import Timeline
 from rtfmri.inputs.study.schema.general import ClassifierSettings
 from rtfmri.processing.preprocess.transforms import FdMeasure
 
@@ -37,14 +35,13 @@ class Stillness(Enum):
 class MotionGate:
     """Judges the usable volumes of one run, in order. Training and live use share it.
 
-    The first is always still, since nothing is known that it could have moved from.
+    The first is always still, since nothing is known that it could have moved from. Unusable
+    volumes are passed over, because a spike misleads the estimate of motion.
 
     Parameters
     ----------
     settings : ClassifierSettings
         Whether to hold at all, and the limit.
-    timeline : Timeline
-        It gives the motion, also that of volumes which were too spoilt to be usable.
     tr_s : float
     fd : FdMeasure, optional
         How the run measures framewise displacement.
@@ -53,33 +50,26 @@ class MotionGate:
     def __init__(
         self,
         settings: ClassifierSettings,
-        timeline: Timeline,
         tr_s: float,
         fd: FdMeasure | None = None,
     ) -> None:
         self._fd = fd or FdMeasure()
         self._settings = settings
-        self._timeline = timeline
         self._tr_s = tr_s
         self._poses: deque[Floats] = deque(maxlen=self._volumes_in(_SPAN_S))
         self._recent_mm = deque([0.0] * self._volumes_in(_RESTLESS_S))
-        self._next_index: int | None = None
         self._moving_until = self._settling_until = -1
         self._last_sound_pose: Floats | None = None
 
-    def judge(self, index: int) -> Stillness:
-        """Take the next usable volume, which the timeline must have."""
+    def judge(self, index: int, pose: Floats) -> Stillness:
+        """Take the next usable volume, with its (6,) motion parameters."""
         if not self._settings.hold:
             return Stillness.STILL
-        first = index if self._next_index is None else self._next_index
-        self._next_index = index + 1
-        for each in range(first, index + 1):
-            with suppress(KeyError):  # It never came.
-                self._follow(each, self._timeline.volume(each).motion)
+        self._follow(index, pose)
         if index <= self._moving_until:
             return Stillness.MOVING
 
-        pose, before = self._poses[-1], self._last_sound_pose
+        before = self._last_sound_pose
         self._last_sound_pose = pose
         far_mm = _SHIFT_TIMES * self._settings.hold_fd_mm
         if before is not None and self._fd.between(before, pose) > far_mm:

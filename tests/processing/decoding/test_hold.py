@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from rtfmri.core.model import model_bytes
-from rtfmri.core.timeline import Timeline, VolumeEntry
 from rtfmri.inputs.study.file import merge
 from rtfmri.inputs.study.schema.general import ClassifierSettings
 from rtfmri.processing.decoding.motion_gate import MotionGate
@@ -50,14 +49,12 @@ def probabilities(messages):
     return {m["index"]: m["probabilities"] for m in of_type(messages, "classification")}
 
 
-def judged(heights_mm, tr_s=2.0, usable=lambda index: True, **settings):
+def judged(heights_mm, tr_s=2.0, **settings):
     """Return the verdicts on a head at these heights: . is still, M moving and S settling."""
-    timeline = Timeline(tr_s)
-    gate, verdicts = MotionGate(ClassifierSettings(**settings), timeline, tr_s), ""
+    gate, verdicts = MotionGate(ClassifierSettings(**settings), tr_s), ""
     for index, height_mm in enumerate(heights_mm):
-        if height_mm is not None:
-            timeline.add_volume(VolumeEntry(index, np.array([0, 0, height_mm, 0, 0, 0]), 0.0))
-        name = gate.judge(index).name if height_mm is not None and usable(index) else "-"
+        pose = np.array([0, 0, height_mm, 0, 0, 0])
+        name = "-" if height_mm is None else gate.judge(index, pose).name
         verdicts += "." if name == "STILL" else name[0]
     return verdicts
 
@@ -144,7 +141,6 @@ def test_a_recording_replays_with_its_own_setting(nodded, study, tmp_path):
         ([0, 0, 2, 2, 2, 2], {"hold": False}, "......"),
         ([0, 0, 0.6, 0.6, 0.6], {"hold_fd_mm": 0.5}, "..MM."),
         ([0, 0, 30, 0, 0, 0], {}, "..MMM."),
-        ([0, 0, 9, 0, 0, 0], {"usable": lambda index: index != 2}, "..-MM."),
         ([0, None, None, 2, 2, 2], {}, ".--MM."),
         ([0, 0, *[6] * 12], {}, "..MMSSSSSSSS.."),
         ([0, 0.9] * 6 + [0.9] * 5, {}, "........MMMMMM..."),
