@@ -1,5 +1,6 @@
 """``rtfmri replay``."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -38,6 +39,7 @@ def replay(
     """
     with quick_imports():
         from rtfmri.cli.status import open_display
+        from rtfmri.cli.terminal import printing_in_background
         from rtfmri.core.timing import stop_on_signals
         from rtfmri.inputs.study.file import RawSettings, merge, read_settings, validate
         from rtfmri.inputs.study.protocols.protocol import Protocol
@@ -54,7 +56,8 @@ def replay(
         settings, events_if_no_file = recording.replay_settings, recording.protocol
     settings = merge(settings, options.shortcut_settings(context.params))
     loaded = load_study(validate(settings), events_if_no_file)
-    with stop_on_signals() as stop, open_display() as display:
+    printing = nullcontext() if speed is None else printing_in_background()
+    with stop_on_signals() as stop, printing, open_display() as display:
         replay_runs(source, loaded, display, stop, speed=speed, recording=recording)
     if display.errors:
         raise Exit(1)

@@ -30,9 +30,10 @@ def serve(
     """Watch an export folder; analyse, publish and record each run."""
     from rtfmri.core.timing import stop_on_signals
 
-    with stop_on_signals() as stop:
+    with stop_on_signals(outlast_terminal=True) as stop:
         with quick_imports():
             from rtfmri.cli.status import open_display
+            from rtfmri.cli.terminal import printing_in_background
             from rtfmri.inputs.study.file import merge, read_settings, validate
             from rtfmri.inputs.study.study import load_study
             from rtfmri.server.serve import serve as run_server
@@ -40,5 +41,5 @@ def serve(
         settings = read_settings(study) if study else {}
         settings = merge(settings, options.shortcut_settings(context.params))
         loaded = load_study(validate(settings))
-        with open_display() as display:
+        with printing_in_background(), open_display() as display:
             run_server(loaded, display, stop, runs=runs, study_file=study)

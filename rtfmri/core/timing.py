@@ -48,6 +48,8 @@ class Stop:
 
     def __init__(self) -> None:
         self._requested = False
+        self.hung_up = False
+        """Whether the terminal has gone."""
 
     def set(self) -> None:
         self._requested = True
@@ -63,8 +65,11 @@ class Stop:
 
 
 @contextmanager
-def stop_on_signals() -> Iterator[Stop]:
-    """Yield a stop that Ctrl-C or SIGTERM sets. A second signal ends the process at once."""
+def stop_on_signals(*, outlast_terminal: bool = False) -> Iterator[Stop]:
+    """Yield a stop that Ctrl-C or SIGTERM sets. A second signal ends the process at once.
+
+    A terminal that closes sets it too or, with `outlast_terminal`, only sets its `hung_up`.
+    """
     stop = Stop()
     numbers = (signal.SIGINT, signal.SIGTERM)
 
@@ -73,11 +78,19 @@ def stop_on_signals() -> Iterator[Stop]:
             signal.signal(each, signal.SIG_DFL)
         stop.set()
 
-    previous = [signal.signal(number, handle) for number in numbers]
+    def hang_up(number: int, frame: object) -> None:
+        stop.hung_up = True
+        if not outlast_terminal:
+            stop.set()
+
+    previous = {number: signal.signal(number, handle) for number in numbers}
+    # Windows has no such signal, and under nohup it is meant to be ignored.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        previous[signal.SIGHUP] = signal.signal(signal.SIGHUP, hang_up)
     try:
         yield stop
     finally:
-        for number, handler in zip(numbers, previous, strict=True):
+        for number, handler in previous.items():
             signal.signal(number, handler)
 
 

@@ -21,6 +21,7 @@ from rtfmri.core.messages import encode
 
 _MAX_QUEUED_PACKETS = 100_000
 _WAIT_STEP_S = 0.05
+_LONGEST_PRINTED_BYTES = 2**16
 _ORPHAN_GRACE_S = 5.0
 """How long a child may go on after its parent has closed the pipe or died."""
 
@@ -54,7 +55,7 @@ class Worker:
             command,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL if discard_output else None,
+            stderr=subprocess.DEVNULL if discard_output else subprocess.PIPE,
             start_new_session=True,
         )
         self._outbox: queue.SimpleQueue[Packet | None] = queue.SimpleQueue()
@@ -62,7 +63,7 @@ class Worker:
         self._inbox: queue.Queue[Packet | None] = queue.Queue()
         self._threads = [
             threading.Thread(target=work, name=module, daemon=True)
-            for work in (self._keep_writing, self._keep_reading)
+            for work in (self._keep_writing, self._keep_reading, self._keep_printing)
         ]
         for thread in self._threads:
             thread.start()
@@ -146,6 +147,15 @@ class Worker:
             for packet in _read_packets(pipe):
                 self._inbox.put(packet)
         self._inbox.put(None)
+
+    def _keep_printing(self) -> None:
+        """Print for the child, which would otherwise wait whenever the terminal is stopped."""
+        if self._process.stderr is None:
+            return
+        with self._process.stderr as pipe:
+            while line := pipe.readline(_LONGEST_PRINTED_BYTES):
+                with suppress(OSError, ValueError):
+                    print(line.decode(errors="replace").rstrip("\r\n"), file=sys.stderr, flush=True)
 
 
 class Parent:

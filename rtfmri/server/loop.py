@@ -96,9 +96,12 @@ class ServerLoop:
     def run(self, watcher: FolderWatcher, stop: Stop) -> None:
         """Serve until `stop` is set or the last run has ended. A run in progress is then ended."""
         try:
-            while not stop.is_set() and not self.assembler.done:
+            while not (stop.is_set() or stop.hung_up or self.assembler.done):
                 self._turn(watcher)
-            self._catch_up(watcher)
+            if stop.hung_up and not stop.is_set():
+                self._finish_without_terminal(watcher, stop)
+            if stop.is_set():
+                self._catch_up(watcher)
         finally:
             with self._reporting_errors():
                 self.intake.tick()
@@ -116,6 +119,16 @@ class ServerLoop:
         used = self.intake.take_used()
         if old is not None or used:
             self._journal.add_files([*(old or ()), *used])
+
+    def _finish_without_terminal(self, watcher: FolderWatcher, stop: Stop) -> None:
+        """Serve the run in progress to its end, since a person is lying in the scanner."""
+        text = (
+            "The server's terminal has closed. It finishes any run in progress, and then exits. "
+            "Start it again with the same command to go on with this visit."
+        )
+        self._runner.send(Alert("warning", "terminal_lost", text))
+        while self.assembler.running is not None and not stop.is_set():
+            self._turn(watcher)
 
     def _catch_up(self, watcher: FolderWatcher) -> None:
         """Take the files that were finished before a stop. Only time with nothing to do counts."""

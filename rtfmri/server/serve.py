@@ -114,7 +114,8 @@ def serve(
             runner.attend_to_anatomy()
         dispatcher.close()
         display.refresh()
-    recovery.close()
+    if stop.is_set() or loop.assembler.done:  # After a mere hang-up, the visit can be continued.
+        recovery.close()
 
 
 def export_folder(settings: StudySettings) -> Path:
