@@ -20,7 +20,7 @@ from rtfmri.outputs.recording.writing import (
 )
 
 
-class ImageFile:
+class RecordedImage:
     """The volumes of a run on disk, each at its index, with the sidecar that says which are absent.
 
     `add` only queues a volume. `flush` writes the queue, and raises `OSError` if it cannot; the

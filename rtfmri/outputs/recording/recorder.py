@@ -15,7 +15,7 @@ from rtfmri.core.messages import Message
 from rtfmri.core.model import Model, model_bytes
 from rtfmri.inputs.study.provenance import stamp_of
 from rtfmri.outputs.recording import layout
-from rtfmri.outputs.recording.image_file import ImageFile
+from rtfmri.outputs.recording.image_file import RecordedImage
 from rtfmri.outputs.recording.layout import RunFiles
 from rtfmri.outputs.recording.line_file import LineFile
 from rtfmri.outputs.recording.reading import Recording
@@ -72,7 +72,7 @@ class Recorder:
         self.lost_seqs: list[int] = []
         self.failed_to_sync = False
         self._has_folder = has_folder
-        self._image = ImageFile(files, series, past)
+        self._image = RecordedImage(files, series, past)
         volume_bytes = 4 * int(np.prod(series.grid.shape))
         self._catch_up_volumes = max(_CATCH_UP_BYTES // volume_bytes, 1)
         self._table = ConfoundsTable()
