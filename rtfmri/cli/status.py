@@ -22,6 +22,7 @@ _TRACE = "▁▂▃▄▅▆▇█"
 _TRACE_VOLUMES = 40
 _TRACE_FULL_MM = 0.5
 _GAUGE_CELLS = 10
+_PRINTED_REPEATS = 10
 _STYLES = {"info": "", "warning": "yellow", "error": "bold red"}
 
 
@@ -60,6 +61,8 @@ class StatusDisplay:
         """By type, the newest message of the run."""
         self._recent_volumes: deque[Message] = deque(maxlen=_TRACE_VOLUMES)
         self._feedback: dict[str, Message] = {}
+        self._repeats: Counter[str] = Counter()
+        """By code, the run's warnings about single volumes."""
         self._drawn_at_s = 0.0
         self._changed = True
         self.errors = 0
@@ -84,6 +87,10 @@ class StatusDisplay:
             role = f", for {message['role']}" if message.get("role") else ""
             self._lines.append((f"{message['run']} began{role}: {_describe_scan(message)}.", ""))
         elif kind == "run_end":
+            for code, count in self._repeats.items():
+                if count > _PRINTED_REPEATS:
+                    self._lines.append((f"Warning: {count} in all. [{code}]", _STYLES["warning"]))
+            self._repeats.clear()
             self._lines.append((_describe_end(message), ""))
             self._lines += [(f"  {name}: {text}", "") for name, text in self._peaks("contrasts")]
         elif kind == "alert":
@@ -93,8 +100,7 @@ class StatusDisplay:
                 self._head_errors[message.get("run")] += 1
             elif message["code"] == "head_found":
                 self.errors -= self._head_errors.pop(message.get("run"), 0)
-            text = f"{message['level'].capitalize()}: {message['text']} [{message['code']}]"
-            self._lines.append((text, _STYLES[message["level"]]))
+            self._note_alert(message)
         elif kind == "calibration":
             self._lines.append((f"Trained a classifier. {message['text']}", ""))
         elif kind in ("localizer", "operator", "alignment"):
@@ -105,6 +111,17 @@ class StatusDisplay:
             self._recent_volumes.append(message)
         self._latest[kind] = message
         self._changed = True
+
+    def _note_alert(self, alert: Message) -> None:
+        """Queue an alert's line, unless the run has had so many like it that they hide others."""
+        level, code, text = alert["level"], alert["code"], alert["text"]
+        if level == "warning" and "index" in alert and alert.get("run"):
+            self._repeats[code] += 1
+            if self._repeats[code] > _PRINTED_REPEATS:
+                return
+            if self._repeats[code] == _PRINTED_REPEATS:
+                text += " Any more of these in this run are only counted."
+        self._lines.append((f"{level.capitalize()}: {text} [{code}]", _STYLES[level]))
 
     def show_now(self, result: Publishable) -> None:
         """Print a result at once, in a command where no feedback is waiting."""
