@@ -47,6 +47,8 @@ def results(folder):
         )
     }
     files = {name: gzip.decompress(c) if name.endswith(".gz") else c for name, c in files.items()}
+    # An image's header names the run that it is of.
+    files = {name: c.replace(folder.name.encode(), b"run-NNN") for name, c in files.items()}
     varying = {"time", "latency_ms", "stale", "seq", "run"}
     messages = [m for m in recorded_messages(folder) if m.get("code") != "recovered"]
     return files, [{key: m[key] for key in m.keys() - varying} for m in messages]

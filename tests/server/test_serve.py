@@ -168,7 +168,7 @@ def test_what_a_model_alone_decides_is_done_before_the_scan(
     with server_thread(tmp_path, settings) as client, monkeypatch.context() as patch:
         patch.delattr("rtfmri.processing.preprocess.motion.select_points")
         patch.delattr("rtfmri.processing.preprocess.mask.brain_mask")
-        patch.delattr("rtfmri.processing.preprocess.preprocessor.brain_mask")
+        patch.delattr("rtfmri.processing.preprocess.head_search.brain_mask")
         patch.delattr("rtfmri.outputs.recording.settings.model_bytes")
         write_files(export, mosaics(hands[:3]))
         live = until(client, "run_end")

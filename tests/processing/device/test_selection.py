@@ -128,7 +128,9 @@ def test_a_failure_at_any_moment_loses_and_repeats_nothing(card, cpu, tmp_path, 
         devices = Devices(cpu, gpu)
         messages = analysed(devices, tmp_path, run)
         assert devices.backend is cpu
-        assert sorted(codes(messages)) == sorted([*codes(expected), "gpu_failed"])
+        assert sorted(codes(messages)) == sorted(
+            [*codes(expected), "events_beyond_run", "gpu_failed"]
+        )
         assert_alike(messages, expected)
         assert (messages[-1]["analysed"], messages[-1]["missing"]) == (13, 1)
 
