@@ -102,6 +102,7 @@ class Pipeline:
         self._feedback = FeedbackStage(config, self.timeline)
         self._yoke = Yoke(config.donor, self.series.tr_s) if config.donor else None
         self._analyses = list(standard_analyses(config) if analyses is None else analyses)
+        self._start_warnings: set[str] = set()
         self._switched_on: list[Analysis | FeedbackStage] = []
         self._switch_on([])  # Feedback answers even for volumes that come before the reference.
 
@@ -130,7 +131,7 @@ class Pipeline:
         return self._feedback.roi_images()
 
     def start(self) -> list[Publishable]:
-        """Announce the run: a `RunStart`, then any warnings about its headers, events and images."""
+        """Announce the run: a `RunStart`, then warnings about its headers, events and images."""
         config = self.config
         announcement = RunStart(
             series=self.series,
@@ -245,7 +246,9 @@ class Pipeline:
 
         context = self._begin_analyses() if outcome.starts_analyses else None
         if context is not None and self._preprocessing.rois_fit:
-            yield from self._guarded(feedback, partial(feedback.start, context), index)
+            if self._yoke is not None:
+                self._yoke.start()
+            yield from self._start(feedback, context, index)
         step = partial(feedback.step, outcome.quality, outcome.usable_volume)
         yield from self._guarded(feedback, step, index)
 
@@ -255,7 +258,7 @@ class Pipeline:
                 ready = self._readiness(index)
                 yield ready
             if context is not None:
-                yield from self._guarded(analysis, partial(analysis.start, context), index)
+                yield from self._start(analysis, context, index)
             if outcome.usable_volume is not None:
                 yield from self._run_analysis(analysis, outcome.usable_volume)
         yield from self._guarded(feedback, feedback.finish, index)
@@ -276,6 +279,17 @@ class Pipeline:
             self.counts.analysed += 1
         else:
             self.counts.unusable += 1
+
+    def _start(
+        self, analysis: Analysis | FeedbackStage, context: RunContext, index: int
+    ) -> Iterator[Publishable]:
+        """Start an analysis. If it starts again, it does not repeat its warnings."""
+        for result in self._guarded(analysis, partial(analysis.start, context), index):
+            if isinstance(result, Alert) and result.level == "warning":
+                if result.text in self._start_warnings:
+                    continue
+                self._start_warnings.add(result.text)
+            yield result
 
     def _run_analysis(
         self, analysis: Analysis, volume: PreprocessedVolume

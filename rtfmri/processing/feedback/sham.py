@@ -47,6 +47,10 @@ class Yoke:
         self._shown: dict[Track, dict[str, Any]] = {}
         self._has_run_out = False
 
+    def start(self) -> None:
+        """Forget what was shown, as true feedback does when a run's analyses start again."""
+        self._shown = {}
+
     def replace(self, true: Publishable) -> Iterator[Publishable]:
         """Yield what to send for a result. A changed one has the original as its `true_result`."""
         if not isinstance(true, _Yokable) or _track_of(true) not in self._donor.tracks:

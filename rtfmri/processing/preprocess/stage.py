@@ -11,9 +11,10 @@ from rtfmri.core.image import Floats, SpatialImage, Volume, as_image
 from rtfmri.core.results import Alert, VolumeQuality, VolumeState
 from rtfmri.core.transforms import VolumeTransform
 from rtfmri.inputs.study.run_config import RunConfig
+from rtfmri.processing.preprocess.alternation import AlternationDetector
 from rtfmri.processing.preprocess.artefacts import finite_or, first_with_signal, is_blank
 from rtfmri.processing.preprocess.brain_size import size_alerts
-from rtfmri.processing.preprocess.first_volumes import AlternationDetector, ReferenceWatch
+from rtfmri.processing.preprocess.first_volumes import ReferenceWatch
 from rtfmri.processing.preprocess.head_search import (
     PROOF_VOLUMES,
     HeadCheck,
@@ -68,7 +69,7 @@ class PreprocessingStage:
     Attributes
     ----------
     config : RunConfig
-        The run's configuration, less a mask, model or reference that does not fit so far.
+        The run's configuration, less a mask, model, reference or ROIs that do not fit so far.
     """
 
     def __init__(self, config: RunConfig, backend: Backend) -> None:
@@ -147,19 +148,9 @@ class PreprocessingStage:
         if not self.config.preprocess.recover_start:
             return False
         is_other = self._alternation.is_of_other_contrast(volume.data)
-        if (period := self._alternation.period) and not self._alternates:
+        if self._alternation.period and not self._alternates:
             self._alternates = self._owes_restart = True
-            cause = (
-                f"The volumes keep alternating in brightness, in turns of {period}, as with VASO, "
-                "labelling or several echoes in one series. Export a series of one contrast, or "
-                "choose one with series.echo or series.part."
-            )
-            text = (
-                f"{cause} From volume {volume.index} on, only the brightest are used. They give "
-                "feedback, but the GLM needs volumes that follow each other."
-            )
-            alert = Alert("error", "volumes_alternate", text, volume.index, cause=cause)
-            self._start_up_alerts.append(alert)
+            self._start_up_alerts.append(self._alternation.alert(volume.index))
         return is_other
 
     def _follow(self, volume: Volume, processed: PreprocessedVolume) -> PreprocessingOutcome:
@@ -191,6 +182,8 @@ class PreprocessingStage:
             self.config = replace(self.config, model=None)
         if match.target < Target.REFERENCE:
             self.config = replace(self.config, reference=None)
+        if not self.rois_fit:
+            self.config = replace(self.config, rois={})
         return self._begin(volume, match.reference, match.matrix)
 
     def _begin(
