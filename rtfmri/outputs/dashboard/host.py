@@ -126,6 +126,7 @@ class Dashboard:
         space, files = source.space, source.files
         if space is not self._space and space is not None and files is not None:
             self._space = space
+            self._maps_are_old = True  # The pages drop those of the space before.
             self._send_space(files, space, source.roi_images())
         if self._maps_are_old and self._worker.is_idle and time.monotonic() > self._maps_due_s:
             self._maps_are_old = False

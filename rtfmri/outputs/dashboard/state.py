@@ -64,7 +64,7 @@ class DashboardState:
         self._tell_server = tell_server
         self._lock = threading.Lock()
         self._epoch = secrets.token_hex(4)
-        """Changes whenever `_log` begins anew, so that a page knows to do so too."""
+        """Changes with the run and with its reference, so that a page knows to begin anew."""
         self._log: list[bytes] = []
         """The messages for the pages, each as JSON."""
         self._notices = NoticeLog()
@@ -105,8 +105,7 @@ class DashboardState:
                 for message in fields["messages"]:
                     self._add_message(message)
             elif kind == "space" and fields["run"] == self._run_start.get("run"):
-                self._space = packet
-                self._scene = None
+                self._take_space(packet)
             elif kind == "alignment":
                 self._alignment = fields["name"]
                 self._scene = None
@@ -125,7 +124,7 @@ class DashboardState:
         Parameters
         ----------
         epoch
-            From the page's last answer. If the log has begun anew since, it gets all messages.
+            From the page's last answer. If it has changed since, the page gets all messages.
         since
             How many messages it has.
         maps
@@ -230,6 +229,13 @@ class DashboardState:
 
     def _map_index(self, key: MapKey) -> int | None:
         return self._maps[key].fields["index"] if key in self._maps else None
+
+    def _take_space(self, space: Packet) -> None:
+        if self._space is not None:  # The analyses have started again, perhaps on another grid.
+            self._epoch = secrets.token_hex(4)
+            self._maps = {}
+        self._space = space
+        self._scene = None
 
     def _add_message(self, message: Message) -> None:
         kind = message["type"]

@@ -1,5 +1,6 @@
 """What the pages show of a run that goes badly."""
 
+import json
 import time
 from itertools import count
 from types import SimpleNamespace
@@ -12,6 +13,7 @@ from rtfmri.core.results import Alert, Classification, HoldReason
 from rtfmri.inputs.study.file import validate
 from rtfmri.outputs.dashboard.host import Dashboard
 from rtfmri.outputs.dashboard.notices import NoticeLog
+from rtfmri.outputs.dashboard.state import DashboardState
 from simulator.head_motion import move_head, restless
 from tests.lab import Lab
 from tests.outputs.dashboard.site import BARE_START, end_run
@@ -55,6 +57,25 @@ def test_a_restless_run_has_the_same_figures_everywhere_even_after_a_restart(tmp
         for words in figures:
             expect(page.locator("#censoring")).to_contain_text(words)
         close_after_its_server(page)
+
+
+def test_the_pages_begin_anew_when_a_run_gets_another_reference():
+    """A page keeps a grid until the epoch changes, and the old maps are not of the new space."""
+    settings = {"fd_alert_mm": 0.5, "censor_fd_mm": None, "censor_after": 0, "bridges": []}
+    settings["glm"] = {"threshold_z": 3.1, "window_volumes": None}
+    state = DashboardState(settings, lambda _: None)
+
+    def take(kind, **fields):
+        state.take(SimpleNamespace(fields={"kind": kind, **fields}))
+        return json.loads(state.poll("", 0, [("task", False)], "operator"))
+
+    started = take("messages", messages=[BARE_START | {"run": "run-001"}])
+    take("space", run="run-001")
+    before = take("map", contrast="task", window=False, index=20)
+    after = take("space", run="run-001")
+    assert started["epoch"] == before["epoch"] != after["epoch"]
+    assert (before["maps"], after["maps"]) == ([20], [None])
+    assert after["messages"] == before["messages"]
 
 
 def test_no_flood_pushes_an_error_out_of_the_log():
