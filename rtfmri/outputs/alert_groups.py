@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from rtfmri.core.messages import Message
+from rtfmri.outputs.stretches import stretches
 
 LEVELS = ("error", "warning", "info")
 """The gravest first."""
@@ -67,12 +68,7 @@ def volume_ranges(indices: Iterable[int]) -> str:
     'volumes 0, 2, 4, 6, 8, 10, 12, 14 and 42 more up to 98'
     """
     ordered = sorted(set(indices))
-    ranges: list[list[int]] = []
-    for index in ordered:
-        if ranges and index == ranges[-1][-1] + 1:
-            ranges[-1].append(index)
-        else:
-            ranges.append([index])
+    ranges = stretches(ordered)
     named = ", ".join(
         str(each[0]) if len(each) == 1 else f"{each[0]}\u2013{each[-1]}"
         for each in ranges[:_MOST_RANGES]

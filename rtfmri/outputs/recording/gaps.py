@@ -7,6 +7,7 @@ from itertools import pairwise
 from rtfmri.core.messages import Message
 from rtfmri.core.results import Alert, EndReason
 from rtfmri.inputs.study.donors import Donor
+from rtfmri.outputs.stretches import stretches
 
 _MOST_RANGES = 20
 
@@ -94,13 +95,8 @@ def ranges(numbers: Iterable[int]) -> str:
     >>> ranges({3, 4, 5, 9})
     '3 to 5, 9'
     """
-    spans: list[list[int]] = []
-    for number in sorted(numbers):
-        if spans and number == spans[-1][1] + 1:
-            spans[-1][1] = number
-        else:
-            spans.append([number, number])
-    words = [str(first) if first == last else f"{first} to {last}" for first, last in spans]
+    spans = stretches(numbers)
+    words = [str(span[0]) if len(span) == 1 else f"{span[0]} to {span[-1]}" for span in spans]
     if len(words) > _MOST_RANGES:
-        words[_MOST_RANGES:] = [f"and others up to {spans[-1][1]}"]
+        words[_MOST_RANGES:] = [f"and others up to {spans[-1][-1]}"]
     return ", ".join(words)
