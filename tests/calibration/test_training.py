@@ -80,6 +80,7 @@ def test_a_head_that_moves_with_the_task_is_warned_of(collected, habit):
     assert "Head motion alone predicts the class" in report_html(result)
 
 
+@pytest.mark.slow
 def test_a_movement_too_slight_to_explain_a_good_model_is_not_warned_of(collected):
     examples = collected[1]
     cued = np.array(conditions_at(HAND_EVENTS, 2.0 * examples.indices + 1, 2.0))
@@ -90,6 +91,7 @@ def test_a_movement_too_slight_to_explain_a_good_model_is_not_warned_of(collecte
     assert verdict.warnings(result) == []
 
 
+@pytest.mark.slow
 def test_a_slight_movement_that_explains_the_model_is_warned_of(collected):
     """The voxels hold only noise, and what follows the head."""
     examples, random = collected[1], np.random.default_rng(0)
@@ -105,6 +107,7 @@ def test_a_slight_movement_that_explains_the_model_is_warned_of(collected):
     assert "chance among 3 classes is 33%" in verdict.headline(result)
 
 
+@pytest.mark.slow
 def test_a_run_with_too_few_still_volumes_is_trained_on_whole_and_says_so(collected):
     examples = collected[1]
     cued = np.array(conditions_at(HAND_EVENTS, 2.0 * examples.indices + 1 - 5, 2.0))
