@@ -10,7 +10,7 @@ from rtfmri.core.image import Array3D, Floats, Grid, Mask, SpatialImage, as_imag
 from rtfmri.processing.preprocess.smoothing import gaussian_taps
 
 SAME_HEAD = 0.5
-"""The least `head_similarity` of two scans of one head. docs/methods.md gives the margins."""
+"""The least `head_similarity` of two scans of one head. docs/performance.md gives the margins."""
 _FINE_SIGMA_MM = 1.5
 _COARSE_SIGMA_MM = 5.0
 _RIM_MM = 9.0
