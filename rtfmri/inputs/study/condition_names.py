@@ -4,10 +4,10 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-MISSING_WORDS = frozenset(
-    ("NA", "NaN", "nan", "NAN", "<NA>", "#N/A", "#NA", "NULL", "null", "None", "<missing>")
-)
-"""What R, pandas, MATLAB, spreadsheets and databases write for a missing value."""
+MISSING_WORDS = frozenset(("NA", "NaN", "nan", "NAN", "<NA>", "#N/A", "#NA", "<missing>"))
+"""What R, pandas, MATLAB and spreadsheets write for a missing value."""
+AMBIGUOUS_WORDS = frozenset(("None", "null", "NULL"))
+"""What Python and databases write for one. But conditions are called so too, as in "no reward"."""
 _FORMULA = re.compile(r"[=@]|#[A-Z/0]+[!?]$|[+-](?!\d+$)")
 """How a cell begins that a spreadsheet would evaluate, or take for an error."""
 
@@ -47,4 +47,4 @@ def unescaped(cell: str) -> str:
 
 def _needs_escape(name: str) -> bool:
     bare = name.lstrip("'")
-    return bare in MISSING_WORDS or _FORMULA.match(bare) is not None
+    return bare in MISSING_WORDS or bare in AMBIGUOUS_WORDS or _FORMULA.match(bare) is not None

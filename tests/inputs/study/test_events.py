@@ -35,6 +35,9 @@ def read(tmp_path, content):
         CLEAN.replace("é", "e\u0301").replace(" au", "\xa0au"),
         CLEAN.replace("\n", "\t\t\n"),
         "Run 1, motor task\n\n" + CLEAN.replace("\n", "\n\t\t\n\n"),
+        "Onsets and durations\n" + CLEAN,
+        "# The onset and duration are in seconds\n" + CLEAN,
+        "Onsets, durations, conditions\n" + CLEAN.replace("\t", ","),
         "trial_type\tfile\tduration\tonset\n=go/<b>\tb\t0\t3e1\ncafé au lait\ta\t20.0\t+1.50\n",
     ],
 )
@@ -165,7 +168,7 @@ def test_unusual_but_sound_designs_raise_no_doubt(tmp_path, rows):
     assert read_in_study(tmp_path, table(*rows))[1] == []
 
 
-@pytest.mark.parametrize("word", ["NA", "NaN", "nan", "#N/A", "null", "NULL", "None", "<NA>"])
+@pytest.mark.parametrize("word", ["NA", "NaN", "nan", "#N/A", "<NA>"])
 def test_a_missing_value_is_no_condition_unless_it_is_meant(tmp_path, word):
     content = table("10 2 go", f"20 2 {word}")
     assert read(tmp_path, content) == (Event(10, 2, "go"),)
@@ -174,6 +177,20 @@ def test_a_missing_value_is_no_condition_unless_it_is_meant(tmp_path, word):
     meant = ((Event(10, 2, "go"), Event(20, 2, word)), [])
     assert read_in_study(tmp_path, content, contrasts={"c": f"go - {word}"}) == meant
     assert read_in_study(tmp_path, content.replace(word, f"'{word}")) == meant
+
+
+@pytest.mark.parametrize("word", ["None", "null", "NULL"])
+def test_a_word_that_conditions_are_called_too_stays_one_with_a_warning(tmp_path, word):
+    content, both = table("10 2 go", f"20 2 {word}"), (Event(10, 2, "go"), Event(20, 2, word))
+    events, (warning,) = read_in_study(tmp_path, content)
+    assert events == both
+    assert f"trial_type {word} are read as a condition" in warning
+    assert read_in_study(tmp_path, content, contrasts={"c": f"go - {word}"}) == (both, [])
+    assert read_in_study(tmp_path, content.replace(word, f"'{word}")) == (both, [])
+
+
+def test_a_title_is_no_header_of_a_table_without_conditions(tmp_path):
+    assert read(tmp_path, "Onsets and durations\nonsets;durations\n1;2\n") == (Event(1, 2, "task"),)
 
 
 def test_the_column_of_conditions(tmp_path):

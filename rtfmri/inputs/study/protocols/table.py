@@ -10,7 +10,12 @@ from itertools import islice
 from rtfmri.core.errors import suggest
 from rtfmri.core.limits import MAX_EVENTS, MAX_EVENTS_FILE_LINES
 from rtfmri.core.timeline import Event
-from rtfmri.inputs.study.condition_names import MISSING_WORDS, clean_name, unescaped
+from rtfmri.inputs.study.condition_names import (
+    AMBIGUOUS_WORDS,
+    MISSING_WORDS,
+    clean_name,
+    unescaped,
+)
 from rtfmri.inputs.study.protocols import units
 from rtfmri.inputs.study.protocols.numbers import SPREADSHEET_ERROR, Cell, Column, read_columns
 from rtfmri.inputs.study.protocols.protocol import Protocol, doubt
@@ -28,6 +33,7 @@ _NO_NUMBER = {"", "n/a", "na", "nan"}
 _ONLY_CONDITION = "task"
 """The condition of every event, in a file with no column of conditions."""
 _TIME_COLUMN = re.compile(r"(onset|duration)s?(?:[ _(\[]+(?:in )?([a-z]+)\.?[)\]]?)?")
+_TRIAL_TYPE = re.compile("trial[ _-]?type", re.IGNORECASE)
 _SECONDS = ("s", "sec", "secs", "seconds")
 _MILLISECONDS = ("ms", "msec", "msecs", "milliseconds")
 _VOLUMES = ("vol", "vols", "volume", "volumes", "scan", "scans", "tr", "trs")
@@ -40,7 +46,7 @@ class TableOptions:
     column: str | None = None
     """The column of conditions, in place of ``trial_type``."""
     is_named: Callable[[str], bool] = lambda name: False
-    """Tells whether the study uses a name, which is then a condition even if it is ``null``."""
+    """Tells whether the study uses a name, which is then a condition even if it is ``NA``."""
 
 
 def text_rows(text: str) -> Iterator[Row] | None:
@@ -51,11 +57,19 @@ def text_rows(text: str) -> Iterator[Row] | None:
         for start, line in enumerate(lines)
         if len(line) <= _MOST_HEADER_CHARACTERS and "onset" in line.casefold()
     )
+    headers = []
     for start, line in islice(candidates, _MOST_HEADERS_TRIED):
         for delimiter in _DELIMITERS:
-            if is_header(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))):
-                return _split(lines, start, delimiter)
-    return None
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            if is_header(cells):
+                # A title such as "Onsets and durations" passes too, but less well than the header.
+                has_conditions = any(map(_TRIAL_TYPE.fullmatch, map(_as_text, cells)))
+                headers.append((not has_conditions, delimiter == " ", start, delimiter))
+                break
+    if not headers:
+        return None
+    *_, start, delimiter = min(headers)
+    return _split(lines, start, delimiter)
 
 
 def is_header(cells: Iterable[Cell]) -> bool:
@@ -74,6 +88,7 @@ def read_table(rows: Iterator[Row], options: TableOptions) -> Protocol:
     ]
     conditions: dict[int, str] = {}
     left_out: dict[str, list[int]] = {}
+    ambiguous: list[str] = []
     empty_durations = []
     for line, row in header.records(rows):
         name = _as_text(row.get("trial_type", _ONLY_CONDITION))
@@ -81,6 +96,8 @@ def read_table(rows: Iterator[Row], options: TableOptions) -> Protocol:
             if re.search(r"\d", str(row["onset"])):  # Not a row of units, or a note.
                 left_out.setdefault(name, []).append(line)
             continue
+        if name in AMBIGUOUS_WORDS and not options.is_named(name):
+            ambiguous.append(name)
         conditions[line] = unescaped(name)
         if len(conditions) > MAX_EVENTS:
             raise ValueError(f"it has more than {MAX_EVENTS:,} events")
@@ -106,6 +123,7 @@ def read_table(rows: Iterator[Row], options: TableOptions) -> Protocol:
         if onsets.in_ms:
             units.check_not_seconds(events)
     doubts += _about_left_out(left_out)
+    doubts += _about_ambiguous(ambiguous)
     doubts += _about_gaps(durations, empty_durations, conditions, "is taken as an instant")
     unweighted = [line for line in conditions if line not in weight_of]
     doubts += _about_gaps(weights, unweighted, conditions, "is taken as 1")
@@ -137,7 +155,7 @@ class _Header:
             self._find("trial_type", lambda cell: cell.casefold() == wanted.casefold(), wanted)
         if "trial_type" in self._places:
             return
-        self._find("trial_type", lambda cell: bool(re.fullmatch("(?i)trial[ _-]?type", cell)))
+        self._find("trial_type", lambda cell: bool(_TRIAL_TYPE.fullmatch(cell)))
         has_conditions = "trial_type" in self._places
         if column is not None and others and not has_conditions:
             raise ValueError(f"it has no column {column!r}. {suggest(column, others[:50])[:-1]}")
@@ -252,6 +270,16 @@ def _about_left_out(lines_by_name: dict[str, list[int]]) -> Iterator[str]:
             f"{sum(len(lines_by_name[word]) for word in words)} row(s) with the trial_type "
             f"{' or '.join(words)} are left out, as missing values. Write n/a for no event, or "
             f"'{words[0]} with an apostrophe for a condition of that name."
+        )
+
+
+def _about_ambiguous(names: Sequence[str]) -> Iterator[str]:
+    """Describe the rows whose condition may stand for a missing value."""
+    if names:
+        yield (
+            f"{len(names)} row(s) with the trial_type {' or '.join(dict.fromkeys(names))} are read "
+            f"as a condition, and not as missing values. Write n/a for no event, or '{names[0]} "
+            "with an apostrophe if that is right."
         )
 
 
