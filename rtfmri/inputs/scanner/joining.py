@@ -4,21 +4,21 @@ Files that lie in the folder at start-up are not analysed. But without counting 
 file would pass for the run's first volume, and the design would be shifted.
 """
 
-import re
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from rtfmri.inputs.scanner.counting import LOOK_AHEAD_FILES, NamedFile, RunCounter
 from rtfmri.inputs.scanner.listing import stamp
-from rtfmri.inputs.scanner.nifti_names import may_be_numbered, parse_name
+from rtfmri.inputs.scanner.nifti_names import may_be_numbered, parse_name, similar_names_before
 from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, RunLimits
 from rtfmri.inputs.scanner.reader import is_candidate, natural_order
 from rtfmri.inputs.scanner.volume_file import digest
 
 _DOUBTFUL_PAUSE_S = 120.0
 """A shorter pause in a folder's files may have been a stall, and a longer one parts two runs."""
-_DIGITS = re.compile(r"\d+")
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,15 @@ class EarlierFiles:
         """Return the start of a file's run: as far back as files follow one another closely."""
         if self.is_known_run(digest(file.path, matrix)):
             return StartOfRun(RunCounter(file))
-        before = self._files_before(file)
+        earlier = self._files_before(file)
         patience_s = self.limits.patience_s(tr_s or TYPICAL_TR_S)
-        files = [file]
-        while before:
-            pause_s = abs(files[-1].modified_s - before[-1].modified_s)
+        files, before = [file], []
+        for each in earlier:
+            pause_s = abs(files[-1].modified_s - each.modified_s)
             if pause_s >= patience_s and not self._is_labelled(file):
+                before = [*islice(earlier, 1), each]
                 break
-            files.append(before.pop())
+            files.append(each)
         files.reverse()
         # Names come first, so that the headers of other runs need not be read.
         *_, files = self._split(files, matrix, tr_s, None)
@@ -69,9 +70,11 @@ class EarlierFiles:
         counts_on = bool(before) and self._counts_on(before, files[0])
         if counts_on and not wanted:
             pause_s = file.modified_s - before[-1].modified_s
-            *_, same_run = self._split([*before, file], None, tr_s, self.limits.volumes)
-            if 0 < pause_s < _DOUBTFUL_PAUSE_S and len(same_run) > 1:
-                counter.warn(may_be_rest(pause_s))
+            if 0 < pause_s < _DOUBTFUL_PAUSE_S:
+                everything = [*reversed(list(earlier)), *before, file]
+                *_, same_run = self._split(everything, None, tr_s, self.limits.volumes)
+                if len(same_run) > 1:
+                    counter.warn(may_be_rest(pause_s))
         return StartOfRun(counter, len(files) - 1, follows_a_run=counts_on or bool(ended))
 
     def _is_labelled(self, file: NamedFile) -> bool:
@@ -79,33 +82,32 @@ class EarlierFiles:
         return file.name.has_run_label and not self.by_arrival
 
     def _counts_on(self, before: list[NamedFile], file: NamedFile) -> bool:
-        """Tell whether a file's name goes on from those of the files before it."""
+        """Tell whether a file's name goes on from those of the last two files before it."""
         if self.by_arrival:
             return False
-        *_, same_run = self._split([*before[-2:], file], None, None, None)
+        *_, same_run = self._split([*before, file], None, None, None)
         return len(same_run) > 1
 
-    def _files_before(self, file: NamedFile) -> list[NamedFile]:
-        """Return the files in the folder that may have come before this one, in order."""
+    def _files_before(self, file: NamedFile) -> Iterator[NamedFile]:
+        """Yield the files in the folder that may have come before this one, the latest first.
+
+        The run's first volume waits for this, so a file is looked at only when it is asked for.
+        """
         folder = file.path.parent
         if not self.by_arrival and not any(number.value for number in file.name.numbers):
-            return []
+            return
         try:
-            names = [path.name for path in folder.iterdir()]
+            names = os.listdir(folder)  # noqa: PTH208  A Path for each old file costs too much.
         except OSError:
-            return []
+            return
         if self.by_arrival:
-            names = [name for name in names if may_be_numbered(name) and is_candidate(name)]
+            names = _written_before(file, names)
         else:
-            letters = _DIGITS.sub("", file.path.name)
-            names = [name for name in names if _DIGITS.sub("", name) == letters]
-        files = []
-        for path in (folder / name for name in names if name != file.path.name):
+            names = similar_names_before(file.path, names)
+        for path in (folder / name for name in reversed(names)):
             name = parse_name(path)
             if (self.by_arrival or name.pattern == file.name.pattern) and (status := stamp(path)):
-                files.append(NamedFile(path, name, status.modified_ns / 1e9, file.noticed_s))
-        files = sorted([*files, file], key=_written_order if self.by_arrival else _name_order)
-        return files[: files.index(file)]
+                yield NamedFile(path, name, status.modified_ns / 1e9, file.noticed_s)
 
     def _split(
         self, files: list[NamedFile], matrix: str | None, tr_s: float | None, length: int | None
@@ -138,9 +140,13 @@ def may_be_rest(pause_s: float) -> str:
     )
 
 
-def _name_order(file: NamedFile) -> tuple[object, ...]:
-    return file.name.order
-
-
-def _written_order(file: NamedFile) -> tuple[object, ...]:
-    return file.modified_s, natural_order(file.path)
+def _written_before(file: NamedFile, names: list[str]) -> list[str]:
+    """Return the names of the images beside a file that were written before it, in order."""
+    written = []
+    for name in names:
+        if name != file.path.name and may_be_numbered(name) and is_candidate(name):
+            path = file.path.with_name(name)
+            if status := stamp(path):
+                written.append((status.modified_ns / 1e9, natural_order(path), name))
+    own = (file.modified_s, natural_order(file.path), file.path.name)
+    return [each[-1] for each in sorted(written) if each < own]

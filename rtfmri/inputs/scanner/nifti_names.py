@@ -1,6 +1,7 @@
 """Splitting the name of a NIfTI file into what its run has in common and what may count volumes."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,8 @@ _DATE = re.compile(
     r"(?<!\d)((?:19|20)\d\d)([-_.]?)(0[1-9]|1[0-2])\2([0-3]\d)(?=\D|\d{6}\D|\d{9}\D)"
 )
 _LABEL = re.compile(r"(?<![a-z])(sub|ses|run)[-_]?0*\d{1,4}(?!\d)", re.IGNORECASE)
+_DIGITS = re.compile(r"\d+")
+_DECIMAL_POINT = re.compile(r"\d\.\d")
 _PADDED_COUNTER = re.compile(r"\d{4}\D*")
 _NUMBER = re.compile(
     r"(?P<clock>\d\d[-:.]\d\d[-:.]\d\d(?!\d)|(?<=%[-_T])\d\d_\d\d_\d\d(?!\d))(?P<fraction>\.\d+)?"
@@ -68,6 +71,31 @@ def may_be_numbered(name: str) -> bool:
 def name_pattern(path: Path) -> NamePattern:
     """Return what a file's path has in common with the others of its run."""
     return parse_name(path).pattern
+
+
+def similar_names_before(path: Path, names: Iterable[str]) -> list[str]:
+    """Return, in order, the names that may be of a file's pattern and come before it.
+
+    This is quick enough for a folder of many runs, which parsing every name is not.
+
+    >>> similar_names_before(Path("v11.nii"), ["v10.nii", "v12.nii", "w1.nii", "v9.nii"])
+    ['v9.nii', 'v10.nii']
+    """
+    _, _, *labels = name_pattern(path)
+    for label in labels:
+        names = [name for name in names if label in name]
+    same_letters = re.compile(r"\d*".join(map(re.escape, _DIGITS.split(path.name))))
+    own_order = _quick_order(path.name)
+    ordered = sorted((_quick_order(name), name) for name in filter(same_letters.fullmatch, names))
+    return [name for order, name in ordered if order < own_order]
+
+
+def _quick_order(name: str) -> tuple[str, list[float]]:
+    """Return a key that sorts names of one pattern as `ParsedName.order` does."""
+    if _DECIMAL_POINT.search(name):
+        return parse_name(Path(name)).order
+    date = _DATE.search(name)
+    return date[0] if date else "", list(map(int, _DIGITS.findall(name)))
 
 
 def parse_name(path: Path) -> ParsedName:

@@ -251,7 +251,9 @@ class Numbering:
             run = _NumberedRun(RunCounter(file))
         else:
             start = self._earlier_files.find_start(file, matrix, tr_s)
-            run = _NumberedRun(start.counter, None, None, start.files_before, start.follows_a_run)
+            run = _NumberedRun(
+                start.counter, arrivals=start.files_before, start_is_checked=start.follows_a_run
+            )
         runs.append(run)
         del runs[:-_RUNS_PER_PATTERN]
         return run

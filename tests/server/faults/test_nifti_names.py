@@ -2,11 +2,17 @@
 
 import os
 import time
+from itertools import product
+from unittest import mock
 
 import nibabel as nib
 import numpy as np
 import pytest
 
+from rtfmri.inputs.scanner import joining
+from rtfmri.inputs.scanner.counting import NamedFile
+from rtfmri.inputs.scanner.nifti_names import parse_name
+from rtfmri.inputs.scanner.ordering import RunLimits
 from simulator.formats import WRITERS
 from tests.server.faults.simulated_time import simulated_server
 from tests.support import (
@@ -99,6 +105,9 @@ def test_a_step_that_no_clock_confirms_is_said_once(tmp_path, export, volumes, c
         ("vol_{:04}_e1", "vol_{:04}_e2", {}),
         slow_case("vol_{:04}_e1", "vol_{:04}_e2", {"echo": 2}),
         slow_case("bold_echo-1_{}", "bold_echo-2_{}", {}),
+        slow_case("bold_echo-0_{}", "bold_echo-1_{}", {}),
+        slow_case("vol_{:04}_e0", "vol_{:04}_e1", {"echo": 2}),
+        slow_case("vol{}e1", "vol{}e2", {}),
         slow_case("f-0007-{0:05}-{0:06}-01", "f-0007-{0:05}-{0:06}-02", {"echo": 2}),
         slow_case("vol_{}", "vol_{}_ph", {}),
         slow_case("vol_{}_e1", "vol_{}_e1_real", {"part": "real"}),
@@ -120,10 +129,22 @@ def test_names_tell_echoes_and_parts_apart(tmp_path, export, volumes, first, sec
     assert numbers(replayed(tmp_path, "--study", study)) == numbers(live)
 
 
-def test_an_everyday_word_is_no_part(tmp_path, export, volumes):
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "feedback_real_{:04}.nii",
+        slow_case("sub_PH_{:04}.nii"),
+        slow_case("s1e2_{:04}.nii"),
+        slow_case("bold_echo-0_{}.nii"),
+        slow_case("f-0007-{0:05}-{0:06}-00.nii"),
+    ],
+)
+def test_a_name_may_only_seem_to_mark_another_part_or_echo(tmp_path, export, volumes, pattern):
     with simulated_server(tmp_path, {"scanner": {"volumes": 2}}) as server:
-        scan(server, export, volumes, ["feedback_real_0001.nii", "feedback_real_0002.nii"])
-        assert codes(server.until("run_end")) == []
+        scan(server, export, volumes, [pattern.format(1), pattern.format(2)])
+        server.wait(1)
+        messages = list(server.display.unread)
+    assert (indices(messages), codes(messages)) == ([0, 1], [])
 
 
 def test_an_unmarked_echo_number_is_pointed_out(tmp_path, export, volumes, capsys):
@@ -163,6 +184,19 @@ def test_a_run_whose_files_began_before_the_server(
         scan(server, export, volumes, names[4:], now_s + TR_S)
         messages = server.until("volume", index=first + 2)
     assert (indices(messages), codes(messages)) == ([first, first + 1, first + 2], alerts)
+
+
+@pytest.mark.parametrize("pattern", ["run-{}_vol-{:04}.nii", "s{}_v{:04}.nii"])
+def test_the_files_of_earlier_runs_do_not_hold_up_a_runs_start(tmp_path, monkeypatch, pattern):
+    for run, volume in product(range(1, 21), range(1, 21)):
+        write_at(tmp_path, pattern.format(run, volume), b"", 1000 * run + volume)
+    parse = mock.Mock(wraps=joining.parse_name)
+    monkeypatch.setattr(joining, "parse_name", parse)
+    path = tmp_path / pattern.format(21, 1)
+    earlier = joining.EarlierFiles(RunLimits(), False, lambda *_: True, lambda _: False)
+    start = earlier.find_start(NamedFile(path, parse_name(path), 21_000), None, TR_S)
+    assert (start.files_before, start.counter.warnings) == (0, [])
+    assert parse.call_count < 5
 
 
 @pytest.mark.slow
