@@ -14,15 +14,25 @@ _MIN_SUBSTRING_LENGTH = 3
 """A shorter detail would be found by chance inside many a name."""
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ø": "oe", "å": "aa"})
 _EXTENSIONS = re.compile(
-    r"\.(nii|hdr|img|par|rec|dcm|ima|pdf|docx?|xlsx?|pptx?|odt|ods|rtf|txt|csv|log|xml|html?|ini"
-    r"|db|dat|bak|png|jpe?g|tiff?|bmp|gif|mp4|zip|tar|7z|exe|lnk|puls|resp|ecg)(\.gz)?$|\.gz$",
+    r"(\.(nii|hdr|img|par|rec|dcm|ima|mg[hz]|mnc|head|brik|prt|pdf|docx?|xlsx?|pptx?|odt|ods|rtf"
+    r"|txt|csv|log|xml|html?|ini|db|dat|bak|png|jpe?g|tiff?|bmp|gif|mp4|zip|tar|tgz|7z|exe|lnk"
+    r"|puls|resp|ecg))?(\.(gz|bz2|xz|zst))?$",
     re.IGNORECASE,
 )
 _IMPERSONAL_WORD = re.compile(
     r"[eifsv]|mre?|mrdc|im|img|image|dump|vol|volume|run|scan|series|slice|echo|ph|bold|func|epi"
-    r"|fmri|mask|roi|thumbs|desktop|dicomdir|readme|notes|report|data|file|copy|test|te?mp|junk",
+    r"|fmri|mask|roi|thumbs|desktop|dicomdir|readme|notes|report|data|file|copy|test|te?mp|junk"
+    # BIDS' entities and suffixes, and the names of sequences.
+    r"|sub|ses|task|acq|dir|part|rest|mag|magnitude|phase|phasediff|real|imag|fmap|fieldmap|sbref"
+    r"|boldref|dwi|dti|asl|flair|mprage|locali[sz]er|survey|moco|events|physio"
+    r"|dicom|nifti|export|backup|mean|reference|brain|atlas|zmap|mni"
+    r"|(?-i:anat)",  # With a capital, it is a first name.
     re.IGNORECASE,
 )
+_IMPERSONAL_TERM = re.compile(
+    r"(?<![^-_. ])(t[12](w|starw?)?|b0|[234]d|dir-(ap|pa|lr|rl))(?![^-_. ])", re.IGNORECASE
+)
+"""Terms whose letters alone could be initials."""
 # Counters are small, or padded with zeros. Anything else may be an ID, or a date in three parts.
 _ID_OR_DATE = re.compile(r"[1-9]\d{3}|(?<!\d)\d\d?\D\d\d?\D\d\d(?!\d)|(?<!\d)0[1-9]\d{4}")
 # GE's export: i<number in the database>.MRDC.<image>
@@ -86,7 +96,7 @@ def _is_impersonal(name: str) -> bool:
     if _GE_EXPORT.fullmatch(name):
         return True
     stem = _EXTENSIONS.sub("", name)
-    words = re.findall(r"[^-_. 0-9]+", stem)
+    words = re.findall(r"[^-_. 0-9]+", _IMPERSONAL_TERM.sub("_", stem))
     # Two words in a row, such as "E Im", could be a name after all.
     is_known = all(map(_IMPERSONAL_WORD.fullmatch, words)) and (len(words) < 2 or " " not in stem)
     return is_known and not _ID_OR_DATE.search(stem)
@@ -95,7 +105,7 @@ def _is_impersonal(name: str) -> bool:
 def _described(path: Path) -> str:
     """Describe a file so that the operator can find it in a listing of the folder."""
     extension = _EXTENSIONS.search(path.name)
-    kind = f"a {extension[0].lower()} file" if extension else "a file"
+    kind = f"a {extension[0].lower()} file" if extension and extension[0] else "a file"
     try:
         status = path.stat()
         changed = time.strftime("%H:%M:%S", time.localtime(status.st_mtime))

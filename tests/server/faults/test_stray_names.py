@@ -67,3 +67,27 @@ def test_a_scanners_own_names_are_shown(tmp_path, name):
 )
 def test_names_ids_and_dates_are_not(tmp_path, name):
     assert FileNamer().name(tmp_path / name).endswith("file (name withheld)")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "T1w.nii.gz",
+        "phasediff.nii.gz",
+        "magnitude1.nii.gz",
+        "rest_echo-2_bold.nii.gz",
+        "dicom.tar.xz",
+        "sub-01_ses-2_task-rest_dir-AP_sbref.nii",
+        "t1_mprage.nii",
+        "events.xlsx",
+    ],
+)
+def test_the_fields_neutral_words_are_shown(tmp_path, name):
+    assert FileNamer().name(tmp_path / name) == repr(name)
+
+
+@pytest.mark.parametrize(
+    "name", ["Li_T1w.nii", "sub-AP_T1w.nii", "Anat.pdf", "T1966.nii", "sub-4711815_T1w.nii"]
+)
+def test_they_do_not_let_a_name_or_an_id_through(tmp_path, name):
+    assert FileNamer().name(tmp_path / name).endswith("file (name withheld)")
