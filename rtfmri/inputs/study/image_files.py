@@ -32,7 +32,8 @@ from rtfmri.core.image import Array3D, Grid, SpatialImage, as_image
 from rtfmri.core.limits import MAX_IMAGE_VOXELS, MAX_SIDE, MAX_TEXT_BYTES
 from rtfmri.core.standard_spaces import StandardSpace, space_of_code
 from rtfmri.inputs.scanner.formats import pairs
-from rtfmri.inputs.scanner.formats.base import check_shape, checked_grid
+from rtfmri.inputs.scanner.formats.base import check_shape
+from rtfmri.inputs.scanner.formats.nifti import grid_in_mm
 from rtfmri.inputs.scanner.stored import read_first_volume
 from rtfmri.inputs.scanner.volume_file import ImageFileError
 
@@ -40,8 +41,6 @@ _SURFACE_ENDING = re.compile(r"\.(gii|annot|label|curv|dset|srf|smp|poi)(\.gz|\.
 _SURFACE = "it holds a surface, not a volume. Project it into a volume first"
 _SCANNER_ENDING = re.compile(r"\.(nii|hdr|img)(\.gz)?$", re.I)
 """Of the files that both nibabel and the scanner's readers know."""
-_SPACE_UNIT_BITS = 0b111
-_MM_PER_UNIT = {1: 1000.0, 3: 0.001}
 _AFNI_TLRC_VIEW = 2
 _MAX_NETCDF_AXES = 32
 
@@ -198,13 +197,13 @@ def _describe(image: _NibabelImage, path: Path, role: str) -> ImageFile:
         is_spatial = [name.endswith("space") for name in minc.minc_file._dim_names]
     shape = (*(size for size, spatial in zip(sizes, is_spatial, strict=True) if spatial), 1, 1)[:3]
     _check_matrix(shape)
-    if isinstance(header, nib.Nifti1Header):
-        affine[:3] *= _MM_PER_UNIT.get(int(header["xyzt_units"]) & _SPACE_UNIT_BITS, 1.0)
+    units = int(header["xyzt_units"]) if isinstance(header, nib.Nifti1Header) else 0
+    grid, _ = grid_in_mm(shape, affine, units)  # The run that it was drawn on has the warning.
     first = tuple(slice(None) if spatial else 0 for spatial in is_spatial)
     file = ImageFile(
         role=role,
         path=path,
-        grid=checked_grid(shape, affine),
+        grid=grid,
         count=math.prod(sizes) // math.prod(shape),
         oriented=True,
         voxels=partial(_voxels, image, first, shape),

@@ -9,6 +9,7 @@ import pytest
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Grid
 from rtfmri.inputs.scanner.stored import find_runs
+from rtfmri.inputs.study.images import read_image
 from simulator.formats import WRITERS
 from tests.support import exported, in_process, write_files
 
@@ -60,3 +61,5 @@ def test_sizes_that_a_scan_can_have_are_read(tmp_path, voxel, unit, voxel_mm, wa
     (run,) = find_runs(saved(tmp_path / "run.nii", voxel, unit), print)
     np.testing.assert_allclose(run.series.grid.voxel_mm, voxel_mm, rtol=1e-6)
     assert any("read as mm" in text for text in run.series.warnings) == warned
+    mask = read_image(tmp_path / "run.nii", "mask")  # One drawn on the run has the same header.
+    assert mask.grid.matches(run.series.grid)

@@ -178,7 +178,7 @@ def _nifti_series(header: nib.Nifti1Header, shape: tuple[int, ...]) -> Series:
     seconds_per_unit = _SECONDS_PER_UNIT.get(units & _TIME_UNIT_BITS, 0.0)
     if header["pixdim"][0] not in (-1, 1):
         header["pixdim"][0] = 1  # The standard reads any other value as 1; nibabel refuses it.
-    grid, warnings = _grid_in_mm(shape, header.get_best_affine(), units & _SPACE_UNIT_BITS)
+    grid, warnings = grid_in_mm(shape, header.get_best_affine(), units)
     # The shortest decimal that the stored float32 stands for: 1.97, not 1.97000003.
     tr_s = float(str(header["pixdim"][4])) * seconds_per_unit
     slice_axis = header.get_dim_info()[2]
@@ -202,13 +202,14 @@ def _nifti_series(header: nib.Nifti1Header, shape: tuple[int, ...]) -> Series:
     return series
 
 
-def _grid_in_mm(
-    shape: tuple[int, ...], affine: Floats, unit_code: int
+def grid_in_mm(
+    shape: tuple[int, ...], affine: Floats, xyzt_units: int
 ) -> tuple[Grid, tuple[str, ...]]:
     """Return a header's grid, and a warning if it makes sense only without the stated unit.
 
     Most programs ignore the unit, so a wrong one goes unnoticed.
     """
+    unit_code = xyzt_units & _SPACE_UNIT_BITS
     if unit_code not in _SPACE_UNITS:
         return checked_grid(shape, affine), ()
     unit, mm_per_unit = _SPACE_UNITS[unit_code]
