@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rtfmri.core.errors import UserError
+from rtfmri.core.limits import MAX_TEXT_BYTES
 from rtfmri.core.messages import VERSION, Message, encode
 from rtfmri.core.results import EndReason
 from rtfmri.core.text_files import read_text
@@ -78,7 +79,7 @@ def read_donor(path: Path, what: str) -> Donor:
             fault = "holds several runs: name one" if found else "holds no recorded run"
             raise UserError(f"The folder of {what} {fault}.")
         path = found[0]
-    *lines, last = read_text(path, what).split("\n")
+    *lines, last = read_text(path, what, MAX_TEXT_BYTES).split("\n")
     try:
         if last.strip().endswith("}"):  # Otherwise a crash has cut it short.
             lines.append(last)

@@ -1,10 +1,13 @@
 """Study files, contrasts and events that are past a limit, through ``rtfmri replay``."""
 
+import json
+
 import pytest
 
 from rtfmri.core.errors import UserError
 from rtfmri.inputs.study.contrasts import parse_contrast
-from tests.support import in_process
+from rtfmri.inputs.study.donors import read_donor
+from tests.support import in_process, only, save_4d
 
 HEADER = "onset\tduration\ttrial_type\n"
 DEEP = 5000
@@ -70,3 +73,15 @@ def test_events_past_a_limit(tmp_path, case):
 def test_contrasts_up_to_the_limits():
     assert parse_contrast("(" * 32 + "a" + ")" * 32, ["a"]).tolist() == [[1]]
     assert parse_contrast("-" * 4999 + "a", ["a"]).tolist() == [[-1]]
+
+
+@pytest.mark.slow
+def test_a_sham_recording_may_be_larger_than_what_people_type(tmp_path, volumes):
+    save_4d(tmp_path / "run.nii", volumes[:3])
+    in_process("replay", tmp_path / "run.nii", "--out", tmp_path / "out")
+    path = only(tmp_path / "out", "*_messages.jsonl")
+    with path.open("a") as file:
+        matrix = {"type": "analysis", "name": "big", "index": 0, "values": [0.123456789] * 10**5}
+        file.writelines([json.dumps(matrix) + "\n"] * 15)
+    assert path.stat().st_size > 2**24
+    assert read_donor(path, "the sham recording").span == range(3)
