@@ -103,8 +103,8 @@ def test_whole_numbers_in_any_spelling(tmp_path, seven):
         (tr(2) | {"SliceTiming": [0, None, 1]}, 2, None, "must list 3 numbers"),
         (tr(2) | {"SliceTiming": TIMES_S, "SliceEncodingDirection": "z"}, 2, None, "cannot be 'z'"),
         pytest.param('{"RepetitionTime": 1' + "0" * 5000 + "}", 1, None, "number of", id="digits"),
-        pytest.param('{"a":' * 65 + "1" + "}" * 65, 1, None, "limit of 64 levels", id="deep"),
-        pytest.param("[" * 10**5, 1, None, "limit of 64 levels", id="endless"),
+        pytest.param('{"a":' * 33 + "1" + "}" * 33, 1, None, "limit of 32 levels", id="deep"),
+        pytest.param("[" * 10**5, 1, None, "limit of 32 levels", id="endless"),
     ],
 )
 def test_fields_that_are_odd(tmp_path, fields, tr_s, times_s, warning):

@@ -14,8 +14,8 @@ import numpy as np
 
 from rtfmri.core.errors import UserError, cause
 from rtfmri.core.image import LONGEST_TR_S, Series
-from rtfmri.core.limits import MAX_SIDECAR_BYTES, MAX_SIDECAR_DEPTH
-from rtfmri.core.text_files import read_text
+from rtfmri.core.limits import MAX_NESTING, MAX_SIDECAR_BYTES
+from rtfmri.core.text_files import is_nested_deeper, read_text
 from rtfmri.inputs.scanner.formats import dicom, geometry, series_info
 from rtfmri.inputs.scanner.volume_file import SeriesInfo
 
@@ -110,24 +110,18 @@ def _read(sidecar: Path) -> _Fields:
         raise ValueError("It is not a plain file")
     if size > MAX_SIDECAR_BYTES:
         raise ValueError(f"It is beyond the limit of {MAX_SIDECAR_BYTES:,} bytes")
-    too_deep = f"It is nested beyond the limit of {MAX_SIDECAR_DEPTH} levels"
+    too_deep = f"It is nested beyond the limit of {MAX_NESTING} levels"
     try:
         # Whole numbers are read as floats, since Python's own may be too long to convert.
-        fields = json.loads(read_text(sidecar, "the file"), parse_int=float, strict=False)
+        text = read_text(sidecar, "the file", MAX_SIDECAR_BYTES)
+        fields = json.loads(text, parse_int=float, strict=False)
     except RecursionError:
         raise ValueError(too_deep) from None
     if not isinstance(fields, dict):
         raise ValueError("It must hold one JSON object")
-    if _is_nested_deeper(fields, MAX_SIDECAR_DEPTH):
+    if is_nested_deeper(fields, MAX_NESTING):
         raise ValueError(too_deep)
     return fields
-
-
-def _is_nested_deeper(value: object, levels: int) -> bool:
-    if not isinstance(value, dict | list):
-        return False
-    members = value.values() if isinstance(value, dict) else value
-    return levels == 0 or any(_is_nested_deeper(member, levels - 1) for member in members)
 
 
 def _number(value: object) -> float | None:
