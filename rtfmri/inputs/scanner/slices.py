@@ -4,6 +4,7 @@
 """
 
 import math
+import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -62,6 +63,7 @@ class _Stacker:
         self._stated_indices: set[int] = set()
         self._instances_at: dict[PositionKey, list[int]] = defaultdict(list)
         """The instance numbers in each position, for as long as all headers give one index."""
+        self._lowest_instance = sys.maxsize
         self._counts_by_volume = False
         """Whether those numbers are seen to count one volume after another."""
 
@@ -86,10 +88,10 @@ class _Stacker:
         instances = self._instances_at[position_key(new.position)]
         if new.instance not in instances:
             instances.append(new.instance)
+        self._lowest_instance = min(self._lowest_instance, new.instance)
         self._counts_by_volume |= abs(new.instance - instances[0]) == slice_count
         if self._counts_by_volume:
-            lowest = min(min(each) for each in self._instances_at.values())
-            volumes = (new.instance - lowest) // slice_count
+            volumes = (new.instance - self._lowest_instance) // slice_count
         else:
             volumes = instances.index(new.instance)
         return checked_index(new.index + volumes + 1)
