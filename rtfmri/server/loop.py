@@ -14,6 +14,7 @@ from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.intake import Intake
 from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.ordering import RunLimits
+from rtfmri.inputs.scanner.rehearsal import is_rehearsal
 from rtfmri.inputs.scanner.watcher import FolderWatcher
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import selection_of
@@ -85,6 +86,8 @@ class ServerLoop:
         self._marker = CatchUpMarker(runner, clock)
         self.assembler = RunAssembler(self._marker, limits)
         self.intake = Intake(self.assembler, send_unless_repeated, selection_of(settings))
+        runner.is_rehearsal = self._is_rehearsal
+        self._export_folder = scanner.watch
         self._runner = runner
         self._journal = journal
         self._publishers = publishers
@@ -119,6 +122,10 @@ class ServerLoop:
         used = self.intake.take_used()
         if old is not None or used:
             self._journal.add_files([*(old or ()), *used])
+
+    def _is_rehearsal(self) -> bool:
+        folder = self.assembler.folder or self._export_folder  # A resumed run's is not known.
+        return folder is not None and is_rehearsal(folder)
 
     def _finish_without_terminal(self, watcher: FolderWatcher, stop: Stop) -> None:
         """Serve the run in progress to its end, since a person is lying in the scanner."""

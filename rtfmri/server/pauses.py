@@ -8,7 +8,7 @@ DISCOVERY_S = 0.2
 """How long the watcher is given to find a finished file, and to see it settle."""
 _DISCOVERY_LOOKS = 3
 """How many looks that takes, however slow they are."""
-_PAUSE_S = 1.0
+PAUSE_S = 1.0
 """A longer time from one look at the folder to the next is a pause."""
 
 
@@ -36,7 +36,7 @@ class PauseGuard:
         gap_s = 0.0 if self._last_look_s is None else now - self._last_look_s
         self._last_look_s = now
         self._empty_looks = 0 if found_files else self._empty_looks + 1
-        if gap_s <= _PAUSE_S:
+        if gap_s <= PAUSE_S:
             return 0.0
         if self._resumed_s is not None:
             self._paused_again = True

@@ -7,7 +7,9 @@
 ``computer``
     The install, the folders, the ports and the bridges.
 ``study``
-    The study's events, images, model, ROIs, signals and anatomy.
+    The study's images, model, ROIs, signals and anatomy.
+``events``
+    How its events were read, and whether they fit the runs.
 ``heads``
     Whether its reference and model show one head, and the settings suit it.
 ``site``

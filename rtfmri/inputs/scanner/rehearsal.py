@@ -31,11 +31,12 @@ def rehearsal_in(folder: Path, speed: float) -> Iterator[Callable[[], None]]:
 
 
 def is_rehearsal(folder: Path) -> bool:
-    """Tell whether a rehearsal is writing into a folder, or into one directly inside it.
+    """Tell whether the files in a folder come from a rehearsal, which may have marked one above it.
 
     The mark of one that was killed soon counts no more.
     """
-    with suppress(OSError):
-        markers = [*folder.glob(_MARKER), *folder.glob(f"*/{_MARKER}")]
-        return any(time.time() - each.stat().st_mtime < LONGEST_TR_S for each in markers)
+    for each in (folder, *folder.parents):
+        with suppress(OSError):
+            if time.time() - (each / _MARKER).stat().st_mtime < LONGEST_TR_S:
+                return True
     return False

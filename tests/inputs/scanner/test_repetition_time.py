@@ -172,20 +172,23 @@ def test_a_clock_that_bears_the_tr_out_makes_the_pace_of_no_account(tmp_path, vo
 
 
 @pytest.mark.slow
-def test_a_faster_rehearsal_raises_nothing(tmp_path, export, volumes):
+@pytest.mark.parametrize("folder", [".", "today/trial"])
+def test_a_faster_rehearsal_raises_nothing(tmp_path, export, volumes, folder):
+    to = export / folder
     save_4d(tmp_path / "run.nii", volumes[:11])
     with server_thread(tmp_path, {"scanner": {"volumes": 11}}) as client:
-        in_process("simulate", tmp_path / "run.nii", "--to", export, "--speed", 4)
+        in_process("simulate", tmp_path / "run.nii", "--to", to, "--speed", 4)
         assert "tr_mismatch" not in codes(until(client, "run_end"))
-    assert not list(export.glob(".*"))
+    assert not list(export.rglob(".*"))
 
 
 def test_the_mark_of_a_killed_rehearsal_expires(tmp_path):
     with rehearsal_in(tmp_path / "trial", 2) as mark:
         mark()
-        assert is_rehearsal(tmp_path)
+        assert is_rehearsal(tmp_path / "trial/exam/series")
+        assert not is_rehearsal(tmp_path / "scan")
         os.utime(next(tmp_path.glob("trial/.*")), (0, 0))
-        assert not is_rehearsal(tmp_path)
+        assert not is_rehearsal(tmp_path / "trial")
 
 
 def by_clocks(tr_s, clocks_s):
