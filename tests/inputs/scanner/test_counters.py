@@ -28,15 +28,16 @@ def assert_whole(tmp_path, files, expected, tr_s):
         np.testing.assert_array_equal(recorded(tmp_path / out)[0].get_fdata(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "per_volume", "tr_s", "fields"),
     [
         ("siemens_ve11_realtime", 1, 1, {"AcquisitionNumber": 1}),
-        slow_case("siemens_ve11_realtime", 1, 1, {"AcquisitionNumber": 7}),
-        slow_case("siemens_ve11_realtime", 1, 1, {"InstanceNumber": 1}),
-        slow_case("siemens_vd13_multiecho", 2, 2, {"AcquisitionNumber": 1}),
-        slow_case("siemens_vd13_multiecho", 2, 2, {"AcquisitionNumber": None}),
-        slow_case("siemens_vb13_ax", 1, 2.2, {"AcquisitionNumber": 1, "InstanceNumber": 1}),
+        ("siemens_ve11_realtime", 1, 1, {"AcquisitionNumber": 7}),
+        ("siemens_ve11_realtime", 1, 1, {"InstanceNumber": 1}),
+        ("siemens_vd13_multiecho", 2, 2, {"AcquisitionNumber": 1}),
+        ("siemens_vd13_multiecho", 2, 2, {"AcquisitionNumber": None}),
+        ("siemens_vb13_ax", 1, 2.2, {"AcquisitionNumber": 1, "InstanceNumber": 1}),
     ],
 )
 def test_mosaics(data, tmp_path, case, per_volume, tr_s, fields):

@@ -69,7 +69,8 @@ def test_ge_with_variable_delays(data, tmp_path):
     assert_corrected(tmp_path, named([path.read_bytes() for path in paths], 10), 1, 2)
 
 
-@pytest.mark.parametrize("tr_ms", [1000, slow_case(500), slow_case(1500), slow_case(4000)])
+@pytest.mark.slow
+@pytest.mark.parametrize("tr_ms", [1000, 500, 1500, 4000])
 def test_philips_slices(data, tmp_path, tr_ms):
     contents = sample_files(data, "philips_classic_r5")  # Numbered through time first.
     files = named([*contents[::3], *contents[1::3], *contents[2::3]], 9)
@@ -86,6 +87,7 @@ def test_philips_enhanced(data, tmp_path):
     assert find_runs(tmp_path, print)[0].series.tr_s == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tr_ms", "delay_ms"), [(2000, 300), (1000, None)])
 def test_philips_trigger_time_counts_only_from_zero(data, tmp_path, tr_ms, delay_ms):
     def change(header):
@@ -100,6 +102,7 @@ def test_philips_trigger_time_counts_only_from_zero(data, tmp_path, tr_ms, delay
     assert find_runs(tmp_path, print)[0].series.tr_s == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other_clocks", [True, False])
 def test_philips_acquisition_time_is_not_believed(data, tmp_path, other_clocks):
     def change(header):
@@ -141,7 +144,8 @@ def test_a_shot_without_a_clock_is_still_doubted(tmp_path, volumes):
     assert "may be that of one shot" in text
 
 
-@pytest.mark.parametrize("file_format", ["mosaic", slow_case("enhanced"), slow_case("ge")])
+@pytest.mark.slow
+@pytest.mark.parametrize("file_format", ["mosaic", "enhanced", "ge"])
 def test_clocks_that_belie_the_header_raise_one_alert(tmp_path, volumes, capsys, file_format):
     files = stating(exported(volumes[:6], file_format), 3000)
     live, replay = served(tmp_path, files, 2), replayed(tmp_path, files)
@@ -159,7 +163,8 @@ def test_a_tr_that_is_set_wrongly_raises_one_alert(tmp_path, volumes):
     assert "TR of 2 s; 3 s is used, as set by --tr" in text
 
 
-@pytest.mark.parametrize("pace_s", [1, slow_case(3)])
+@pytest.mark.slow
+@pytest.mark.parametrize("pace_s", [1, 3])
 def test_files_without_a_clock_are_checked_by_their_pace(tmp_path, volumes, pace_s):
     (text,) = tr_alerts(served(tmp_path, exported(volumes[:11], "nifti"), pace_s))
     assert "TR of 2 s" in text

@@ -16,7 +16,7 @@ from rtfmri.core.errors import UserError
 from rtfmri.inputs.scanner.selection import Selection
 from rtfmri.inputs.scanner.stored import find_runs
 from tests.inputs.scanner.edits import named, recorded, replayed, sample_files, served, texts
-from tests.support import assert_same_in_world, codes, edited, indices, slow_case, write_files
+from tests.support import assert_same_in_world, codes, edited, indices, write_files
 
 SLICES, VOLUMES = 4, 5
 IMAGES_IN_ORDER = {
@@ -64,22 +64,23 @@ def assert_holds_image(folder, image):
     np.testing.assert_array_equal(voxels, np.broadcast_to(expected, (64, 64, SLICES, VOLUMES)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("numbering", "echoes", "parts", "options"),
     [
         ("blocks", 3, 1, {}),
         ("interleaved", 1, 2, {}),
-        slow_case("blocks", 3, 1, {"raw_from": 77}),
-        slow_case("interleaved", 3, 1, {}),
-        slow_case("shared", 3, 1, {}),
-        slow_case("shared", 2, 1, {}),
-        slow_case("blocks", 1, 2, {}),
-        slow_case("shared", 1, 2, {}),
-        slow_case("blocks", 1, 4, {}),
-        slow_case("blocks", 2, 2, {}),
-        slow_case("blocks", 1, 2, {"stated_images": SLICES}),
-        slow_case("interleaved", 1, 2, {"stated_images": SLICES}),
-        slow_case("shared", 1, 2, {"stated_images": SLICES}),
+        ("blocks", 3, 1, {"raw_from": 77}),
+        ("interleaved", 3, 1, {}),
+        ("shared", 3, 1, {}),
+        ("shared", 2, 1, {}),
+        ("blocks", 1, 2, {}),
+        ("shared", 1, 2, {}),
+        ("blocks", 1, 4, {}),
+        ("blocks", 2, 2, {}),
+        ("blocks", 1, 2, {"stated_images": SLICES}),
+        ("interleaved", 1, 2, {"stated_images": SLICES}),
+        ("shared", 1, 2, {"stated_images": SLICES}),
     ],
 )
 def test_the_first_echos_magnitude_is_the_run(
@@ -122,7 +123,8 @@ def peer(folder):
     return [(nib.load(path), json.loads(path.with_suffix(".json").read_text())) for path in paths]
 
 
-@pytest.mark.parametrize("mode", [slow_case(0), 1, slow_case(2), slow_case(3)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [0, 1, 2, 3])
 def test_reversed_polarity_is_turned_back_as_dcm2niix_does(data, tmp_path, mode):
     def change(header):
         header[0x001910B3].value = mode
@@ -139,8 +141,9 @@ def test_reversed_polarity_is_turned_back_as_dcm2niix_does(data, tmp_path, mode)
     assert (run.info.other_kind == "a field map") == (mode > 1)
 
 
-@pytest.mark.parametrize("order", ["sequential", slow_case("interleaved")])
-@pytest.mark.parametrize("shown_by", ["trigger times", slow_case("protocol")])
+@pytest.mark.slow
+@pytest.mark.parametrize("order", ["sequential", "interleaved"])
+@pytest.mark.parametrize("shown_by", ["trigger times", "protocol"])
 def test_a_multiphase_runs_order_of_slices(data, tmp_path, order, shown_by):
     turns = np.argsort(
         [*range(0, 15, 2), *range(1, 15, 2)] if order == "interleaved" else range(15)

@@ -166,6 +166,7 @@ def test_a_cropped_mask_is_known_by_its_code_or_name(told, tmp_path, name, code,
     assert not told(preprocess={"mask": path, "mask_space": "scan"})
 
 
+@pytest.mark.slow
 def test_a_replay_warns_of_a_mask_on_fmripreps_grid_unless_the_run_is_there_too(
     replayed, bold, told, tmp_path
 ):
@@ -292,6 +293,7 @@ def test_p_values_are_no_scores(told, tmp_path):
     assert "p-values" in text
 
 
+@pytest.mark.slow
 def test_a_masks_threshold_is_applied_and_replayed(replayed, bold, kinds, tmp_path):
     (alert,) = alerts(first := replayed(bold, study="[preprocess]\nmask = 'z.nii'"))
     assert "statistical map" in alert["text"]
@@ -418,6 +420,7 @@ def today(tmp_path_factory):
     return save_4d(path, small_run(1, (), 3, pose=(0, 4, 0, 0, 0, 0)))
 
 
+@pytest.mark.slow
 def test_an_earlier_runs_roi_needs_that_runs_reference(replayed, earlier, today, tmp_path):
     roi = ("--roi", f"a={shutil.copy(earlier('used_roi.nii.gz'), tmp_path / 'motor.nii.gz')}")
     for reference in ((), ("--reference", today)):
@@ -455,6 +458,7 @@ def test_so_do_its_mask_and_maps_and_any_volume_of_that_pose_will_do(
     assert "was made on a scan" in text
 
 
+@pytest.mark.slow
 def test_a_models_reference_counts(replayed, tmp_path):
     recording = shutil.copytree(FIRST_RELEASE, tmp_path / "old")
     model = only(FIRST_RELEASE.parent, "model.npz")
@@ -469,6 +473,7 @@ def test_a_models_reference_counts(replayed, tmp_path):
     assert alerts(replayed(*given, "--roi", f"a={own}"))
 
 
+@pytest.mark.slow
 def test_files_of_the_first_release_are_known_by_their_names_or_headers(
     replayed, told, today, tmp_path
 ):
@@ -497,6 +502,7 @@ def test_files_of_the_first_release_are_known_by_their_names_or_headers(
         assert not load_study(validate({"preprocess": {"mask": tmp_path / name}})).image_warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_folder", [False, True])
 def test_doctor_says_each_of_these_once(earlier, today, kinds, lost, tmp_path, capsys, with_folder):
     ball(tmp_path / "mni.nii", TEMPLATE_GRIDS["SPM12"])

@@ -147,6 +147,7 @@ def test_a_name_may_only_seem_to_mark_another_part_or_echo(tmp_path, export, vol
     assert (indices(messages), codes(messages)) == ([0, 1], [])
 
 
+@pytest.mark.slow
 def test_an_unmarked_echo_number_is_pointed_out(tmp_path, export, volumes, capsys):
     for volume in volumes[:4]:
         write_files(export, [(f"v{volume.index}_{n}.nii", nifti(volume, n)) for n in (1, 2)])
@@ -211,6 +212,7 @@ def test_every_format_is_joined_at_the_right_index(tmp_path, export, volumes, fi
     assert (indices(messages), codes(messages)) == ([4, 5], ["volumes_missing"])
 
 
+@pytest.mark.slow
 def test_a_counter_that_begins_high_is_said_once_and_may_run_on(tmp_path, export, volumes):
     with simulated_server(tmp_path, {"scanner": {"volumes": 3}}) as server:
         scan(server, export, volumes, [f"vol_{counter}.nii" for counter in range(57, 63)])

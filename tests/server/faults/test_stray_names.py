@@ -13,6 +13,7 @@ from tests.support import codes, exported, free_port, in_process, mosaics, write
 SECRETS = ("Okafor", "okafor", "山田", "19660102")
 
 
+@pytest.mark.slow
 def test_no_stray_name_reaches_any_output(tmp_path, export, volumes, capsys):
     sidecar, (_, nifti) = exported(volumes[:1], "nifti")[0]
     strays = [
