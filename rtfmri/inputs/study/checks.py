@@ -11,8 +11,9 @@ from typing import NamedTuple
 from rtfmri.core.errors import UserError, suggest
 from rtfmri.core.timeline import REST, Event, Timeline, conditions_of
 from rtfmri.inputs.study.blocks import BlockPosition, Blocks
+from rtfmri.inputs.study.condition_names import clean_name
 from rtfmri.inputs.study.donors import Donor, Track
-from rtfmri.inputs.study.events import clean_name, late_events
+from rtfmri.inputs.study.events import late_events
 from rtfmri.inputs.study.schema.bridges import BridgesSettings
 from rtfmri.inputs.study.schema.feedback import NEED_BASELINE, SignalSettings
 from rtfmri.inputs.study.schema.general import ScannerSettings

@@ -8,21 +8,9 @@ from pathlib import Path
 from rtfmri.core.errors import UserError
 from rtfmri.core.results import Alert
 from rtfmri.core.timeline import Event
-from rtfmri.inputs.study.condition_names import check_spelling, clean_name, escaped
+from rtfmri.inputs.study.condition_names import escaped
 from rtfmri.inputs.study.protocols.protocol import doubt
 from rtfmri.inputs.study.protocols.reading import read_protocol
-
-__all__ = [
-    "beyond_the_end",
-    "check_spelling",
-    "clean_name",
-    "events_text",
-    "in_volumes_alert",
-    "late_alert",
-    "late_events",
-    "read_events",
-    "was_aborted",
-]
 
 _COLUMNS = ("onset", "duration", "trial_type", "modulation")
 _MIN_BEGUN_SHARE = 0.8

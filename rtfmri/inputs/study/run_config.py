@@ -11,7 +11,7 @@ from rtfmri.core.rois import Region
 from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.donors import Donor
 from rtfmri.inputs.study.image_warnings import ImageWarning
-from rtfmri.inputs.study.protocols.protocol import Protocol
+from rtfmri.inputs.study.protocols.protocol import RunProtocol
 from rtfmri.inputs.study.schema.feedback import (
     DenoiseSettings,
     FeedbackSettings,
@@ -42,7 +42,7 @@ class RunConfig:
     """The run's length, skipped volumes included, if it is known."""
     events: tuple[Event, ...]
     """If the `protocol` needs a TR, they are right only after `at_tr`."""
-    protocol: Protocol
+    protocol: RunProtocol
     """The events as their file gave them, and the alerts about it."""
     baseline: tuple[str, ...]
     """The conditions of the feedback's baseline."""

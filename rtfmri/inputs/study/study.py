@@ -13,9 +13,9 @@ from rtfmri.core.timeline import REST, Event, conditions_of
 from rtfmri.inputs.scanner.selection import Selection
 from rtfmri.inputs.study.blocks import baseline_conditions
 from rtfmri.inputs.study.checks import check_bridge_conditions, check_donor, check_signals
+from rtfmri.inputs.study.condition_names import clean_name
 from rtfmri.inputs.study.contrasts import check_one_row, resolve_contrasts
 from rtfmri.inputs.study.donors import Donor, read_donor
-from rtfmri.inputs.study.events import clean_name
 from rtfmri.inputs.study.image_warnings import ImageWarning
 from rtfmri.inputs.study.images import (
     read_mask,
@@ -25,7 +25,7 @@ from rtfmri.inputs.study.images import (
     t1_warnings,
 )
 from rtfmri.inputs.study.protocols.of_study import read_protocols
-from rtfmri.inputs.study.protocols.protocol import Protocol
+from rtfmri.inputs.study.protocols.protocol import RunProtocol
 from rtfmri.inputs.study.resources import Resources
 from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.inputs.study.schema.general import GlmSettings
@@ -43,7 +43,7 @@ class RunKind:
     """By name, (rows, conditions) weights."""
     volumes: int | None
     glm: GlmSettings
-    protocol: Protocol = field(default_factory=Protocol)
+    protocol: RunProtocol = field(default_factory=RunProtocol)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +162,7 @@ class Study:
 
 def load_study(
     settings: StudySettings,
-    events: tuple[Event, ...] | Protocol = (),
+    events: tuple[Event, ...] | RunProtocol = (),
     later_contrasts: Collection[str] = (),
 ) -> Study:
     """Read the files that a study names, and check that they work together.
@@ -171,7 +171,7 @@ def load_study(
     ----------
     settings : StudySettings
         The study file, with any options of the command line laid over it.
-    events : tuple of Event, or Protocol
+    events : tuple of Event, or RunProtocol
         The task runs' events, if the settings name no events file.
     later_contrasts : collection of str
         Expressions that the caller will resolve itself. The conditions that they name are kept.
@@ -181,7 +181,7 @@ def load_study(
     UserError
         For any mistake that can be found before a scan.
     """
-    given = events if isinstance(events, Protocol) else Protocol(tuple(events))
+    given = events if isinstance(events, RunProtocol) else RunProtocol(tuple(events))
     protocols = {RunRole.TASK: given} | read_protocols(settings, later_contrasts)
     warnings = t1_warnings(settings.anatomy.t1)
     resources = _read_rois(settings, warnings)
@@ -192,7 +192,7 @@ def load_study(
     return with_protocols(Study(settings, {}, runs, resources, donors, tuple(warnings)), protocols)
 
 
-def with_protocols(study: Study, protocols: Mapping[RunRole, Protocol]) -> Study:
+def with_protocols(study: Study, protocols: Mapping[RunRole, RunProtocol]) -> Study:
     """Return a study with these events, or raise `UserError` if the rest does not work with them.
 
     A role that has no protocol gets the task runs'.
@@ -290,7 +290,7 @@ def _with_images_and_model(
 
 
 def _kind_beside(
-    task: RunKind, role: RunRole, study: StudySettings, protocols: Mapping[RunRole, Protocol]
+    task: RunKind, role: RunRole, study: StudySettings, protocols: Mapping[RunRole, RunProtocol]
 ) -> RunKind:
     """Return a calibration or localizer, which is like the `task` runs but for its settings."""
     settings = study.calibration if role is RunRole.CALIBRATION else study.localizer

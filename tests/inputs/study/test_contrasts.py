@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtfmri.core.errors import UserError
+from rtfmri.inputs.study.condition_names import clean_name
 from rtfmri.inputs.study.contrasts import parse_contrast, resolve_contrasts
-from rtfmri.inputs.study.events import clean_name
 
 
 @pytest.mark.parametrize(

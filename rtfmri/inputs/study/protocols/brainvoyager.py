@@ -13,7 +13,7 @@ from rtfmri.core.limits import MAX_EVENTS
 from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.condition_names import clean_name
 from rtfmri.inputs.study.protocols.numbers import number
-from rtfmri.inputs.study.protocols.protocol import Protocol, doubt, volumes_event
+from rtfmri.inputs.study.protocols.protocol import RunProtocol, doubt, volumes_event
 from rtfmri.inputs.study.protocols.units import check_not_seconds
 
 _COUNT = re.compile(r"^[ \t]*NrOfConditions[ \t]*:", re.IGNORECASE | re.MULTILINE)
@@ -28,7 +28,7 @@ def is_prt(text: str) -> bool:
     return _COUNT.search(text) is not None
 
 
-def read_prt(text: str) -> Protocol:
+def read_prt(text: str) -> RunProtocol:
     """Read a protocol. Parametric weights become modulations."""
     numbered = enumerate(map(clean_name, text.split("\n")), 1)
     lines: _Lines = deque((line, content) for line, content in numbered if content)
@@ -71,7 +71,7 @@ def read_prt(text: str) -> Protocol:
             f"The conditions fill the run, so the first, {baseline!r}, is taken for the baseline, "
             "as in BrainVoyager. To choose another, call it 'Rest', or name this one in a contrast."
         )
-    return Protocol(
+    return RunProtocol(
         tuple(events),
         in_volumes=per_second is None,
         after_skip=True,

@@ -6,7 +6,7 @@ from itertools import islice
 from rtfmri.core.timeline import Event
 from rtfmri.inputs.study.protocols import units
 from rtfmri.inputs.study.protocols.numbers import SPREADSHEET_ERROR, Column, read_columns
-from rtfmri.inputs.study.protocols.protocol import Protocol, doubt
+from rtfmri.inputs.study.protocols.protocol import RunProtocol, doubt
 
 _NUMBERS = re.compile(r"""[-+\d.,;eE\s"']+""")
 _ADVICE = "FSL's files are in seconds"
@@ -18,7 +18,7 @@ def is_three_column(text: str) -> bool:
     return any(_NUMBERS.fullmatch(line) for line in islice(lines, 3))
 
 
-def read_three_column(text: str, condition: str, alone: bool) -> Protocol:
+def read_three_column(text: str, condition: str, alone: bool) -> RunProtocol:
     """Read one condition's file. An empty one, or FSL's ``0 0 0``, gives no events.
 
     `alone` says that no other file gives the run's events.
@@ -54,7 +54,7 @@ def read_three_column(text: str, condition: str, alone: bool) -> Protocol:
             "With no header, the third column is read as the weights of one condition, as in FSL. "
             "If it numbers the conditions, add the header: onset, duration, trial_type."
         )
-    return Protocol(tuple(events), after_skip=True, alerts=tuple(map(doubt, doubts)))
+    return RunProtocol(tuple(events), after_skip=True, alerts=tuple(map(doubt, doubts)))
 
 
 def _has_content(line: str) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rtfmri.core.results import RunRole
 from rtfmri.core.timeline import conditions_of
-from rtfmri.inputs.study.protocols.protocol import Protocol, doubt
+from rtfmri.inputs.study.protocols.protocol import RunProtocol, doubt
 from rtfmri.inputs.study.protocols.reading import read_protocol
 from rtfmri.inputs.study.protocols.table import TableOptions
 from rtfmri.inputs.study.schema.study import StudySettings
@@ -31,7 +31,7 @@ def events_paths(settings: StudySettings) -> dict[RunRole, list[Path]]:
 
 def read_protocols(
     settings: StudySettings, contrasts: Collection[str] = (), hide_paths: bool = False
-) -> dict[RunRole, Protocol]:
+) -> dict[RunRole, RunProtocol]:
     """Read a study's events files.
 
     `contrasts` are expressions that will be tested besides the study's. With `hide_paths`, errors

@@ -11,10 +11,10 @@ from typing import Any
 from rtfmri.core.limits import LARGEST_EVENT_NUMBER, MAX_EVENTS, MAX_NESTING
 from rtfmri.core.text_files import is_nested_deeper
 from rtfmri.inputs.study.condition_names import clean_name
-from rtfmri.inputs.study.protocols.protocol import Protocol, volumes_event
+from rtfmri.inputs.study.protocols.protocol import RunProtocol, volumes_event
 
 
-def read_opennft(text: str) -> Protocol:
+def read_opennft(text: str) -> RunProtocol:
     """Read a protocol's conditions. Its contrasts and DCM models are left aside."""
     too_deep = f"it is nested more than {MAX_NESTING} deep"
     if text.count("[") + text.count("{") > 2 * MAX_EVENTS:
@@ -47,7 +47,7 @@ def read_opennft(text: str) -> Protocol:
     if "BaselineName" in fields and baseline.casefold() not in names:
         raise ValueError(f"its BaselineName, {baseline[:40]!r}, is none of its conditions")
     found = names.get(baseline.casefold()) or names.get("baseline")
-    return Protocol(tuple(events), in_volumes=True, after_skip=True, baseline=found)
+    return RunProtocol(tuple(events), in_volumes=True, after_skip=True, baseline=found)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

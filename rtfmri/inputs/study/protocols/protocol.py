@@ -13,12 +13,12 @@ _LENIENT_TR_S = 4.0
 
 
 @dataclass(frozen=True)
-class Protocol:
+class RunProtocol:
     """The events of a run, which `events_at` turns into seconds from its first stored volume.
 
     Examples
     --------
-    >>> Protocol((Event(10, 5, "tap"),), in_volumes=True, first_volume=2).events_at(1.5)
+    >>> RunProtocol((Event(10, 5, "tap"),), in_volumes=True, first_volume=2).events_at(1.5)
     (Event(onset_s=18.0, duration_s=7.5, condition='tap', modulation=1.0),)
     """
 

@@ -21,7 +21,7 @@ from rtfmri.inputs.study.condition_names import check_spelling, clean_name
 from rtfmri.inputs.study.protocols.brainvoyager import is_prt, read_prt
 from rtfmri.inputs.study.protocols.fsl import is_three_column, read_three_column
 from rtfmri.inputs.study.protocols.opennft import read_opennft
-from rtfmri.inputs.study.protocols.protocol import Protocol, doubt
+from rtfmri.inputs.study.protocols.protocol import RunProtocol, doubt
 from rtfmri.inputs.study.protocols.table import NO_HEADER, TableOptions, read_table, text_rows
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -34,7 +34,7 @@ def read_protocol(
     skip: int = 0,
     after_skip: bool | None = None,
     label: str | None = None,
-) -> Protocol:
+) -> RunProtocol:
     """Read a run's events, from a file of any format or from FSL's file for each condition.
 
     Parameters
@@ -57,7 +57,7 @@ def read_protocol(
     options = options or TableOptions()
     files = [file for path in paths for file in _named_files(path, label)]
     what = label or f"the events file {paths[0]}"
-    parts: list[tuple[Protocol, bool]] = []
+    parts: list[tuple[RunProtocol, bool]] = []
     for path, name in files:
         parts.append(_read_file(path, name, options, len(files) == 1, label))
         with _naming(what):
@@ -118,7 +118,7 @@ def _named_files(path: Path, label: str | None) -> list[tuple[Path, str]]:
 
 def _read_file(
     path: Path, name: str, options: TableOptions, alone: bool, label: str | None
-) -> tuple[Protocol, bool]:
+) -> tuple[RunProtocol, bool]:
     """Return a file's events, and whether it is one of FSL's."""
     what = label or f"the events file {path}"
     content = read_bytes(path, what, MAX_EVENTS_FILE_BYTES)
@@ -152,10 +152,10 @@ def _naming(what: str) -> Iterator[None]:
         raise UserError(f"Cannot use {what}: {error}.") from error
 
 
-def _joined(parts: Sequence[Protocol], names: list[str]) -> Protocol:
+def _joined(parts: Sequence[RunProtocol], names: list[str]) -> RunProtocol:
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"two files give the condition {repeated[0]!r}")
-    return Protocol(
+    return RunProtocol(
         tuple(event for part in parts for event in part.events),
         after_skip=True,
         baseline=next((name for name in names if name.casefold() in ("rest", "baseline")), None),
@@ -163,7 +163,7 @@ def _joined(parts: Sequence[Protocol], names: list[str]) -> Protocol:
     )
 
 
-def _without_baseline(protocol: Protocol, options: TableOptions) -> Protocol:
+def _without_baseline(protocol: RunProtocol, options: TableOptions) -> RunProtocol:
     """Leave out the baseline's events, since the baseline is the time with no event.
 
     With a regressor of its own, no condition could be tested against it.
@@ -176,7 +176,7 @@ def _without_baseline(protocol: Protocol, options: TableOptions) -> Protocol:
     return replace(protocol, events=tasks, alerts=(*protocol.alerts, note))
 
 
-def _checked(protocol: Protocol) -> Protocol:
+def _checked(protocol: RunProtocol) -> RunProtocol:
     conditions = conditions_of(protocol.events)
     if not conditions:
         raise ValueError("it lists no events")

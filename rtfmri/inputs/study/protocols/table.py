@@ -18,7 +18,7 @@ from rtfmri.inputs.study.condition_names import (
 )
 from rtfmri.inputs.study.protocols import units
 from rtfmri.inputs.study.protocols.numbers import SPREADSHEET_ERROR, Cell, Column, read_columns
-from rtfmri.inputs.study.protocols.protocol import Protocol, doubt
+from rtfmri.inputs.study.protocols.protocol import RunProtocol, doubt
 
 Row = tuple[int, Sequence[Cell]]
 """A line's number from 1, and its cells."""
@@ -78,7 +78,7 @@ def is_header(cells: Iterable[Cell]) -> bool:
     return {"onset", "duration"} <= names
 
 
-def read_table(rows: Iterator[Row], options: TableOptions) -> Protocol:
+def read_table(rows: Iterator[Row], options: TableOptions) -> RunProtocol:
     """Read a header and the rows below it."""
     doubts: list[str] = []
     header = _Header(next(rows)[1], options.column, doubts)
@@ -127,7 +127,7 @@ def read_table(rows: Iterator[Row], options: TableOptions) -> Protocol:
     doubts += _about_gaps(durations, empty_durations, conditions, "is taken as an instant")
     unweighted = [line for line in conditions if line not in weight_of]
     doubts += _about_gaps(weights, unweighted, conditions, "is taken as 1")
-    return Protocol(tuple(events), alerts=tuple(map(doubt, doubts)))
+    return RunProtocol(tuple(events), alerts=tuple(map(doubt, doubts)))
 
 
 class _Header:

@@ -17,7 +17,7 @@ from rtfmri.core.limits import (
     MAX_WORKBOOK_UNPACKED_BYTES,
 )
 from rtfmri.inputs.study.protocols.numbers import Cell
-from rtfmri.inputs.study.protocols.protocol import Protocol, doubt
+from rtfmri.inputs.study.protocols.protocol import RunProtocol, doubt
 from rtfmri.inputs.study.protocols.table import (
     NO_HEADER,
     UNCALCULATED,
@@ -37,7 +37,7 @@ class _TooLargeError(ValueError):
     """A workbook is past a limit."""
 
 
-def read_workbook(content: bytes, options: TableOptions) -> Protocol:
+def read_workbook(content: bytes, options: TableOptions) -> RunProtocol:
     """Read the first visible sheet that has the columns 'onset' and 'duration'.
 
     A formula counts as the value that was saved with it, and merged cells all hold their value.
