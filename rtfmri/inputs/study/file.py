@@ -35,6 +35,8 @@ _MOST_EXPLAINED = 20
 _KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+{_KEY}[ \t]*+){{{MAX_NESTING}}}")
 """The parser needs memory by the square of such a key's length."""
+_COMMENT_LINE = re.compile(r"""^[ \t]*+#[^"'\n]*+$""", re.MULTILINE)
+"""With a quote in it, the line could be the end of a long string, and go on with a key."""
 
 
 def read_settings(path: Path) -> RawSettings:
@@ -68,7 +70,7 @@ def read_settings(path: Path) -> RawSettings:
 def _parse(text: str, what: str) -> RawSettings:
     too_deep = f"Cannot read {what}: it is nested more than {MAX_NESTING} deep."
     too_large = f"Cannot read {what}: it holds a whole number of more than 64 bits."
-    if _LONG_DOTTED_KEY.search(text):
+    if _LONG_DOTTED_KEY.search(_COMMENT_LINE.sub("", text)):
         raise UserError(too_deep)
     try:
         settings = tomllib.loads(text)

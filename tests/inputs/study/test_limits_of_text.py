@@ -7,6 +7,7 @@ import pytest
 from rtfmri.core.errors import UserError
 from rtfmri.inputs.study.contrasts import parse_contrast
 from rtfmri.inputs.study.donors import read_donor
+from rtfmri.inputs.study.file import read_settings
 from tests.support import in_process, only, save_4d
 
 HEADER = "onset\tduration\ttrial_type\n"
@@ -85,3 +86,8 @@ def test_a_sham_recording_may_be_larger_than_what_people_type(tmp_path, volumes)
         file.writelines([json.dumps(matrix) + "\n"] * 15)
     assert path.stat().st_size > 2**24
     assert read_donor(path, "the sham recording").span == range(3)
+
+
+def test_a_dotted_rule_in_a_comment_is_no_nesting(tmp_path):
+    (tmp_path / "study.toml").write_text(f"# {'-.' * 40}\nscanner.skip = 2\n")
+    assert read_settings(tmp_path / "study.toml") == {"scanner": {"skip": 2}}
