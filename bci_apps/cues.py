@@ -11,7 +11,7 @@ from bci_apps.base import App
 from bci_apps.feed import events_in
 from rtfmri.core.messages import Message
 from rtfmri.core.timeline import REST, Event
-from rtfmri.inputs.study.protocols.protocol import Protocol
+from rtfmri.inputs.study.protocols.protocol import RunProtocol
 from rtfmri.inputs.study.protocols.reading import read_protocol
 
 _CENTRE = (640, 335)
@@ -46,7 +46,7 @@ class Cues(App):
     """
 
     def __init__(self, events: Path | None = None) -> None:
-        self._protocol = read_protocol([events]) if events else Protocol()
+        self._protocol = read_protocol([events]) if events else RunProtocol()
         # Those that need the run's TR wait for its start.
         self._own_events = () if self._protocol.needs_tr else self._protocol.events
         self._events = self._own_events
@@ -57,7 +57,7 @@ class Cues(App):
     def of(cls, events: tuple[Event, ...]) -> Self:
         """Return a display of events that are in no file."""
         cues = cls()
-        cues._protocol = Protocol(events)
+        cues._protocol = RunProtocol(events)
         cues._own_events = cues._events = events
         return cues
 

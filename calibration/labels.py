@@ -10,7 +10,7 @@ from calibration.collecting import Examples
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Indices, Mask
 from rtfmri.core.timeline import REST, Event
-from rtfmri.inputs.study.events import check_spelling
+from rtfmri.inputs.study.condition_names import check_spelling
 
 UNLABELLED = -1
 _BRIDGED_GAP_S = 2.0

@@ -11,7 +11,7 @@ from spellchecker import SpellChecker
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.text_files import read_text
-from rtfmri.inputs.study.events import clean_name
+from rtfmri.inputs.study.condition_names import clean_name
 
 _VOCABULARY_SIZE = 20_000
 _LONGEST = 40

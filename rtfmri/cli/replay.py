@@ -42,14 +42,14 @@ def replay(
         from rtfmri.cli.terminal import printing_in_background
         from rtfmri.core.timing import stop_on_signals
         from rtfmri.inputs.study.file import RawSettings, merge, read_settings, validate
-        from rtfmri.inputs.study.protocols.protocol import Protocol
+        from rtfmri.inputs.study.protocols.protocol import RunProtocol
         from rtfmri.inputs.study.study import load_study
         from rtfmri.outputs.recording.reading import Recording
         from rtfmri.server.replay import replay as replay_runs
 
     recording = Recording.open(source)
     settings: RawSettings = {}
-    events_if_no_file = Protocol()
+    events_if_no_file = RunProtocol()
     if study is not None:
         settings = read_settings(study)
     elif recording is not None:

@@ -22,16 +22,14 @@ MAX_FIELD_OF_VIEW_MM = 1000.0
 MAX_FILE_BYTES = 2**31
 """Of a DICOM file, packed or unpacked. NIfTI, Analyze and REC files are read volume by volume."""
 MAX_TEXT_BYTES = 2**27
-"""Of a PAR file."""
+"""Of text that a program wrote: a PAR file, an AFNI header or a sham recording's messages."""
 MAX_SIDECAR_BYTES = 2**24
 """Of a JSON sidecar. Converters that copy every slice's header into it write a few MiB."""
-MAX_SIDECAR_DEPTH = 64
-"""Lists and objects within one another, in a JSON sidecar."""
 MAX_TYPED_BYTES = 2**24
 """Of any other text file, such as a plug-in or a list of words."""
 MAX_STUDY_FILE_BYTES = 2**18
 MAX_NESTING = 32
-"""Tables, lists or brackets within one another, in a study file, a protocol or a contrast."""
+"""Tables, lists or brackets within one another, in a study file, a JSON file or a contrast."""
 MAX_EVENTS_FILE_BYTES = 2**23
 MAX_EVENTS_FILE_LINES = 100_000
 MAX_WORKBOOK_UNPACKED_BYTES = 2**25

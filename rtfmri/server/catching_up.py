@@ -8,11 +8,8 @@ from rtfmri.core.results import EndReason, Publishable
 from rtfmri.core.timing import Clock
 from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S
+from rtfmri.server.pauses import DISCOVERY_S, PAUSE_S
 from rtfmri.server.runner import Runner
-
-_DISCOVERY_S = 0.2
-"""How long the watcher may take to find what came while it was not looking."""
-_SHORTEST_ABSENCE_S = 1.0
 
 
 class CatchUpMarker:
@@ -43,7 +40,7 @@ class CatchUpMarker:
     def note_files(self, files: Sequence[FileEvent]) -> None:
         """Take note that the watcher has just been asked, and has given these."""
         now_s = self._clock.now()
-        if self._looked_s is not None and now_s - self._looked_s > _SHORTEST_ABSENCE_S:
+        if self._looked_s is not None and now_s - self._looked_s > PAUSE_S:
             self._absence_s, self._back_s = now_s - self._looked_s, now_s
         self._looked_s = now_s
         for file in files:
@@ -59,7 +56,7 @@ class CatchUpMarker:
         return self._runner.begin(series)
 
     def analyse(self, volume: Volume, noticed: float) -> None:
-        was_away = self._absence_s > self._tr_s and noticed <= self._back_s + _DISCOVERY_S
+        was_away = self._absence_s > self._tr_s and noticed <= self._back_s + DISCOVERY_S
         is_old = noticed <= self._backlog_s or (was_away and not self._has_beat)
         self._has_beat = not is_old
         self._runner.analyse(volume, noticed, caught_up=is_old)

@@ -12,7 +12,7 @@ from rtfmri.core.limits import LONGEST_QUESTION
 from rtfmri.core.messages import Message
 from rtfmri.core.results import AppEvent, Publishable, RunRole
 from rtfmri.core.rois import cluster_at, strongest
-from rtfmri.inputs.study.events import clean_name
+from rtfmri.inputs.study.condition_names import clean_name
 from rtfmri.inputs.study.provenance import stamp_of
 from rtfmri.inputs.study.schema.feedback import Name
 from rtfmri.inputs.study.schema.section import Section

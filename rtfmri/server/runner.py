@@ -20,7 +20,6 @@ from rtfmri.core.results import (
     VolumeQuality,
 )
 from rtfmri.core.timing import SYSTEM_CLOCK, Clock, TrClock
-from rtfmri.inputs.scanner.rehearsal import is_rehearsal
 from rtfmri.inputs.scanner.repetition_time import TR_MISMATCH, TrCheck
 from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.inputs.study.schema.study import StudySettings
@@ -94,6 +93,8 @@ class Runner:
         If it is set, changes to the study's files are looked for between runs.
     before_calibration : callable or None
         Is called once, between runs, when the next is a calibration run.
+    is_rehearsal : callable
+        Tells whether the run in progress is played at another pace than a scanner's.
     """
 
     def __init__(
@@ -112,6 +113,7 @@ class Runner:
         self.files: RunFiles | None = None
         self.study_files: StudyFiles | None = None
         self.before_calibration: Callable[[], None] | None = None
+        self.is_rehearsal: Callable[[], bool] = lambda: False
         self._devices = devices
         self._out = out
         self._dispatcher = dispatcher
@@ -394,8 +396,7 @@ class Runner:
         if (check := self._tr_check) is None:
             return
         if self._is_scanners_pace is None:
-            folder = self.session.study.settings.scanner.watch
-            self._is_scanners_pace = self._live and not (folder and is_rehearsal(folder))
+            self._is_scanners_pace = self._live and not self.is_rehearsal()
         alert = check.add_clock(volume.index, volume.clock_s)
         if alert is None and self._is_scanners_pace:
             alert = check.add_arrival(volume.index, noticed)

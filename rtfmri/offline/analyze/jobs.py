@@ -6,8 +6,8 @@ from pathlib import Path
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.timeline import conditions_of
+from rtfmri.inputs.study.condition_names import clean_name
 from rtfmri.inputs.study.contrasts import parse_contrast, resolve_contrasts
-from rtfmri.inputs.study.events import clean_name
 from rtfmri.inputs.study.file import RawSettings, merge, validate
 from rtfmri.inputs.study.images import read_t1
 from rtfmri.inputs.study.run_config import RunConfig

@@ -26,7 +26,7 @@ from rtfmri.core.timeline import Event, events_in
 from rtfmri.core.transforms import VolumeTransform
 from rtfmri.inputs.scanner.stored import Piece, StoredRun, find_runs
 from rtfmri.inputs.study.file import RawSettings, validate
-from rtfmri.inputs.study.protocols.protocol import Protocol
+from rtfmri.inputs.study.protocols.protocol import RunProtocol
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import selection_of
 from rtfmri.outputs.recording import layout
@@ -119,9 +119,9 @@ class Recording:
         return events_in(self.stored_settings)
 
     @property
-    def protocol(self) -> Protocol:
+    def protocol(self) -> RunProtocol:
         """The events for a replay, which may have another TR."""
-        return Protocol.from_fields(self.stored_settings.get("protocol", self.stored_settings))
+        return RunProtocol.from_fields(self.stored_settings.get("protocol", self.stored_settings))
 
     @property
     def plugins(self) -> tuple[str, ...]:

@@ -18,7 +18,7 @@ from rtfmri.core.results import (
 from rtfmri.core.timeline import Timeline
 from rtfmri.inputs.study.blocks import Blocks
 from rtfmri.inputs.study.checks import check_blocks
-from rtfmri.inputs.study.events import clean_name
+from rtfmri.inputs.study.condition_names import clean_name
 from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.inputs.study.schema.feedback import SignalSettings
 from rtfmri.processing.analysis import RunContext
