@@ -83,9 +83,9 @@ def printing_in_background() -> Iterator[None]:
     with ExitStack() as stack:
         backlog = _Backlog()
         stack.callback(backlog.close)
-        if sys.stdout is sys.__stdout__:
+        if sys.stdout is sys.__stdout__ and sys.stdout is not None:
             stack.enter_context(redirect_stdout(_in_background(sys.stdout, backlog)))
-        if sys.stderr is sys.__stderr__:
+        if sys.stderr is sys.__stderr__ and sys.stderr is not None:
             stack.enter_context(redirect_stderr(_in_background(sys.stderr, backlog)))
         yield
 
