@@ -15,6 +15,8 @@ from rtfmri.inputs.study.protocols.reading import read_protocol
 _COLUMNS = ("onset", "duration", "trial_type", "modulation")
 _MIN_BEGUN_SHARE = 0.8
 _LONGEST_CLOSING_REST_S = 60.0
+_LARGER_UNITS_S = {"minutes": 60, "days": 86400}
+"""A spreadsheet's time cells are in days, once they are formatted as numbers."""
 
 
 def read_events(path: Path, tr_s: float | None = None) -> tuple[Event, ...]:
@@ -73,7 +75,22 @@ def late_alert(events: Sequence[Event], volumes: int, tr_s: float) -> Alert | No
 
 
 def in_volumes_alert(events: Sequence[Event], volumes: int, tr_s: float) -> Alert | None:
-    """Warn of whole numbers that would fill a run as volumes, and leave much of it as seconds."""
+    """Warn of times that would fill a run as volumes or another unit, and do not as seconds."""
+    return _in_larger_unit(events, volumes * tr_s) or _in_volumes(events, volumes, tr_s)
+
+
+def _in_larger_unit(events: Sequence[Event], run_s: float) -> Alert | None:
+    onsets = {event.onset_s for event in events}
+    for unit, unit_s in _LARGER_UNITS_S.items():
+        if len(onsets) > 2 and run_s / 2 <= max(onsets) * unit_s <= run_s:
+            return doubt(
+                f"The events may be in {unit}: the last begins at {max(onsets):g}, and the run "
+                f"lasts {run_s:g} s. Give onsets and durations in seconds."
+            )
+    return None
+
+
+def _in_volumes(events: Sequence[Event], volumes: int, tr_s: float) -> Alert | None:
     end = max((event.onset_s + event.duration_s for event in events), default=0)
     run_s = volumes * tr_s
     are_whole = len(events) > 1 and all(event.onset_s % 1 == 0 for event in events)

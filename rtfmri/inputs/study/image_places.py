@@ -5,14 +5,16 @@ The evidence is its header, its grid and its name. Its voxels say nothing of tha
 
 import re
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from nibabel.spatialimages import HeaderDataError
 
 from rtfmri.core.errors import UserError
 from rtfmri.core.image import Floats, Grid
-from rtfmri.core.standard_spaces import StandardSpace, space_of_grid, space_of_name
+from rtfmri.core.standard_spaces import StandardSpace, space_of_code, space_of_grid, space_of_name
 from rtfmri.inputs.study.image_files import ImageFile, open_image
 from rtfmri.inputs.study.image_warnings import (
     ImageWarning,
@@ -41,16 +43,17 @@ def place_warnings(file: ImageFile, setting: Setting, advice: str | None) -> lis
     `advice` says how to set its space. None means that it has been set.
     """
     warnings = header_warnings(file, setting)
+    two_places = _two_places_warnings(file, setting)
     standard = standard_space_of(file)
     if advice is not None and standard is not None:
         space, evidence = standard
         text = f"The {file.role} {evidence} {space} space, and is taken to be in the scan's."
         if space != "MNI":
             text += " Of the templates' spaces, only MNI's can be aligned: convert any other first."
-        return [*warnings, InStandardSpace(setting, f"{text} {advice}")]
+        return [*warnings, *two_places, InStandardSpace(setting, f"{text} {advice}")]
     if advice is not None:
         warnings = warnings or _made_up_affine_warnings(file, setting)
-    return warnings or _reference_warnings(file, setting)
+    return (warnings or _reference_warnings(file, setting)) + two_places
 
 
 def roi_place_warnings(file: ImageFile, setting: Setting, roi: RoiSettings) -> list[ImageWarning]:
@@ -64,7 +67,7 @@ def roi_place_warnings(file: ImageFile, setting: Setting, roi: RoiSettings) -> l
             "Set its space to 'scan', and give its _boldref.nii.gz as preprocess.reference."
         )
         return [ImageWarning(setting, text)]
-    return header_warnings(file, setting)
+    return header_warnings(file, setting) + _two_places_warnings(file, setting)
 
 
 def epi_place_warnings(file: ImageFile, setting: Setting) -> list[ImageWarning]:
@@ -88,6 +91,32 @@ def header_warnings(file: ImageFile, setting: Setting) -> list[ImageWarning]:
         )
         return [TooSmall(setting, text)]
     return []
+
+
+def _two_places_warnings(file: ImageFile, setting: Setting) -> list[ImageWarning]:
+    """Warn of a qform and an sform that disagree, unless one leads to a template by design."""
+    if file.nifti is None:
+        return []
+    codes = {int(file.nifti["qform_code"]), int(file.nifti["sform_code"])}
+    if 0 in codes or (len(codes) > 1 and any(map(space_of_code, codes))):
+        return []
+    sform, unsheared = file.nifti.get_sform(), nib.Nifti1Header()
+    try:
+        qform = file.nifti.get_qform()
+        unsheared.set_qform(sform)  # A qform cannot hold a shear, so that is no disagreement.
+    except (HeaderDataError, ValueError):
+        return []
+    corners = list(product(*((0, size - 1) for size in file.grid.shape), [1]))
+    apart = np.linalg.norm(corners @ (qform - unsheared.get_qform()).T, axis=1).max()
+    if not apart > nib.affines.voxel_sizes(sform).max():
+        return []
+    is_mirrored = np.linalg.det(qform) * np.linalg.det(sform) < 0
+    how = "are mirror images" if is_mirrored else "put it in different places"
+    text = (
+        f"The qform and the sform of the {file.role} {how}. The sform is used, and other programs "
+        f"may show the qform. For {'.'.join(setting)}, save it with the right affine as both."
+    )
+    return [ImageWarning(setting, text)]
 
 
 def _made_up_affine_warnings(file: ImageFile, setting: Setting) -> list[ImageWarning]:

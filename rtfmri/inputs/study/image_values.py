@@ -112,6 +112,15 @@ class ImageValues:
         return self._ml_above(0) > _LARGEST_ROI_ML
 
     @property
+    def seems_inverted(self) -> bool:
+        """Whether a mask leaves out a part of its image, and holds the air in all its corners."""
+        inside = self.data > 0
+        corners = inside[np.ix_([0, -1], [0, -1], [0, -1])]
+        # Even a brain that touches all sides of its image leaves over a third of it empty.
+        is_most = 1 / 3 < inside.mean() < 1
+        return bool(corners.all() and is_most) and self.is_larger_than_an_roi
+
+    @property
     def could_be_a_scan(self) -> bool:
         """False for what is plainly no picture of a head. A scan may be scaled to any range."""
         if self.kind in (ImageKind.PROBABILITIES, ImageKind.WEIGHTS):

@@ -111,6 +111,9 @@ def read_mask(settings: PreprocessSettings, warnings: list[ImageWarning]) -> Spa
                 "Give a binary mask, or set preprocess.mask_threshold: to 0 if that is right."
             )
             warnings.append(ValuesWarning(MASK, text))
+        elif values.seems_inverted:
+            text = _about_inversion(file, values, "preprocess.mask_threshold = 0")
+            warnings.append(ValuesWarning(MASK, text))
         return SpatialImage(values.data, file.grid)
     if not values.levels[-1] > threshold:
         raise UserError(
@@ -174,6 +177,14 @@ def _extent(values: ImageValues) -> str:
     return f"{np.count_nonzero(values.data > 0):,} of its voxels that are above zero"
 
 
+def _about_inversion(file: ImageFile, values: ImageValues, setting: str) -> str:
+    return (
+        f"The {file.role} seems to be inverted: it holds {np.count_nonzero(values.data > 0):,} of "
+        f"its image's {values.data.size:,} voxels, with the air in the corners. Make it 1 inside "
+        f"and 0 outside, or set {setting} if that is right."
+    )
+
+
 def _weights(name: str, roi: RoiSettings, values: ImageValues) -> Array3D:
     """Return an ROI's weights from its mask, which may be binary, weighted or an atlas."""
     data = values.data
@@ -203,8 +214,10 @@ def _listed(labels: list[int]) -> str:
 
 def _doubt_about_weights(file: ImageFile, roi: RoiSettings, values: ImageValues) -> str | None:
     """Say how a mask is read, if neither `labels` nor `weighted` is set and it is in doubt."""
-    if roi.labels or roi.weighted is not None or values.kind is ImageKind.BINARY:
+    if roi.labels or roi.weighted is not None:
         return None
+    if values.kind is ImageKind.BINARY:
+        return _about_inversion(file, values, "weighted = false") if values.seems_inverted else None
     kind = values.kind
     if values.is_whole:
         labels = [label for label in values.labels if label > 0]

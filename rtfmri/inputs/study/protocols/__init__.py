@@ -10,8 +10,8 @@
     BIDS tables, as text or as Excel saves them, and their decimal and thousands marks.
 ``brainvoyager``, ``opennft``, ``fsl``
     Other programs' protocols.
-``units``
-    Telling that times are not in seconds.
+``units``, ``joined_runs``
+    Telling that times are not in seconds, or that a table holds several runs.
 
 A reader raises `ValueError` with the end of a sentence, and `read_protocol` names the file.
 """

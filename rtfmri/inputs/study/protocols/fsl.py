@@ -10,6 +10,7 @@ from rtfmri.inputs.study.protocols.protocol import RunProtocol, doubt
 
 _NUMBERS = re.compile(r"""[-+\d.,;eE\s"']+""")
 _ADVICE = "FSL's files are in seconds"
+NOT_AFNI = "AFNI's timing files are not read: give a run's events as a table"
 
 
 def is_three_column(text: str) -> bool:
@@ -30,13 +31,20 @@ def read_three_column(text: str, condition: str, alone: bool) -> RunProtocol:
             if len(cells) != len(columns):
                 raise ValueError(
                     f"line {line} has {len(cells)} cell(s). With no header that names 'onset' and "
-                    "'duration', a file must have FSL's three: onset, duration and weight"
+                    "'duration', a file must have FSL's three: onset, duration and weight. "
+                    f"{NOT_AFNI}"
                 )
             for column, cell in zip(columns, cells, strict=True):
                 column.cells[line] = cell
     doubts: list[str] = []
     conditions = dict.fromkeys(columns[0].cells, condition)
     onsets, durations, weights = read_columns(columns, conditions, doubts)
+    # A row of AFNI's lists a run's onsets. In FSL's, hardly any event but a first one rises so.
+    rises = all(onsets[n] < durations[n] < weights[n] and weights[n] > 1 for n in conditions)
+    if rises and len(conditions) > 1:
+        raise ValueError(
+            f"each row seems to list three onsets, and not onset, duration and weight. {NOT_AFNI}"
+        )
     events = []
     for line in conditions:
         if durations[line] < 0:
@@ -46,6 +54,11 @@ def read_three_column(text: str, condition: str, alone: bool) -> RunProtocol:
     if not any(event.modulation for event in events):
         events = []
         doubts.append(f"{condition!r} has no events, and is left out.")
+    elif rises:
+        doubts.append(
+            "A row of three rising numbers is read as FSL's onset, duration and weight, and may "
+            f"be three onsets. {NOT_AFNI}."
+        )
     else:
         doubts += units.check_onsets(events, _ADVICE) + units.check_durations(events, _ADVICE)
     codes = set(weights.values())

@@ -18,6 +18,7 @@ _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '\u2019])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 """What could be read both ways."""
+_CLOCK_TIME = re.compile(r"(\d{4}-\d\d-\d\d )?\d+(:\d\d){1,2}([.,]\d+)?")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -78,6 +79,12 @@ def number(cell: Cell, name: str, line: int) -> float:
     """
     if isinstance(cell, str):
         text = cell
+        if _CLOCK_TIME.fullmatch(text):
+            raise ValueError(
+                f"on line {line}, the {name} {cell[:40]!r} is a clock time, and not a plain number "
+                "of seconds. In a spreadsheet, multiply such cells by 86400 and format them as "
+                "numbers. Onsets count from the run's first volume"
+            )
         if not _PLAIN.fullmatch(text):
             if not (grouped := _GROUPED.fullmatch(text)):
                 raise ValueError(f"on line {line}, the {name} {cell[:40]!r} is not a plain number")

@@ -19,7 +19,7 @@ from rtfmri.core.text_files import decode_text, read_bytes
 from rtfmri.core.timeline import conditions_of
 from rtfmri.inputs.study.condition_names import check_spelling, clean_name
 from rtfmri.inputs.study.protocols.brainvoyager import is_prt, read_prt
-from rtfmri.inputs.study.protocols.fsl import is_three_column, read_three_column
+from rtfmri.inputs.study.protocols.fsl import NOT_AFNI, is_three_column, read_three_column
 from rtfmri.inputs.study.protocols.opennft import read_opennft
 from rtfmri.inputs.study.protocols.protocol import RunProtocol, doubt
 from rtfmri.inputs.study.protocols.table import NO_HEADER, TableOptions, read_table, text_rows
@@ -140,7 +140,9 @@ def _read_file(
             return read_prt(text), False
         if is_three_column(text) or not (alone or text.strip()):
             return read_three_column(text, name, alone), True
-        raise ValueError(f"{NO_HEADER}, and it is no protocol of BrainVoyager, OpenNFT or FSL")
+        raise ValueError(
+            f"{NO_HEADER}, and it is no protocol of BrainVoyager, OpenNFT or FSL. {NOT_AFNI}"
+        )
 
 
 @contextmanager
@@ -159,7 +161,7 @@ def _joined(parts: Sequence[RunProtocol], names: list[str]) -> RunProtocol:
         tuple(event for part in parts for event in part.events),
         after_skip=True,
         baseline=next((name for name in names if name.casefold() in ("rest", "baseline")), None),
-        alerts=tuple(alert for part in parts for alert in part.alerts),
+        alerts=tuple({alert.text: alert for part in parts for alert in part.alerts}.values()),
     )
 
 

@@ -17,6 +17,7 @@ from rtfmri.inputs.study.condition_names import (
     unescaped,
 )
 from rtfmri.inputs.study.protocols import units
+from rtfmri.inputs.study.protocols.joined_runs import about_joined_runs
 from rtfmri.inputs.study.protocols.numbers import SPREADSHEET_ERROR, Cell, Column, read_columns
 from rtfmri.inputs.study.protocols.protocol import RunProtocol, doubt
 
@@ -34,6 +35,7 @@ _ONLY_CONDITION = "task"
 """The condition of every event, in a file with no column of conditions."""
 _TIME_COLUMN = re.compile(r"(onset|duration)s?(?:[ _(\[]+(?:in )?([a-z]+)\.?[)\]]?)?")
 _TRIAL_TYPE = re.compile("trial[ _-]?type", re.IGNORECASE)
+_RUN = re.compile("run[ _.-]?(id|index|n[or]?|num|number)?", re.IGNORECASE)
 _SECONDS = ("s", "sec", "secs", "seconds")
 _MILLISECONDS = ("ms", "msec", "msecs", "milliseconds")
 _VOLUMES = ("vol", "vols", "volume", "volumes", "scan", "scans", "tr", "trs")
@@ -117,11 +119,7 @@ def read_table(rows: Iterator[Row], options: TableOptions) -> RunProtocol:
             raise ValueError(f"on line {line}, the duration {duration_of[line]:g} is negative")
         events.append(Event(onset_s, duration_s, condition, weight_of.get(line, 1.0)))
     if events:
-        for name, check in (("onset", units.check_onsets), ("duration", units.check_durations)):
-            if not header.units[name]:
-                doubts += check(events, f"Name the column '{name} (ms)', or else '{name} (s)'")
-        if onsets.in_ms:
-            units.check_not_seconds(events)
+        doubts += _about_times(events, header)
     doubts += _about_left_out(left_out)
     doubts += _about_ambiguous(ambiguous)
     doubts += _about_gaps(durations, empty_durations, conditions, "is taken as an instant")
@@ -138,6 +136,12 @@ class _Header:
         self._width = max(n for n, name in enumerate(self._names, 1) if name)
         self._places: dict[str, int] = {}
         self.units: dict[str, str] = {}
+        self.runs: set[str] = set()
+        """The values in the column of runs, of the records so far."""
+        self._run_place = next(
+            (n for n, name in enumerate(self._names) if _RUN.fullmatch(name) and name != column),
+            None,
+        )
         for name in ("onset", "duration"):
             self._find(name, lambda cell, name=name: _time_column(cell)[0] == name)  # type: ignore[misc]
             self.units[name] = _time_column(self._names[self._places[name]])[1]
@@ -192,6 +196,8 @@ class _Header:
                 )
             if self._places.get("trial_type", 0) >= len(raw):
                 raise ValueError(f"line {line} has fewer cells than the header")
+            if self._run_place is not None and self._run_place < len(raw):
+                self.runs |= {_as_text(raw[self._run_place]).casefold()} - _NO_NUMBER
             yield line, row
 
     def _find(self, name: str, fits: Callable[[str], bool], spelled: str | None = None) -> None:
@@ -255,6 +261,21 @@ def _check_no_error(cell: Cell, column: str, line: int) -> None:
     is_no_condition = column == "trial_type" and cell in MISSING_WORDS
     if isinstance(cell, str) and SPREADSHEET_ERROR.fullmatch(cell) and not is_no_condition:
         raise ValueError(f"line {line} holds the spreadsheet error {cell}")
+
+
+def _about_times(events: Sequence[Event], header: _Header) -> list[str]:
+    """Refuse times that cannot be one run's in their unit, and describe those that may not be."""
+    advice = "Name the column '{0} (ms)', or else '{0} (s)'".format
+    doubts = [] if header.units["onset"] else units.check_onsets(events, advice("onset"))
+    if header.units["duration"]:
+        of_durations = units.check_offsets(events)
+    else:
+        of_durations = units.check_durations(events, advice("duration"))
+    if header.units["onset"] in _MILLISECONDS:
+        units.check_not_seconds(events)
+    # The events of joined runs overlap, whatever their durations.
+    joined = about_joined_runs(events, header.runs)
+    return doubts + ([joined] if joined else of_durations)
 
 
 def _about_left_out(lines_by_name: dict[str, list[int]]) -> Iterator[str]:
