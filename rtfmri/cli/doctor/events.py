@@ -6,7 +6,7 @@ from rtfmri.cli.doctor import Finding
 from rtfmri.core.results import RunRole
 from rtfmri.core.timeline import Event
 from rtfmri.inputs.scanner.stored import StoredRun
-from rtfmri.inputs.study.events import in_volumes_alert, late_alert
+from rtfmri.inputs.study.events import late_alert, wrong_unit_alert
 from rtfmri.inputs.study.study import Study
 
 EVENTS_CODES = ("events_read", "events_doubtful", "events_beyond_run")
@@ -35,5 +35,5 @@ def check_length(study: Study, run: StoredRun, subject: str) -> Iterator[Finding
 
 
 def _misfit(events: Sequence[Event], volumes: int, tr_s: float) -> str | None:
-    alert = late_alert(events, volumes, tr_s) or in_volumes_alert(events, volumes, tr_s)
+    alert = late_alert(events, volumes, tr_s) or wrong_unit_alert(events, volumes, tr_s)
     return alert.text if alert else None

@@ -74,7 +74,7 @@ def late_alert(events: Sequence[Event], volumes: int, tr_s: float) -> Alert | No
     return Alert("warning", "events_beyond_run", f"{text} {advice}")
 
 
-def in_volumes_alert(events: Sequence[Event], volumes: int, tr_s: float) -> Alert | None:
+def wrong_unit_alert(events: Sequence[Event], volumes: int, tr_s: float) -> Alert | None:
     """Warn of times that would fill a run as volumes or another unit, and do not as seconds."""
     return _in_larger_unit(events, volumes * tr_s) or _in_volumes(events, volumes, tr_s)
 
