@@ -8,7 +8,7 @@ from pathlib import Path
 from rtfmri.core.errors import UserError
 from rtfmri.core.results import HEAD_ALERTS, Alert, EndReason, Notify, Publishable
 from rtfmri.inputs.scanner.stored import StoredRun, check_skip
-from rtfmri.inputs.study.events import beyond_the_end, in_volumes_alert
+from rtfmri.inputs.study.events import beyond_the_end, wrong_unit_alert
 from rtfmri.inputs.study.file import RawSettings, merge, validate
 from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.inputs.study.schema.study import FEEDBACK_SECTIONS
@@ -105,7 +105,7 @@ class Source:
         left_out = self.recording.not_analysed if self.recording else ()
         yield from run.pipeline.start()
         events, tr_s = run.pipeline.config.events, run.pipeline.series.tr_s
-        if tr_s and (alert := in_volumes_alert(events, length, tr_s)):
+        if tr_s and (alert := wrong_unit_alert(events, length, tr_s)):
             yield alert
         for volume in self.run.volumes():
             if volume.index >= length:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtfmri.core.results import Alert, EndReason, RunRole
 from rtfmri.inputs.study.blocks import baseline_conditions
-from rtfmri.inputs.study.events import in_volumes_alert, late_alert, late_events
+from rtfmri.inputs.study.events import late_alert, late_events, wrong_unit_alert
 from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.outputs.recording.reading import Recording
 
@@ -20,7 +20,7 @@ def length_alerts(
     is_whole = reason is EndReason.COMPLETE or (reason in _ENDED_BY_SCANNER and not config.volumes)
     if not is_whole or tr_s is None or volumes <= config.skip:
         return []
-    alert = in_volumes_alert(config.events, volumes, tr_s)
+    alert = wrong_unit_alert(config.events, volumes, tr_s)
     # The GLM has said so at the start if it could, and so has a calibration's trainer at the end.
     was_said = config.volumes and late_events(config.events, config.volumes * tr_s)
     if alert is None and not was_said and config.role is not RunRole.CALIBRATION:
