@@ -71,7 +71,7 @@ def series_repeated() -> Alert:
 
 def old_exam(number: int | None, during_run: bool) -> Alert:
     which = "a series" if number is None else f"series {number}"
-    why = "came while a run went on" if during_run else "is old and came all at once"
+    why = "came while a run went on" if during_run else "is old and came faster than a scan"
     text = (
         f"Left out {which}, which {why}, and any others with it: an exam seems to have been copied "
         "into the export folder. 'rtfmri replay' analyses such files, and 'rtfmri simulate' plays "
@@ -85,6 +85,15 @@ def old_exam_analysed() -> Alert:
         "This run's headers are over a day old, and its files came all at once. It is analysed as "
         "a rehearsal, and counts as a run. If an old exam was copied into the export folder by "
         "mistake, restart the server before the scan."
+    )
+    return Alert("warning", "old_exam", text)
+
+
+def old_exam_gave_way() -> Alert:
+    text = (
+        "This run seems to be an old exam that is being copied into the export folder, and is "
+        "ended for a series that comes at a scanner's pace. It still counts as a run, so check "
+        "the role of the next."
     )
     return Alert("warning", "old_exam", text)
 

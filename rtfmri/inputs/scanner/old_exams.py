@@ -1,7 +1,8 @@
 """Keeping an old exam that is copied into the export folder from being taken for a live scan.
 
 No header can say so alone: a rehearsal plays old files, and a scanner's clock may be wrong. What
-gives a copy away is that a scan goes on beside it, or that it is old and comes all at once.
+gives a copy away is that a scan goes on beside it, or that it is old and comes too fast.
+A series that keeps a scanner's pace always wins over one that does not.
 Nothing here reads a clock: times are passed in.
 """
 
@@ -20,6 +21,7 @@ from rtfmri.inputs.scanner.ordering import (
     FileTime,
     late_after_s,
 )
+from rtfmri.inputs.scanner.rehearsal import is_rehearsal
 from rtfmri.inputs.scanner.volume_file import UNKNOWN_ORIGIN, ImageOrigin
 
 _DAY_S = 86400.0
@@ -66,6 +68,10 @@ class _Flow:
     """Whether its first file's time is old."""
     is_backlog: bool = False
     """Whether its first file had waited for the server, so that its pace is not known."""
+    is_simulated: bool = False
+    """Whether ``rtfmri simulate`` is playing it. That is looked up only for an earlier exam."""
+    was_beside_scan: bool = False
+    """Whether it was left out because a run went on at a scanner's pace."""
     run_volumes: int = 0
     """How many volumes the current run has had since this series began."""
     volumes_alone: int = 0
@@ -209,6 +215,8 @@ class OldExamFilter:
         flow = _Flow(series, self._tr_s(series), arrival.origin, arrival.noticed, arrival.noticed)
         flow.is_backdated = self._is_backdated(file_time)
         flow.is_backlog = file_time is not None and file_time.age_s is None
+        if self._is_earlier_exam(flow.origin):
+            flow.is_simulated = is_rehearsal(arrival.source.parent)
         return flow
 
     def _pass_on(self, arrival: ArrivedVolume) -> None:
@@ -266,6 +274,23 @@ class OldExamFilter:
         in_burst = (arrival.noticed - flow.last_noticed) * _BACKDATED_COPY_SPEED < flow.tr_s
         return is_used or (is_next and in_burst)
 
+    def _is_older_than_real_scan(self, flow: _Flow) -> bool:
+        """Tell whether a series dates from before one that has come at a scanner's pace."""
+        scan = self._run or self._scan
+        if scan is None or not scan.is_slower(_LIVE_SPEED) or flow.is_simulated:
+            return False
+        return self._is_old(flow)
+
+    def _may_be_the_scan(self, run: _Flow, flow: _Flow, now: float) -> bool:
+        """Tell whether it may be the run that is a copy, and the other series that is live."""
+        if self._is_old(flow) or flow.is_faster(_LIVE_SPEED):
+            return False
+        if now - flow.last_noticed >= late_after_s(flow.tr_s):
+            return False
+        run_s, flow_s = run.origin.began_s, flow.origin.began_s
+        is_newer = run_s is not None and flow_s is not None and flow_s > run_s + _DAY_S
+        return is_newer or run.is_faster(_LIVE_SPEED)
+
     def _has_gone_on(self, run: _Flow, flow: _Flow) -> bool:
         """Tell whether the run has shown that it was not stopped when another series began."""
         if flow.run_volumes >= _VOLUMES_TO_GO_ON:
@@ -288,6 +313,8 @@ class OldExamFilter:
                 return True
         if not has_looked:  # The run's next file may be among those that wait to be read.
             return False
+        if self._is_older_than_real_scan(flow) and flow.is_faster(_LIVE_SPEED):
+            return False  # The copy itself may be what holds the export up.
         silent_s = now - run.last_noticed
         if self._is_old(flow):
             return silent_s >= late_after_s(run.tr_s)
@@ -295,14 +322,15 @@ class OldExamFilter:
             return silent_s >= late_after_s(min(run.interval_s, run.tr_s))
         return silent_s >= _OVERDUE_TRS * run.tr_s
 
-    def _is_live_after_all(self, flow: _Flow) -> bool:
+    def _is_live_after_all(self, flow: _Flow, now: float) -> bool:
         """Tell whether a series that was left out keeps a scanner's pace, and no run does."""
-        if not flow.is_slower(_LIVE_SPEED):
+        if not flow.is_slower(_LIVE_SPEED) or now - flow.last_noticed > flow.tr_s:
             return False
-        if (run := self._run) is not None and run.is_faster(_COPY_SPEED):
-            return not self._is_old(flow)
-        beside_a_scan = flow.run_volumes >= _VOLUMES_TO_GO_ON and self._passed is self._scan
-        return flow.volumes_alone >= _VOLUMES_FOR_SPEED and not beside_a_scan
+        if (run := self._run) is not None and self._may_be_the_scan(run, flow, now):
+            return True
+        if flow.was_beside_scan and self._is_old(flow):
+            return False
+        return flow.volumes_alone >= _VOLUMES_FOR_SPEED
 
     # The verdicts
 
@@ -312,12 +340,19 @@ class OldExamFilter:
         if run_before is not None:
             # The largest goes first, so that a copy is reported and not its odd files.
             for flow in sorted(undecided, key=lambda flow: -flow.count):
-                if self._has_gone_on(run_before, flow):
+                if not self._has_gone_on(run_before, flow):
+                    continue
+                if not self._may_be_the_scan(run_before, flow, now):
+                    flow.was_beside_scan = run_before.is_slower(_LIVE_SPEED)
                     self._leave_out(flow)
+                elif flow.is_slower(_LIVE_SPEED):
+                    self._send(alerts.old_exam_gave_way())
+                    self._admit(flow)
+                    break
         for key, flow in list(self._others.items()):
             if not flow.is_left_out:
                 self._decide_on(flow, now, has_looked)
-            elif self._is_live_after_all(flow):
+            elif self._is_live_after_all(flow, now):
                 self._admit(flow)
             elif now - flow.last_noticed > max(5 * _COPY_GOES_ON_S, 5 * flow.tr_s):
                 del self._others[key]
@@ -344,10 +379,19 @@ class OldExamFilter:
             self._admit(flow)
         elif is_old and copy is not None:
             self._leave_out(flow)
-        elif flow.count >= _VOLUMES_FOR_VERDICT or (
-            has_looked and now - flow.first_noticed >= _WATCH_S
-        ):
-            if flow.is_faster(_BACKDATED_COPY_SPEED if flow.is_backdated else _COPY_SPEED):
+        else:
+            self._decide_by_speed(flow, now, has_looked)
+
+    def _decide_by_speed(self, flow: _Flow, now: float, has_looked: bool) -> None:
+        """Between runs, watch a series that may be a copy for long enough to see how fast it is."""
+        speed = _BACKDATED_COPY_SPEED if flow.is_backdated else _COPY_SPEED
+        watch_s = _WATCH_S
+        if self._is_older_than_real_scan(flow):
+            speed = _LIVE_SPEED
+            watch_s = max(watch_s, (_VOLUMES_FOR_SPEED - 1) * flow.tr_s / speed)
+        has_watched = has_looked and now - flow.first_noticed >= watch_s
+        if flow.count >= _VOLUMES_FOR_VERDICT or has_watched:
+            if flow.is_faster(speed):
                 self._leave_out(flow)
             else:
                 self._admit(flow)

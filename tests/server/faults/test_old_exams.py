@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 
 from rtfmri.inputs.scanner.intake import Intake
+from rtfmri.inputs.scanner.rehearsal import rehearsal_in
 from simulator.formats import WRITERS
 from simulator.formats.base import Variant
 from tests.server.faults.simulated_time import simulated_server
@@ -224,7 +225,9 @@ def test_rehearsals_and_wrong_clocks_are_runs(
     with simulated_server(tmp_path, {"scanner": {"volumes": 4}}) as server:
         scan(server, export, exported(quick[:4], file_format, 1))
         files = [dated(each) for each in exported(quick[:4], file_format, 2)]
-        scan(server, export, files, keeps_times, TR_S / speed)
+        with rehearsal_in(export, speed) as mark:
+            mark()
+            scan(server, export, files, keeps_times, TR_S / speed)
         server.wait(1)
         messages = everything(server)
     assert (indices(messages), codes(messages)) == ([0, 1, 2, 3] * 2, [])
@@ -259,3 +262,81 @@ def test_a_run_that_follows_a_stopped_one_at_once_is_not_late(tmp_path, export, 
     assert (indices(messages), codes(messages)) == ([0, 1, 2] * 2, [])
     latency_ms = max(message["latency_ms"] for message in of_type(messages, "volume"))
     assert latency_ms < (50 if same_exam else 600 * TR_S)
+
+
+def interleaved(server, *feeds):
+    """Write several feeds at once. Each is (folder, files by volume, start, interval), in TRs."""
+    due = [
+        (start + number * interval, place, folder, files)
+        for place, (folder, volumes, start, interval) in enumerate(feeds)
+        for number, files in enumerate(volumes)
+    ]
+    now = 0
+    for time_trs, _, folder, files in sorted(due, key=lambda each: each[:2]):
+        server.wait((time_trs - now) * TR_S + 0.001)
+        write_files(folder, files)
+        now = time_trs
+
+
+def runs_of(messages):
+    starts = of_type(messages, "run_start")
+    return {
+        start["series_number"]: indices([m for m in messages if m["run"] == start["run"]])
+        for start in starts
+    }
+
+
+def old_run(quick, count, file_format="mosaic"):
+    return [dated(files) for files in exported(other_run(quick, count), file_format, 3)]
+
+
+@pytest.mark.parametrize(
+    ("file_format", "interval", "length"),
+    [
+        ("mosaic", 0.1, 12),
+        slow_case("mosaic", 0.2, None),
+        slow_case("mosaic", 0.7, None),
+        slow_case("nifti", 0.1, 12),
+        slow_case("nifti", 0.2, None),
+    ],
+)
+def test_a_scan_that_begins_during_a_slow_copy_is_whole(
+    tmp_path, export, quick, file_format, interval, length
+):
+    old, live = old_run(quick, 20, file_format), exported(quick[:12], file_format, 7)
+    with simulated_server(tmp_path, {"scanner": {"volumes": length}}) as server:
+        interleaved(server, (export / "old", old, 0, interval), (export, live, 4.5 * interval, 1))
+        server.wait(20)
+        messages = everything(server)
+    assert runs_of(messages).keys() == {3, 7}
+    assert_recorded(tmp_path / "out/run-002", quick[:12])
+    assert not any("Left out series 7" in m["text"] for m in of_type(messages, "alert"))
+    if length is None:
+        assert "old_exam" in codes(messages)
+
+
+@pytest.mark.slow
+def test_a_copy_that_stalls_the_export_does_not_split_the_run(tmp_path, export, quick):
+    live = exported(quick[:12], "mosaic", 7)
+    with simulated_server(tmp_path, {"scanner": {"volumes": 12}}) as server:
+        interleaved(
+            server,
+            (export, live[:4], 0, 1),
+            (export / "old", old_run(quick, 20), 3.5, 0.3),
+            (export, live[4:], 12, 0.1),
+        )
+        server.wait(5)
+        messages = everything(server)
+    assert runs_of(messages) == {7: list(range(12))}
+    assert codes(messages).count("old_exam") == 1
+
+
+@pytest.mark.slow
+def test_after_a_scan_a_copy_at_a_networks_speed_is_no_run(tmp_path, export, quick):
+    with simulated_server(tmp_path, {"scanner": {"volumes": 4}}) as server:
+        scan(server, export, exported(quick[:4], "mosaic", 7))
+        scan(server, export / "old", old_run(quick, 12), interval_s=TR_S / 4)
+        server.wait(5)
+        scan(server, export, exported(quick[:4], "mosaic", 8))
+        messages = everything(server)
+    assert (list(runs_of(messages)), codes(messages)) == ([7, 8], ["old_exam"])
