@@ -171,6 +171,8 @@ class Client:
         """Published messages that are not yet known to come next."""
         self._stream: str | None = None
         self._last_seq = 0
+        self._left_at_seq: dict[str | None, int] = {}
+        """By stream, how far each earlier one got. It may be recovered after a mistaken restart."""
         self._last_time = math.inf
         self._fetch_id = 0
         self._asked_at_s: float | None = None
@@ -444,17 +446,20 @@ class Client:
         )
 
     def _use_history(self, reply: Message) -> None:
-        """Deliver a page of history, or start again from 0 if it is another server's."""
+        """Deliver a page of history, or change to another server's stream."""
         if reply.get("id") != self._fetch_id or not reply["ok"]:
             return
         self._asked_at_s = None
         restarted = self._stream not in (None, reply["stream"])
         if self._stream != reply["stream"]:
             restarted |= self._flush_pending(before=reply["started"])
-        self._stream = reply["stream"]
         if restarted:
             self._restart()
-        else:
+        self._stream = reply["stream"]
+        if restarted and self._stream in self._left_at_seq:
+            self._last_seq = self._left_at_seq.pop(self._stream)
+            self._pending.clear()  # Some may be the other server's. Its own are fetched.
+        elif not restarted:
             for message in reply["messages"]:
                 self._deliver(message)
         if restarted or self._last_seq < reply["seq"]:
@@ -489,6 +494,7 @@ class Client:
         return len(self._pending) < waiting
 
     def _restart(self) -> None:
+        self._left_at_seq.setdefault(self._stream, self._last_seq)
         self._last_seq = 0
         self._on_notice("server_restarted", f"The server at {self._address} was restarted.")
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -212,3 +213,19 @@ def test_the_history_and_its_pages_are_limited_in_bytes(port):
     oldest = json.loads(page)["messages"][0]["seq"]
     assert 1200 - oldest + 1 == pytest.approx(2**26 / 2**16, abs=3)
     assert len(page) < 2**21
+
+
+def test_a_server_that_recovers_after_a_mistaken_one_repeats_nothing(port):
+    stream = publisher.Stream()
+    with ExitStack() as stack:
+        with Service("127.0.0.1", port, stream=stream) as first:
+            client = stack.enter_context(Client(port))
+            publish(first, 5)
+            assert seqs(client, 5) == [1, 2, 3, 4, 5]
+            _, history = first.publisher.history(since=0)
+        with Service("127.0.0.1", port) as mistaken:
+            publish(mistaken, 2)
+            assert seqs(client, 2) == [1, 2]
+        with Service("127.0.0.1", port, stream=replace(stream, history=history)) as recovered:
+            publish(recovered, 2)
+            assert seqs(client, 7) == [6, 7]
