@@ -20,6 +20,10 @@ from rtfmri.inputs.study.study import Study, selection_of
 from rtfmri.processing.pipeline import Pipeline, standard_analyses
 from rtfmri.processing.plugins.host import Plugins
 
+_LATE_MATCH = (
+    "The volumes before volume {index} do not match the reference or model, perhaps because the "
+    "head moved in them. That one matches, so the analysis would start from there."
+)
 _TRIED_VOLUMES = 15
 """Enough to show a bad first volume, or contrasts that take turns."""
 _SEARCHED_VOLUMES = 60
@@ -130,7 +134,10 @@ class Site:
             ignored.update(HEAD_ALERTS)
         for result in results:
             if isinstance(result, Alert) and result.code not in ignored:
-                yield Finding("fail" if result.level == "error" else "warn", subject, result.text)
+                text = result.text
+                if result.code == "head_found":  # The error that it answers is not shown.
+                    text = _LATE_MATCH.format(index=result.index)
+                yield Finding("fail" if result.level == "error" else "warn", subject, text)
 
 
 def _run_text(run: StoredRun) -> str:

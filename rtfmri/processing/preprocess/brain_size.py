@@ -22,6 +22,8 @@ _CUT_OFF_SHARE = 0.3
 """A brain that fills more than this of a face of the image goes on beyond it."""
 _SMALL_SHARE = 0.5
 """Of an adult's length. An infant's brain is longer, as are a phantom and a slab of an adult's."""
+_LARGEST_MM = 3 * _ADULT_LENGTH_MM
+"""A large phantom is shorter, as is a rat's whole head with its voxels scaled up tenfold."""
 _ANIMAL_VOXEL_MM = 0.5
 _UNSUITED_RADIUS = 1.5
 """So many times the radius that suits the brain."""
@@ -100,6 +102,16 @@ def _origin_is_far(size: BrainSize) -> bool:
 def size_alerts(reference: SpatialImage, config: RunConfig) -> Iterator[Alert]:
     """Warn of the settings that do not suit the brain in a run's reference."""
     size, settings = brain_size(reference), config.preprocess
+    if size.length_mm > _LARGEST_MM:
+        voxel = " x ".join(f"{each:.3g}" for each in reference.grid.voxel_mm)
+        text = (
+            f"The brain is about {size.length_mm:.0f} mm long, far more than any person's, so the "
+            f"voxel size of {voxel} mm is probably wrong. Motion then seems larger than it is, and "
+            "smoothing and spheres cover too little. Correct the voxel size in the header."
+        )
+        yield Alert("warning", "brain_large", text)
+        return  # The other warnings would rest on the same wrong size.
+
     widths_mm = {"preprocess.smooth_fwhm_mm": settings.smooth_fwhm_mm}
     if config.model is not None:
         widths_mm["the model's calibration.smooth_fwhm_mm"] = config.model.params.smooth_fwhm_mm

@@ -53,13 +53,14 @@ _UNREGISTERED = (
 )
 _OTHER_HEAD = (
     "The run does not match its reference, on which any ROIs lie: it shows another head or a very "
-    "unlike image, or the person keeps moving. For another person or slab, start the server again "
-    "with their own reference and ROIs. If the reference is meant as a template, set "
-    "preprocess.same_head = false."
+    "unlike image, the person keeps moving, or motion has spoilt the reference itself. For another "
+    "person or slab, start the server again with their own reference and ROIs. If the reference "
+    "shows stripes from the side, give a still volume in its place, and check the ROIs on that. If "
+    "the reference is meant as a template, set preprocess.same_head = false."
 )
 _MODEL_MISMATCH = (
     "The model does not fit this run: it was made for another head, or for a very different slab "
-    "or sequence, or the person keeps moving."
+    "or sequence, motion has spoilt its reference, or the person keeps moving."
 )
 
 

@@ -14,7 +14,7 @@ from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.processing.preprocess.alternation import AlternationDetector
 from rtfmri.processing.preprocess.artefacts import finite_or, first_with_signal, is_blank
 from rtfmri.processing.preprocess.brain_size import size_alerts
-from rtfmri.processing.preprocess.first_volumes import ReferenceWatch
+from rtfmri.processing.preprocess.first_volumes import StartWatch
 from rtfmri.processing.preprocess.head_search import (
     PROOF_VOLUMES,
     HeadCheck,
@@ -77,7 +77,7 @@ class PreprocessingStage:
         self._backend = backend
         self._search: HeadSearch | None = None
         self._preprocessor: Preprocessor | None = None
-        self._watch: ReferenceWatch | None = None
+        self._watch: StartWatch | None = None
         self._alternation = AlternationDetector()
         self._alternates = False
         self._owes_restart = False
@@ -106,7 +106,7 @@ class PreprocessingStage:
     @property
     def doubts_reference(self) -> bool:
         """Whether the run's own reference has yet to be borne out by a later volume."""
-        watch = self._watch
+        watch = self._watch if self._has_own_reference else None
         return watch is not None and not (watch.is_confirmed or watch.is_over)
 
     @property
@@ -163,14 +163,38 @@ class PreprocessingStage:
             return self._begin_again(volume, processed)
         alone = self._usable == 1 or self.doubts_reference
         unmatched = self._has_own_reference and alone and self._disagreeing >= PROOF_VOLUMES
-        if (
-            processed.first_was_bad
-            or unmatched
-            or (self._watch is not None and self._watch.shows_it_bad(volume, processed))
-        ):
+        if processed.first_was_bad or unmatched:
             self._tell_of_restart(volume.index)
             return self._begin_again(volume, processed)
-        return self._measure(processed)
+        if self._watch is not None and self._watch.shows_it_bad(volume, processed):
+            self._tell_of_restart(volume.index)
+            self._owes_restart = True  # The slab's place, too, was taken from the bad volume.
+            return self._begin_again(volume, processed)
+        outcome = self._measure(processed)
+        if not self._censors_first(outcome):
+            return outcome
+        # This volume keeps its FD, and so stays censored: the move may as well have been in it.
+        self._tell_of_restart(volume.index)
+        self._watch_start(volume, processed)
+        alerts = [*outcome.alerts, *self._take_start_up_alerts()]
+        return replace(outcome, alerts=alerts, starts_analyses=True)
+
+    def _censors_first(self, outcome: PreprocessingOutcome) -> bool:
+        """Tell whether this is the second volume, and too far from the first, which has no FD."""
+        limit_mm = self.config.denoise.censor_fd_mm
+        if limit_mm is None or not self.config.preprocess.recover_start:
+            return False
+        is_second = self._usable == 2 and outcome.usable_volume is not None
+        return is_second and outcome.quality.fd_mm > limit_mm
+
+    def _watch_start(self, volume: Volume, processed: PreprocessedVolume) -> None:
+        """Begin to watch a volume that the analyses start with, if the reference is given."""
+        if self._has_own_reference or not self.config.preprocess.recover_start:
+            return
+        assert self.space is not None
+        self._watch = None
+        if processed.state is VolumeState.USABLE:
+            self._watch = StartWatch(self._backend, self.space, (volume, processed))
 
     @property
     def _has_own_reference(self) -> bool:
@@ -209,13 +233,13 @@ class PreprocessingStage:
             preprocessor = Preprocessor(self._backend, replace(options, mask=None), volume)
         self._preprocessor, self._watch = preprocessor, None
         if self._has_own_reference and settings.recover_start:
-            self._watch = ReferenceWatch(self._backend, preprocessor.space)
+            self._watch = StartWatch(self._backend, preprocessor.space)
         if preprocessor.in_plane_only:
             text = "The run or its reference has few slices: motion is corrected in-plane only."
             self._say_once(Alert("warning", "in_plane_only", text, volume.index))
         for alert in size_alerts(preprocessor.space.reference, self.config):
             self._say_once(replace(alert, index=volume.index))
-        return self._first(preprocessor.process(volume))
+        return self._first(volume, preprocessor.process(volume))
 
     def _say_once(self, alert: Alert) -> None:
         if alert.code not in self._said_once:
@@ -257,10 +281,11 @@ class PreprocessingStage:
             return self._begin(volume, None if matrix is None else reference, matrix)
         if self._owes_restart:  # What is usual from one volume to the next must be learnt anew.
             return self._begin(volume, reference, processed.transform.matrix)
-        return self._first(processed)
+        return self._first(volume, processed)
 
-    def _first(self, processed: PreprocessedVolume) -> PreprocessingOutcome:
+    def _first(self, volume: Volume, processed: PreprocessedVolume) -> PreprocessingOutcome:
         assert self._preprocessor is not None
+        self._watch_start(volume, processed)
         self._meter = QualityMeter(self._backend, self._preprocessor.space)
         self._usable = 0
         self._disagreeing = 0
@@ -304,8 +329,10 @@ class PreprocessingStage:
         elif quality.fd_mm > self.config.preprocess.fd_alert_mm:
             text = f"The head moved {quality.fd_mm:.2f} mm at volume {index}."
             alerts.append(Alert("warning", "head_motion", text, index))
-        alerts.extend(self._start_up_alerts)
-        self._start_up_alerts.clear()
+        return [*alerts, *self._take_start_up_alerts()]
+
+    def _take_start_up_alerts(self) -> list[Alert]:
+        alerts, self._start_up_alerts = self._start_up_alerts, []
         return alerts
 
 

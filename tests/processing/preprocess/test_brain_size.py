@@ -89,6 +89,13 @@ def test_a_small_head_is_told_what_to_set(cpu, turning):
     )
 
 
+def test_a_brain_far_larger_than_a_persons_gets_one_warning(cpu, turning):
+    _, messages = run_pipeline(cpu, scaled(turning[:2], 4.5))
+    assert [code for code in codes(messages) if code != "head_motion"] == ["brain_large"]
+    assert "voxel size of 13.5 x 13.5 x" in texts(messages, "brain_large")[0]
+    assert "brain_large" not in codes(run_pipeline(cpu, scaled(turning[:1], 2))[1])
+
+
 def test_the_classifiers_smoothing_is_judged_too(cpu, turning):
     (volume,) = scaled(turning[:1], 0.1)
     config = run_config({"preprocess": {"smooth_fwhm_mm": 0.6}}, role=RunRole.CALIBRATION)

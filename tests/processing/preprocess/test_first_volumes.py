@@ -10,15 +10,24 @@ from nilearn.image import resample_to_img
 from rtfmri.core.image import as_image
 from rtfmri.core.model import read_model
 from rtfmri.core.timeline import Event
+from rtfmri.inputs.study.file import merge
 from rtfmri.inputs.study.images import read_image
 from rtfmri.processing.preprocess.mask import brain_mask
 from rtfmri.processing.preprocess.stage import PreprocessingStage, own_reference
 from simulator.head_motion import NOD, move_head, shift
-from tests.processing.preprocess.heads import alerts, real_run, usable, wrecked
+from tests.processing.preprocess.heads import (
+    alerts,
+    model_of,
+    real_run,
+    save_volume,
+    usable,
+    wrecked,
+)
 from tests.support import (
     codes,
     in_process,
     numbers,
+    of_type,
     only,
     record_runs,
     recorded_messages,
@@ -26,6 +35,7 @@ from tests.support import (
     run_pipeline,
     save_4d,
     slow_case,
+    sphere,
 )
 
 OLD_WAY = {"preprocess": {"recover_start": False}}
@@ -124,6 +134,77 @@ def test_what_is_made_after_a_wrecked_start_accepts_its_owner(cpu, data, made_by
         reference = read_image(only(tmp_path / "out" / "run-001", "*_boldref.nii.gz"), "reference")
     assert (usable(messages), alerts(messages, "error")) == ([0, 1, 2, 3], [])
     assert likeness(cpu, reference, later[0]) > 0.97
+
+
+@pytest.mark.slow
+def test_a_mildly_striped_first_volume_is_replaced(cpu, data):
+    volumes = wrecked(real_run(data, "objects")[:6], [0], voxels=0, brightness=0.89)
+    pipeline, messages = run_pipeline(cpu, volumes)
+    assert alerts(messages, "warning") == [("first_volume_bad", 3)]
+    assert likeness(cpu, pipeline.space.reference, real_run(data, "objects")[5]) > 0.98
+
+
+@pytest.fixture
+def run_on(cpu, data, tmp_path):
+    """Analyse volumes on an earlier run's reference or model, with a baseline until 16 s."""
+    earlier = real_run(data, "objects")[0]
+    path = save_volume(tmp_path / "reference.nii", earlier)
+
+    def run(given, volumes, settings=None):
+        study = merge({"rois": {"a": sphere((0, -30, 10), 15)}}, settings or {})
+        task = (Event(16, 10, "task"),)
+        if given == "model":
+            return run_pipeline(cpu, volumes, study, task, model=model_of(earlier))
+        return run_pipeline(cpu, volumes, merge(study, {"preprocess": {"reference": path}}), task)
+
+    return run
+
+
+def last_values(messages):
+    values = [each["value"] for each in of_type(messages, "feedback")[-4:]]
+    for each in of_type(messages, "classification")[-4:]:
+        values.extend(each["probabilities"].values())
+    return values
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("given", "count"), [("reference", 1), ("reference", 3), ("model", 1)])
+def test_a_spoilt_start_leaves_no_trace_on_a_given_reference(run_on, data, given, count):
+    good = real_run(data, "objects later")
+    pipeline, messages = run_on(given, wrecked(good, range(count), voxels=1))
+    assert ("first_volume_bad", count + 2) in alerts(messages, "warning")
+    clean, expected = run_on(given, good[count + 2 :])
+    assert any(last_values(expected))
+    np.testing.assert_allclose(last_values(messages), last_values(expected), atol=0.01)
+    ours, theirs = (each.maps["task", False].image().data.ravel() for each in (pipeline, clean))
+    assert np.corrcoef(ours, theirs)[0, 1] > 0.98
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["still", "wrecked later", "moves and stays"])
+def test_a_good_start_on_a_given_reference_is_kept(run_on, data, case):
+    volumes = real_run(data, "objects later")[:8]
+    if case == "wrecked later":
+        volumes = wrecked(volumes, [1, 2, 3], voxels=1)
+    elif case == "moves and stays":
+        volumes = list(move_head(volumes, shift(3.0, 10 * NOD)))
+    _, messages = run_on("reference", volumes)
+    assert numbers(messages) == numbers(run_on("reference", volumes, OLD_WAY)[1])
+
+
+@pytest.mark.slow
+def test_censoring_drops_a_first_volume_that_the_second_is_far_from(run_on, data):
+    good, censoring = real_run(data, "objects later"), {"denoise": {"censor_fd_mm": 0.5}}
+    volumes = wrecked(good, [0], voxels=1)
+    _, messages = run_on("reference", volumes, censoring)
+    assert codes(messages).count("first_volume_bad") == 1
+    assert ("first_volume_bad", 1) in alerts(messages, "warning")
+    held = [each["held"] for each in of_type(messages, "roi")]
+    assert held[1]
+    _, expected = run_on("reference", good[held.index(False, 1) :], censoring)
+    np.testing.assert_allclose(last_values(messages), last_values(expected), atol=0.01)
+    _, old = run_on("reference", volumes, censoring | OLD_WAY)
+    assert "first_volume_bad" not in codes(old)
 
 
 def in_turns(volumes, factors):

@@ -222,6 +222,14 @@ def test_no_volume_of_a_strangers_whole_run_gets_in(cpu, data, tmp_path):
     assert len(of_type(messages, "alert")) == 3
 
 
+def test_a_spoilt_reference_is_named_as_a_cause(cpu, owner, restless_owner, tmp_path):
+    path = save_volume(tmp_path / "reference.nii", restless_owner[0])
+    _, messages = run_pipeline(cpu, owner[4:7], on(path))
+    (error,) = [each for each in of_type(messages, "alert") if each["level"] == "error"]
+    assert "motion has spoilt the reference itself" in error["text"]
+    assert "give a still volume" in error["text"]
+
+
 def test_the_owner_is_found_on_lying_still(cpu, owner, restless_owner, reference):
     _, messages = run_pipeline(cpu, restless_owner[:8], on(reference))
     assert alerts(messages, "error", "info") == [("preprocessing_failed", 2), ("head_found", 4)]
@@ -298,7 +306,9 @@ def test_the_commands_take_an_owner_who_moves_at_first(
     (tmp_path / "model.npz").write_bytes(model_bytes(model))
     assert not in_process("replay", run, "--model", tmp_path / "model.npz", "--out", tmp_path / "a")
     in_process("doctor", tmp_path / "in", "--reference", reference)
-    assert "FAIL  Series" not in capsys.readouterr().out
+    said = " ".join(capsys.readouterr().out.split())
+    assert "FAIL Series" not in said
+    assert "The volumes before volume 4 do not match the reference" in said
     (tmp_path / "study.toml").write_text("[inference]\npermutations = 100\nar_order = 1\n")
     options = ["--reference", reference, "--events", events, "--study", tmp_path / "study.toml"]
     assert not in_process("analyze", run, *options, "--out", tmp_path / "b")
