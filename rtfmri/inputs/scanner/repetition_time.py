@@ -7,6 +7,7 @@ server and a replay both have: see `settled_series`. Later volumes can only rais
 `TrCheck`. Nothing here reads a clock: times are passed in.
 """
 
+import math
 from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -176,9 +177,13 @@ class TrCheck:
     files_tr_s
         The TR that the files give. If the study sets another, `with_checked_timing` has said so,
         and volumes at the files' TR are no news.
+    earlier
+        The check of the same series' last recording, if a stall has ended that.
     """
 
-    def __init__(self, tr_s: float, files_tr_s: float | None) -> None:
+    def __init__(
+        self, tr_s: float, files_tr_s: float | None, earlier: "TrCheck | None" = None
+    ) -> None:
         self._tr_s = tr_s
         self._known_trs_s = (tr_s, files_tr_s or tr_s)
         self._has_alerted = False
@@ -188,6 +193,9 @@ class TrCheck:
         self._clock_moves = 0
         self._has_working_clock = False
         self._recent_steps_s: deque[float] = deque(maxlen=_UNEVEN_WINDOW)
+        self._beat_s: float = earlier._beat_s if earlier else math.inf
+        """When volume 0 was due, by the volume that came soonest for its index."""
+        self._beat_before_stretch_s = math.inf
 
     def add_clock(self, index: int, clock_s: float | None) -> Alert | None:
         """Take the clock in the next volume's header."""
@@ -223,12 +231,18 @@ class TrCheck:
     def add_arrival(self, index: int, noticed_s: float) -> Alert | None:
         """Take the time at which the server noticed the next volume. Call `add_clock` first."""
         (last_index, last_s), self._last_arrival = self._last_arrival, VolumeTime(index, noticed_s)
+        beat_s, own_beat_s = self._beat_s, noticed_s - index * self._tr_s
+        self._beat_s = min(beat_s, own_beat_s) if index else own_beat_s
         if last_s is None or index <= last_index or self._has_alerted or self._has_working_clock:
             return None
         jitter_s = _PACE_JITTER * self._by_arrival.pace_s
         stretch = self._by_arrival.extended(index - last_index, noticed_s - last_s, jitter_s)
         self._by_arrival = stretch
+        if stretch.steps == 1:
+            self._beat_before_stretch_s = beat_s
         is_slow = stretch.pace_s > self._tr_s
+        if not is_slow and own_beat_s > self._beat_before_stretch_s - self._tr_s:
+            return None  # The export is catching up, and has not overtaken the scan.
         if stretch.steps < (_SLOW_STEPS if is_slow else _FAST_STEPS):
             return None
         if stretch.pace_s < _FASTEST_PACE_S or any(

@@ -249,10 +249,16 @@ def test_volumes_that_are_unevenly_spaced():
         pytest.param([10, 0, 0, 0, 0] * 20, id="a share that lists every 10 s"),
         pytest.param([2] * 20 + [2.3] * 6 + [1.7] * 6 + [2] * 20, id="a busy network"),
         pytest.param([9, 3, 3, 1, 1, 1] + [2] * 20, id="a slow start"),
+        pytest.param([2] * 8 + [20] + [0.5] * 12 + [2] * 9, id="a stall and a steady drain"),
+        pytest.param([2] * 8 + [20] + [1.5] * 36 + [2] * 9, id="a stall and a slow drain"),
     ],
 )
 def test_an_uneven_export_raises_nothing(pauses_s):
     assert by_pace(2, pauses_s) == []
+
+
+def test_files_that_overtake_the_scan_after_a_stall_belie_the_tr():
+    assert len(by_pace(2, [1] * 3 + [20] + [1] * 30)) == 1
 
 
 @pytest.mark.parametrize(("true_s", "alerts"), [(2, 0), (2.02, 0), (2.2, 1), (1.5, 1), (4, 1)])
