@@ -286,7 +286,12 @@ class Intake:
     def _release(self, pattern: NamePattern | None, now: float = math.inf) -> None:
         """Number the files that wait. With a time `now`, the last may wait for one more."""
         files = self._waiting.pop(pattern)
-        for each in sorted(files, key=lambda each: natural_order(each.file.event.path)):
+        files.sort(key=lambda each: natural_order(each.file.event.path))
+        deadline = self._numbering.backlog_deadline(files[0].file.event.path, files[0].contents)
+        if now < deadline:
+            self._waiting[pattern] = [replace(each, deadline=deadline) for each in files]
+            return
+        for each in files:
             may_wait = now < math.inf and not each.awaits_next
             if may_wait and (
                 wait_s := self._numbering.doubt_s(each.file.event.path, each.contents)

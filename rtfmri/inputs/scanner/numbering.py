@@ -1,16 +1,18 @@
 """Runs and volume indices for NIfTI files, whose headers give neither."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Protocol
 
 from rtfmri.core.image import Series
 from rtfmri.inputs.scanner.counting import ARRIVAL_SETTING, LOOK_AHEAD_FILES, NamedFile, RunCounter
-from rtfmri.inputs.scanner.joining import EarlierFiles, may_be_rest
+from rtfmri.inputs.scanner.joining import DOUBTFUL_PAUSE_S, EarlierFiles, may_be_rest
 from rtfmri.inputs.scanner.listing import stamp
 from rtfmri.inputs.scanner.nifti_names import NamePattern, may_be_numbered, parse_name
 from rtfmri.inputs.scanner.ordering import OLD_S, TYPICAL_TR_S, RunLimits
+from rtfmri.inputs.scanner.stalls import MAX_BACKLOG_FILES, Sequel, is_paced, judge_sequel
 from rtfmri.inputs.scanner.volume_file import VolumeFile, digest
 
 NAMING_ADVICE = (
@@ -36,6 +38,9 @@ class LiveRuns(Protocol):
     def has_ended(self, key: str) -> bool:
         """Tell whether a series has been a run, and is not one now."""
 
+    def length(self, key: str) -> int | None:
+        """Return the number of volumes at which a series' run is complete, if that is known."""
+
 
 @dataclass
 class _NumberedRun:
@@ -51,6 +56,8 @@ class _NumberedRun:
     start_is_checked: bool = False
     last_arrival: NamedFile | None = None
     keeps_folder: bool = True
+    unread_after: dict[Path, NamedFile] = field(default_factory=dict)
+    """Files that could not be read, and may be its rest or the start of the next run."""
 
     def note_arrival(self, file: NamedFile) -> int:
         """Return the index of a file that is numbered as it comes."""
@@ -122,7 +129,11 @@ class Numbering:
             return replace(contents.series, key=digest(path)), 0
         file, matrix = self._take_expected(path), contents.series.key
         tr_s = self._limits.tr_s or contents.series.tr_s
-        run = self._run_of(file, matrix) or self._begin(file, matrix, tr_s)
+        run = (
+            self._run_after_silence(file, matrix, tr_s)
+            or self._run_of(file, matrix)
+            or self._begin(file, matrix, tr_s)
+        )
         run.counter.tr_s = tr_s
         if self._by_arrival:
             index = run.note_arrival(file)
@@ -150,9 +161,18 @@ class Numbering:
         file = self._take_expected(path)
         if not file.modified_s and (status := stamp(path)):
             file = replace(file, modified_s=status.modified_ns / 1e9)
-        run = self._run_of(file, None) or self._begin(file, None, self._limits.tr_s)
-        if not run.counter.is_in_doubt(file):
-            run.counter.index(file, self._later(file))
+        if before := self._broken_off_before(file, None):
+            before.unread_after[path] = file
+        else:
+            self._keep_place(file)
+
+    def backlog_deadline(self, path: Path, contents: VolumeFile) -> float:
+        """Return until when to hold a file and those after it, if they may be a stalled run's."""
+        if not contents.is_unnumbered:
+            return -math.inf
+        file = self._named(path)
+        before = self._broken_off_before(file, contents.series.key)
+        return self._sequel(before, file).open_until_s if before else -math.inf
 
     def patience_s(self, path: Path, contents: VolumeFile) -> float:
         """Return how long to wait for a file that may have been overtaken by this one.
@@ -178,6 +198,11 @@ class Numbering:
             return 0.0
         return _NEXT_FILE_WAIT_TRS * (run.counter.tr_s or TYPICAL_TR_S)
 
+    def _keep_place(self, file: NamedFile) -> None:
+        run = self._run_of(file, None) or self._begin(file, None, self._limits.tr_s)
+        if not run.counter.is_in_doubt(file):
+            run.counter.index(file, self._later(file))
+
     def _named(self, path: Path) -> NamedFile:
         name = parse_name(path)
         return self._expected.get(name.pattern, {}).get(path) or NamedFile(path, name)
@@ -190,10 +215,10 @@ class Numbering:
             self._expected.pop(file.name.pattern, None)
         return file
 
-    def _later(self, file: NamedFile) -> list[NamedFile]:
+    def _later(self, file: NamedFile, most: int = LOOK_AHEAD_FILES) -> list[NamedFile]:
         """Return the next few of the expected files that are named like this one."""
         expected = self._expected.get(file.name.pattern, {}).values()
-        others = [each for each in islice(expected, LOOK_AHEAD_FILES) if each.path != file.path]
+        others = [each for each in islice(expected, most) if each.path != file.path]
         return sorted(others, key=lambda each: each.name.order)
 
     def _pattern(self, file: NamedFile, matrix: str | None) -> NamePattern:
@@ -232,7 +257,9 @@ class Numbering:
         if pause_s < self._limits.patience_s(counter.tr_s or TYPICAL_TR_S):
             return False
         # File times mean nothing unless they keep the scanner's pace.
-        return _is_paced(counter) and not self._begins_burst(file, counter)
+        if not is_paced(counter) or self._begins_burst(file, counter):
+            return False
+        return not self._sequel(run, file).is_rest
 
     def _begins_burst(self, file: NamedFile, before: RunCounter) -> bool:
         """Tell whether files come faster than those of a run did, as when a stall is over."""
@@ -256,6 +283,45 @@ class Numbering:
             )
         runs.append(run)
         del runs[:-_RUNS_PER_PATTERN]
+        return run
+
+    # Names that count on after a silence
+
+    def _length(self, run: _NumberedRun) -> int | None:
+        return self._live.length(run.series.key) if self._live and run.series else None
+
+    def _broken_off_before(self, file: NamedFile, matrix: str | None) -> _NumberedRun | None:
+        """Return the last run, if a file counts on from it and it has ended without being whole."""
+        run = self._latest
+        if run is None or not self._has_ended(run) or self._by_arrival or file.name.has_run_label:
+            return None
+        runs = self._runs.get(file.name.pattern)
+        if not runs or runs[-1] is not run or matrix not in (None, run.matrix):
+            return None
+        is_complete = run.counter.count >= (self._length(run) or math.inf)
+        return None if is_complete or (run.counter.steps_ahead(file) or 0) <= 0 else run
+
+    def _sequel(self, run: _NumberedRun, file: NamedFile) -> Sequel:
+        files = [file, *self._later(file, MAX_BACKLOG_FILES)]
+        return judge_sequel(run.counter, files, self._length(run))
+
+    def _run_after_silence(
+        self, file: NamedFile, matrix: str, tr_s: float | None
+    ) -> _NumberedRun | None:
+        """Return the run of a file that counts on from one that broke off: that one, or a new."""
+        if (before := self._broken_off_before(file, matrix)) is None:
+            return None
+        unread, before.unread_after = before.unread_after, {}
+        sequel = self._sequel(before, file)
+        if sequel.is_rest:
+            return before
+        for each in sorted(unread.values(), key=lambda each: each.name.order):
+            if each.name.order < file.name.order:
+                self._keep_place(each)
+        run = self._run_of(file, matrix) or self._begin(file, matrix, tr_s)
+        pause_s = file.seconds_after(before.counter.last)
+        if sequel.is_quick or pause_s < DOUBTFUL_PAUSE_S or self._length(before) is not None:
+            run.counter.warn(may_be_rest(pause_s))
         return run
 
     # What can be said of a run's start
@@ -282,10 +348,7 @@ class Numbering:
         if self._by_arrival:
             return
         counts_on = last.steps_ahead(new.first) is not None
-        broke_off = has_ended and last.count != self._limits.volumes
-        if counts_on and broke_off and _is_paced(last) and self._begins_burst(new.first, last):
-            new.warn(may_be_rest(new.first.seconds_after(last.last)))
-        is_short = not counts_on and 1 < last.count <= _SHORT_RUN_VOLUMES and not _is_paced(last)
+        is_short = not counts_on and 1 < last.count <= _SHORT_RUN_VOLUMES and not is_paced(last)
         is_short = is_short and last.count != self._limits.volumes and not has_ended
         self._short_runs = self._short_runs + 1 if is_short else 0
         if self._short_runs == _SHORT_RUNS_IN_A_ROW:
@@ -294,8 +357,3 @@ class Numbering:
                 "new run begins each time. If it counts echoes, name them as in vol_0001_e2.nii, "
                 "and choose one with series.echo."
             )
-
-
-def _is_paced(counter: RunCounter) -> bool:
-    """Tell whether a run's files came at about the pace of a scan."""
-    return counter.pace_s >= (counter.tr_s or TYPICAL_TR_S) / 4

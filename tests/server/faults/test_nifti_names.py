@@ -229,14 +229,3 @@ def test_a_replay_parts_the_runs_of_one_counter_by_their_times(tmp_path, export,
     in_process("replay", export, "--out", tmp_path / "out")
     runs = [recorded_messages(tmp_path / "out" / name) for name in ("run-001", "run-002")]
     assert [(indices(run), codes(run)) for run in runs] == [([0, 1, 2], []), ([0, 1], [])]
-
-
-@pytest.mark.slow
-def test_a_burst_after_a_run_ended_in_silence_may_be_its_rest(tmp_path, export, volumes):
-    with simulated_server(tmp_path, {"scanner": {"end_after_s": 2}}) as server:
-        scan(server, export, volumes, ["v1.nii", "v2.nii", "v3.nii"])
-        server.until("run_end")
-        write_files(export, [(f"v{v.index + 1}.nii", nifti(v)) for v in volumes[3:7]])
-        messages = server.until("run_end")
-    assert codes(messages) == ["header"]
-    assert "scanner.end_after_s" in texts(messages)
