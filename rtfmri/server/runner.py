@@ -124,6 +124,7 @@ class Runner:
         self._trainer: Trainer | None = None
         self._tr_clock: TrClock | None = None
         self._tr_check: TrCheck | None = None
+        self._checked_key: str | None = None
         self._is_scanners_pace: bool | None = None
         self._warmed_up_for: object = None
         self._device = self._first_device = devices.backend.name
@@ -356,7 +357,9 @@ class Runner:
         self.files = self._earlier_run = None
         tr_s = self._run.pipeline.series.tr_s
         self._tr_clock = TrClock(tr_s) if self._live and tr_s else None
-        self._tr_check = TrCheck(tr_s, series.tr_s) if tr_s else None
+        earlier = self._tr_check if series.key == self._checked_key else None
+        self._tr_check = TrCheck(tr_s, series.tr_s, earlier) if tr_s else None
+        self._checked_key = series.key
         self._is_scanners_pace = None
         self._sent_before = SentBefore()
         return self._run

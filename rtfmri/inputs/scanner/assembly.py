@@ -122,6 +122,10 @@ class RunAssembler:
         """Tell whether a series has been a run, and is not one now."""
         return key in self._runs and key != self.running
 
+    def length(self, key: str) -> int | None:
+        """Return the number of volumes at which a series' run is complete, if that is known."""
+        return self._runs[key].length if key in self._runs else None
+
     def has(self, key: str, index: int) -> bool:
         """Tell whether a volume of the series with this key has come."""
         return key in self._runs and index in self._runs[key].checksums

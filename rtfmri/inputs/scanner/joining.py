@@ -17,7 +17,7 @@ from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S, RunLimits
 from rtfmri.inputs.scanner.reader import is_candidate, natural_order
 from rtfmri.inputs.scanner.volume_file import digest
 
-_DOUBTFUL_PAUSE_S = 120.0
+DOUBTFUL_PAUSE_S = 120.0
 """A shorter pause in a folder's files may have been a stall, and a longer one parts two runs."""
 
 
@@ -45,9 +45,9 @@ class EarlierFiles:
 
     def find_start(self, file: NamedFile, matrix: str | None, tr_s: float | None) -> StartOfRun:
         """Return the start of a file's run: as far back as files follow one another closely."""
-        if self.is_known_run(digest(file.path, matrix)):
-            return StartOfRun(RunCounter(file))
         earlier = self._files_before(file)
+        if self.is_known_run(digest(file.path, matrix)):
+            return StartOfRun(RunCounter(file), follows_a_run=next(earlier, None) is not None)
         patience_s = self.limits.patience_s(tr_s or TYPICAL_TR_S)
         files, before = [file], []
         for each in earlier:
@@ -70,7 +70,7 @@ class EarlierFiles:
         counts_on = bool(before) and self._counts_on(before, files[0])
         if counts_on and not wanted:
             pause_s = file.modified_s - before[-1].modified_s
-            if 0 < pause_s < _DOUBTFUL_PAUSE_S:
+            if 0 < pause_s < DOUBTFUL_PAUSE_S:
                 everything = [*reversed(list(earlier)), *before, file]
                 *_, same_run = self._split(everything, None, tr_s, self.limits.volumes)
                 if len(same_run) > 1:
@@ -136,7 +136,8 @@ def may_be_rest(pause_s: float) -> str:
     return (
         f"The file names count on from earlier ones after a pause of {pause_s:.0f} s, which is "
         "taken as the start of a new run. If the export only stalled, the design is shifted: "
-        "raise scanner.end_after_s, or put the run in the names, as in run-2_vol-0001.nii."
+        "set scanner.volumes, raise scanner.end_after_s, or put the run in the names, as in "
+        "run-2_vol-0001.nii."
     )
 
 

@@ -182,6 +182,8 @@ class OldExamFilter:
             is_straggler = self._assembler.has_ended(key) and flow.count < _VOLUMES_FOR_SPEED
             if is_straggler and not self._assembler.has(key, volume.index):
                 self._pass_on(arrival)
+                if key == self._assembler.running and not flow.held:
+                    del self._others[key]  # Its series has resumed, and is no rival to itself.
             elif flow.is_left_out and flow.count > _KEPT_VOLUMES:
                 flow.held = [arrival]
             else:
