@@ -122,6 +122,10 @@ class RunAssembler:
         """Tell whether a series has been a run, and is not one now."""
         return key in self._runs and key != self.running
 
+    def was_cut_short(self, key: str) -> bool:
+        """Tell whether the operator ended a series' run."""
+        return key in self._runs and self._runs[key].was_cut_short
+
     def length(self, key: str) -> int | None:
         """Return the number of volumes at which a series' run is complete, if that is known."""
         return self._runs[key].length if key in self._runs else None
@@ -235,6 +239,7 @@ class RunAssembler:
     def _refuse_rest(self, run: RunBuffer) -> None:
         """Make all later volumes surplus, without an alert."""
         run.length = run.next_index
+        run.was_cut_short = True
         run.alerts_sent.add(alerts.surplus(run.length).code)
 
     def _new_run(self, series: Series, noticed: float, source: Path | None = None) -> RunBuffer:

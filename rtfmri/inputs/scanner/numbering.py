@@ -11,7 +11,7 @@ from rtfmri.inputs.scanner.counting import ARRIVAL_SETTING, LOOK_AHEAD_FILES, Na
 from rtfmri.inputs.scanner.joining import DOUBTFUL_PAUSE_S, EarlierFiles, may_be_rest
 from rtfmri.inputs.scanner.listing import stamp
 from rtfmri.inputs.scanner.nifti_names import NamePattern, may_be_numbered, parse_name
-from rtfmri.inputs.scanner.ordering import OLD_S, TYPICAL_TR_S, RunLimits
+from rtfmri.inputs.scanner.ordering import OLD_S, TYPICAL_TR_S, RunLimits, late_after_s
 from rtfmri.inputs.scanner.stalls import MAX_BACKLOG_FILES, Sequel, is_paced, judge_sequel
 from rtfmri.inputs.scanner.volume_file import VolumeFile, digest
 
@@ -37,6 +37,9 @@ class LiveRuns(Protocol):
 
     def has_ended(self, key: str) -> bool:
         """Tell whether a series has been a run, and is not one now."""
+
+    def was_cut_short(self, key: str) -> bool:
+        """Tell whether the operator ended a series' run."""
 
     def length(self, key: str) -> int | None:
         """Return the number of volumes at which a series' run is complete, if that is known."""
@@ -250,10 +253,12 @@ class Numbering:
         """Tell whether a file follows a run's end: some converters count on into the next."""
         if file.name.has_run_label:
             return False
-        if self._live is not None:
-            return self._has_ended(run)
         counter = run.counter
         pause_s = file.seconds_after(counter.last) - (ahead - 1) * counter.pace_s
+        if self._live is not None:
+            if run.series is not None and self._live.was_cut_short(run.series.key):
+                return pause_s >= late_after_s(counter.tr_s or TYPICAL_TR_S)  # The scan may go on.
+            return self._has_ended(run)
         if pause_s < self._limits.patience_s(counter.tr_s or TYPICAL_TR_S):
             return False
         # File times mean nothing unless they keep the scanner's pace.

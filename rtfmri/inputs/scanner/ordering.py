@@ -109,6 +109,8 @@ class RunBuffer:
     """When its latest volume was noticed."""
     source: Path | None = None
     """The file of its first volume, which is not known after a restart."""
+    was_cut_short: bool = False
+    """Whether the operator ended it."""
     begun: bool = False
     """Whether the sink has been told of the run."""
     next_index: int = 0

@@ -5,6 +5,7 @@ import time
 import nibabel as nib
 import pytest
 
+from rtfmri.server.publishers import Publishers
 from tests.server.faults.simulated_time import simulated_server
 from tests.server.faults.test_nifti_names import texts, write_at
 from tests.server.restarts import Site, unread
@@ -128,3 +129,25 @@ def test_a_restart_does_not_doubt_a_counter_that_ran_on(tmp_path, volumes):
         messages = server.until("run_end")
     assert (indices(messages), warnings(messages)) == ([2, 3], [])
     assert of_type(messages, "run_end")[0]["reason"] == "complete"
+
+
+def test_the_rest_of_a_run_that_the_operator_ended_begins_no_other(
+    tmp_path, export, volumes, monkeypatch
+):
+    orders, attend = [], Publishers.attend
+
+    def attend_with_orders(self, runner, end_run):
+        attend(self, runner, end_run)
+        if orders and orders.pop():
+            end_run()
+
+    monkeypatch.setattr(Publishers, "attend", attend_with_orders)
+    files = Export(export, volumes)
+    with simulated_server(tmp_path, {"scanner": SCANNER}) as server:
+        files.write(server, FIRST_PART)
+        server.wait(0.1)
+        orders.append("end")
+        files.write(server, [TR_S] * 5 + [10, TR_S, TR_S])
+        server.wait(2)
+        messages = unread(server)
+    assert indices(messages) == [0, 1, 2, 3, 0, 1, 2]
