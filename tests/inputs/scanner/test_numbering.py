@@ -66,7 +66,12 @@ def test_names_give_runs_and_indices(names, expected):
 @pytest.mark.parametrize(("name", "expected"), [("v_{}", 0), ("run-1_v_{}", 1)])
 def test_counting_on_after_the_end_is_a_new_run_unless_the_name_says_otherwise(name, expected):
     ended = set()
-    live = SimpleNamespace(limits=RunLimits(), has_ended=ended.__contains__, length=lambda _: None)
+    live = SimpleNamespace(
+        was_cut_short=lambda key: False,
+        limits=RunLimits(),
+        has_ended=ended.__contains__,
+        length=lambda _: None,
+    )
     numbering = Numbering(live=live)
     ended.add(numbering.place(Path(name.format(1)), CONTENTS)[0].key)
     assert numbering.place(Path(name.format(2)), CONTENTS)[1] == expected
