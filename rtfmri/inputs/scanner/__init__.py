@@ -7,7 +7,7 @@ In a live scan, `watcher` finds each finished file, and `intake` takes it throug
 2. `selection` decides whether its series is wanted. Only then are its pixels decoded.
 3. `preallocation` holds it back if it seems to be half written, and `refusals` if it is unreadable.
 4. `slices` stacks single slices into volumes, and `numbering` gives NIfTI files their indices,
-   from their `nifti_names`, by `counting`, by `joining` a run that was under way, and past `stalls`.
+   from their `nifti_names`, by `counting`, by `joining` a run under way, and past `stalls`.
 5. `old_exams` leaves out what is merely being copied into the folder.
 6. `assembly` decides where runs begin and end, and `ordering` puts each run's volumes in order.
 
