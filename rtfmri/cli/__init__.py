@@ -92,5 +92,7 @@ def main() -> None:
         build_app()(prog_name="rtfmri")
     except UserError as error:
         sys.exit(f"Error: {error}")
+    except MemoryError:
+        sys.exit("Error: There is not enough memory. Check the input for a huge or damaged file.")
     except KeyboardInterrupt:
         sys.exit(130)
