@@ -88,6 +88,7 @@ def test_anatomy_and_rois_come_onto_the_grid_with_transforms_that_itk_reads(
     assert not any(b"Doe^Jane" in path.read_bytes() for path in out.glob("*.[hj]*"))
 
 
+@pytest.mark.slow
 def test_a_failure_leaves_only_its_page_unless_it_is_forced(tmp_path, cpu):
     radius = np.linalg.norm((np.indices((50, 50, 36)).T - [25, 25, 18]) / [17, 21, 16], axis=-1).T
     noisy = np.random.default_rng(0).normal(1000 * (radius < 1), 15)
