@@ -86,7 +86,7 @@ class ServerLoop:
         self._marker = CatchUpMarker(runner, clock)
         self.assembler = RunAssembler(self._marker, limits)
         self.intake = Intake(self.assembler, send_unless_repeated, selection_of(settings))
-        runner.is_rehearsal = self._is_rehearsal
+        runner.tr_watch.is_scanners_pace = self._is_scanners_pace
         self._export_folder = scanner.watch
         self._runner = runner
         self._journal = journal
@@ -123,9 +123,9 @@ class ServerLoop:
         if old is not None or used:
             self._journal.add_files([*(old or ()), *used])
 
-    def _is_rehearsal(self) -> bool:
+    def _is_scanners_pace(self) -> bool:
         folder = self.assembler.folder or self._export_folder  # A resumed run's is not known.
-        return folder is not None and is_rehearsal(folder)
+        return folder is None or not is_rehearsal(folder)
 
     def _finish_without_terminal(self, watcher: FolderWatcher, stop: Stop) -> None:
         """Serve the run in progress to its end, since a person is lying in the scanner."""

@@ -20,7 +20,7 @@ from rtfmri.core.results import (
     VolumeQuality,
 )
 from rtfmri.core.timing import SYSTEM_CLOCK, Clock, TrClock
-from rtfmri.inputs.scanner.repetition_time import TR_MISMATCH, TrCheck
+from rtfmri.inputs.scanner.repetition_time import TR_MISMATCH, TrWatch
 from rtfmri.inputs.study.run_config import RunConfig
 from rtfmri.inputs.study.schema.study import StudySettings
 from rtfmri.inputs.study.study import Study
@@ -93,8 +93,8 @@ class Runner:
         If it is set, changes to the study's files are looked for between runs.
     before_calibration : callable or None
         Is called once, between runs, when the next is a calibration run.
-    is_rehearsal : callable
-        Tells whether the run in progress is played at another pace than a scanner's.
+    tr_watch : TrWatch
+        Checks the TR of each run.
     """
 
     def __init__(
@@ -113,7 +113,7 @@ class Runner:
         self.files: RunFiles | None = None
         self.study_files: StudyFiles | None = None
         self.before_calibration: Callable[[], None] | None = None
-        self.is_rehearsal: Callable[[], bool] = lambda: False
+        self.tr_watch = TrWatch()
         self._devices = devices
         self._out = out
         self._dispatcher = dispatcher
@@ -123,9 +123,6 @@ class Runner:
         self._run: Failover | None = None
         self._trainer: Trainer | None = None
         self._tr_clock: TrClock | None = None
-        self._tr_check: TrCheck | None = None
-        self._checked_key: str | None = None
-        self._is_scanners_pace: bool | None = None
         self._warmed_up_for: object = None
         self._device = self._first_device = devices.backend.name
         self._folder_number = 0
@@ -242,7 +239,8 @@ class Runner:
         """
         self.amend(volume)
         self._step(volume, noticed, caught_up)
-        self._check_tr(volume, noticed)
+        if alert := self.tr_watch.add(volume, noticed):
+            self.send(alert)
 
     def amend(self, volume: Volume) -> None:
         """Record a volume without analysing it."""
@@ -301,7 +299,7 @@ class Runner:
         for message in recording.messages:
             self._sent_before.add(message)
             if message.get("code") == TR_MISMATCH:
-                self._tr_check = None
+                self.tr_watch.stop()
             if message["type"] == "volume" and self._tr_clock:
                 age_s = time.time() - message["time"] + message["latency_ms"] / 1000
                 self._tr_clock.due_s(message["index"], self._clock.now() - age_s)
@@ -357,10 +355,7 @@ class Runner:
         self.files = self._earlier_run = None
         tr_s = self._run.pipeline.series.tr_s
         self._tr_clock = TrClock(tr_s) if self._live and tr_s else None
-        earlier = self._tr_check if series.key == self._checked_key else None
-        self._tr_check = TrCheck(tr_s, series.tr_s, earlier) if tr_s else None
-        self._checked_key = series.key
-        self._is_scanners_pace = None
+        self.tr_watch.begin(series, tr_s)
         self._sent_before = SentBefore()
         return self._run
 
@@ -393,18 +388,6 @@ class Runner:
         self._run.step(volume, send, self._dispatcher.on_ready)
         self._note_failover()
         self._dispatcher.send_faults()
-
-    def _check_tr(self, volume: Volume, noticed: float) -> None:
-        """Alert if the volumes' clocks, or the pace at which they come, belie the TR."""
-        if (check := self._tr_check) is None:
-            return
-        if self._is_scanners_pace is None:
-            self._is_scanners_pace = self._live and not self.is_rehearsal()
-        alert = check.add_clock(volume.index, volume.clock_s)
-        if alert is None and self._is_scanners_pace:
-            alert = check.add_arrival(volume.index, noticed)
-        if alert is not None:
-            self.send(alert)
 
     def _send_once(self, result: Publishable, timing: Message | None = None) -> None:
         """Send a result, unless it went out before a restart."""

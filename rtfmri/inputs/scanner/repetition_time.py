@@ -9,11 +9,11 @@ server and a replay both have: see `settled_series`. Later volumes can only rais
 
 import math
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from rtfmri.core.image import LONGEST_TR_S, Series
+from rtfmri.core.image import LONGEST_TR_S, Series, Volume
 from rtfmri.core.results import Alert
 
 SHORTEST_LIKELY_TR_S = 0.15
@@ -274,3 +274,42 @@ class TrCheck:
             f"Blocks, feedback and maps are then mistimed. {advice}"
         )
         return Alert("warning", TR_MISMATCH, text, index)
+
+
+class TrWatch:
+    """Gives each run of a session its `TrCheck`. A series that resumes keeps its beat.
+
+    Attributes
+    ----------
+    is_scanners_pace : callable
+        Tells whether the run's volumes arrive as they are scanned, and not as a replay or a
+        rehearsal plays them. It is asked once in each run.
+    """
+
+    def __init__(self) -> None:
+        self.is_scanners_pace: Callable[[], bool] = lambda: False
+        self._check: TrCheck | None = None
+        self._key: str | None = None
+        self._arrivals_count: bool | None = None
+
+    def begin(self, series: Series, tr_s: float | None) -> None:
+        """Begin a run, given its series as the headers have it and the TR in use."""
+        earlier = self._check if series.key == self._key else None
+        self._check = TrCheck(tr_s, series.tr_s, earlier) if tr_s else None
+        self._key = series.key
+        self._arrivals_count = None
+
+    def stop(self) -> None:
+        """Check no more of this run, as when its alert went out before a restart."""
+        self._check = None
+
+    def add(self, volume: Volume, noticed_s: float) -> Alert | None:
+        """Return an alert if the volumes' clocks, or the pace at which they come, belie the TR."""
+        if self._check is None:
+            return None
+        if self._arrivals_count is None:
+            self._arrivals_count = self.is_scanners_pace()
+        alert = self._check.add_clock(volume.index, volume.clock_s)
+        if alert is None and self._arrivals_count:
+            alert = self._check.add_arrival(volume.index, noticed_s)
+        return alert
