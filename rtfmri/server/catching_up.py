@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 from rtfmri.core.image import Array3D, Series, Volume
 from rtfmri.core.results import EndReason, Publishable
-from rtfmri.core.timing import Clock
 from rtfmri.inputs.scanner.listing import FileEvent
 from rtfmri.inputs.scanner.ordering import TYPICAL_TR_S
-from rtfmri.server.pauses import DISCOVERY_S, PAUSE_S
+from rtfmri.server.pauses import DISCOVERY_S, PauseGuard
 from rtfmri.server.runner import Runner
 
 
@@ -24,25 +23,16 @@ class CatchUpMarker:
     The loop calls `note_files` each time that it has looked for files.
     """
 
-    def __init__(self, runner: Runner, clock: Clock) -> None:
+    def __init__(self, runner: Runner, pauses: PauseGuard) -> None:
         self._runner = runner
-        self._clock = clock
+        self._pauses = pauses
         self._has_beat = False
         self._tr_s = TYPICAL_TR_S
         self._backlog_s = -math.inf
         """When the last file of a backlog was noticed."""
-        self._looked_s: float | None = None
-        self._absence_s = 0.0
-        """The length of the last long time between two looks."""
-        self._back_s = -math.inf
-        """When it ended."""
 
     def note_files(self, files: Sequence[FileEvent]) -> None:
-        """Take note that the watcher has just been asked, and has given these."""
-        now_s = self._clock.now()
-        if self._looked_s is not None and now_s - self._looked_s > PAUSE_S:
-            self._absence_s, self._back_s = now_s - self._looked_s, now_s
-        self._looked_s = now_s
+        """Take note of the files that the watcher has just given."""
         for file in files:
             if file.backlog:
                 self._backlog_s = max(self._backlog_s, file.noticed)
@@ -56,7 +46,8 @@ class CatchUpMarker:
         return self._runner.begin(series)
 
     def analyse(self, volume: Volume, noticed: float) -> None:
-        was_away = self._absence_s > self._tr_s and noticed <= self._back_s + DISCOVERY_S
+        found_after_pause = noticed <= self._pauses.last_pause_ended_s + DISCOVERY_S
+        was_away = found_after_pause and self._pauses.last_pause_s > self._tr_s
         is_old = noticed <= self._backlog_s or (was_away and not self._has_beat)
         self._has_beat = not is_old
         self._runner.analyse(volume, noticed, caught_up=is_old)

@@ -83,7 +83,8 @@ class ServerLoop:
 
         scanner = settings.scanner
         limits = RunLimits(scanner.volumes, scanner.end_after_s, scanner.tr_s, runs)
-        self._marker = CatchUpMarker(runner, clock)
+        self._pauses = PauseGuard()
+        self._marker = CatchUpMarker(runner, self._pauses)
         self.assembler = RunAssembler(self._marker, limits)
         self.intake = Intake(self.assembler, send_unless_repeated, selection_of(settings))
         runner.tr_watch.is_scanners_pace = self._is_scanners_pace
@@ -94,7 +95,6 @@ class ServerLoop:
         self._display = display
         self._clock = clock
         self._last_error_text = ""
-        self._pauses = PauseGuard()
 
     def run(self, watcher: FolderWatcher, stop: Stop) -> None:
         """Serve until `stop` is set or the last run has ended. A run in progress is then ended."""

@@ -4,11 +4,13 @@ The scanner goes on meanwhile. So a volume is overdue only if it was not there w
 looked at after the pause.
 """
 
+import math
+
 DISCOVERY_S = 0.2
 """How long the watcher is given to find a finished file, and to see it settle."""
 _DISCOVERY_LOOKS = 3
 """How many looks that takes, however slow they are."""
-PAUSE_S = 1.0
+_PAUSE_S = 1.0
 """A longer time from one look at the folder to the next is a pause."""
 
 
@@ -17,9 +19,16 @@ class PauseGuard:
 
     Call `note_look` after each look at the folder. The time between two calls covers the whole of
     the server's loop, so it does not matter where a pause falls.
+
+    Attributes
+    ----------
+    last_pause_s, last_pause_ended_s : float
+        The length of the latest pause, and the time of the look that ended it.
     """
 
     def __init__(self) -> None:
+        self.last_pause_s = 0.0
+        self.last_pause_ended_s = -math.inf
         self._last_look_s: float | None = None
         self._resumed_s: float | None = None
         """When the pause ended that is being caught up on."""
@@ -36,8 +45,9 @@ class PauseGuard:
         gap_s = 0.0 if self._last_look_s is None else now - self._last_look_s
         self._last_look_s = now
         self._empty_looks = 0 if found_files else self._empty_looks + 1
-        if gap_s <= PAUSE_S:
+        if gap_s <= _PAUSE_S:
             return 0.0
+        self.last_pause_s, self.last_pause_ended_s = gap_s, now
         if self._resumed_s is not None:
             self._paused_again = True
             return 0.0
