@@ -12,6 +12,8 @@ from rtfmri.core.errors import UserError
 
 _T = TypeVar("_T")
 
+DAY_S = 86400
+
 _STOP_POLL_S = 0.05
 _TR_TOLERANCE = 1.02
 """Volumes may be this many TRs apart without falling behind."""

@@ -10,8 +10,6 @@
     The study's images, model, ROIs, signals and anatomy.
 ``events``
     How its events were read, and whether they fit the runs.
-``heads``
-    Whether its reference and model show one head, and the settings suit it.
 ``site``
     What the server would make of files from the site's scanner.
 """

@@ -5,12 +5,12 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from rtfmri.cli.doctor import Finding, computer
-from rtfmri.cli.doctor.heads import check_heads
 from rtfmri.cli.doctor.site import Site
 from rtfmri.cli.doctor.study import (
     check_anatomy,
     check_feedback,
     check_files,
+    check_heads,
     check_images,
     without_image_warnings,
 )

@@ -7,8 +7,9 @@ import numpy as np
 
 from rtfmri.cli.doctor import Finding
 from rtfmri.cli.doctor.events import check_events
+from rtfmri.compute.interface import Backend
 from rtfmri.core.errors import UserError
-from rtfmri.core.image import Grid
+from rtfmri.core.image import Grid, Series, Volume
 from rtfmri.core.rois import Region, Sphere
 from rtfmri.core.timeline import conditions_of
 from rtfmri.inputs.scanner.stored import StoredRun
@@ -18,9 +19,16 @@ from rtfmri.inputs.study.study import Study
 from rtfmri.outputs.recording.gaps import donor_alerts
 from rtfmri.processing.feedback.roi_placement import place_roi
 from rtfmri.processing.preflight import check_mask
+from rtfmri.processing.preprocess.brain_size import size_alerts
+from rtfmri.processing.preprocess.head_search import HeadSearch
 from rtfmri.processing.registration.template import check_in_brain
 
 _SUBJECTS = {"rois": "ROI", "anatomy": "Anatomy"}
+
+_TWO_HEADS = (
+    "It does not show the head that the model was made for, so no run can match both. Give the "
+    "same person's. If the reference is meant as a template, set preprocess.same_head = false."
+)
 
 
 def matrix_text(grid: Grid) -> str:
@@ -66,6 +74,24 @@ def check_images(study: Study, runs: Sequence[StoredRun] = ()) -> Iterator[Findi
 def without_image_warnings(study: Study) -> Study:
     """Return a study for the checks that must not repeat what `check_images` says."""
     return replace(study, image_warnings=())
+
+
+def check_heads(study: Study, backend: Backend) -> Iterator[Finding]:
+    """Check that the reference and the model show one head, and that the settings suit it."""
+    config = study.run_config()
+    image = config.motion_reference
+    if image is None:
+        return
+    try:
+        search = HeadSearch(config, backend, image.grid)
+        match = search.look(Volume(Series("reference", image.grid), 0, image.data))
+    except UserError as error:
+        yield Finding("fail", "Reference", str(error))
+        return
+    if match is None and config.model is not None and config.reference is not None:
+        yield Finding("fail", "Reference", _TWO_HEADS)
+    for alert in (*search.take_alerts(), *size_alerts(image, config)):
+        yield Finding("warn", "Reference", alert.text)
 
 
 def check_feedback(study: Study) -> Iterator[Finding]:

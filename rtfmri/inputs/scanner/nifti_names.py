@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from rtfmri.core.timing import DAY_S
 from rtfmri.inputs.scanner.name_marks import ECHO
 
 NamePattern = tuple[str, ...]
 """What the paths of one run have in common: the folder, the name without numbers, and labels."""
 
-_DAY_S = 86400
 _SMALLEST_STAMP = 10_000
 _DATE = re.compile(
     r"(?<!\d)((?:19|20)\d\d)([-_.]?)(0[1-9]|1[0-2])\2([0-3]\d)(?=\D|\d{6}\D|\d{9}\D)"
@@ -44,7 +44,7 @@ class NameNumber:
         if self.seconds is None or earlier.seconds is None:
             return step
         step_s = self.seconds - earlier.seconds
-        return step_s + _DAY_S if -_DAY_S < step_s < -0.9 * _DAY_S else step_s  # Past midnight.
+        return step_s + DAY_S if -DAY_S < step_s < -0.9 * DAY_S else step_s  # Past midnight.
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 No header can say so alone: a rehearsal plays old files, and a scanner's clock may be wrong. What
 gives a copy away is that a scan goes on beside it, or that it is old and comes too fast.
 A series that keeps a scanner's pace always wins over one that does not.
-Nothing here reads a clock: times are passed in.
+Times are passed in. Only the mark of a rehearsal is looked up on the disk.
 """
 
 import math
@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 from rtfmri.core.image import Array3D, Series
 from rtfmri.core.results import Alert, EndReason, Notify
+from rtfmri.core.timing import DAY_S
 from rtfmri.inputs.scanner import alerts
 from rtfmri.inputs.scanner.assembly import RunAssembler
 from rtfmri.inputs.scanner.ordering import (
@@ -24,7 +25,6 @@ from rtfmri.inputs.scanner.ordering import (
 from rtfmri.inputs.scanner.rehearsal import is_rehearsal
 from rtfmri.inputs.scanner.volume_file import UNKNOWN_ORIGIN, ImageOrigin
 
-_DAY_S = 86400.0
 _NEXT_SERIES_WITHIN_S = 3600.0
 
 # Speeds are multiples of the scanner's pace.
@@ -290,7 +290,7 @@ class OldExamFilter:
         if now - flow.last_noticed >= late_after_s(flow.tr_s):
             return False
         run_s, flow_s = run.origin.began_s, flow.origin.began_s
-        is_newer = run_s is not None and flow_s is not None and flow_s > run_s + _DAY_S
+        is_newer = run_s is not None and flow_s is not None and flow_s > run_s + DAY_S
         return is_newer or run.is_faster(_LIVE_SPEED)
 
     def _has_gone_on(self, run: _Flow, flow: _Flow) -> bool:
@@ -434,7 +434,7 @@ class OldExamFilter:
         if flow.count != _VOLUMES_FOR_WARNING or flow.is_backlog or flow.file_time is None:
             return
         began_s, exam = flow.origin.began_s, flow.origin.exam
-        is_old = began_s is not None and began_s < flow.file_time.modified_s - _DAY_S
+        is_old = began_s is not None and began_s < flow.file_time.modified_s - DAY_S
         if is_old and flow.is_faster(2 * _COPY_SPEED) and exam != self._warned_of:
             self._warned_of = exam
             self._send(alerts.old_exam_analysed())

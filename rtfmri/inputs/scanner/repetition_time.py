@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 from rtfmri.core.image import LONGEST_TR_S, Series, Volume
 from rtfmri.core.results import Alert
+from rtfmri.core.timing import DAY_S
 
 SHORTEST_LIKELY_TR_S = 0.15
 """A shorter TR is likely to be the time of one slice, or of one shot of a 3D scan."""
 TR_MISMATCH = "tr_mismatch"
 """The code of the alert from `TrCheck`."""
 
-_DAY_S = 86400
 _SETTING = "--tr (scanner.tr_s)"
 _SAME_TR_S = 0.005
 
@@ -61,7 +61,7 @@ def seconds_between(earlier_s: float, later_s: float) -> float:
     >>> seconds_between(86399.0, 1.0), seconds_between(3.0, 1.0)
     (2.0, -2.0)
     """
-    return (later_s - earlier_s + _DAY_S / 2) % _DAY_S - _DAY_S / 2
+    return (later_s - earlier_s + DAY_S / 2) % DAY_S - DAY_S / 2
 
 
 def settled_series(first: Series, second: Series, times: Iterable[VolumeTime]) -> Series:

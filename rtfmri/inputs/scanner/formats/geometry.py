@@ -10,6 +10,7 @@ import numpy as np
 from pydicom import Dataset
 
 from rtfmri.core.image import LONGEST_TR_S, Floats, Grid, Series
+from rtfmri.core.timing import DAY_S
 from rtfmri.inputs.scanner.formats import dicom
 from rtfmri.inputs.scanner.formats.base import checked_grid
 from rtfmri.inputs.scanner.repetition_time import SHORTEST_LIKELY_TR_S
@@ -20,7 +21,6 @@ PositionKey = tuple[float, ...]
 _LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 _SPACING_TOLERANCE = 0.1
 """How far a slice may lie from its place in an even stack, as a share of the spacing."""
-_DAY_S = 86400
 _SHORTEST_SLICE_S = 0.01
 """No slice follows another sooner."""
 _LONGEST_SHOT_S = 0.5
@@ -129,7 +129,7 @@ def slice_times_from_clocks(clocks_s: Sequence[float | None]) -> list[float] | N
     clocks = np.array(clocks_s, float)
     if (clocks == clocks.round()).all() and len(set(clocks_s)) < len(clocks_s):
         return None  # A clock in whole seconds is too coarse.
-    since_s = (clocks - clocks[0] + _DAY_S / 2) % _DAY_S
+    since_s = (clocks - clocks[0] + DAY_S / 2) % DAY_S
     return (since_s - since_s.min()).tolist()
 
 
